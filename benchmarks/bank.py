@@ -11,7 +11,7 @@ import numpy as np
 import jaxadapt as ja
 from jaxadapt.io.bank import write_speaker
 from jaxadapt.io.corpus import by_speaker
-from jaxadapt.recipes.parallel import parallel_map
+from jaxadapt.runtime.threads import parallel_map
 
 from .common import data_folder, machine, race, rate
 from .mllr import judged

@@ -1,5 +1,6 @@
 """A call of every public function of the core, for the tests and the accelerator check."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxadapt as ja
+from jaxadapt.corpus.packing import pack, room_for
 
 
 class Case(NamedTuple):
@@ -88,7 +90,24 @@ def cases(
         found[gather.__name__] = Case(
             lambda v, n=None, f=gather: f(model, v, occupancy[: len(v)], length=n), x, True
         )
+    speech = pack([x, x[::2]], 2 * room_for(x), graph, np.array([[0, states]] * 2), frames, states)
+    speech = dataclasses.replace(speech, features=speech.features.astype(dtype))
+    alignment = ja.align_speech(model, speech)
+
+    def heard(features: jax.Array) -> ja.Speech:
+        return dataclasses.replace(speech, features=features)
+
+    for gather in ja.accumulate_speech, ja.accumulate_speech_features, ja.aligned_log_likelihood:
+        found[gather.__name__] = Case(
+            lambda v, f=gather: f(model, heard(v), alignment),
+            speech.features,
+            smooth=gather is ja.aligned_log_likelihood,
+        )
     return found | {
+        "align_speech": Case(
+            lambda v: ja.align_speech(model, heard(v), best=True), speech.features, smooth=False
+        ),
+        "e_step": Case(lambda v: ja.e_step(model, heard(v)).log_likelihood, speech.features),
         "allpass_compose": Case(lambda v: ja.allpass_compose(v, 0.3), alpha),
         "allpass_frequency": Case(lambda v: ja.allpass_frequency(v, omega), alpha),
         "allpass_log_jacobian": Case(lambda v: ja.allpass_log_jacobian(v, 12), alpha),

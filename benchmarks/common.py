@@ -14,7 +14,7 @@ from pathlib import Path
 import jax
 from matplotlib.figure import Figure
 
-from jaxadapt.recipes.word_errors import WordErrors
+from jaxadapt.recipes.recognize.word_errors import WordErrors
 
 DOCS = Path(__file__).parents[1] / "docs"
 _SCRATCH = tempfile.TemporaryDirectory(prefix="jaxadapt-benchmark-")

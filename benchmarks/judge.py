@@ -12,7 +12,7 @@ import pocketsphinx
 import jaxadapt as ja
 from jaxadapt.io.audio import convert, read_recording, to_pcm
 from jaxadapt.io.corpus import Utterance, by_speaker
-from jaxadapt.recipes.word_errors import WordErrors
+from jaxadapt.recipes.recognize.word_errors import WordErrors
 
 Settings = dict[str, Any]
 _WIDE = dict.fromkeys(["beam", "pbeam"], 1e-80) | dict.fromkeys(

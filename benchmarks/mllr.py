@@ -10,15 +10,15 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jaxadapt as ja
+from jaxadapt.corpus.extraction import corpus_features
+from jaxadapt.corpus.transcripts import prepare
 from jaxadapt.io.corpus import by_speaker
 from jaxadapt.io.models import locate_model
-from jaxadapt.options import AdaptOptions
-from jaxadapt.recipes.extraction import corpus_features
-from jaxadapt.recipes.methods import Adapter
-from jaxadapt.recipes.parallel import parallel_map
-from jaxadapt.recipes.speaker import Speaker
-from jaxadapt.recipes.speech import prepare
-from jaxadapt.recipes.word_errors import WordErrors
+from jaxadapt.recipes.adapt.methods import Adapter
+from jaxadapt.recipes.adapt.options import AdaptOptions
+from jaxadapt.recipes.adapt.speaker import Speaker
+from jaxadapt.recipes.recognize.word_errors import WordErrors
+from jaxadapt.runtime.threads import parallel_map
 
 from . import judge
 from .common import data_folder, machine, peak_gigabytes, race, rate, save_plot
@@ -87,9 +87,9 @@ def paper() -> None:
 
     def error(adapter: Adapter, group: dict[str, Speaker]) -> float:
         found = parallel_map(
-            lambda n: recognizer.search(features[n], adapter(group[n]).mixtures), tests
+            lambda n: recognizer.search(features[n], adapter(group[n]).mixtures).words, tests
         )
-        return ja.word_errors(said, [best.words for own in found for best in own]).rate
+        return ja.word_errors(said, [words for own in found for words in own]).rate
 
     start = error(Adapter(model, AdaptOptions(method="none")), speakers[0])
     print(f"unadapted: {start:.1f}")

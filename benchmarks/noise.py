@@ -15,12 +15,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jaxadapt as ja
+from jaxadapt.corpus.extraction import read_utterances, with_features
+from jaxadapt.corpus.noise import with_noise
+from jaxadapt.corpus.transcripts import with_networks
 from jaxadapt.io.corpus import by_speaker
-from jaxadapt.recipes.baum_welch import baum_welch
-from jaxadapt.recipes.extraction import read_utterances, with_features
-from jaxadapt.recipes.noise import with_noise
-from jaxadapt.recipes.parallel import parallel_map
-from jaxadapt.recipes.speech import with_networks
+from jaxadapt.recipes.accumulate import baum_welch
+from jaxadapt.runtime.threads import parallel_map
 
 from . import judge
 from .common import data_folder, machine, save_plot
@@ -63,7 +63,7 @@ class Experiment:
                 )
                 items = items[ADAPT_ON:]
             found = self.recognizer.search([x for _, x in items], mixtures)
-            return judge.references([u for u, _ in items]), [best.words for best in found]
+            return judge.references([u for u, _ in items]), found.words
 
         said, heard = zip(*parallel_map(one, models), strict=True)
         return ja.word_errors([*itertools.chain(*said)], [*itertools.chain(*heard)]).rate

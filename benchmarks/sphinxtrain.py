@@ -13,12 +13,12 @@ import numpy as np
 import soundfile
 
 import jaxadapt as ja
+from jaxadapt.corpus.transcripts import Transcribed
 from jaxadapt.io.audio import convert, read_recording
 from jaxadapt.io.lexicon import format_lexicon
 from jaxadapt.io.sphinx.binary import join_streams, open_s3, parse_array
 from jaxadapt.language.lexicon import Lexicon
 from jaxadapt.language.network import Builder
-from jaxadapt.recipes.speech import Speech
 
 _FOLDERS = [
     f"{root}/{lib}/sphinxtrain" for root in ("/usr", "/usr/local") for lib in ("lib", "libexec")
@@ -56,7 +56,7 @@ def read_counts(folder: Path) -> ja.Statistics:
     return ja.Statistics(occupancy, first, second, by_state)
 
 
-def as_in_bw(model: ja.Model, speech: Speech) -> Speech:
+def as_in_bw(model: ja.Model, speech: Transcribed) -> Transcribed:
     """bw takes first pronunciations, a silence at each end, and no pause between words."""
     topology, builder = model.topology, Builder(model.topology)
     pause, words = (topology.silence,), speech.network.words
@@ -67,7 +67,7 @@ def as_in_bw(model: ja.Model, speech: Speech) -> Speech:
     nodes = list(map(builder.phone, units))
     builder.arcs = [(node, node + 1, 0.0) for node in nodes[:-1]]
     builder.initial, builder.final = {0: 0.0}, {nodes[-1]: 0.0}
-    return dataclasses.replace(speech, network=builder.network(words))
+    return speech._replace(network=builder.network(words))
 
 
 class Workspace:

@@ -10,10 +10,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jaxadapt as ja
+from jaxadapt.corpus.extraction import read_utterances, with_features
+from jaxadapt.corpus.noise import with_noise
 from jaxadapt.io.corpus import by_speaker
-from jaxadapt.recipes.extraction import read_utterances, with_features
-from jaxadapt.recipes.noise import with_noise
-from jaxadapt.recipes.parallel import parallel_map
+from jaxadapt.runtime.threads import parallel_map
 
 from .common import compilations, data_folder, machine, save_plot
 
@@ -54,10 +54,10 @@ def follow(
     state = stream.batch_start(features) if batch_start else stream.init()
     for start in range(0, len(items), chunk):
         began = time.perf_counter()
-        *found, changed, state = stream.advance(state, features[start : start + chunk])
-        for index, pair in enumerate(zip(*found, strict=True)):
-            wrong = [best.words != [items[start + index][0].text] for best in pair]
-            rows.append([*wrong, changed and index == 0, time.perf_counter() - began])
+        heard, state = stream.advance(state, features[start : start + chunk])
+        for index, pair in enumerate(zip(heard.before, heard.words, strict=True)):
+            wrong = [words != [items[start + index][0].text] for words in pair]
+            rows.append([*wrong, heard.changed and index == 0, time.perf_counter() - began])
     return np.array(rows, float)
 
 

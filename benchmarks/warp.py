@@ -9,9 +9,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jaxadapt as ja
+from jaxadapt.corpus.extraction import corpus_features
 from jaxadapt.io.corpus import by_speaker
 from jaxadapt.io.models import locate_model
-from jaxadapt.recipes.extraction import corpus_features
 
 from . import judge
 from .common import data_folder, machine, rate, save_plot

@@ -6,4 +6,6 @@ answers `--help` without importing JAX.
 
 import lazy_loader
 
+from . import _moved as _moved
+
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

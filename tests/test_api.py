@@ -1,10 +1,13 @@
 """What has been released keeps its names, arguments and defaults."""
 
+import ast
 import dataclasses
 import inspect
 import pkgutil
 import re
 from pathlib import Path
+
+import pytest
 
 import jaxadapt as ja
 from jaxadapt.cli.commands import app
@@ -47,6 +50,45 @@ def test_the_reference_lists_every_public_name():
 def test_names_and_signatures_are_as_pinned():
     """Add to the file freely. Anything else that changes it breaks someone's program."""
     assert list(public()) == (ROOT / "tests/fixtures/api.txt").read_text().splitlines()
+
+
+@pytest.mark.parametrize("style", ["from {0} import {1} as found", "import {0}; found = {0}.{1}"])
+def test_released_import_paths_lead_to_todays_classes(style):
+    today = {path.split(".")[-1]: pkgutil.resolve_name(path) for path, _ in LISTED}
+    for path in (ROOT / "tests/fixtures/import-paths.txt").read_text().split():
+        (module, _, name), names = path.rpartition("."), {}
+        exec(style.format(module, name), names)
+        assert names["found"] is today[name]
+    with pytest.raises(ImportError):
+        exec("from jaxadapt.recipes.stream import Unheard")
+
+
+LAYERS = [
+    {"_arrays", "_loops", "_solve", "_moved", "errors"},
+    {"features"},
+    {"hmm"},
+    {"adapt"},
+    {"language"},
+    {"model"},
+    {"io", "plots"},
+    {"runtime"},
+    {"corpus"},
+    {"recipes"},
+    {"cli"},
+]
+
+
+def test_imports_point_one_way():
+    level = {name: number for number, layer in enumerate(LAYERS) for name in layer}
+    seen = set()
+    for path in (package := ROOT / "jaxadapt").rglob("[!_]*.py"):
+        parts = path.relative_to(package).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                seen.add((parts[0], (node.module or node.names[0].name).split(".")[0]))
+    assert ("adapt", "hmm") in seen
+    assert not {(a, b) for a, b in seen if level[a] < level[b]}
+    assert {b for a, b in seen if a == "runtime"} <= {"errors", "io"}
 
 
 def test_the_package_is_marked_as_typed():

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxadapt as ja
-from jaxadapt.recipes.extraction import audio_features
+from jaxadapt.corpus.extraction import audio_features
 
 from ..common import data_folder
 from .contest import Contest, Work

@@ -7,8 +7,7 @@ import jax
 import numpy as np
 
 import jaxadapt as ja
-from jaxadapt.recipes.parallel import parallel_map
-from jaxadapt.recipes.scoring import TILE, Scorer, score_tile
+from jaxadapt.runtime.threads import parallel_map
 
 from ..common import peak_gigabytes, race, scratch, seconds
 from . import searches

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 import jaxadapt as ja
+from jaxadapt.corpus.extraction import read_utterances, with_features
+from jaxadapt.corpus.transcripts import with_networks
 from jaxadapt.io.corpus import by_speaker
 from jaxadapt.io.sphinx.binary import format_gaussians, parse_gaussians
-from jaxadapt.recipes.baum_welch import baum_welch
-from jaxadapt.recipes.extraction import read_utterances, with_features
-from jaxadapt.recipes.speech import with_networks
+from jaxadapt.recipes.accumulate import baum_welch
 
 from ..common import data_folder, process, scratch
 from ..sphinxtrain import Workspace, as_in_bw, read_counts
@@ -163,7 +163,7 @@ def decode() -> Contest:
 
     def ours() -> list[list[str]]:
         features = [x for _, x in with_features(model.frontend, recordings)]
-        return [best.words for best in recognizer.search(features)]
+        return recognizer.search(features).words
 
     def pocketsphinx() -> Work:
         from .. import judge

@@ -1,6 +1,7 @@
 """Feature-space MLLR and the maximum likelihood linear transform (Gales, 1998 and 1999)."""
 
 import functools
+from typing import Any
 
 import chex
 import equinox as eqx
@@ -9,8 +10,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._arrays import divide, einsum, zero_padding
+from .._loops import in_turn
 from .._solve import masked_solve
-from ..hmm.mixtures import Mixtures, Stream, natural, powers, robust_variances, score_stream
+from ..hmm.alignment import Alignment
+from ..hmm.blocks import Slopes, add_slopes
+from ..hmm.expectation import Weights, frame_weights, over_tiles
+from ..hmm.mixtures import Mixtures, natural, powers, robust_variances, score_states, split_terms
+from ..hmm.speech import Speech
 from ..hmm.statistics import Additive, Statistics
 from .structure import highest_rung, ladder_rungs
 
@@ -53,28 +59,7 @@ class FeatureTransform(eqx.Module):
         return einsum("ij,tj->ti", self.matrix, features) + self.offset[None]
 
 
-def pulls(
-    mixtures: Mixtures,
-    streams: list[Stream],
-    features: Float[Array, "frames dim"],
-    occupancy: Float[Array, "frames chosen"],
-    states: Int[Array, " chosen"],
-) -> tuple[Float[Array, "frames dim"], Float[Array, "frames dim"]]:
-    """Each frame's sums over Gaussians of `gamma / s2` and `gamma mu / s2`.
-
-    They are the slopes of the weighted scores in `x^2` and `x`, taken as separate inputs.
-    """
-
-    def weighted_score(terms: Array, stream: Stream) -> Float[Array, ""]:
-        return jnp.sum(occupancy.T * score_stream(stream, mixtures.codebooks, states, terms))
-
-    terms = [powers(features[:, part]) for part in mixtures.parts]
-    slopes = [jnp.split(slope[1:], 2) for slope in map(jax.grad(weighted_score), terms, streams)]
-    linear, quadratic = (jnp.concatenate(parts).T for parts in zip(*slopes, strict=True))
-    return -2 * quadratic, linear
-
-
-def from_pulls(
+def _from_pulls(
     features: Float[Array, "frames dim"],
     precisions: Float[Array, "frames dim"],
     attractions: Float[Array, "frames dim"],
@@ -83,6 +68,17 @@ def from_pulls(
     extended = jnp.concatenate([jnp.ones_like(features[:, :1]), features], 1)
     gram = einsum("ti,tjk->ijk", precisions, extended[:, :, None] * extended[:, None])
     return FeatureStatistics(gram, einsum("ti,tj->ij", attractions, extended), frames)
+
+
+def _from_slopes(
+    mixtures: Mixtures,
+    features: Float[Array, "frames dim"],
+    slopes: Float[Array, "streams terms frames"],
+    frames: Float[Array, ""],
+) -> FeatureStatistics:
+    """The weighted scores' slopes in `x` and `x^2` are the sums of `gamma mu / s2` and so on."""
+    linear, square = split_terms(mixtures, jnp.moveaxis(slopes, -1, 0))
+    return _from_pulls(features, -2 * square, linear, frames)
 
 
 @jax.jit
@@ -98,8 +94,35 @@ def accumulate_features(
     chex.assert_shape(features, (None, mixtures.dim))
     chex.assert_shape(occupancy, (len(features), len(states)))
     features, occupancy = zero_padding(features, length), zero_padding(occupancy, length)
-    forces = pulls(mixtures, natural(mixtures), features, occupancy, states)
-    return from_pulls(features, *forces, occupancy.sum())
+
+    def weighted_score(terms: Array) -> Float[Array, ""]:
+        scores = score_states(natural(mixtures), mixtures.codebooks, states, terms)
+        return jnp.sum(occupancy.T * scores)
+
+    slopes = jax.grad(weighted_score)(powers(mixtures, features))
+    return _from_slopes(mixtures, features, slopes, occupancy.sum())
+
+
+@jax.jit
+def accumulate_speech_features(
+    mixtures: Mixtures, speech: Speech, alignment: Alignment, weights: Weights = None
+) -> FeatureStatistics:
+    """As `accumulate_speech`, for `fmllr`."""
+
+    @in_turn
+    def sums(mixtures: Mixtures, speech: Speech, alignment: Alignment, weights: Array) -> Any:
+        def visit(_: Array, states: Array, occupancy: Array, x: Array, total: Any) -> Any:
+            terms = powers(mixtures, x)
+            start = Slopes(terms=jnp.zeros_like(terms, weights.dtype))
+            slopes = add_slopes(start, mixtures, model, states, occupancy, terms).terms
+            return total + _from_slopes(mixtures, x, slopes, occupancy.sum())
+
+        model, dim = natural(mixtures), mixtures.dim
+        shapes = (dim, dim + 1, dim + 1), (dim, dim + 1), ()
+        start = FeatureStatistics(*(jnp.zeros(shape, weights.dtype) for shape in shapes))
+        return over_tiles(speech, alignment, weights, visit, start)
+
+    return sums(mixtures, speech, alignment, frame_weights(mixtures, speech, alignment, weights))
 
 
 def _objective(statistics: FeatureStatistics, rows: Float[Array, "dim dim+1"]) -> Float[Array, ""]:
@@ -199,7 +222,7 @@ def _model_frame(mixtures: Mixtures) -> FeatureStatistics:
     precisions = (
         mixtures.per_dimension(shares).reshape(mean.shape) / variance / len(mixtures.codebooks)
     )
-    frame = from_pulls(mean, precisions, precisions * mean, jnp.ones((), mean.dtype))
+    frame = _from_pulls(mean, precisions, precisions * mean, jnp.ones((), mean.dtype))
     spread = jnp.pad(einsum("gi,gj->ij", precisions, variance), [(0, 0), (1, 0)])
     return FeatureStatistics(frame.gram + jax.vmap(jnp.diag)(spread), frame.target, frame.frames)
 

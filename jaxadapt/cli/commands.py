@@ -5,7 +5,11 @@ from typing import Annotated
 
 from cyclopts import App, Parameter
 
-from ..options import AdaptOptions, BankOptions, DecodeOptions, TrainOptions, WarpOptions
+from ..recipes.adapt.options import AdaptOptions
+from ..recipes.bank.options import BankOptions
+from ..recipes.decode.options import DecodeOptions
+from ..recipes.train.options import TrainOptions
+from ..recipes.warp.options import WarpOptions
 from . import processes, terminal
 
 app = App(
@@ -40,7 +44,7 @@ def adapt(
         cache: A folder in which features are kept for later runs.
         force: Replace OUT if it exists.
     """
-    from ..recipes.adapt import adapt_model
+    from ..recipes.adapt.job import adapt_model
 
     processes.join()
     with terminal.progress_bars() as progress:
@@ -88,7 +92,7 @@ def train(
         cache: A folder in which features are kept for later runs.
         force: Replace OUT if it exists.
     """
-    from ..recipes.train import train_model
+    from ..recipes.train.job import train_model
 
     processes.join()
     with terminal.progress_bars() as progress:
@@ -126,7 +130,7 @@ def decode(
         lexicon: Pronunciations to use in place of the model's own.
         force: Replace OUT if it exists.
     """
-    from ..recipes.decode import decode_corpus
+    from ..recipes.decode.job import decode_corpus
 
     with terminal.progress_bars() as progress:
         decoded = decode_corpus(
@@ -194,7 +198,7 @@ def warp(
         lexicon: Pronunciations to use in place of the model's own.
         force: Replace OUT if it exists.
     """
-    from ..recipes.warp import warp_corpus
+    from ..recipes.warp.job import warp_corpus
 
     with terminal.progress_bars() as progress:
         warped = warp_corpus(
@@ -233,7 +237,7 @@ def bank(
         cache: A folder in which features are kept for later runs.
         force: Replace OUT if it exists.
     """
-    from ..recipes.bank_building import build_bank
+    from ..recipes.bank.job import build_bank
 
     processes.join()
     with terminal.progress_bars() as progress:
@@ -263,9 +267,9 @@ def export(model: str, out: Path, /, *, lexicon: Path | None = None, force: bool
         lexicon: Pronunciations to use in place of the model's own.
         force: Replace OUT if it exists.
     """
+    from ..corpus.inputs import input_paths
     from ..io.models import export_sphinx, load_model
     from ..io.output import check_output
-    from ..recipes.inputs import input_paths
 
     check_output(out, force, input_paths(model, [], lexicon))
     export_sphinx(load_model(model, lexicon), out, force=force)

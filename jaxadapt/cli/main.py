@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 
 import platformdirs
 
@@ -22,7 +23,8 @@ def _keep_compilations() -> None:
         cache.mkdir(parents=True, exist_ok=True)
     except OSError:
         return  # a read-only home only costs time
-    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))
+    folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))
+    os.environ.setdefault("JAXADAPT_TRACES", folder and str(Path(folder, "traces")))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 

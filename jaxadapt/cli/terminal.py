@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.table import Table
 
 from ..errors import Notice
-from ..recipes.progress import Progress
+from ..runtime.progress import Progress
 
 _SHOWN = 30  # skipped utterances
 _CONTROLS = {code: f"\\x{code:02x}" for code in (*range(32), *range(127, 160)) if code != 10}

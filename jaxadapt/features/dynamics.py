@@ -55,9 +55,11 @@ def normalize(
     cepstra: Float[Array, "frames cepstra"],
     position: Int[Array, " frames"],
     count: Int[Array, " frames"],
+    one_speaker: bool,
 ) -> Float[Array, "frames cepstra"]:
     """Take out each utterance's mean. A frame is number `position` of an utterance of `count`."""
-    first = jnp.arange(len(cepstra)) - position
+    together = one_speaker and frontend.normalize_mean == "speaker"
+    first = 0 * position if together else jnp.arange(len(cepstra)) - position
     real = (position < count)[:, None]
 
     def mean(values: Array, chosen: Array, otherwise: Array | float) -> Array:

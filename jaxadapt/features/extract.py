@@ -1,5 +1,7 @@
 """The whole front end, differentiable in the waveform and the warp."""
 
+import functools
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -16,15 +18,19 @@ from .spectrum import power_spectrum
 _POWER_FLOOR = 1e-2  # far below the rounding noise of 16-bit samples
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="one_speaker")
 def extract_packed(
     frontend: Frontend,
     audio: Float[Array, " samples"],
     position: Int[Array, " frames"],
     length: Int[Array, " frames"],
     alpha: Alpha | None = None,
+    one_speaker: bool = False,
 ) -> Float[Array, "frames dim"]:
-    """Features of utterances laid end to end, as `power_spectrum` describes them."""
+    """Features of utterances laid end to end, as `power_spectrum` describes them.
+
+    If they are all of `one_speaker`, a speaker's mean can be taken over them.
+    """
     power = power_spectrum(frontend, audio, position, length)
     count = jnp.asarray(frontend.frames(length))
     if rule := frontend.subtraction:
@@ -42,7 +48,7 @@ def extract_packed(
     else:
         cepstra = lpc_cepstrum(power + _POWER_FLOOR, alpha, order, frontend.poles)
     if frontend.normalize_mean != "none":
-        cepstra = normalize(frontend, cepstra, position, count)
+        cepstra = normalize(frontend, cepstra, position, count, one_speaker)
     return add_dynamics(frontend, cepstra, position, count)
 
 

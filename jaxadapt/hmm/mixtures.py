@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from .._arrays import einsum
 
 # A mixture is summed relative to its codebook's best Gaussian, whose weight must not vanish.
-_SMALLEST_WEIGHT = 1e-30
+SMALLEST_WEIGHT = 1e-30
 
 
 class Mixtures(eqx.Module):
@@ -85,67 +85,94 @@ def robust_variances(mixtures: Mixtures) -> Float[Array, "codebooks components d
     return jnp.maximum(mixtures.variances, typical / 10)
 
 
-class Stream(NamedTuple):
-    """One stream in natural parameters: a log density is `coefficients @ [1, x, x^2]`."""
-
-    coefficients: Float[Array, "codebooks components terms"]
-    weights: Float[Array, "states components"]
-
-
-@jax.jit
-def natural(mixtures: Mixtures) -> list[Stream]:
-    streams = []
-    for index, part in enumerate(mixtures.parts):
-        mean, variance = mixtures.means[..., part], mixtures.variances[..., part]
-        constant = jnp.sum(mean**2 / variance + jnp.log(2 * jnp.pi * variance), -1, keepdims=True)
-        coefficients = jnp.concatenate([-constant / 2, mean / variance, -0.5 / variance], -1)
-        streams.append(Stream(coefficients, mixtures.weights[:, index] + _SMALLEST_WEIGHT))
-    return streams
+def by_stream(
+    mixtures: Mixtures, values: Float[Array, "*rest dim"]
+) -> Float[Array, "*rest streams width"]:
+    """Streams side by side, so that one product serves all. Narrow ones are padded with 0."""
+    width, rest = max(mixtures.streams), [(0, 0)] * (values.ndim - 1)
+    if min(mixtures.streams) == width:
+        return values.reshape(*values.shape[:-1], len(mixtures.streams), width)
+    parts = (values[..., part] for part in mixtures.parts)
+    return jnp.stack([jnp.pad(x, [*rest, (0, width - x.shape[-1])]) for x in parts], -2)
 
 
-def powers(features: Float[Array, "frames width"]) -> Float[Array, "terms frames"]:
+def split_terms(
+    mixtures: Mixtures, values: Float[Array, "first streams *rest terms"]
+) -> list[Float[Array, "first *rest dim"]]:
+    """Of values that go with `[1, x, x^2]`, those of `x` and of `x^2`, in the features' order."""
+    return [
+        jnp.concatenate([half[:, i, ..., :n] for i, n in enumerate(mixtures.streams)], -1)
+        for half in jnp.split(values[..., 1:], 2, -1)
+    ]
+
+
+class Natural(NamedTuple):
+    """Mixtures in natural parameters: a log density is `coefficients @ [1, x, x^2]`."""
+
+    coefficients: Float[Array, "codebooks streams components terms"]
+    weights: Float[Array, "states streams components"]
+
+
+def natural(mixtures: Mixtures) -> Natural:
+    # Without the barrier, XLA would work at length on mixtures that a jitted function closes over.
+    mixtures = jax.lax.optimization_barrier(mixtures)
+    mean, variance = mixtures.means, mixtures.variances
+    spread = mean**2 / variance + jnp.log(2 * jnp.pi * variance)
+    constant, *slopes = (by_stream(mixtures, x) for x in (spread, mean / variance, -0.5 / variance))
+    coefficients = jnp.concatenate([constant.sum(-1, keepdims=True) / -2, *slopes], -1)
+    return Natural(coefficients.swapaxes(1, 2), mixtures.weights)
+
+
+def powers(
+    mixtures: Mixtures, features: Float[Array, "frames dim"]
+) -> Float[Array, "streams terms frames"]:
     """`[1, x, x^2]`, with frames last so that sums over components run on whole vectors."""
-    return jnp.concatenate([jnp.ones_like(features[:, :1]), features, features**2], -1).T
+    x = jnp.moveaxis(by_stream(mixtures, features), 0, -1)
+    return jnp.concatenate([jnp.ones_like(x[:, :1]), x, x**2], 1)
 
 
-def densities(
-    coefficients: Float[Array, "codebooks components terms"], terms: Float[Array, "terms frames"]
-) -> tuple[Float[Array, "codebooks components frames"], Float[Array, "codebooks 1 frames"]]:
+def _densities(
+    coefficients: Float[Array, "streams *codebooks components terms"],
+    terms: Float[Array, "streams terms frames"],
+) -> tuple[Float[Array, "streams *codebooks components frames"], Array]:
     """Each density over its codebook's best, and the log of that best."""
-    log_densities = einsum("cke,et->ckt", coefficients, terms)
-    best = jax.lax.stop_gradient(log_densities.max(1, keepdims=True))
+    log_densities = einsum("s...e,set->s...t", coefficients, terms)
+    best = jax.lax.stop_gradient(log_densities.max(-2, keepdims=True))
     return jnp.exp(log_densities - best), best
 
 
-def score_groups(
-    coefficients: Float[Array, "groups components terms"],
-    weights: Float[Array, "groups members components"],
-    terms: Float[Array, "terms frames"],
-) -> Float[Array, "groups members frames"]:
-    """One stream's scores for groups of states, where a group's members share a codebook."""
-    shares, best = densities(coefficients, terms)
-    return jnp.log(einsum("gmk,gkt->gmt", weights, shares)) + best
+def score_block(
+    block: Natural, terms: Float[Array, "streams terms frames"]
+) -> Float[Array, "states frames"]:
+    """The scores of states that all share one codebook, or that have one each."""
+    weights = block.weights.swapaxes(0, 1) + SMALLEST_WEIGHT
+    if len(block.coefficients) == 1:
+        shares, best = _densities(block.coefficients[0], terms)
+        return jnp.sum(jnp.log(einsum("smk,skt->smt", weights, shares)) + best, 0)
+    shares, best = _densities(block.coefficients.swapaxes(0, 1), terms)
+    return jnp.sum(jnp.log(einsum("smk,smkt->smt", weights, shares)) + best[:, :, 0], 0)
 
 
-def score_stream(
-    stream: Stream,
+def score_states(
+    model: Natural,
     codebooks: Int[Array, " states"],
     states: Int[Array, " chosen"],
-    terms: Float[Array, "terms frames"],
+    terms: Float[Array, "streams terms frames"],
 ) -> Float[Array, "chosen frames"]:
-    codebooks, weights = codebooks[states], stream.weights[states]
-    if len(states) <= len(stream.coefficients):
-        return score_groups(stream.coefficients[codebooks], weights[:, None], terms)[:, 0]
+    codebooks, weights = codebooks[states], model.weights[states]
+    if len(states) <= len(model.coefficients):
+        return score_block(Natural(model.coefficients[codebooks], weights), terms)
 
     # More states than codebooks: evaluate each codebook once, and share it.
-    shares, best = densities(stream.coefficients, terms)
+    shares, best = _densities(model.coefficients.swapaxes(0, 1), terms)
 
     @jax.checkpoint
     def mix(state: tuple[Array, Array]) -> Float[Array, " frames"]:
         codebook, weight = state
-        return jnp.log(einsum("k,kt->t", weight, shares[codebook])) + best[codebook, 0]
+        mixed = einsum("sk,skt->st", weight + SMALLEST_WEIGHT, shares[:, codebook])
+        return jnp.sum(jnp.log(mixed) + best[:, codebook, 0], 0)
 
-    return jax.lax.map(mix, (codebooks, weights), batch_size=64)
+    return jax.lax.map(mix, (codebooks, weights), batch_size=16)
 
 
 @jax.jit
@@ -163,8 +190,5 @@ def score(
         return flat.reshape(*features.shape[:2], flat.shape[1]).mT
     chex.assert_shape(features, (None, mixtures.dim))
     states = jnp.arange(len(mixtures.codebooks)) if states is None else states
-    scores = [
-        score_stream(stream, mixtures.codebooks, states, powers(features[:, part]))
-        for stream, part in zip(natural(mixtures), mixtures.parts, strict=True)
-    ]
-    return sum(scores[1:], scores[0]).T
+    terms = powers(mixtures, features)
+    return score_states(natural(mixtures), mixtures.codebooks, states, terms).T

@@ -6,11 +6,11 @@ With a `WarpRule`, scores and states have a last axis of warps: that is the 3-D 
 """
 
 import dataclasses
-import itertools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -20,6 +20,7 @@ from .graph import Arcs, Graph, WarpRule
 # Stands in for log 0, because differences of infinities would put NaN into gradients.
 IMPOSSIBLE = -1e30
 _UNROLLED = 32  # the most offers that are compared one by one
+_UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Choices(NamedTuple):
@@ -35,7 +36,7 @@ def _possible(log_probability: Array) -> Array:
 
 
 def _take(values: Array, indices: Array) -> Array:
-    return values.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return values.at[indices].get(**_UNCHECKED)
 
 
 @jax.custom_jvp
@@ -112,38 +113,44 @@ def _change_warp(
     return _combine(offers, best)
 
 
-def _transit(
-    graph: Graph, alpha: Float[Array, "states *warps"], best: bool, rule: WarpRule | None
+class _Nodes(NamedTuple):
+    """One frame's log probabilities at the states and then the junctions, and `_collect`'s winners."""
+
+    values: Float[Array, "nodes *warps"]
+    slots: tuple[Array | None, ...]
+
+
+def _through_junctions(graph: Graph, alpha: Float[Array, "states *warps"], best: bool) -> _Nodes:
+    values, slots = alpha, []
+    for layer in graph.junctions:
+        value, slot = _collect(layer, values, best)
+        values = jnp.concatenate([values, value])
+        slots.append(slot)
+    return _Nodes(values, tuple(slots))
+
+
+def _arrive(
+    graph: Graph, nodes: _Nodes, best: bool, rule: WarpRule | None
 ) -> tuple[Float[Array, "states *warps"], Choices | None]:
-    """Carry one frame's log probabilities along the arcs to the next frame.
+    """Carry one frame's log probabilities along the arcs to the next frame's states.
 
     Arcs and changes of warp are combined one after the other, so the cost is linear in the warps.
     """
+    alpha = nodes.values[: len(graph.loops)]
     if graph.arcs.pattern == "full" and not best and not rule:
         # No arc is very unlikely, so what underflows beside the largest value does not matter.
         top = lax.stop_gradient(alpha.max())
         shares = jnp.exp(alpha - top)
         moved = einsum("i,ij->j", shares, jnp.exp(graph.arcs.weights))
         return top + jnp.log(moved + shares * jnp.exp(graph.loops)), None
-    sizes = [layer.sources.shape[1] for layer in graph.junctions]
-    values, slots = jnp.pad(alpha, [(0, sum(sizes)), (0, 0)][: alpha.ndim]), []
-    for layer, first in zip(
-        graph.junctions, itertools.accumulate([len(alpha), *sizes]), strict=False
-    ):
-        value, slot = _collect(layer, values, best)
-        # As a slice update this is fused into the next gather, and then XLA does not vectorise it.
-        values = values.at[first + jnp.arange(len(value))].set(
-            value, mode="promise_in_bounds", unique_indices=True
-        )
-        slots.append(slot)
-    (move, slot), change = _collect(graph.arcs, values, best), None
+    (move, slot), change = _collect(graph.arcs, nodes.values, best), None
     if rule and not rule.everywhere:
         move, change = _change_warp(move, graph.onsets, rule, best)
     stay = alpha + _spread(_possible(graph.loops), alpha)
     arrival = jnp.maximum(move, stay) if best else _log_add(move, stay)
     if rule and rule.everywhere:
         arrival, change = _change_warp(arrival, None, rule, best)
-    return arrival, Choices(move > stay, (*slots, slot), change) if best else None
+    return arrival, Choices(move > stay, (*nodes.slots, slot), change) if best else None
 
 
 def advance(
@@ -151,7 +158,7 @@ def advance(
     alpha: Float[Array, "states *warps"],
     scores: Float[Array, "frames columns *warps"],
     times: Int[Array, " frames"],
-    length: Int[Array, "*states"],
+    length: Int[Array, ""],
     best: bool,
     rule: WarpRule | None = None,
     rescale: bool = True,
@@ -159,28 +166,31 @@ def advance(
     """Run over the frames numbered `times`. Those from `length` on are padding.
 
     `alpha` is ignored at time 0. `rescale` keeps it near zero, and so keeps float32 exact enough
-    over any number of frames. Several utterances can share a graph side by side: then each state
-    has its own `length`, and the caller does the rescaling.
+    over any number of frames; a caller that goes piece by piece can do that between them. If the
+    graph has no `emissions`, the scores are in the order of its states.
 
     Returns:
         The new `alpha`, the total taken out of it, and the trail for `retreat` or `trace`.
     """
+    states = len(alpha)
 
-    def step(alpha: Array, frame: tuple[Array, Array]) -> tuple[Array, tuple[Array, Any]]:
-        row, time = frame
-        arrival, choices = _transit(graph, alpha, best, rule)
-        shift, real = jnp.zeros((), alpha.dtype), _spread(time < length, alpha)
+    # Junctions end a step. At its start XLA would fuse them into a gather, which does not vectorise.
+    def step(nodes: _Nodes, frame: tuple[Array, Array]) -> tuple[_Nodes, tuple[Array | None, Any]]:
+        (row, time), alpha, shift = frame, nodes.values[:states], None
+        arrival, choices = _arrive(graph, nodes, best, rule)
         if rescale:
             shift = jnp.where((time > 0) & (time < length), lax.stop_gradient(alpha.max()), 0)
-        arrival = jnp.where(time == 0, _spread(graph.initial, alpha), arrival - shift)
-        updated = _possible(arrival + jnp.where(real, _take(row, graph.emissions), 0))
-        return jnp.where(real, updated, alpha), (shift, choices if best else alpha)
+            arrival -= shift
+        arrival = jnp.where(time == 0, _spread(graph.initial, alpha), arrival)
+        row = row if graph.emissions is None else _take(row, graph.emissions)
+        updated = _possible(arrival + jnp.where(time < length, row, 0))
+        after = _through_junctions(graph, jnp.where(time < length, updated, alpha), best)
+        return after, (shift, choices if best else nodes.values)
 
     # Recomputing a step is cheaper than storing its intermediates for the gradient.
-    alpha, (shifts, trail) = lax.scan(
-        jax.checkpoint(step, prevent_cse=False), alpha, (scores, times)
-    )
-    return alpha, shifts.sum(), trail
+    step, start = jax.checkpoint(step, prevent_cse=False), _through_junctions(graph, alpha, best)
+    nodes, (shifts, trail) = lax.scan(step, start, (scores, times))
+    return nodes.values[:states], shifts.sum() if rescale else jnp.zeros((), alpha.dtype), trail
 
 
 def finish(
@@ -207,9 +217,9 @@ def finish(
 def retreat(
     graph: Graph,
     occupancy: Float[Array, "states *warps"],
-    trail: Float[Array, "frames states *warps"],
+    trail: Float[Array, "frames nodes *warps"],
     times: Int[Array, " frames"],
-    length: Int[Array, "*states"],
+    length: Int[Array, ""],
     rule: WarpRule | None = None,
 ) -> tuple[Array, Float[Array, "frames states *warps"], Float[Array, " states"]]:
     """The backward pass: hand each frame's posteriors to the frame before.
@@ -221,20 +231,37 @@ def retreat(
         The posteriors before the first frame, those of every frame, and how often each state's
         loop was taken.
     """
+    states, junctions, first = len(occupancy), [], len(occupancy)
+    for layer in graph.junctions:  # as flat lists of arcs, the last layer first
+        targets = first + np.indices(layer.sources.shape, np.int32)[1]
+        junctions.insert(0, [x.ravel() for x in (layer.sources, targets, _possible(layer.weights))])
+        first += targets.shape[1]
 
-    def transit(alpha: Array, loops: Array) -> Array:
-        return _transit(dataclasses.replace(graph, loops=loops), alpha, False, rule)[0]
+    def arrive(values: Array, loops: Array) -> Array:
+        return _arrive(dataclasses.replace(graph, loops=loops), _Nodes(values, ()), False, rule)[0]
 
-    def step(carry: tuple[Array, Array], frame: tuple[Array, Array]) -> tuple[Any, Array]:
-        (occupancy, stays), (alpha, time) = carry, frame
-        earlier, stayed = jax.vjp(transit, alpha, graph.loops.astype(alpha.dtype))[1](occupancy)
+    # Each step fetches the next one's row, since a gather from a slice does not vectorise.
+    def step(carry: tuple[Array, Array, Array], frame: Array) -> tuple[Any, Array]:
+        (occupancy, stays, values), time = carry, times[0] + frame
+        earlier, stayed = jax.vjp(arrive, values, graph.loops.astype(values.dtype))[1](occupancy)
+        for sources, targets, weights in junctions:
+            total = _take(values, targets)
+            lead = _take(values, sources) + _spread(weights, total) - total
+            shares = jnp.exp(jnp.where(total > IMPOSSIBLE / 2, lead, 0)) * _take(earlier, targets)
+            earlier = earlier.at[sources].add(shares, **_UNCHECKED)
         inside = (time > 0) & (time < length)
-        earlier = jnp.where(_spread(inside, alpha), earlier, occupancy)
-        carry = earlier, stays + jnp.where(inside, stayed, 0)
-        return carry, jnp.where(_spread(time < length, alpha), occupancy, 0)
+        earlier, stayed = (
+            jnp.where(inside, earlier[:states], occupancy),
+            jnp.where(inside, stayed, 0),
+        )
+        carry = earlier, stays + stayed, lax.dynamic_index_in_dim(trail, frame - 1, 0, False)
+        return carry, jnp.where(time < length, occupancy, 0)
 
-    start = occupancy, jnp.zeros(len(occupancy), occupancy.dtype)
-    (occupancy, stays), posteriors = lax.scan(step, start, (trail, times), reverse=True)
+    stays = jnp.zeros_like(occupancy, shape=states)
+    if len(times) == 0:
+        return occupancy, occupancy[None][:0], stays
+    start, frames = (occupancy, stays, trail[-1]), jnp.arange(len(times), dtype=times.dtype)
+    (occupancy, stays, _), posteriors = lax.scan(step, start, frames, reverse=True)
     return occupancy, posteriors, stays
 
 

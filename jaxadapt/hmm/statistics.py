@@ -1,6 +1,5 @@
 """Sufficient statistics: all that a model-space method needs to know of the speech."""
 
-from collections.abc import Sequence
 from typing import Self
 
 import chex
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._arrays import divide, zero_padding
-from .mixtures import Mixtures, Stream, natural, powers, score_stream
+from .mixtures import SMALLEST_WEIGHT, Mixtures, Natural, natural, powers, score_states, split_terms
 
 
 class Additive(eqx.Module):
@@ -44,25 +43,26 @@ class Statistics(Additive):
         return self.occupancy[..., 0].sum((-2, -1))
 
 
+@jax.jit
+def no_statistics(mixtures: Mixtures) -> Statistics:
+    """Those of no speech."""
+    return from_gradient(mixtures, jax.tree.map(jnp.zeros_like, natural(mixtures)))
+
+
 def check_statistics(mixtures: Mixtures, statistics: Statistics) -> None:
     chex.assert_equal_shape([mixtures.means, statistics.first, statistics.second])
     chex.assert_shape(statistics.occupancy, (*mixtures.means.shape[:2], len(mixtures.streams)))
 
 
-@jax.jit
-def from_gradient(streams: Sequence[Stream], gradient: Sequence[Stream]) -> Statistics:
+def from_gradient(mixtures: Mixtures, gradient: Natural) -> Statistics:
     """Read statistics off the gradient of the posterior-weighted scores.
 
     A log density is linear in its natural parameters, with `[1, x, x^2]` as the slope. So the
     gradient in them is the posterior-weighted sum of `[1, x, x^2]`, which is the statistics.
     """
-    moments = [jnp.split(g.coefficients[..., 1:], 2, -1) for g in gradient]
-    return Statistics(
-        jnp.stack([g.coefficients[..., 0] for g in gradient], -1),
-        jnp.concatenate([first for first, _ in moments], -1),
-        jnp.concatenate([second for _, second in moments], -1),
-        jnp.stack([s.weights * g.weights for s, g in zip(streams, gradient, strict=True)], 1),
-    )
+    first, second = split_terms(mixtures, gradient.coefficients)
+    by_state = (mixtures.weights + SMALLEST_WEIGHT) * gradient.weights
+    return Statistics(gradient.coefficients[..., 0].mT, first, second, by_state)
 
 
 @jax.jit
@@ -86,12 +86,11 @@ def accumulate(
     chex.assert_shape(occupancy, (len(features), len(states)))
     features, occupancy = zero_padding(features, length), zero_padding(occupancy, length)
 
-    def weighted_score(stream: Stream, part: slice) -> Float[Array, ""]:
-        scores = score_stream(stream, mixtures.codebooks, states, powers(features[:, part]))
-        return jnp.sum(occupancy.T * scores)
+    def weighted_score(model: Natural) -> Float[Array, ""]:
+        terms = powers(mixtures, features)
+        return jnp.sum(occupancy.T * score_states(model, mixtures.codebooks, states, terms))
 
-    streams = natural(mixtures)
-    return from_gradient(streams, list(map(jax.grad(weighted_score), streams, mixtures.parts)))
+    return from_gradient(mixtures, jax.grad(weighted_score)(natural(mixtures)))
 
 
 @jax.jit

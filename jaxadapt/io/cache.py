@@ -1,8 +1,9 @@
 """Features kept on disk: between runs in a cache, and during one in a temporary file."""
 
+import dataclasses
 import hashlib
-import math
 import mmap
+import os
 import tempfile
 from collections.abc import Iterable
 from importlib import metadata
@@ -18,6 +19,8 @@ from .corpus import Utterance
 
 T = TypeVar("T")
 Features = Float[np.ndarray, "frames *warps dim"]
+
+_ALIGNMENT = 64  # bytes; JAX then reads an array where it lies
 
 
 class FeatureCache:
@@ -58,14 +61,29 @@ class FeatureCache:
             raise InputError(f"{self.folder.parent}: not written ({error.strerror})") from error
 
 
-def spill(items: Iterable[tuple[T, Features]]) -> list[tuple[T, Features]]:
-    """The same items, with read-only arrays that are mapped from a temporary file."""
-    kept, mapped = [], []
+@dataclasses.dataclass(frozen=True)
+class _Spilled:
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    at: int
+
+
+def spill(trees: Iterable[T]) -> list[T]:
+    """The same pytrees, with read-only arrays that are mapped from a temporary file."""
+
+    def write(leaf: Any) -> Any:
+        if not isinstance(leaf, np.ndarray | jax.Array):
+            return leaf
+        offset = file.seek(-file.tell() % _ALIGNMENT, os.SEEK_CUR)
+        file.write(np.ascontiguousarray(leaf).data)
+        return _Spilled(leaf.shape, leaf.dtype, offset)
+
+    def read(leaf: Any) -> Any:
+        return np.ndarray(leaf.shape, leaf.dtype, data, leaf.at) if type(leaf) is _Spilled else leaf
+
     try:
         with tempfile.TemporaryFile() as file:
-            for label, features in items:
-                kept.append((label, features.shape, file.tell()))
-                file.write(np.asarray(features, np.float32).tobytes())
+            kept = [jax.tree.map(write, tree) for tree in trees]
             file.write(b"\0")  # an empty file cannot be mapped
             file.flush()
             data = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
@@ -74,7 +92,4 @@ def spill(items: Iterable[tuple[T, Features]]) -> list[tuple[T, Features]]:
             f"{tempfile.gettempdir()}: cannot hold the corpus's features ({error.strerror}); "
             "set TMPDIR to a folder that can"
         ) from error
-    for label, shape, offset in kept:
-        values = np.frombuffer(data, np.float32, math.prod(shape), offset)
-        mapped.append((label, values.reshape(shape)))
-    return mapped
+    return jax.tree.map(read, kept)

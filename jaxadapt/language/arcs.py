@@ -58,8 +58,14 @@ def arrange(
     inner = (sources >= states) & (targets >= states)
     while np.any(depth[targets[inner]] <= depth[sources[inner]]):
         np.maximum.at(depth, targets[inner], depth[sources[inner]] + 1)
-    sizes, place = np.bincount(depth), ranks(depth)
-    number = (np.cumsum(sizes) - sizes)[depth] + place
+    # Junctions go in the order of the states that feed them, so that a run of states needs a run.
+    sizes, anchor = np.bincount(depth), np.where(depth > 0, 0, np.arange(nodes))
+    for layer in range(1, len(sizes)):
+        own = depth[targets] == layer
+        np.maximum.at(anchor, targets[own], anchor[sources[own]])
+    number = np.empty_like(depth)
+    number[np.lexsort((anchor, depth))] = np.arange(nodes)
+    place = number - (np.cumsum(sizes) - sizes)[depth]
 
     tables = []
     for layer in [*range(1, len(sizes)), 0]:

@@ -13,7 +13,7 @@ from .arcs import arrange
 from .topology import Position, Topology
 
 NO_WORD, PAUSE = -1, -2
-JUNCTION_WIDTH = 4
+JUNCTION_WIDTH = 8
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -7,17 +7,25 @@ from typing import NamedTuple
 
 import soundfile
 
+from ..corpus.extraction import Skipped
+from ..corpus.inputs import (
+    CorpusLike,
+    LexiconLike,
+    ModelLike,
+    as_corpus,
+    as_model,
+    describe,
+    input_paths,
+)
+from ..corpus.packing import batches
+from ..corpus.transcripts import NO_PATH, nothing_usable, prepare
 from ..io.corpus import Utterance
 from ..io.output import file_names, staged
 from ..io.timings import Interval, format_ctm, write_textgrid
 from ..language.segments import Segment, segments
 from ..model import Model
-from .extraction import Skipped
-from .inputs import CorpusLike, LexiconLike, ModelLike, as_corpus, as_model, describe, input_paths
-from .progress import Progress, silent, tracked
-from .scoring import Scorer
-from .searches import align_stream
-from .speech import NO_PATH, nothing_usable, prepare
+from ..runtime.progress import Progress, silent, tracked
+from .passes import align_each
 
 
 class Timed(NamedTuple):
@@ -93,19 +101,21 @@ def align_corpus(
         progress: Called with a task's name and total after each of its steps.
     """
     utterances, loaded = as_corpus(data), as_model(model, lexicon)
-    inputs, scorer = input_paths(model, utterances, data, lexicon), Scorer(loaded.mixtures)
+    inputs = input_paths(model, utterances, data, lexicon)
     result = Aligned({}, {})
     with staged(Path(out), force, inputs) if out else contextlib.nullcontext() as folder:
         speech = tracked(
             prepare(loaded, utterances, result.skipped), progress, "Aligning", len(utterances)
         )
-        for item, path in align_stream(scorer, loaded.topology, speech, best=True):
-            if len(path.nodes) == 0:
-                result.skipped[item.utterance.id] = NO_PATH
-                continue
-            tiers = segments(item.network, loaded.topology, path.nodes, path.entered)
-            timed = Timed(*(_timed(loaded, item.utterance, tier) for tier in tiers))
-            result.utterances[item.utterance.id] = timed
+        for batch in align_each(loaded.mixtures, batches(speech, loaded.topology), best=True):
+            for u, network, path in zip(
+                batch.utterances, batch.networks, batch.paths(), strict=True
+            ):
+                if len(path[0]) == 0:
+                    result.skipped[u.id] = NO_PATH
+                    continue
+                tiers = segments(network, loaded.topology, *path)
+                result.utterances[u.id] = Timed(*(_timed(loaded, u, tier) for tier in tiers))
         if not result.utterances:
             raise nothing_usable(describe(data), result.skipped)
         if folder:

@@ -15,8 +15,8 @@ from ..io.espeak import speak
 from ..io.lexicon import format_lexicon
 from ..io.models import load_model, locate_model
 from ..language.lexicon import Lexicon
-from .adapt import adapt_model
-from .progress import Progress, silent, tracked
+from ..runtime.progress import Progress, silent, tracked
+from .adapt.job import adapt_model
 
 VOICES = {
     "american-man": "en-us+m3",

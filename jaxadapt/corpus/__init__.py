@@ -1,0 +1,1 @@
+"""From utterances to padded batches of arrays: reading, features and packing."""

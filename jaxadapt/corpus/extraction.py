@@ -1,0 +1,177 @@
+"""From a list of utterances to their features, streamed and perhaps cached."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..errors import InputError, notify
+from ..features.dynamics import feature_columns
+from ..features.extract import extract_packed
+from ..features.frontend import Frontend
+from ..io.audio import convert, read_recording
+from ..io.cache import FeatureCache
+from ..io.corpus import Utterance
+from ..runtime.budget import sizes
+from ..runtime.compiled import stored
+from ..runtime.threads import bundles, parallel_map, round_up
+
+Audio = Float[np.ndarray, " samples"]
+Recording = tuple[Utterance, Audio]
+Features = Float[np.ndarray, "frames *warps dim"]
+Extracted = Iterator[tuple[Utterance, Features]]
+Extractor = Callable[..., Array]  # as `extract_packed`, perhaps with an axis of warps
+Skipped = dict[str, str]  # utterance id: why it was not used
+UNNAMED = Utterance("", "", Path())
+
+_LOOKED_UP = 128  # utterances at a time, in a cache
+_plain = stored(extract_packed)
+_warped = jax.jit(jax.vmap(extract_packed, (None, None, None, None, 0), 1))
+
+
+def at_warps(alphas: Float[np.ndarray, " warps"] | None) -> Extractor:
+    return _plain if alphas is None else lambda *pack: _warped(*pack, alphas)
+
+
+def read_utterances(
+    utterances: Iterable[Utterance], sample_rate: int, skipped: Skipped
+) -> Iterator[Recording]:
+    def read(utterance: Utterance) -> tuple[Utterance, Audio | None]:
+        try:
+            if utterance.problem:
+                raise InputError(utterance.problem)
+            samples, rate = read_recording(utterance.path, utterance.start, utterance.end)
+        except InputError as error:
+            skipped[utterance.id] = str(error)
+            return utterance, None
+        if rate < sample_rate:
+            notify(
+                f"some audio is at {rate} Hz, below the model's {sample_rate} Hz; "
+                "it is used, but lacks the upper frequencies"
+            )
+        return utterance, convert(samples, rate, sample_rate)
+
+    return ((u, audio) for u, audio in parallel_map(read, utterances) if audio is not None)
+
+
+def _hops(frontend: Frontend, audio: Audio) -> int:
+    return len(audio) // frontend.hop + 1
+
+
+def _pack_frames(extractor: Extractor) -> int:
+    return sizes().pack // (1 if extractor is _plain else 4)
+
+
+def extract_pack(
+    frontend: Frontend, pack: Sequence[Audio], extractor: Extractor = _plain
+) -> list[Features]:
+    """Utterances laid end to end in one buffer, so that any lengths share one compilation."""
+    starts = np.cumsum([0, *(_hops(frontend, audio) for audio in pack)])
+    frames = round_up(int(starts[-1]), _pack_frames(extractor))
+    samples = np.zeros(frames * frontend.hop, np.float32)
+    position, length = np.zeros((2, frames), np.int32)
+    for audio, start, stop in zip(pack, starts, starts[1:], strict=False):
+        samples[start * frontend.hop :][: len(audio)] = audio
+        position[start:stop], length[start:stop] = np.arange(stop - start), len(audio)
+    features = np.asarray(extractor(frontend, samples, position, length))
+    return [
+        features[s : s + frontend.frames(len(a))].copy() for a, s in zip(pack, starts, strict=False)
+    ]
+
+
+def with_features(
+    frontend: Frontend, recordings: Iterable[Recording], extractor: Extractor = _plain
+) -> Extracted:
+    """Stream the features of recordings that come speaker by speaker."""
+
+    def packed(frontend: Frontend) -> Extracted:
+        def extract(pack: list[Recording]) -> list[tuple[Utterance, Features]]:
+            utterances, audio = zip(*pack, strict=True)
+            return list(zip(utterances, extract_pack(frontend, audio, extractor), strict=True))
+
+        packs = bundles(recordings, lambda item: _hops(frontend, item[1]), _pack_frames(extractor))
+        return (item for pack in parallel_map(extract, packs) for item in pack)
+
+    return _with_speaker_means(frontend, packed)
+
+
+def _with_speaker_means(frontend: Frontend, extract: Callable[[Frontend], Extracted]) -> Extracted:
+    """`extract` sees one utterance at a time, so a speaker's mean is taken out afterwards."""
+    if frontend.normalize_mean != "speaker":
+        return extract(frontend)
+    raw = dataclasses.replace(frontend, normalize_mean="none", projection=None)
+    speakers = itertools.groupby(extract(raw), lambda item: item[0].speaker)
+    return (item for _, own in speakers for item in _normalize_speaker(frontend, list(own)))
+
+
+def audio_features(frontend: Frontend, audio: Iterable[Audio]) -> list[Features]:
+    """The features of one speaker's utterances, given as samples."""
+    recordings = [(UNNAMED, np.asarray(samples)) for samples in audio]
+    if any(x.ndim != 1 or x.dtype.kind != "f" or not np.isfinite(x).all() for _, x in recordings):
+        raise InputError("expected a list of utterances, each a row of samples between -1 and 1")
+    return [features for _, features in with_features(frontend, recordings)]
+
+
+def _normalize_speaker(frontend: Frontend, items: list[tuple[Utterance, Features]]) -> Extracted:
+    """What `normalize` does to one utterance's cepstra, done to all of a speaker's features."""
+    columns, frames = feature_columns(frontend), np.concatenate([x for _, x in items])
+    if not len(frames):
+        frames = np.zeros_like(frames, shape=(1, *frames.shape[1:]))
+    audible = (frames.reshape(len(frames), -1, len(columns))[:, 0, columns == 0] >= 0).all(1)
+    static = columns < frontend.cepstra
+    mean = (frames[audible] if audible.any() else frames).mean(0) * static
+    spread = np.ones((*mean.shape[:-1], frontend.cepstra), np.float32)
+    if frontend.normalize_variance:
+        spread[..., columns[static]] = np.sqrt(((frames - mean)[..., static] ** 2).mean(0) + 1e-10)
+    for utterance, features in items:
+        features = (features - mean) / spread[..., columns % frontend.cepstra]
+        yield (
+            utterance,
+            features
+            if frontend.projection is None
+            else features @ np.asarray(frontend.projection).T,
+        )
+
+
+def _cached_features(
+    frontend: Frontend,
+    utterances: Iterable[Utterance],
+    skipped: Skipped,
+    folder: str | Path | None,
+    alphas: Float[np.ndarray, " warps"] | None,
+) -> Extracted:
+    def extract(wanted: Iterable[Utterance]) -> Extracted:
+        recordings = read_utterances(wanted, frontend.sample_rate, skipped)
+        return with_features(frontend, recordings, at_warps(alphas))
+
+    if folder is None:
+        yield from extract(utterances)
+        return
+    cache = FeatureCache(Path(folder), frontend, alphas)
+    for group in bundles(utterances, lambda _: 1, _LOOKED_UP):
+        found = {utterance: cache.get(utterance) for utterance in group}
+        for utterance, features in extract([u for u, x in found.items() if x is None]):
+            cache.put(utterance, features)
+            found[utterance] = features
+        yield from ((u, x) for u in group if (x := found[u]) is not None)
+
+
+def corpus_features(
+    frontend: Frontend,
+    utterances: Iterable[Utterance],
+    skipped: Skipped,
+    cache: str | Path | None = None,
+    alphas: Float[np.ndarray, " warps"] | None = None,
+) -> Extracted:
+    """Stream the features of the utterances that can be read; at each of `alphas`, if given."""
+    if frontend.normalize_mean == "speaker":
+        utterances = sorted(utterances, key=lambda utterance: utterance.speaker)
+    extract = functools.partial(
+        _cached_features, utterances=utterances, skipped=skipped, folder=cache, alphas=alphas
+    )
+    return _with_speaker_means(frontend, extract)

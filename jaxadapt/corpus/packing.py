@@ -1,0 +1,137 @@
+"""Utterances packed into `Speech`. Its shapes are few, so that little is compiled."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Int
+
+from ..hmm.alignment import Alignment
+from ..hmm.graph import Graph
+from ..hmm.speech import TILE, Speech
+from ..hmm.window import STATES_PER_JUNCTION
+from ..io.corpus import Utterance
+from ..language.arcs import Shape, graph_shape, pad_graph
+from ..language.network import JUNCTION_WIDTH, Network, expand
+from ..language.topology import Topology
+from ..runtime.budget import sizes
+from ..runtime.threads import bundles, round_up
+from .extraction import Features
+from .transcripts import Transcribed
+
+_USUAL = 2048  # the states that `Speech` allows one utterance, unless it needs more
+
+
+def room_for(features: Features) -> int:
+    """The frames that an utterance takes up."""
+    return len(features) + -len(features) % TILE
+
+
+def end_to_end(arrays: Sequence[np.ndarray], starts: Iterable[int], size: int) -> np.ndarray:
+    joined = np.zeros((size, *arrays[0].shape[1:]), np.float32)
+    for values, start in zip(arrays, starts, strict=False):
+        joined[start : start + len(values)] = values
+    return joined
+
+
+def pack(
+    features: Sequence[Features],
+    frames: int,
+    graph: Graph,
+    spans: Int[np.ndarray, "utterances 2"],
+    *static: int,
+) -> Speech:
+    """With room for `frames`, and for as many utterances as have `spans`."""
+    lengths, room = np.zeros((2, len(spans)), np.int32)
+    lengths[: len(features)] = list(map(len, features))
+    room[: len(features)] = list(map(room_for, features))
+    starts = room.cumsum(dtype=np.int32) - room
+    arrays: Any = (
+        end_to_end(features, starts, frames),
+        starts,
+        lengths,
+        graph,
+        spans.astype(np.int32),
+    )
+    return Speech(*arrays, *static)
+
+
+def states_needed(network: Network, topology: Topology) -> int:
+    """The width of a window that holds all of a network's graph, with its junctions."""
+    ways = np.bincount(network.arcs[:, 1].astype(np.intp) + network.junctions)
+    ways *= topology.allowed[:, -1].sum()
+    first = np.sum(-(-ways[ways > 1] // JUNCTION_WIDTH)) + network.junctions
+    later = np.sum(ways[ways > JUNCTION_WIDTH] // JUNCTION_WIDTH) + network.junctions
+    states = len(network.units) * topology.states.shape[1]
+    return max(states, *np.multiply((first, later), STATES_PER_JUNCTION).tolist())
+
+
+def limits(frames: int, states: int, topology: Topology) -> tuple[int, int, int]:
+    """`Speech`'s static sizes, given its largest utterance's. They grow together, and so are few."""
+    most = round_up(max(-(-frames // 2), states), _USUAL)
+    return 2 * most, most, topology.states.shape[1]
+
+
+def joined_graph(
+    networks: Sequence[Network], topology: Topology, slots: int
+) -> tuple[Graph, Int[np.ndarray, "slots 2"]]:
+    """The networks' graphs side by side, and their spans."""
+    counts = [len(network.units) for network in networks] + [0] * (slots - len(networks))
+    edges = topology.states.shape[1] * np.cumsum([0, *counts])
+    return expand(networks, topology), np.stack([edges[:-1], edges[1:]], 1)
+
+
+def standard_shape(own: Shape, states: int, topology: Topology) -> Shape:
+    """Room for `states`, in whole phones, and for the junctions that so many may have."""
+    first, later = STATES_PER_JUNCTION
+    shares = itertools.chain([first], itertools.repeat(later))
+    layers = zip(own.junctions or [(0, 0)], shares, strict=False)
+    junctions = ((JUNCTION_WIDTH, round_up(nodes, states // share)) for (_, nodes), share in layers)
+    return Shape(states + -states % topology.states.shape[1], own.width, tuple(junctions))
+
+
+class Batch(NamedTuple):
+    """Utterances as one `Speech`, with its alignment once it has one."""
+
+    utterances: Sequence[Utterance]
+    networks: Sequence[Network]
+    speech: Speech
+    alignment: Alignment = None  # type: ignore[assignment]
+
+    def split(self, values: Array | np.ndarray | None) -> list[np.ndarray]:
+        """Each utterance's own part of something that goes with the frames."""
+        rows, lengths = np.asarray(values), self.speech.lengths[: len(self.utterances)]
+        return [rows[s : s + n] for s, n in zip(self.speech.starts, lengths, strict=False)]
+
+    def paths(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Each best path's states in its own graph, and where it enters them; empty if none."""
+        paths, entries = self.split(self.alignment.path), self.split(self.alignment.entered)
+        own = zip(paths, entries, self.speech.spans[:, 0], strict=False)
+        return [(path[path >= 0] - first, entered[path >= 0]) for path, entered, first in own]
+
+    def changed(self, **fields: Any) -> "Batch":
+        """With other values for fields of the speech."""
+        return self._replace(speech=dataclasses.replace(self.speech, **fields))
+
+    def with_features(self, features: Iterator[Features]) -> "Batch":
+        """Takes as many as it has utterances."""
+        own = list(itertools.islice(features, len(self.utterances)))
+        return self.changed(features=end_to_end(own, self.speech.starts, len(self.speech.features)))
+
+
+def batches(items: Iterable[Transcribed], topology: Topology) -> Iterator[Batch]:
+    """Stream the utterances in order. All batches have one shape, but those of very long ones."""
+
+    def size(pair: tuple[Transcribed, int]) -> int:
+        return max(room_for(pair[0].features), pair[1], TILE)
+
+    sized = ((item, states_needed(item.network, topology)) for item in items)
+    for bundle in bundles(sized, size, usual := sizes().frames):
+        utterances, features, networks = zip(*(item for item, _ in bundle), strict=True)
+        room = round_up(sum(map(size, bundle)), usual)
+        graph, spans = joined_graph(networks, topology, usual // TILE)
+        graph = pad_graph(graph, standard_shape(graph_shape(graph), room, topology))
+        most = limits(max(map(len, features)), max(states for _, states in bundle), topology)
+        yield Batch(utterances, networks, pack(features, room, graph, spans, *most))

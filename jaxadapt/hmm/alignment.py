@@ -1,0 +1,304 @@
+"""Aligning a speaker's speech, with pruning that checks itself.
+
+A coarse pass, with one Gaussian a state and softened scores, finds the corridor of states that
+could matter in each tile. The mixtures are scored there alone. An utterance whose path leans on
+states that only just got in is searched again with all the states of its windows, and one whose
+path meets a window's edge in wider windows, up to its whole graph.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from .._arrays import divide, einsum
+from .._loops import in_turn, repeat
+from .blocks import collapse, score_wanted
+from .graph import WarpRule
+from .mixtures import Mixtures, Natural, natural, powers
+from .recursion import IMPOSSIBLE
+from .speech import TILE, Speech, check_speech, tile_features
+from .sweep import Place, Sweep, steps
+
+T = TypeVar("T")
+
+_WIDTH, _WIDER = 264, 8  # the states of the first window, and how many times more the next has
+_SOFTENING = 0.1  # multiplies the coarse scores
+_ADMITTED, _MARGINAL = 1e-21, 1e-15  # coarse posteriors: to be scored, and to be relied on
+_SUSPICIOUS = 0.01  # frames of a tile's posterior that may lie on marginal states or at an edge
+_KEPT, _NEGLIGIBLE = 128, 1e-4  # the most states that a tile keeps, and the fewest frames for one
+
+
+class Corridor(NamedTuple):
+    """What the coarse pass found: each tile's window, and its states' highest posteriors."""
+
+    offsets: Int[Array, " tiles"]  # -1 where there has been no coarse pass
+    closeness: Float[Array, "tiles width"]
+
+
+class Alignment(eqx.Module):
+    """Which states explain which frames of a `Speech`. Each tile of 64 frames lists its own few.
+
+    Attributes:
+        log_likelihoods: Each utterance's; `-inf` if it has no path, and 0 if it has no frames.
+        ceilings: What they would be with each frame in the best of the states that were scored.
+        widened: How many times each utterance was searched again, with less pruning.
+        states: The states of `speech.graph` that each tile lists: its likeliest, 128 at most.
+        occupancy: Their posteriors at the tile's frames; 0 in padding or with no path.
+        loops: How often their loops are taken in the tile.
+        corridor: What a later pass reuses.
+        path: For a best path, the state of `speech.graph` at each frame; -1 where there is none.
+        entered: With it, whether the path came into the state there.
+        warps: And in the 3-D search, the number of each frame's warp.
+    """
+
+    log_likelihoods: Float[Array, " utterances"]
+    ceilings: Float[Array, " utterances"]
+    widened: Int[Array, " utterances"]
+    states: Int[Array, "tiles listed"]
+    occupancy: Float[Array, "tiles listed 64 *warps"]
+    loops: Float[Array, "tiles listed"]
+    corridor: Corridor
+    path: Int[Array, " frames"] | None = None
+    entered: Bool[Array, " frames"] | None = None
+    warps: Int[Array, " frames"] | None = None
+
+
+class _Tile(NamedTuple):
+    """One tile of an `Alignment`, or all of them."""
+
+    states: Array
+    occupancy: Array
+    loops: Array
+    path: Array | None = None
+    entered: Array | None = None
+    warps: Array | None = None
+
+
+def _from_posteriors(posteriors: Float[Array, "tile width *warps"], loops: Array) -> _Tile:
+    posteriors = posteriors.swapaxes(0, 1)
+    mass = posteriors.reshape(len(loops), -1).sum(1)
+    mass, states = jax.lax.top_k(mass, min(_KEPT, len(loops)))
+    kept = jax.vmap(jnp.multiply)(posteriors[states], (mass > _NEGLIGIBLE).astype(mass.dtype))
+    sums = kept.sum([0, *range(2, kept.ndim)], keepdims=True)
+    return _Tile(states, divide(kept, sums), loops[states])
+
+
+def _from_path(cells: Int[Array, " tile"], entered: Array, like: Array) -> _Tile:
+    path, warps = divmod(cells, like.shape[1] if like.ndim == 3 else 1)
+    slots = jnp.where(cells < 0, TILE, jnp.cumsum(entered.at[0].set(False), dtype=cells.dtype))
+    occupancy = jax.nn.one_hot(slots, TILE, dtype=like.dtype, axis=0)
+    states = jnp.zeros_like(path).at[slots].set(path, mode="drop")
+    tile = _Tile(states, occupancy, occupancy.sum(1, where=~entered[None]), path, entered)
+    if like.ndim == 2:
+        return tile
+    occupancy = occupancy[..., None] * jax.nn.one_hot(warps, like.shape[1], dtype=like.dtype)[None]
+    return tile._replace(occupancy=occupancy, warps=jnp.where(cells < 0, -1, warps))
+
+
+class _Found(NamedTuple):
+    totals: Float[Array, "utterances 2"]  # the log-likelihood and the ceiling
+    searches: Int[Array, " utterances"]
+    pending: Bool[Array, " utterances"]  # those that need a wider window
+    tiles: _Tile
+
+
+def _put(all_: T, place: Place, one: T) -> T:
+    return jax.tree.map(lambda table, row: table.at[place.tile].set(row), all_, one)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Passes:
+    """The passes that one alignment may take."""
+
+    mixtures: Mixtures
+    model: Natural
+    speech: Speech
+    rule: WarpRule | None
+    bonus: Float[Array, " warps"] | None
+    best: bool
+
+    def _terms(self, place: Place) -> Float[Array, "streams terms tile*warps"]:
+        features = tile_features(self.speech, place.tile)
+        real = place.real.repeat(len(features) // TILE)
+        return powers(self.mixtures, jnp.where(real[:, None], features, 0))
+
+    def coarse(self, single: Array, chosen: Bool[Array, " utterances"], old: Corridor) -> Corridor:
+        """A phone is one state, with the best score of its states' `single` Gaussians."""
+        run = self.speech.phone_states
+
+        def score(place: Place) -> tuple[Array, None]:
+            # A score is linear in the terms, so those of a step's frames can be summed first.
+            terms = jnp.concatenate(self._terms(place))
+            pool = jax.nn.one_hot(steps(run), steps(run)[-1] + 1, dtype=terms.dtype)
+            pool = jnp.where(place.real[:, None], pool, 0)
+            terms = einsum("etw,tp->epw", terms.reshape(len(terms), TILE, -1), pool)
+            table = einsum("ne,epw->npw", single[place.window.emissions], terms)
+            table = functools.reduce(jnp.maximum, (table[i::run] for i in range(run)))
+            if self.bonus is not None:
+                table += jnp.outer(pool.sum(0), self.bonus)[None]
+            table = _SOFTENING * table.reshape(len(table), -1)
+            return jnp.where(place.window.own[::run, None], table, IMPOSSIBLE), None
+
+        def collect(place: Place, posteriors: Array, _: Array, corridor: Corridor) -> Corridor:
+            closeness = posteriors.max([0, *range(2, posteriors.ndim)]).repeat(run)
+            return _put(
+                corridor, place, Corridor(place.window.offset, closeness.astype(jnp.float32))
+            )
+
+        sweep = Sweep(self.speech, old.closeness.shape[1], None, score, False, self.rule, run)
+        return sweep(chosen, collect, old)[1]
+
+    def fine(
+        self, corridor: Corridor | int, chosen: Array, whole: ArrayLike, found: _Found
+    ) -> tuple[_Found, Bool[Array, " utterances"]]:
+        """Search a corridor or its `whole` windows, or else one window of so many states.
+
+        Last come the utterances whose windows would do, but whose corridor may not.
+        """
+        count, known = len(self.mixtures.codebooks), isinstance(corridor, Corridor)
+        width = corridor.closeness.shape[1] if isinstance(corridor, Corridor) else corridor
+
+        def closeness(place: Place) -> Float[Array, " width"]:
+            return corridor.closeness[place.tile] if known else jnp.ones(width, jnp.float32)
+
+        def score(place: Place) -> tuple[Array, Array | None]:
+            wanted = place.window.own & (whole | (closeness(place) > _ADMITTED))
+            states, rows = place.window.emissions, None
+            if width > count:  # then score each of the model's states once, and add a row for none
+                states, rows = jnp.arange(count + 1), jnp.where(wanted, states, count)
+                wanted = jnp.zeros(count + 1, bool).at[rows].set(True).at[count].set(False)
+            table = score_wanted(self.mixtures, self.model, states, wanted, self._terms(place))
+            return table if self.bonus is None else table + jnp.tile(self.bonus, TILE)[None], rows
+
+        def collect(place: Place, first: Array, second: Array, carry: tuple) -> tuple:
+            (tiles, doubts), window, near = carry, place.window, closeness(place)
+            if self.best:
+                tile = _from_path(first, second, self.speech.features)
+                tile = tile._replace(path=jnp.where(first < 0, -1, tile.path + window.offset))
+            else:
+                tile = _from_posteriors(first, second)
+            mass = tile.occupancy.reshape(len(tile.states), -1).sum(1)
+            risks = jnp.stack([near < _MARGINAL, window.edge])[:, tile.states]
+            own = jnp.where(risks, mass[None], 0).sum(1) > _SUSPICIOUS
+            own = own.at[1].max(jnp.any(window.edge & (near > _SUSPICIOUS)))
+            tiles = _put(tiles, place, tile._replace(states=tile.states + window.offset))
+            return tiles, doubts.at[place.utterance].max(own)
+
+        offsets = corridor.offsets if known else jnp.zeros(len(found.tiles.states), jnp.int32)
+        sweep = Sweep(self.speech, width, offsets, score, self.best, self.rule)
+        start = found.tiles, jnp.zeros((len(chosen), 2), bool)
+        totals, (tiles, doubts) = sweep(chosen, collect, start)
+        (marginal, cramped), lost = doubts.T, totals[:, 0] == -jnp.inf
+        found = _Found(
+            jnp.where(chosen[:, None], totals, found.totals),
+            found.searches + chosen.astype(found.searches.dtype),
+            jnp.where(chosen, cramped | lost, found.pending),
+            tiles,
+        )
+        return found, (marginal | lost) & ~cramped
+
+    def pruned(self, single: Array, corridor: Corridor, found: _Found) -> tuple[Corridor, _Found]:
+        unknown = corridor.offsets[self.speech.starts // TILE] < 0
+        corridor = self.coarse(single, found.pending & unknown, corridor)
+
+        def attempt(number: Array, carry: tuple[_Found, Array]) -> tuple[_Found, Array]:
+            return self.fine(corridor, carry[1], number > 0, carry[0])
+
+        return corridor, repeat(2, attempt, (found, found.pending))[0]
+
+
+def _fitted(speech: Speech, width: int) -> int:
+    """A window of whole phones, no larger than the graphs need."""
+    width = min(width, speech.most_states)
+    return min(width + -width % speech.phone_states, len(speech.graph.loops))
+
+
+def no_corridor(speech: Speech, width: int = _WIDTH) -> Corridor:
+    tiles, width = len(speech.features) // TILE, _fitted(speech, width)
+    return Corridor(np.full(tiles, -1, np.int32), np.zeros((tiles, width), np.float32))  # type: ignore[arg-type]
+
+
+def _align(
+    mixtures: Mixtures,
+    speech: Speech,
+    corridor: Corridor,
+    rule: WarpRule | None,
+    bonus: Array | None,
+    *,
+    best: bool,
+    exact: bool,
+) -> Alignment:
+    passes, features = (
+        _Passes(mixtures, natural(mixtures), speech, rule, bonus, best),
+        speech.features,
+    )
+    widest, lengths = _fitted(speech, speech.most_states), speech.lengths
+    if best:
+        blank = _from_path(jnp.full(TILE, -1, jnp.int32), jnp.zeros(TILE, bool), features)
+    else:
+        posteriors = jnp.zeros((TILE, widest, *features.shape[1:-1]), features.dtype)
+        shapes = jax.eval_shape(_from_posteriors, posteriors, jnp.zeros(widest, features.dtype))
+        blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    tiles = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(features) // TILE, *x.shape)), blank)
+    found = _Found(jnp.zeros((len(lengths), 2), features.dtype), 0 * lengths, lengths > 0, tiles)
+
+    if not exact:
+        single, wider = collapse(mixtures), no_corridor(speech, _WIDTH * _WIDER)
+        corridor, found = passes.pruned(single, corridor, found)
+        if wider.closeness.shape[1] < widest:
+            found = passes.pruned(single, jax.tree.map(jnp.asarray, wider), found)[1]
+    totals, searches, _, tiles = passes.fine(widest, found.pending, True, found)[0]
+    by_frame = (None if x is None else x.ravel() for x in tiles[3:])
+    return Alignment(*totals.T, (searches - 1).clip(0), *tiles[:3], corridor, *by_frame)
+
+
+@functools.partial(jax.jit, static_argnames=("best", "exact"))
+def align_speech(
+    mixtures: Mixtures,
+    speech: Speech,
+    *,
+    best: bool = False,
+    near: Alignment | Corridor | None = None,
+    exact: bool = False,
+    rule: WarpRule | None = None,
+    log_jacobians: Float[ArrayLike, " warps"] | None = None,
+) -> Alignment:
+    """Find which states explain which frames, in time and memory that follow the frames.
+
+    This is the first half of `e_step`. Its results have no derivative, and `grad` gives NaN for
+    them: pass the alignment to `aligned_log_likelihood`, which holds it fixed.
+
+    Args:
+        mixtures: The model.
+        speech: One speaker's, from `batch_speakers`.
+        best: Find the best path, and not posteriors.
+        near: An earlier alignment of the same speech, with any like model. Saves the coarse pass.
+        exact: Prune nothing. Time then grows with the frames times the transcript's states.
+        rule: Makes the search 3-D, for features that have an axis of warps from `Speech.warped`.
+        log_jacobians: What each warp adds to a frame's score, in the 3-D search.
+    """
+    check_speech(speech, mixtures.dim)
+    warps, blank = speech.features.shape[1:-1], no_corridor(speech)
+    if bool(warps) != bool(rule) or (
+        log_jacobians is not None and jnp.shape(log_jacobians) != warps
+    ):
+        raise ValueError(
+            f"speech.features has shape {speech.features.shape}: an axis of warps goes with a rule, "
+            "and with one of any log_jacobians for each"
+        )
+    corridor = near.corridor if isinstance(near, Alignment) else near or blank
+    if corridor.closeness.shape != blank.closeness.shape:
+        raise ValueError(
+            f"near is of other speech: its corridor has shape {corridor.closeness.shape}, "
+            f"and this speech's {blank.closeness.shape}"
+        )
+    dtype = jnp.result_type(speech.features, mixtures.means, mixtures.weights, speech.graph.loops)
+    speech = dataclasses.replace(speech, features=speech.features.astype(dtype), audio=None)
+    align = in_turn(functools.partial(_align, best=best, exact=exact))
+    return align(mixtures, speech, corridor, rule, log_jacobians)

@@ -1,0 +1,130 @@
+"""Work on just the wanted states, in blocks that fit a core's cache.
+
+The number of blocks is a traced loop bound, so states that are not wanted cost nothing.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._arrays import divide, einsum
+from .._loops import loop
+from .mixtures import Mixtures, Natural, by_stream, natural, score_block, split_terms
+from .recursion import IMPOSSIBLE
+
+T = TypeVar("T")
+Terms = Float[Array, "streams terms frames"]
+
+_BLOCK_GAUSSIANS = 256  # when states have a codebook each
+
+
+class _Block(NamedTuple):
+    slots: Int[Array, " members"]  # places in the list of states; beyond its end for padding
+    states: Int[Array, " members"]
+    codebooks: Int[Array, " #members"]
+
+    def of(self, model: Natural) -> Natural:
+        return Natural(model.coefficients[self.codebooks], model.weights[self.states])
+
+    def add(self, sums: Natural, own: Natural) -> Natural:
+        coefficients = sums.coefficients.at[self.codebooks].add(own.coefficients)
+        return Natural(coefficients, sums.weights.at[self.states].add(own.weights))
+
+
+def _over_blocks(
+    mixtures: Mixtures,
+    states: Int[Array, " listed"],
+    wanted: Bool[Array, " listed"],
+    visit: Callable[[_Block, T], T],
+    carry: T,
+) -> T:
+    """Fold `visit` over the wanted states. Those of a codebook come together, if it is shared."""
+    count, (books, components, _) = len(states), mixtures.means.shape
+    if shared := len(mixtures.codebooks) >= 2 * books:
+        size = min(max(16, 1 << (count // books).bit_length()), 128)
+    else:
+        size = min(max(2, _BLOCK_GAUSSIANS // (components * len(mixtures.streams))), 16)
+    kinds, beyond = (mixtures.codebooks[states], books) if shared else (0, 1)
+    # One array of integers sorts far faster than keys with values.
+    keys = jnp.where(wanted, kinds, beyond) * count + jnp.arange(count, dtype=jnp.int32)
+    keys = jnp.pad(jnp.sort(keys, stable=False), (0, size), constant_values=beyond * count)
+
+    def step(start: Array, carry: T) -> tuple[Array, T]:
+        kind, slots = divmod(jax.lax.dynamic_slice_in_dim(keys, start, size), count)
+        own, alike = states[slots], kind == kind[0]
+        codebooks = mixtures.codebooks[own[:1] if shared else own]
+        block = _Block(jnp.where(alike, slots, count), own, codebooks)
+        return start + alike.sum(dtype=start.dtype), visit(block, carry)
+
+    return loop(wanted.sum(), step, carry)
+
+
+def score_wanted(
+    mixtures: Mixtures,
+    model: Natural,
+    states: Int[Array, " listed"],
+    wanted: Bool[Array, " listed"],
+    terms: Terms,
+) -> Float[Array, "listed frames"]:
+    """The scores of the wanted states. The others' are `IMPOSSIBLE`."""
+
+    def visit(block: _Block, table: Array) -> Array:
+        return table.at[block.slots].set(score_block(block.of(model), terms), mode="drop")
+
+    dtype = jnp.result_type(terms, *model)
+    table = jnp.full((len(states), terms.shape[-1]), IMPOSSIBLE, dtype)
+    return _over_blocks(mixtures, states, wanted, visit, table)
+
+
+class Slopes(NamedTuple):
+    """A posterior-weighted sum of scores, and its gradients. What is None is not worked out."""
+
+    total: Float[Array, ""] | None = None
+    model: Natural | None = None
+    terms: Terms | None = None
+
+
+def add_slopes(
+    sums: Slopes,
+    mixtures: Mixtures,
+    model: Natural,
+    states: Int[Array, " listed"],
+    occupancy: Float[Array, "listed frames"],
+    terms: Terms,
+) -> Slopes:
+    def visit(block: _Block, sums: Slopes) -> Slopes:
+        weights = occupancy.at[block.slots].get(mode="fill", fill_value=0)
+        total, (own, pull) = jax.value_and_grad(
+            lambda *inputs: jnp.sum(weights * score_block(*inputs)), (0, 1)
+        )(block.of(model), terms)
+        return Slopes(
+            None if sums.total is None else sums.total + total,
+            sums.model and block.add(sums.model, own),
+            None if sums.terms is None else sums.terms + pull,
+        )
+
+    return _over_blocks(mixtures, states, (occupancy != 0).any(1), visit, sums)
+
+
+def collapse(mixtures: Mixtures) -> Float[Array, "states streams*terms"]:
+    """The coefficients of one Gaussian for each state, with its mixture's mean and variance."""
+    mean, count = by_stream(mixtures, mixtures.means), len(mixtures.codebooks)
+    parts = [jnp.ones_like(mean[..., :1]), mean, by_stream(mixtures, mixtures.variances) + mean**2]
+    moments = Natural(jnp.concatenate(parts, -1).swapaxes(1, 2), mixtures.weights)
+
+    def visit(block: _Block, table: Array) -> Array:
+        own = block.of(moments)
+        mixed = einsum("msk,mske->mse", own.weights, own.coefficients)
+        return table.at[block.slots].set(mixed, mode="drop")
+
+    table = jnp.zeros((count, *moments.coefficients.shape[1::2]), jnp.result_type(*moments))
+    table = _over_blocks(mixtures, jnp.arange(count), jnp.ones(count, bool), visit, table)
+    mean, square = split_terms(mixtures, divide(table, table[..., :1]))
+    # Rounding may leave nothing of a narrow state's variance.
+    variance = jnp.maximum(square - mean**2, 1e-5 * square + 1e-10)
+    weights = jnp.ones_like(table[..., :1])
+    single = Mixtures(mean[:, None], variance[:, None], weights, streams=mixtures.streams)
+    return natural(single).coefficients.reshape(count, -1)

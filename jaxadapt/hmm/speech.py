@@ -1,0 +1,93 @@
+"""One speaker's utterances and their graphs, laid end to end."""
+
+import dataclasses
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from ..features.extract import extract_packed
+from ..features.frontend import Frontend
+from .graph import Graph
+
+TILE = 64  # frames that are searched and scored together
+
+
+class Audio(eqx.Module):
+    """What features are made from. Each utterance's samples start at the hop of its first frame."""
+
+    frontend: Frontend
+    samples: Float[Array, " samples"]
+    lengths: Int[Array, " utterances"]
+
+
+class Speech(eqx.Module):
+    """One speaker's transcribed speech, from `batch_speakers`.
+
+    Time is cut into tiles of 64 frames, and each utterance starts a new tile. Padding, there and at
+    the end, may hold anything and takes almost no time.
+
+    Attributes:
+        features: The utterances' frames, end to end. `dataclasses.replace` puts others in.
+        starts: Each utterance's first frame among them.
+        lengths: Its number of frames. A length of 0 leaves an utterance out, at no cost.
+        graph: The utterances' graphs, side by side.
+        spans: Each utterance's first state in `graph`, and the one after its last.
+        most_frames: No utterance is longer.
+        most_states: No utterance's graph is larger.
+        phone_states: The graph is made of runs of so many states, each entered at its first.
+        audio: The samples, if they were kept.
+    """
+
+    features: Float[Array, "frames *warps dim"]
+    starts: Int[Array, " utterances"]
+    lengths: Int[Array, " utterances"]
+    graph: Graph
+    spans: Int[Array, "utterances 2"]
+    most_frames: int = eqx.field(static=True)
+    most_states: int = eqx.field(static=True)
+    phone_states: int = eqx.field(static=True, default=1)
+    audio: Audio | None = None
+
+    def warped(self, alpha: Float[ArrayLike, " *warps"]) -> "Speech":
+        """The speech with its features made anew at `alpha`. Several give an axis of warps."""
+        return dataclasses.replace(self, features=_extract(self, alpha))
+
+
+def check_speech(speech: Speech, dim: int | None = None) -> None:
+    shape = speech.features.shape
+    if speech.lengths.ndim != 1:
+        raise ValueError(
+            f"speech holds a batch, with lengths of shape {speech.lengths.shape}: use jax.vmap"
+        )
+    if len(shape) not in (2, 3) or shape[0] % TILE or dim not in (None, shape[-1]):
+        raise ValueError(
+            f"speech.features has shape {shape}, not (a multiple of {TILE}, {dim or 'dim'})"
+        )
+
+
+def places(speech: Speech) -> tuple[Int[Array, " frames"], Int[Array, " frames"]]:
+    """Each frame's utterance, and its number in that. Padding lies beyond an utterance's length."""
+    frames, starts = jnp.arange(len(speech.features), dtype=speech.lengths.dtype), speech.starts
+    owners = jnp.searchsorted(starts, frames[::TILE], "right", method="compare_all") - 1
+    return owners.repeat(TILE), frames - jnp.asarray(starts)[owners].repeat(TILE)
+
+
+def tile_features(speech: Speech, tile: Int[Array, ""]) -> Float[Array, "tile*warps dim"]:
+    features = jax.lax.dynamic_slice_in_dim(speech.features, tile * TILE, TILE)
+    return features.reshape(-1, features.shape[-1])
+
+
+@jax.jit
+def _extract(speech: Speech, alpha: Float[Array, " *warps"]) -> Float[Array, "frames *warps dim"]:
+    check_speech(speech)
+    if (audio := speech.audio) is None:
+        raise ValueError("alpha needs the samples: call batch_speakers with keep_audio=True")
+    # Without the barrier, XLA would work at length on speech that a jitted function closes over.
+    speech, audio = jax.lax.optimization_barrier((speech, audio))
+    owners, position = places(speech)
+    given = audio.frontend, audio.samples, position, audio.lengths[owners]
+    extract = functools.partial(extract_packed, *given, one_speaker=True)
+    return jax.vmap(extract, out_axes=1)(alpha) if jnp.ndim(alpha) else extract(alpha)

@@ -1,0 +1,101 @@
+"""One Baum-Welch pass over a corpus, in memory that does not grow with it."""
+
+import itertools
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from jax.sharding import Mesh
+
+from ..corpus.extraction import Skipped
+from ..corpus.inputs import CorpusLike, LexiconLike, ModelLike, as_corpus, as_model, describe
+from ..corpus.packing import Batch, batches
+from ..corpus.transcripts import NO_PATH, Transcribed, nothing_usable, prepare
+from ..hmm.statistics import Statistics
+from ..io.corpus import Utterance, by_speaker
+from ..model import Model
+from ..runtime.cluster import Cluster
+from ..runtime.threads import parallel_map
+from . import passes
+
+T = TypeVar("T")
+
+
+class Accumulated(NamedTuple):
+    """What one Baum-Welch pass finds.
+
+    Attributes:
+        statistics: The sum over the utterances that were used.
+        log_likelihood: Their total log-likelihood.
+        frames: Their number of frames.
+        skipped: Why each of the other utterances was not used.
+    """
+
+    statistics: Statistics
+    log_likelihood: float
+    frames: int
+    skipped: Skipped
+
+
+def baum_welch(model: Model, speech: Iterable[Transcribed], skipped: Skipped) -> Accumulated:
+    """One pass over a stream of speech, a batch at a time."""
+    total, frames = 0.0, 0
+
+    def one(batch: Batch) -> tuple[Batch, Statistics]:
+        batch = passes.align(model.mixtures, batch)
+        return batch, passes.statistics(model.mixtures, [batch])
+
+    statistics = passes.statistics(model.mixtures, [])
+    for batch, own in parallel_map(one, batches(speech, model.topology), 1):
+        scores = zip(batch.utterances, passes.by_utterance([batch]), strict=True)
+        for (utterance, score), length in zip(scores, batch.speech.lengths.tolist(), strict=False):
+            if np.isfinite(score):
+                total, frames = total + float(score), frames + length
+            else:
+                skipped[utterance.id] = NO_PATH
+        statistics = passes.add(statistics, own)
+    return Accumulated(statistics, total, frames, skipped)
+
+
+def shared_pass(
+    cluster: Cluster, one: Callable[[Sequence[T]], Accumulated], items: Sequence[T]
+) -> Accumulated:
+    """The sum over the mesh of a pass that each device makes over some of its process's items."""
+    parts = cluster.split(one, items)
+    total, frames = cluster.add(np.sum([(part.log_likelihood, part.frames) for part in parts], 0))
+    skipped = cluster.merge({name: why for part in parts for name, why in part.skipped.items()})
+    statistics = cluster.sum([part.statistics for part in parts])
+    return Accumulated(statistics, float(total), int(frames), skipped)
+
+
+def accumulate_corpus(
+    model: ModelLike,
+    data: CorpusLike,
+    *,
+    lexicon: LexiconLike = None,
+    cache: str | Path | None = None,
+    mesh: Mesh | None = None,
+) -> Accumulated:
+    """One Baum-Welch pass over transcribed speech, streamed from disk.
+
+    Args:
+        model: `en-us`, a model folder, or a loaded model.
+        data: A corpus in any layout, or some of `read_corpus`'s utterances, such as one speaker's.
+        lexicon: Takes the place of the model's own.
+        cache: A folder in which features are kept for later runs.
+        mesh: The devices that share the utterances. By default all those of all processes.
+    """
+    loaded, utterances, cluster = as_model(model, lexicon), as_corpus(data), Cluster(mesh)
+
+    def one(groups: Sequence[list[Utterance]]) -> Accumulated:
+        skipped: Skipped = {}
+        speech = prepare(loaded, itertools.chain.from_iterable(groups), skipped, cache)
+        return baum_welch(loaded, speech, skipped)
+
+    together = loaded.frontend.normalize_mean == "speaker"
+    groups = by_speaker(utterances).values() if together else ([u] for u in utterances)
+    result = shared_pass(cluster, one, cluster.share(groups))
+    if result.frames == 0:
+        raise nothing_usable(describe(data), result.skipped)
+    return result

@@ -1,0 +1,250 @@
+"""Adapt a model to every speaker of a corpus."""
+
+import dataclasses
+import json
+import math
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from jax.sharding import Mesh
+
+from ...corpus.extraction import (
+    Audio,
+    Extracted,
+    Recording,
+    Skipped,
+    corpus_features,
+    read_utterances,
+)
+from ...corpus.inputs import (
+    CorpusLike,
+    LexiconLike,
+    ModelLike,
+    as_corpus,
+    as_model,
+    describe,
+    input_paths,
+)
+from ...corpus.transcripts import Transcribed, nothing_usable, require_lexicon, with_networks
+from ...errors import InputError, notify
+from ...io.audio import read_audio
+from ...io.corpus import Utterance, by_speaker
+from ...io.models import write_like_source
+from ...io.output import file_names
+from ...io.sphinx.mllr import write_mllr_matrix
+from ...model import Model
+from ...runtime.cluster import Cluster
+from ...runtime.progress import Progress, silent, tracked
+from ..bank.options import SelectionOptions
+from ..bank.selection import NO_SPEECH, Bank
+from ..checks import field_names, pick, refuse
+from ..recognize.options import SearchOptions
+from ..recognize.recognizer import Recognizer
+from .methods import Adapter
+from .options import AdaptOptions
+from .speaker import Speaker
+
+_ONE_AT_A_TIME = threading.Lock()
+
+
+@dataclasses.dataclass(frozen=True)
+class SpeakerReport:
+    """What was done for one speaker.
+
+    Attributes:
+        folder: The name of the speaker's model in the output folder.
+        used: How many utterances were used.
+        skipped: Why each of the others was not.
+        seconds: The length of those used.
+        before: Their log-likelihood per frame under the given model; None if there are none.
+        after: And under the adapted one.
+        applied: What was done to the model, in words.
+        choice: For `auto`, the prior of each step that it took, and `held_out_gain`: the rise in
+            log-likelihood per frame on held-out utterances, or None if there is only one.
+        chosen: With a bank, the weight of each speaker chosen from it. `before` is then under the
+            model that they made.
+    """
+
+    folder: str
+    used: int
+    skipped: Skipped
+    seconds: float
+    before: float | None
+    after: float | None
+    applied: str
+    choice: dict[str, Any] | None
+    chosen: dict[str, float] | None = None
+
+
+# Samples between -1 and 1, at the model's rate, to the words heard in them.
+FirstPass = Callable[[Audio], str | Sequence[str]]
+
+
+def _heard(
+    model: Model, extracted: Extracted, first_pass: FirstPass, skipped: Skipped
+) -> Iterator[Transcribed]:
+    """The speech, with what the first pass hears in place of its transcripts."""
+    items, rate = list(extracted), model.frontend.sample_rate
+    heard: Sequence[str | Sequence[str]]
+    if isinstance(first_pass, Recognizer) and first_pass.model.topology is model.topology:
+        heard = first_pass.search([x for _, x in items], model.mixtures).words
+    else:
+        recordings = [read_audio(u.path, rate, start=u.start, end=u.end) for u, _ in items]
+        with _ONE_AT_A_TIME:  # another recogniser may not be safe in threads
+            heard = list(map(first_pass, recordings))
+    for (utterance, features), words in zip(items, heard, strict=True):
+        if not words:
+            skipped[utterance.id] = "the first pass heard no words"
+            continue
+        text = words if isinstance(words, str) else " ".join(words)
+        yield from with_networks(
+            model, [(dataclasses.replace(utterance, text=text), features)], skipped
+        )
+
+
+def _adapt_speaker(
+    model: Model, speech: Iterable[Transcribed], skipped: Skipped, adapter: Adapter, folder: Path
+) -> SpeakerReport:
+    speaker = Speaker(model, speech, skipped)
+    adapted = adapter(speaker)
+    write_like_source(model.adapted(adapted.mixtures), folder)
+    whole = model.origin and not adapter.options.bank
+    if whole and adapted.transform is not None and adapted.transform.classes is None:
+        # Scripts apply any file named `mllr_matrix`, and these means have moved already.
+        write_mllr_matrix(model.mixtures, adapted.transform, folder / "mllr_matrix.applied")
+    return SpeakerReport(
+        folder.name,
+        len(speaker.speech),
+        dict(sorted(skipped.items())),
+        speaker.frames / model.frontend.frame_rate,
+        speaker.log_likelihood(model.mixtures),
+        speaker.log_likelihood(adapted.mixtures),
+        adapted.applied,
+        adapted.choice,
+    )
+
+
+def _from_bank_alone(
+    model: Model, recordings: list[Recording], skipped: Skipped, folder: Path
+) -> SpeakerReport:
+    """This needs no transcripts, and so has no likelihoods to report."""
+    write_like_source(model, folder)
+    seconds = sum(len(audio) for _, audio in recordings) / model.frontend.sample_rate
+    return SpeakerReport(
+        folder.name,
+        len(recordings),
+        dict(sorted(skipped.items())),
+        seconds,
+        None,
+        None,
+        "none",
+        None,
+    )
+
+
+def _audible(bank: Bank, utterances: Iterable[Utterance], skipped: Skipped) -> list[Recording]:
+    recordings = list(read_utterances(utterances, bank.start.frontend.sample_rate, skipped))
+    skipped |= {u.id: f"{u.path}: {NO_SPEECH}" for u, audio in recordings if not bank.hears(audio)}
+    return [pair for pair in recordings if pair[0].id not in skipped]
+
+
+def _write_report(options: AdaptOptions, reports: dict[str, Any], path: Path) -> None:
+    # JSON has no infinity.
+    settings = {name: "inf" if x == math.inf else x for name, x in vars(options).items()}
+    text = json.dumps({"options": settings, "speakers": reports}, indent=2, default=str)
+    path.write_text(text + "\n")
+
+
+def _open_bank(model: Model, options: AdaptOptions) -> Bank | None:
+    bank = Bank(model, options.bank, **pick(options, SelectionOptions)) if options.bank else None
+    if bank and model.origin and not bank.start.origin:
+        notify(f"{options.bank}: Sphinx cannot subtract noise, so the models are in our own format")
+    return bank
+
+
+def adapt_model(
+    model: ModelLike,
+    data: CorpusLike,
+    out: str | Path,
+    *,
+    lexicon: LexiconLike = None,
+    first_pass: FirstPass | None = None,
+    cache: str | Path | None = None,
+    mesh: Mesh | None = None,
+    force: bool = False,
+    progress: Progress = silent,
+    **options: Any,
+) -> dict[str, SpeakerReport]:
+    """Write an adapted model for each speaker to `out/<speaker>`, and `out/report.json`.
+
+    Args:
+        model: `en-us`, a model folder, or a loaded model.
+        data: A corpus in any layout, or utterances from `read_corpus`.
+        out: The folder to make. It appears only when the whole run has succeeded.
+        lexicon: Takes the place of the model's own.
+        first_pass: Any function from samples to words. If given, adaptation is unsupervised, and
+            what it hears takes the place of the transcripts.
+        cache: A folder in which features are kept for later runs.
+        mesh: The devices that share the speakers. By default all those of all processes.
+        force: Replace `out` if it exists.
+        progress: Called with a task's name and total after each of its steps.
+        **options: The fields of `AdaptOptions`, such as `method` and `max_utterances`.
+
+    Returns:
+        The report, by speaker.
+    """
+    settings, utterances = AdaptOptions(**options), as_corpus(data)
+    if first_pass:
+        refuse(settings, field_names(SearchOptions), "has no effect with a first_pass")
+        if settings.bank and settings.method == "none":
+            raise InputError("a first_pass has no effect with --bank and --method none")
+    if cache and settings.bank and settings.method == "none":
+        raise InputError("--cache has no effect with --bank and --method none")
+    speakers = {
+        name: own[: settings.max_utterances] for name, own in by_speaker(utterances).items()
+    }
+    folders, loaded = file_names(speakers, ["report.json"]), as_model(model, lexicon)
+    inputs = input_paths(model, utterances, data, lexicon, settings.lm, settings.bank)
+    cluster = Cluster(mesh)
+    names = cluster.share(speakers)
+    total = sum(len(speakers[name]) for name in names)
+    with cluster.staged(Path(out), force, inputs) as root:
+        bank, adapter = _open_bank(loaded, settings), Adapter(loaded, settings)
+        if not (alone := bank and settings.method == "none"):
+            require_lexicon(loaded)
+            if settings.unsupervised and not first_pass:
+                first_pass = Recognizer(loaded, **pick(settings, SearchOptions))
+
+        def one(name: str) -> SpeakerReport:
+            own: Iterable[Utterance] = tracked(speakers[name], progress, "Reading", total)
+            skipped: Skipped = {}
+            start, chosen, folder = loaded, None, root / folders[name]
+            if bank:
+                recordings = _audible(bank, own, skipped)
+                own, audio = [u for u, _ in recordings], [x for _, x in recordings]
+                start, chosen = bank(audio) if audio else (bank.start, None)
+            if alone:
+                report = _from_bank_alone(start, recordings, skipped, folder)
+            else:
+                items = corpus_features(start.frontend, own, skipped, cache)
+                if first_pass:
+                    speech = _heard(start, items, first_pass, skipped)
+                else:
+                    speech = with_networks(start, items, skipped)
+                report = _adapt_speaker(start, speech, skipped, adapter, folder)
+            if not chosen:
+                return report
+            applied = f"bank ({len(chosen)} speakers)" + ("" if alone else f", {report.applied}")
+            return dataclasses.replace(report, applied=applied, chosen=chosen)
+
+        done = tracked(cluster.map(one, names), progress, "Adapting", len(names))
+        fields = cluster.merge(dict(zip(names, map(dataclasses.asdict, done), strict=True)))
+        reports = {name: SpeakerReport(**own) for name, own in fields.items()}
+        if not any(report.used for report in reports.values()):
+            skipped = {k: v for report in reports.values() for k, v in report.skipped.items()}
+            raise nothing_usable(describe(data), skipped)
+        if cluster.leads:
+            _write_report(settings, fields, root / "report.json")
+    return reports

@@ -1,0 +1,254 @@
+"""Making a bank, or adding speakers to one."""
+
+import collections
+import contextlib
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from ...adapt.bank import smoothed_estimate
+from ...adapt.grow import train_gmm
+from ...corpus.extraction import (
+    Features,
+    Recording,
+    Skipped,
+    corpus_features,
+    read_utterances,
+    with_features,
+)
+from ...corpus.inputs import (
+    CorpusLike,
+    LexiconLike,
+    ModelLike,
+    as_corpus,
+    as_model,
+    describe,
+    input_paths,
+)
+from ...corpus.noise import NoiseLike, as_noise, noise_fingerprint, with_noise
+from ...corpus.transcripts import Transcribed, nothing_usable, require_lexicon, with_networks
+from ...errors import InputError
+from ...features.dynamics import feature_dim
+from ...features.noise import Subtraction
+from ...hmm.mixtures import Mixtures
+from ...io.bank import Index, renumber_speaker, write_index, write_speaker, write_start
+from ...io.cache import spill
+from ...io.corpus import Utterance, by_speaker
+from ...model import Model
+from ...runtime.cluster import Cluster
+from ...runtime.progress import Progress, silent, tracked
+from ...runtime.threads import bundles, round_up
+from ..accumulate import baum_welch, shared_pass
+from ..adapt.speaker import Speaker
+from .options import BankOptions
+from .selection import Bank, thinned, voice_frontend
+
+_GMM_SIZE, _GMM_FRAMES, _GMMS_AT_ONCE = 64, 16384, 4
+_MATCHING_PASSES = 3
+_MATCHING_PRIOR = 5.0  # frames; what the corpus never says keeps its old parameters
+_train_gmms = jax.jit(jax.vmap(lambda x, length: train_gmm(x, _GMM_SIZE, length, iterations=3)))
+
+Corrupt = Callable[[Iterable[Recording]], Iterable[Recording]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Banked:
+    """What `build_bank` stored.
+
+    Attributes:
+        seconds: The speech of each speaker who was added.
+        skipped: Why each unused utterance was not used.
+    """
+
+    seconds: dict[str, float]
+    skipped: Skipped
+
+
+@dataclasses.dataclass(frozen=True)
+class _Source:
+    """The speakers' utterances, and how they are heard."""
+
+    speakers: Mapping[str, list[Utterance]]
+    corrupt: Corrupt | None
+    cache: str | Path | None
+    skipped: Skipped
+
+    def speech(self, model: Model, name: str) -> list[Transcribed]:
+        """As the model will hear it."""
+        frontend, own = model.frontend, self.speakers[name]
+        if self.corrupt:
+            clean = read_utterances(own, frontend.sample_rate, self.skipped)
+            heard = with_features(frontend, self.corrupt(clean))
+        else:
+            heard = corpus_features(frontend, own, self.skipped, self.cache)
+        return list(with_networks(model, heard, self.skipped))
+
+    def voice(self, model: Model, speech: Sequence[Transcribed]) -> Features:
+        """The clean frames of `speech`, for a GMM."""
+        plain, frames = voice_frontend(model.frontend), [item.features for item in speech]
+        if self.corrupt or not eqx.tree_equal(plain, model.frontend):
+            own = [item.utterance for item in speech]
+            frames = [x for _, x in corpus_features(plain, own, self.skipped, self.cache)]
+        return thinned(np.concatenate(frames), _GMM_FRAMES)
+
+
+def _matched(
+    cluster: Cluster, model: Model, speech: Sequence[Transcribed], progress: Progress
+) -> Model:
+    """The model re-estimated on the speech as the new speakers' will sound."""
+    start = model.mixtures
+    for _ in tracked(range(_MATCHING_PASSES), progress, "Matching", _MATCHING_PASSES):
+        found = shared_pass(cluster, functools.partial(baum_welch, model, skipped={}), speech)
+        model = model.with_mixtures(smoothed_estimate(start, found.statistics, _MATCHING_PRIOR))
+    return model
+
+
+def _gmms(voices: list[Features]) -> Mixtures:
+    lengths = np.zeros(_GMMS_AT_ONCE, np.int32)
+    lengths[: len(voices)] = list(map(len, voices))
+    padded = np.zeros(
+        (_GMMS_AT_ONCE, round_up(int(lengths.max()), 4096), voices[0].shape[1]), np.float32
+    )
+    for row, frames in zip(padded, voices, strict=False):
+        row[: len(frames)] = frames
+    return jax.tree.map(lambda x: np.asarray(x)[: len(voices)], _train_gmms(padded, lengths))
+
+
+def _store_speakers(
+    cluster: Cluster,
+    start: Model,
+    source: _Source,
+    heard: Callable[[str], Sequence[Transcribed]],
+    numbers: Iterable[tuple[int, str]],
+    root: Path,
+) -> tuple[dict[str, float], Mixtures | None]:
+    """Write statistics under `numbers`. Returns every process's seconds and GMMs, by name."""
+
+    def gather(pair: tuple[int, str]) -> tuple[str, int, Features] | None:
+        speaker = Speaker(start, heard(pair[1]), source.skipped)
+        if not speaker.frames:
+            return None
+        write_speaker(speaker.statistics(start.mixtures), root, pair[0])
+        return pair[1], speaker.frames, source.voice(start, speaker.speech)
+
+    def voices() -> Iterator[Features]:
+        for name, frames, voice in filter(None, cluster.map(gather, numbers, 1)):
+            seconds[name] = frames / start.frontend.frame_rate
+            yield voice
+
+    seconds: dict[str, float] = {}
+    gmms = list(cluster.map(_gmms, bundles(voices(), lambda _: 1, _GMMS_AT_ONCE), 1))
+    names = [name for own in cluster.gather(list(seconds)) for name in own]
+    if not names:
+        return {}, None
+    # A process with no speakers still has to send rows of the right shape.
+    gmms = gmms or [_no_gmms(feature_dim(voice_frontend(start.frontend)))]
+    order = sorted(range(len(names)), key=names.__getitem__)
+    stacked = jax.tree.map(lambda *x: cluster.concatenate(np.concatenate(x))[order], *gmms)
+    return cluster.merge(seconds), stacked
+
+
+def _no_gmms(dim: int) -> Mixtures:
+    shapes = jax.eval_shape(_train_gmms, np.zeros((1, 1, dim), np.float32), np.ones(1, np.int32))
+    return jax.tree.map(lambda x: np.zeros((0, *x.shape[1:]), x.dtype), shapes)
+
+
+def _check_addition(
+    bank: Bank, speakers: Iterable[str], noise: str | None, options: BankOptions
+) -> None:
+    if known := sorted(set(speakers) & set(bank.index.speakers)):
+        raise InputError(f"{bank.path}: already has the speakers {' '.join(known)}")
+    subtracts = bank.start.frontend.subtraction is not None
+    if (noise, options.snr) != (bank.index.noise, bank.index.snr) or options.subtract > subtracts:
+        ratios = " ".join(map(str, bank.index.snr))
+        flags = (
+            f"--noise (fingerprint {bank.index.noise}) --snr {ratios}" if ratios else "no --noise"
+        )
+        flags += " and --subtract" if subtracts else " and no --subtract"
+        raise InputError(f"{bank.path}: was made with {flags}; give the same to add to it")
+
+
+def build_bank(
+    model: ModelLike,
+    data: CorpusLike,
+    out: str | Path,
+    *,
+    lexicon: LexiconLike = None,
+    noise: NoiseLike | None = None,
+    cache: str | Path | None = None,
+    mesh: Mesh | None = None,
+    force: bool = False,
+    progress: Progress = silent,
+    **options: Any,
+) -> Banked:
+    """Store the statistics and a GMM of each speaker of a transcribed corpus.
+
+    Args:
+        model: `en-us`, a model folder, or a loaded model.
+        data: A corpus in any layout, or utterances from `read_corpus`.
+        out: The bank's folder.
+        lexicon: Takes the place of the model's own.
+        noise: A recording of the noise, or its samples at the model's rate, to add to the speech.
+        cache: A folder in which features are kept for later runs.
+        mesh: The devices that share the speakers. By default all those of all processes.
+        force: Replace `out` if it exists.
+        progress: Called with a task's name and total after each of its steps.
+        **options: The fields of `BankOptions`, such as `snr`.
+    """
+    settings, utterances, start = BankOptions(**options), as_corpus(data), as_model(model, lexicon)
+    if (noise is None) != (not settings.snr) or (force and settings.add):
+        raise InputError("--noise and --snr go together, and --add and --force do not")
+    require_lexicon(start)
+    speakers, fingerprint, sound = by_speaker(utterances), start.fingerprint, None
+    corrupt: Corrupt | None = None
+    if noise is not None:
+        samples = as_noise(noise, start.frontend.sample_rate)
+        corrupt = functools.partial(with_noise, noise=samples, snr=settings.snr)
+        sound = noise_fingerprint(samples)
+    old, matched = None, noise is not None or settings.subtract
+    if settings.add:
+        bank = Bank(start, out)
+        _check_addition(bank, speakers, sound, settings)
+        old, start, matched = bank.index, bank.start, bank.index.matched
+
+    if settings.subtract and start.frontend.subtraction is None:
+        frontend = dataclasses.replace(start.frontend, subtraction=Subtraction())
+        start = dataclasses.replace(start, frontend=frontend)
+    cluster, known = Cluster(mesh), old.speakers if old else ()
+    source = _Source(speakers, corrupt, cache, {})
+    numbers = cluster.share(enumerate(speakers, len(known)))
+    heard: Callable[[str], Sequence[Transcribed]] = functools.partial(source.speech, start)
+    output = cluster.staged(Path(out), force, input_paths(model, utterances, data, lexicon, noise))
+    with contextlib.nullcontext(Path(out)) if old else output as root:
+        if matched and not old:
+            read = cluster.map(heard, [name for _, name in numbers], 1)
+            speech = spill(
+                s for own in tracked(read, progress, "Reading", len(numbers)) for s in own
+            )
+            start = _matched(cluster, start, speech, progress)
+            groups = itertools.groupby(speech, lambda item: item.utterance.speaker)
+            heard = collections.defaultdict(list, {k: list(own) for k, own in groups}).__getitem__
+            if cluster.leads:
+                write_start(dataclasses.replace(start, normalized=None), root)
+        banking = tracked(numbers, progress, "Banking", len(numbers))
+        seconds, gmms = _store_speakers(cluster, start, source, heard, banking, root)
+        result = Banked(seconds, cluster.merge(source.skipped))
+        if gmms is None:
+            raise nothing_usable(describe(data), result.skipped)
+        if cluster.leads:
+            places = (i for i, name in enumerate(speakers, len(known)) if name in seconds)
+            for number, place in enumerate(places, len(known)):
+                renumber_speaker(root, place, number)
+            gmms = jax.tree.map(lambda *x: np.concatenate(x), old.gmms, gmms) if old else gmms
+            index = Index(fingerprint, (*known, *seconds), gmms, settings.snr, sound, matched)
+            write_index(index, root)
+        cluster.wait()
+    return result

@@ -1,0 +1,132 @@
+"""An open bank: from a new speaker's audio to their model."""
+
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ...adapt.bank import smoothed_estimate, speaker_scores, speaker_weights
+from ...adapt.mllr import mllr
+from ...adapt.transform import apply_transform
+from ...corpus.extraction import (
+    Audio,
+    Features,
+    Skipped,
+    audio_features,
+    read_utterances,
+    with_features,
+)
+from ...corpus.inputs import CorpusLike, as_corpus, describe
+from ...corpus.noise import NoiseLike, as_noise, with_noise
+from ...corpus.transcripts import is_constant, nothing_usable, with_networks
+from ...errors import InputError
+from ...features.frontend import Frontend
+from ...hmm.mixtures import Mixtures
+from ...io.bank import read_index, read_start, sum_speakers
+from ...model import Model
+from ...runtime.threads import round_up
+from ..accumulate import baum_welch
+from .options import SelectionOptions
+
+_SELECTION_FRAMES = 8192  # more would hardly change the choice
+_FEWEST_FRAMES = 13
+NO_SPEECH = "the audio is too short or too constant to choose speakers by"
+
+
+def _is_speech(features: Features) -> bool:
+    return len(features) >= _FEWEST_FRAMES and not is_constant(features)
+
+
+def voice_frontend(frontend: Frontend) -> Frontend:
+    """The features of the speakers' GMMs: plain ones, with c0 first."""
+    plain = {"projection": None, "columns": None, "layout": "1s_c_d_dd"}
+    return dataclasses.replace(frontend, normalize_mean="utterance", **plain)  # type: ignore[arg-type]
+
+
+def thinned(frames: Float[np.ndarray, "frames dim"], most: int) -> Float[np.ndarray, "fewer dim"]:
+    return frames[np.linspace(0, len(frames) - 1, min(len(frames), most)).astype(int)]
+
+
+class Selected(NamedTuple):
+    """A new speaker's model, and the weight of each bank speaker in it, the nearest first."""
+
+    model: Model
+    chosen: dict[str, float]
+
+
+class Bank:
+    """A bank that `build_bank` wrote. Only the speakers' GMMs are held in memory.
+
+    Args:
+        model: The model that the bank was made from.
+        path: The bank's folder.
+        **options: The fields of `SelectionOptions`, such as `select`.
+
+    Attributes:
+        start: The model that the statistics belong to: `model`, or the one matched to the noise.
+    """
+
+    def __init__(self, model: Model, path: str | Path, **options: Any) -> None:
+        self.path, self.options = Path(path), SelectionOptions(**options)
+        self.index, self.start = read_index(self.path), model
+        if self.index.model != model.fingerprint:
+            raise InputError(
+                f"{path}: was made from the model with fingerprint {self.index.model}, "
+                f"and this model's is {model.fingerprint}"
+            )
+        if self.index.matched:
+            kept = read_start(self.path)
+            # Sphinx cannot subtract, so such a model no longer goes back into its format.
+            origin = None if kept.frontend.subtraction else model.origin
+            self.start = Model(
+                kept.frontend, kept.mixtures, model.topology, model.lexicon, origin=origin
+            )
+
+    def hears(self, audio: Audio) -> bool:
+        """Whether an utterance is long and varied enough to choose speakers by."""
+        return _is_speech(*audio_features(voice_frontend(self.start.frontend), [audio]))
+
+    def scores(self, chunk: Sequence[Audio]) -> Float[np.ndarray, " speakers"]:
+        """How well each of `index.speakers` explains the samples of one or more utterances."""
+        found = audio_features(voice_frontend(self.start.frontend), chunk)
+        if not (features := list(filter(_is_speech, found))):
+            raise InputError(NO_SPEECH)
+        frames = thinned(np.concatenate(features), _SELECTION_FRAMES)
+        padded = np.pad(frames, [(0, round_up(len(frames), 512) - len(frames)), (0, 0)])
+        return np.asarray(speaker_scores(self.index.gmms, padded, len(frames)))
+
+    def __call__(self, chunk: Sequence[Audio]) -> Selected:
+        """The model for whoever spoke `chunk`, a list of one or more utterances' samples."""
+        options, scores, start = self.options, self.scores(chunk), self.start.mixtures
+        weights = np.asarray(speaker_weights(scores, options.select, options.temperature))
+        mixtures = smoothed_estimate(
+            start, sum_speakers(self.path, weights, start), options.smoothing
+        )
+        order = np.argsort(-scores, kind="stable")
+        chosen = {self.index.speakers[i]: float(weights[i]) for i in order if weights[i]}
+        return Selected(self.start.adapted(mixtures), chosen)
+
+
+def mllr_on_noisy_speakers(
+    selected: Selected, data: CorpusLike, noise: NoiseLike, snr: float
+) -> Mixtures:
+    """The older method: after a clean bank's choice, MLLR on the chosen speakers' speech in noise.
+
+    `data` is the corpus that the bank was made from. Unlike a noisy bank, this needs its audio.
+    """
+    model, frontend = selected.model, selected.model.frontend
+    skipped: Skipped = {}
+    own = (u for u in as_corpus(data) if u.speaker in selected.chosen)
+    recordings = read_utterances(
+        sorted(own, key=lambda u: u.speaker), frontend.sample_rate, skipped
+    )
+    noisy = with_noise(recordings, as_noise(noise, frontend.sample_rate), [snr])
+    found = baum_welch(
+        model, with_networks(model, with_features(frontend, noisy), skipped), skipped
+    )
+    if not found.frames:
+        raise nothing_usable(describe(data), skipped)
+    return apply_transform(model.mixtures, mllr(model.mixtures, found.statistics))

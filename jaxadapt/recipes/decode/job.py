@@ -1,0 +1,121 @@
+"""Recognise a corpus, and count the errors where it has transcripts."""
+
+import contextlib
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+from ...corpus.extraction import Skipped, read_utterances
+from ...corpus.inputs import (
+    CorpusLike,
+    LexiconLike,
+    ModelLike,
+    as_corpus,
+    as_model,
+    describe,
+    input_paths,
+)
+from ...corpus.transcripts import nothing_usable
+from ...errors import InputError
+from ...io.corpus import Utterance, by_speaker
+from ...io.output import staged
+from ...runtime.progress import Progress, silent, tracked
+from ...runtime.threads import parallel_map
+from ..checks import pick
+from ..recognize.options import SearchOptions
+from ..recognize.recognizer import Recognizer
+from ..recognize.word_errors import WordErrors, word_errors
+from .methods import make_pass
+from .options import DecodeOptions
+
+
+@dataclasses.dataclass(frozen=True)
+class Decoded:
+    """What `decode_corpus` found.
+
+    Attributes:
+        words: The words of each utterance, by id.
+        skipped: Why each of the other utterances could not be read.
+        errors: Over the utterances that were read and have transcripts; None if there are none.
+        speakers: The same for each speaker.
+    """
+
+    words: dict[str, list[str]]
+    skipped: Skipped
+    errors: WordErrors | None
+    speakers: dict[str, WordErrors]
+
+
+def _reference(recognizer: Recognizer, text: str) -> list[str]:
+    lexicon, topology = recognizer.model.lexicon, recognizer.model.topology
+    words = [word for word in lexicon.tokenize(text) if word not in recognizer.fillers]
+    if not recognizer.options.phones:
+        return words
+    phones = []
+    for word in words:
+        try:
+            phones += [topology.phones[phone] for phone in lexicon.phones(word, topology)[0]]
+        except (KeyError, InputError):
+            phones.append(word)  # the transcript may be in phones already
+    return phones
+
+
+def _score(
+    recognizer: Recognizer, utterances: list[Utterance], words: dict[str, list[str]]
+) -> WordErrors | None:
+    pairs = [
+        (_reference(recognizer, u.text), words[u.id])
+        for u in utterances
+        if u.text is not None and u.id in words
+    ]
+    return word_errors(*zip(*pairs, strict=True)) if pairs else None
+
+
+def decode_corpus(
+    model: ModelLike,
+    data: CorpusLike,
+    out: str | Path | None = None,
+    *,
+    lexicon: LexiconLike = None,
+    force: bool = False,
+    progress: Progress = silent,
+    **options: Any,
+) -> Decoded:
+    """Recognise every utterance. Transcripts are used only to count the errors afterwards.
+
+    Args:
+        model: `en-us`, a model folder, or a loaded model.
+        data: A corpus in any layout, or utterances from `read_corpus`.
+        out: If given, a file for lines of `utterance word word ...`.
+        lexicon: Takes the place of the model's own.
+        force: Replace `out` if it exists.
+        progress: Called with a task's name and total after each of its steps.
+        **options: The fields of `DecodeOptions`, such as `lm`.
+    """
+    settings, utterances = DecodeOptions(**options), as_corpus(data)
+    speakers, inputs = (
+        by_speaker(utterances),
+        input_paths(model, utterances, data, lexicon, settings.lm, settings.bank),
+    )
+    skipped: Skipped = {}
+    with staged(Path(out), force, inputs) if out else contextlib.nullcontext() as path:
+        recognizer = Recognizer(as_model(model, lexicon), **pick(settings, SearchOptions))
+        recognize = make_pass(recognizer, settings)
+
+        def one(own: list[Utterance]) -> dict[str, list[str]]:
+            heard = list(read_utterances(own, recognizer.model.frontend.sample_rate, skipped))
+            found = recognize(heard) if heard else []
+            return {u.id: words for (u, _), words in zip(heard, found, strict=True)}
+
+        done = tracked(parallel_map(one, speakers.values()), progress, "Recognising", len(speakers))
+        words = dict(sorted(item for part in done for item in part.items()))
+        if not words:
+            raise nothing_usable(describe(data), skipped)
+        if path:
+            path.write_text("".join(f"{' '.join([k, *v])}\n" for k, v in words.items()), "utf-8")
+    each = {
+        name: errors for name, own in speakers.items() if (errors := _score(recognizer, own, words))
+    }
+    return Decoded(
+        words, dict(sorted(skipped.items())), _score(recognizer, utterances, words), each
+    )

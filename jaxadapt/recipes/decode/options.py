@@ -1,0 +1,66 @@
+"""How to decode a corpus or a stream."""
+
+import dataclasses
+from typing import Literal
+
+from ...errors import InputError
+from ..adapt.options import MllrOptions
+from ..bank.options import BankUseOptions
+from ..checks import check, field_names, refuse
+from ..recognize.options import SearchOptions
+from ..warp.options import PathOptions, SpeakerWarpOptions, refuse_warp_options
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class StreamOptions(MllrOptions):
+    """How to adapt incrementally. The MLLR options shape the dynamics.
+
+    Args:
+        update: The Kalman recursion, or a baseline that forgets its uncertainty after each chunk.
+        u0: The trust in each chunk's prediction, in frames. By default it is higher for shorter
+            chunks; for the baselines it is MAP's tau, 10.
+        diagonal: Keep only the diagonals of the posterior covariances, for large models.
+        no_restart: Do not begin anew when the likelihood shows a new speaker or room.
+    """
+
+    update: Literal["kalman", "mllr", "map", "mllr+map"] = "kalman"
+    u0: float | None = None
+    diagonal: bool = False
+    no_restart: bool = False
+
+    def __post_init__(self) -> None:
+        check(self, u0=1e-3)
+        self._check_mllr()
+        unused = {"mllr": {"u0"}, "map": field_names(MllrOptions)}.get(self.update, set())
+        unused |= set() if self.update == "kalman" else {"diagonal", "no_restart"}
+        refuse(self, unused, f"has no effect with --update {self.update}")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class DecodeOptions(BankUseOptions, StreamOptions, PathOptions, SpeakerWarpOptions, SearchOptions):
+    """How to recognise a corpus.
+
+    Args:
+        adapt: Adapt to each speaker on what was recognised, and recognise again. warp3d takes
+            one pass, in which the warp may change along the utterance. incremental takes each
+            speaker's utterances in order of id, a chunk at a time. bank takes one pass, with
+            the model that the speaker's first utterance picks from --bank.
+        chunk: The utterances in each chunk of incremental adaptation.
+        batch_start: Start that from MLLR on all of the speaker's speech.
+    """
+
+    adapt: Literal["none", "mllr", "fmllr", "warp", "warp3d", "incremental", "bank"] = "none"
+    chunk: int = 1
+    batch_start: bool = False
+
+    def __post_init__(self) -> None:
+        SearchOptions.__post_init__(self)
+        StreamOptions.__post_init__(self)
+        BankUseOptions.__post_init__(self)
+        check(self, chunk=1)
+        if (self.adapt == "bank") != (self.bank is not None):
+            raise InputError("--adapt bank and --bank go together")
+        if self.adapt != "incremental":
+            unused = field_names(StreamOptions) | {"chunk", "batch_start"}
+            refuse(self, unused, f"has no effect with --adapt {self.adapt}")
+        refuse_warp_options(self, "adapt")

@@ -1,0 +1,1 @@
+"""The recogniser, and counting its errors."""

@@ -1,0 +1,46 @@
+"""A model for each group of speakers, such as each sex, picked by likelihood."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ...adapt.bank import smoothed_estimate
+from ...corpus.extraction import Features, Skipped
+from ...corpus.inputs import CorpusLike, as_corpus, describe
+from ...corpus.transcripts import nothing_usable, prepare
+from ...errors import notify
+from ...hmm.mixtures import Mixtures
+from ...model import Model
+from ..accumulate import baum_welch
+from ..recognize.recognizer import Recognizer
+
+_PASSES = 3
+_PRIOR = 20.0  # frames; a small group would otherwise leave some Gaussians with none
+
+
+def train_groups(model: Model, groups: Mapping[str, CorpusLike]) -> dict[str, Mixtures]:
+    """Re-estimate the model's mixtures on each group's transcribed speech."""
+
+    def train(data: CorpusLike) -> Mixtures:
+        skipped: Skipped = {}
+        speech, mixtures = list(prepare(model, as_corpus(data), skipped)), model.mixtures
+        if not speech:
+            raise nothing_usable(describe(data), skipped)
+        for _ in range(_PASSES):
+            statistics = baum_welch(model.with_mixtures(mixtures), speech, skipped).statistics
+            mixtures = smoothed_estimate(model.mixtures, statistics, _PRIOR)
+        for name, reason in skipped.items():
+            notify(f"skipped {name}: {reason}")
+        return mixtures
+
+    return {name: train(data) for name, data in groups.items()}
+
+
+def recognize_by_group(
+    recognizer: Recognizer, groups: Mapping[str, Mixtures], features: Sequence[Features]
+) -> tuple[str, list[list[str]]]:
+    """The group that best explains one speaker's utterances, and the words under its mixtures."""
+    found = {name: recognizer.search(features, mixtures) for name, mixtures in groups.items()}
+    totals = np.array([own.log_likelihoods for own in found.values()])
+    best = list(found)[totals.sum(1, where=np.isfinite(totals)).argmax()]
+    return best, found[best].words

@@ -1,0 +1,163 @@
+"""Train a model from a flat start."""
+
+import dataclasses
+import hashlib
+import shutil
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jax.sharding import Mesh
+
+from ...corpus.extraction import Skipped, corpus_features
+from ...corpus.inputs import CorpusLike, as_corpus, describe, input_paths
+from ...corpus.transcripts import Transcribed, nothing_usable, with_networks
+from ...errors import InputError, notify
+from ...io import store
+from ...io.cache import spill
+from ...io.corpus import by_speaker
+from ...io.lexicon import as_lexicon
+from ...io.output import staged
+from ...language.lexicon import PAUSES, Lexicon
+from ...model import Model
+from ...runtime.cluster import Cluster
+from ...runtime.progress import Progress, silent, tracked
+from ..warp.candidates import Candidates
+from .estimates import blank_model
+from .options import TrainOptions
+from .rounds import State, Trainer
+from .schedule import initial_frontend, schedule
+
+
+class Round(NamedTuple):
+    """One alignment of the corpus, and the estimates made from it.
+
+    Attributes:
+        stage: `monophones`, `tying` or `triphones`.
+        split_to: How many Gaussians the mixtures were split up to, or 0 if their size was kept.
+        log_likelihood: Per frame, under the model that the round started from.
+    """
+
+    stage: str
+    split_to: int
+    log_likelihood: float
+
+
+@dataclasses.dataclass(frozen=True)
+class Trained:
+    """What `train_model` made.
+
+    Attributes:
+        model: The trained model.
+        rounds: Each round's stage, growth and log-likelihood.
+        skipped: Why each unused utterance was not used.
+    """
+
+    model: Model
+    rounds: list[Round]
+    skipped: Skipped
+
+
+def _digest(*values: object) -> int:
+    return int.from_bytes(hashlib.sha256(repr(values).encode()).digest())
+
+
+class _Checkpoint:
+    """The last finished round, kept beside the output until training ends."""
+
+    def __init__(
+        self,
+        cluster: Cluster,
+        out: Path,
+        model: Model,
+        speech: list[Transcribed],
+        options: TrainOptions,
+    ) -> None:
+        self.cluster = cluster
+        self.path = out.resolve().with_name(f"{out.resolve().name}.checkpoint")
+        # A sum, so that any number of processes can take the run up.
+        heard = sum(
+            _digest(s.utterance.id, s.utterance.speaker, len(s.features), s.network.words)
+            for s in speech
+        )
+        self.run = f"{_digest(options, model.lexicon.entries, sum(cluster.gather(heard))):x}"
+
+    def save(self, state: State) -> None:
+        fields = store.KINDS["model"].take_apart(state.model)
+        fields |= {"run": self.run, "affines": state.affines, "history": state.history}
+        if self.cluster.leads:
+            with staged(self.path, force=True) as folder:
+                store.write_fields("checkpoint", fields, folder)
+
+    def load(self) -> State | None:
+        if len(set(self.cluster.gather(found := self.path.exists()))) > 1:
+            raise InputError(f"{self.path}: must be on a file system that all the processes share")
+        if not found:
+            return None
+        kind, fields = store.read_fields(self.path)
+        if kind != "checkpoint" or fields["run"] != self.run:
+            raise InputError(
+                f"{self.path}: left by a run with other data or options; remove it to start anew"
+            )
+        notify(f"{self.path}: resuming after round {len(fields['history'])}")
+        return State(
+            store.KINDS["model"].put_together(fields), fields["affines"], fields["history"]
+        )
+
+
+def train_model(
+    data: CorpusLike,
+    out: str | Path | None = None,
+    *,
+    lexicon: str | Path | Lexicon,
+    cache: str | Path | None = None,
+    mesh: Mesh | None = None,
+    force: bool = False,
+    progress: Progress = silent,
+    **options: Any,
+) -> Trained:
+    """Train monophones from a flat start, and from them tied triphones.
+
+    Args:
+        data: A corpus in any layout, or utterances from `read_corpus`.
+        out: If given, the folder for the model. A killed run resumes from `<out>.checkpoint`.
+        lexicon: The pronunciations. Its phones become the model's.
+        cache: A folder in which features are kept for later runs.
+        mesh: The devices that share the speakers. By default all those of all processes.
+        force: Replace `out` if it exists.
+        progress: Called with a task's name and total after each of its steps.
+        **options: The fields of `TrainOptions`.
+    """
+    settings, utterances, cluster = TrainOptions(**options), as_corpus(data), Cluster(mesh)
+    if out:
+        cluster.check_output(Path(out), force, input_paths(None, utterances, data, lexicon))
+    words = Lexicon({w: ways for w, ways in as_lexicon(lexicon).entries.items() if w not in PAUSES})
+    try:
+        model = blank_model(initial_frontend(settings), words, settings)
+    except ValueError as error:
+        raise InputError(f"{lexicon}: {error}") from error
+    skipped: Skipped = {}
+    raw = dataclasses.replace(model.frontend, projection=None)
+    candidates = Candidates(raw, settings) if settings.warped else None
+    own = [u for group in cluster.share(by_speaker(utterances).values()) for u in group]
+    items = corpus_features(raw, own, skipped, cache, candidates.alphas if candidates else None)
+    speech = spill(tracked(with_networks(model, items, skipped), progress, "Reading", len(own)))
+    counts, skipped = cluster.gather(len(speech)), cluster.merge(skipped)
+    if not any(counts):
+        raise nothing_usable(describe(data), skipped)
+    if not all(counts):
+        raise InputError(f"{describe(data)}: too few usable speakers for {len(counts)} processes")
+
+    checkpoint = _Checkpoint(cluster, Path(out), model, speech, settings) if out else None
+    trainer, plan = Trainer(cluster, speech, settings, candidates), schedule(settings)
+    state = (checkpoint and checkpoint.load()) or trainer.start(model)
+    remaining = plan[len(state.history) :]
+    for step in tracked(remaining, progress, "Training", len(remaining)):
+        state = trainer.step(state, step)
+        if checkpoint:
+            checkpoint.save(state)
+    if out and checkpoint and cluster.leads:
+        store.save(state.model, out, force=force)
+        shutil.rmtree(checkpoint.path)
+    cluster.wait()
+    done = [Round(s.stage, s.split_to, total) for s, total in zip(plan, state.history, strict=True)]
+    return Trained(state.model, done, skipped)

@@ -1,0 +1,61 @@
+"""How to train."""
+
+import dataclasses
+from typing import Literal
+
+from ..checks import check, refuse
+from ..warp.options import PathOptions, refuse_warp_options
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class TrainOptions(PathOptions):
+    """How to train.
+
+    Args:
+        features: Sphinx's MFCCs, mel-cepstra at alpha 0.46, or LPC cepstra.
+        keep_noise: Leave out the noise suppression of Sphinx's MFCCs.
+        context: Whether phones are modelled alone, or with their neighbours.
+        mixtures: A codebook of Gaussians per state (continuous), or per phone (tied).
+        states: The number of tied triphone states. By default it follows the amount of speech.
+        gaussians: The most Gaussians in a codebook. By default 8, or 64 if tied.
+        mean: Whose mean is taken out of the cepstra.
+        projection: The linear transform learned for the features. lda works on nine frames, and is
+            followed by mllt. auto is lda, or mllt when training with warps.
+        normalize: sat also trains mixtures for speech that fMLLR has normalised by speaker.
+            warp trains on each speaker's best warp, and warp3d on the 3-D search's path.
+        per: What gets one constant warp.
+        viterbi: Re-estimate from each utterance's best path, not by Baum-Welch.
+    """
+
+    features: Literal["mfcc", "melcep", "lpcc"] = "mfcc"
+    keep_noise: bool = False
+    context: Literal["monophone", "triphone"] = "triphone"
+    mixtures: Literal["continuous", "tied"] = "continuous"
+    states: int | None = None
+    gaussians: int | None = None
+    mean: Literal["utterance", "speaker"] = "utterance"
+    projection: Literal["auto", "none", "mllt", "lda"] = "auto"
+    normalize: Literal["none", "sat", "warp", "warp3d"] = "none"
+    per: Literal["speaker", "utterance"] = "speaker"
+    viterbi: bool = False
+
+    def __post_init__(self) -> None:
+        check(self, states=1, gaussians=1)
+        refuse_warp_options(self, "normalize")
+        if self.features != "mfcc":
+            refuse(self, ["keep_noise"], "is for MFCCs alone")
+        if self.context == "monophone":
+            refuse(self, ["states"], "has no effect on monophones")
+
+    @property
+    def transform(self) -> str:
+        automatic = "mllt" if self.warped else "lda"
+        return automatic if self.projection == "auto" else self.projection
+
+    @property
+    def warped(self) -> bool:
+        return self.normalize in ("warp", "warp3d")
+
+    @property
+    def size(self) -> int:
+        return self.gaussians or (64 if self.mixtures == "tied" else 8)

@@ -1,0 +1,180 @@
+"""What one round of training does."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ...corpus.extraction import Features
+from ...corpus.packing import batches
+from ...corpus.transcripts import Transcribed
+from ...features.frontend import Frontend
+from ...io.cache import spill
+from ...language.transcript import transcript_network
+from ...model import Model
+from ...runtime.cluster import Cluster
+from .. import passes
+from ..affine import apply_affine, compose, identity, improve_affine
+from ..warp.candidates import Candidates
+from . import estimates
+from .options import TrainOptions
+from .schedule import Step
+from .shard import Shard
+
+
+class State(NamedTuple):
+    """All that one round hands to the next."""
+
+    model: Model
+    affines: Float[np.ndarray, "speakers dim dim+1"]  # each speaker's fMLLR transform
+    history: list[float]
+
+
+class Trainer:
+    """Holds this process's speakers' speech, as features from before any projection.
+
+    With `candidates`, the features have an axis of warps.
+    """
+
+    def __init__(
+        self,
+        cluster: Cluster,
+        speech: Sequence[Transcribed],
+        options: TrainOptions,
+        candidates: Candidates | None,
+    ) -> None:
+        self.cluster, self.raw, self.options, self.triphones = cluster, list(speech), options, False
+        self.candidates, self.warped = candidates, [item.features for item in speech]
+        if candidates:
+            self._pick([len(candidates.alphas) // 2] * len(speech))
+        own = [item.utterance.speaker for item in speech]
+        self.speakers = np.unique(cluster.concatenate(np.unique(own)))
+        self.owners = np.searchsorted(self.speakers, own)
+
+    def start(self, blank: Model) -> State:
+        affines = np.tile(identity(blank.mixtures.dim), (len(self.speakers), 1, 1))
+        shard = self._shard(blank)
+        mixtures = estimates.flat_start(blank.topology, shard, self.options)
+        return State(blank.with_mixtures(mixtures), affines, [])
+
+    def _view(self, frontend: Frontend, affines: np.ndarray | None = None) -> Iterator[Features]:
+        """The features as the model hears it."""
+        first = identity(self.raw[0].features.shape[1])
+        if frontend.projection is not None:
+            first = np.pad(frontend.projection, [(0, 0), (1, 0)])
+        maps = (first if affines is None else compose(affines[own], first) for own in self.owners)
+        return map(apply_affine, maps, (item.features for item in self.raw))
+
+    def _with(self, features: Iterable[Features]) -> Iterator[Transcribed]:
+        return (item._replace(features=x) for item, x in zip(self.raw, features, strict=True))
+
+    def _shard(self, model: Model, affines: np.ndarray | None = None) -> Shard:
+        speech = self._with(self._view(model.frontend, affines))
+        return Shard(self.cluster, spill(batches(speech, model.topology)))
+
+    def _pick(self, warps: Sequence[Any]) -> None:
+        """Take the features of one warp for each utterance, or for each of its frames."""
+        picked = (x[np.arange(len(x)), own] for x, own in zip(self.warped, warps, strict=True))
+        self.raw = spill(self._with(picked))
+
+    def _best_warps(self, model: Model, candidates: Candidates) -> list[Any]:
+        projection, variable = model.frontend.projection, self.options.normalize == "warp3d"
+
+        def project(index: int) -> Transcribed:
+            x = self.warped[index]
+            x = x if projection is None else np.tensordot(x, projection, (2, 1))
+            return self.raw[index]._replace(features=x)
+
+        def search(own: Sequence[int]) -> list[Any]:
+            """Each utterance's path of warps, or its score at every constant warp."""
+            if not variable:
+                return list(candidates.scores(model, map(project, own)))
+            packed, warping = (
+                batches(map(project, own), model.topology),
+                candidates.paths(self.options),
+            )
+            found = passes.align_each(model.mixtures, packed, best=True, **warping)
+            return [x.copy() for batch in found for x in batch.split(batch.alignment.warps)]
+
+        parts = self.cluster.split(search, range(len(self.raw)))
+        found = list(itertools.chain(*parts))
+        if variable:
+            return found
+        owners = self.owners if self.options.per == "speaker" else np.arange(len(found))
+        totals = np.zeros((owners.max() + 1, len(candidates.alphas)))
+        np.add.at(totals, owners, found)
+        return list(totals.argmax(1)[owners])
+
+    def _log_likelihood(self, state: State, shard: Shard) -> float:
+        """Per frame, with the transforms' Jacobians, so that rounds can be compared."""
+        frames, projection = [len(s.features) for s in self.raw], state.model.frontend.projection
+        volumes = np.linalg.slogdet(state.affines[..., 1:].astype(float))[1][self.owners]
+        if projection is not None:
+            volumes += np.linalg.slogdet(projection @ projection.T)[1] / 2
+        total = volumes @ frames + passes.by_utterance(shard.batches).sum()
+        return float(np.divide(*self.cluster.add([total, sum(frames)])))
+
+    def _restart(self, model: Model, shard: Shard) -> tuple[Model, Shard]:
+        frontend, topology = model.frontend, model.topology
+        if self.options.context == "triphone":
+            topology, shard = estimates.tie_triphones(model, shard, self.options)
+        if self.options.transform == "lda":
+            states, dim = int(topology.states.max()) + 1, model.mixtures.dim
+            directions = estimates.discriminants(
+                shard.with_features(x.features for x in self.raw), states, dim
+            )
+            frontend = dataclasses.replace(frontend, projection=directions)
+        shard = shard.with_features(self._view(frontend))
+        mixtures = estimates.flat_start(topology, shard, self.options)
+        return Model(frontend, mixtures, topology, model.lexicon), shard
+
+    def _normalize(self, model: Model, affines: np.ndarray, shard: Shard) -> np.ndarray:
+        def one(speaker: int) -> np.ndarray:
+            own = passes.only(shard.batches, self.owners == speaker)
+            return improve_affine(affines[speaker], model.mixtures, own)
+
+        speakers, improved = np.unique(self.owners), np.zeros_like(affines)
+        improved[speakers] = list(self.cluster.map(one, speakers.tolist()))
+        return self.cluster.add(improved)
+
+    def step(self, state: State, step: Step) -> State:
+        model, affines, history = state
+        if len(model.topology.contexts) and not self.triphones:
+            networks = (
+                transcript_network(s.network.words, model.lexicon, model.topology) for s in self.raw
+            )
+            self.raw = [s._replace(network=n) for s, n in zip(self.raw, networks, strict=True)]
+            self.triphones = True
+        if step.warp and self.candidates:
+            self._pick(self._best_warps(model, self.candidates))
+        # Flat models tie on every path, so the best one would be arbitrary.
+        best = step.stage == "tying" or (self.options.viterbi and bool(history))
+        shard = self._shard(model, affines).aligned(model.mixtures, best)
+        history = [*history, self._log_likelihood(state, shard)]
+
+        model = dataclasses.replace(
+            model, topology=estimates.fit_transitions(model.topology, shard)
+        )
+        if step.restart:
+            model, shard = self._restart(model, shard)
+        splits = [step.split_to] if step.split_to else []
+        model = model.with_mixtures(estimates.fit_mixtures(model.mixtures, shard, splits))
+        for _ in range(2 * step.mllt):
+            model = estimates.decorrelate(model, shard)
+            shard = shard.with_features(self._view(model.frontend))
+            model = model.with_mixtures(estimates.fit_mixtures(model.mixtures, shard))
+        if step.sat:
+            affines = self._normalize(model, affines, shard)
+            shard = shard.with_features(self._view(model.frontend, affines))
+            model = model.with_mixtures(estimates.fit_mixtures(model.mixtures, shard))
+        return State(self._finish(model, shard) if step.last else model, affines, history)
+
+    def _finish(self, model: Model, shard: Shard) -> Model:
+        if self.options.normalize == "sat":
+            shard = shard.with_features(self._view(model.frontend))
+            plain = estimates.fit_mixtures(model.mixtures, shard)
+            model = dataclasses.replace(model, mixtures=plain, normalized=model.mixtures)
+        return estimates.fit_plain_states(model, shard, self.options) if self.triphones else model

@@ -1,0 +1,57 @@
+"""Which rounds training goes through."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from ...features.dynamics import feature_columns
+from ...features.frontend import Frontend
+from .options import TrainOptions
+
+
+class Step(NamedTuple):
+    """What a round does besides re-estimating the model."""
+
+    stage: str
+    split_to: int = 0
+    restart: bool = False  # from single Gaussians, after tying states and finding LDA's directions
+    mllt: bool = False
+    sat: bool = False
+    last: bool = False
+    warp: bool = False  # pick the warps anew before aligning
+
+
+def schedule(options: TrainOptions) -> list[Step]:
+    def grown(rounds: int) -> list[int]:
+        return [min(2 << i, options.size) for i in range(rounds)]
+
+    plan = [Step("monophones", size) for size in [0, 0, 0, *grown(2)]]
+    triphones, sat = options.context == "triphone", options.normalize == "sat"
+    stage, mllt = "triphones" if triphones else "monophones", options.transform != "none"
+    plan.append(
+        Step("tying" if triphones else stage, min(2, options.size), restart=True, mllt=mllt)
+    )
+    sizes = [*grown((options.size - 1).bit_length())[1:], options.size, 0, *[0] * sat]
+    # Speakers' transforms are of the projected features, so the projection settles first.
+    plan += [
+        Step(stage, size, mllt=mllt and not (sat and i), sat=sat) for i, size in enumerate(sizes)
+    ]
+    plan.append(Step(stage, last=True))
+    # Warps are picked once the monophones have more than one Gaussian to tell them by.
+    return [step._replace(warp=options.warped and i >= 4) for i, step in enumerate(plan)]
+
+
+def initial_frontend(options: TrainOptions) -> Frontend:
+    """Until LDA has found its directions, the projection picks the usual features."""
+    usual = Frontend(
+        analysis=options.features,
+        alpha=0.46 * (options.features == "melcep"),
+        remove_noise=not options.keep_noise,
+        normalize_mean=options.mean,
+    )
+    if options.transform != "lda":
+        return usual
+    spliced = dataclasses.replace(usual, layout="spliced")
+    picks = np.eye(len(feature_columns(spliced)), dtype=np.float32)[feature_columns(usual)]
+    return dataclasses.replace(spliced, projection=picks)

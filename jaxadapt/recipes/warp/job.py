@@ -1,0 +1,95 @@
+"""Find the warp of each speaker or utterance of a corpus."""
+
+import contextlib
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+from ...adapt.warp import WarpEstimate
+from ...corpus.extraction import Skipped, read_utterances
+from ...corpus.inputs import (
+    CorpusLike,
+    LexiconLike,
+    ModelLike,
+    as_corpus,
+    as_model,
+    describe,
+    input_paths,
+)
+from ...corpus.transcripts import (
+    NO_PATH,
+    Transcribed,
+    nothing_usable,
+    require_lexicon,
+    with_networks,
+)
+from ...io.corpus import Utterance, by_speaker
+from ...io.output import staged
+from ...language.grammar import phone_loop
+from ...runtime.progress import Progress, silent, tracked
+from ...runtime.threads import parallel_map
+from .candidates import Candidates, constant_warps
+from .options import WarpOptions
+
+
+@dataclasses.dataclass(frozen=True)
+class Warped:
+    """What `warp_corpus` found.
+
+    Attributes:
+        warps: By speaker or utterance, the best warp and the Viterbi score of all that were tried.
+        skipped: Why each unused utterance was not used.
+    """
+
+    warps: dict[str, WarpEstimate]
+    skipped: Skipped
+
+
+def warp_corpus(
+    model: ModelLike,
+    data: CorpusLike,
+    out: str | Path | None = None,
+    *,
+    lexicon: LexiconLike = None,
+    force: bool = False,
+    progress: Progress = silent,
+    **options: Any,
+) -> Warped:
+    """Find constant warps. Speech with no transcript is scored by a loop of the model's phones.
+
+    Args:
+        model: `en-us`, a model folder, or a loaded model.
+        data: A corpus in any layout, or utterances from `read_corpus`.
+        out: If given, a file for lines of `speaker alpha`.
+        lexicon: Takes the place of the model's own.
+        force: Replace `out` if it exists.
+        progress: Called with a task's name and total after each of its steps.
+        **options: The fields of `WarpOptions`, such as `search`.
+    """
+    settings, utterances, loaded = WarpOptions(**options), as_corpus(data), as_model(model, lexicon)
+    candidates, loop = Candidates(loaded.frontend, settings), phone_loop(loaded.topology)
+    speakers, inputs = by_speaker(utterances), input_paths(model, utterances, data, lexicon)
+    skipped: Skipped = {}
+
+    def one(own: list[Utterance]) -> dict[str, WarpEstimate]:
+        recordings, speech = list(read_utterances(own, loaded.frontend.sample_rate, skipped)), []
+        for utterance, features in candidates.features(loaded.frontend, recordings):
+            if settings.unsupervised or not utterance.text:
+                speech.append(Transcribed(utterance, features, loop))
+            else:
+                require_lexicon(loaded)
+                speech += with_networks(loaded, [(utterance, features)], skipped)
+        found = list(constant_warps(loaded, candidates, recordings, speech, settings))
+        used = {item.utterance.id for group, _ in found for item in group}
+        skipped.update({s.utterance.id: NO_PATH for s in speech if s.utterance.id not in used})
+        name = "id" if settings.per == "utterance" else "speaker"
+        return {getattr(group[0].utterance, name): estimate for group, estimate in found}
+
+    with staged(Path(out), force, inputs) if out else contextlib.nullcontext() as path:
+        done = tracked(parallel_map(one, speakers.values()), progress, "Warping", len(speakers))
+        warps = {name: estimate for part in done for name, estimate in part.items()}
+        if not warps:
+            raise nothing_usable(describe(data), skipped)
+        if path:
+            path.write_text("".join(f"{k} {v.alpha:z.4f}\n" for k, v in warps.items()), "utf-8")
+    return Warped(warps, dict(sorted(skipped.items())))

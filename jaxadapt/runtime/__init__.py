@@ -1,0 +1,1 @@
+"""Threads, devices, processes, memory and progress. Nothing here knows of speech."""

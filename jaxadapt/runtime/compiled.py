@@ -1,0 +1,84 @@
+"""Keeping traced functions on disk, so that a command starts without tracing them again.
+
+JAX's own cache spares the compiler, but only after a function has been traced and lowered.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import tempfile
+import threading
+from collections.abc import Callable
+from importlib import metadata
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+
+T = TypeVar("T")
+
+VARIABLE = "JAXADAPT_TRACES"  # the folder; without it nothing is kept
+_LOCK = threading.Lock()  # or every thread would trace the same function at the start
+
+
+@functools.cache
+def _build() -> str:
+    """Stands for all the code that a trace depends on."""
+    digest = hashlib.sha256(repr([jax.__version__, metadata.version("optax")]).encode())
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+def _load(path: Path, trace: Callable[[], tuple[bytearray, Any]]) -> Callable[..., Any]:
+    """The function in `path`, which is written first if it is missing or damaged."""
+    try:
+        data = path.read_bytes()
+    except OSError:
+        data = b""
+    if hashlib.sha256(data[32:]).digest() != data[:32]:
+        data = pickle.dumps(trace())
+        data = hashlib.sha256(data).digest() + data
+        with contextlib.suppress(OSError):  # a folder that cannot be written only costs time
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryDirectory(dir=path.parent) as work:
+                (new := Path(work, path.name)).write_bytes(data)
+                new.replace(path)
+    exported, outline = pickle.loads(data[32:])
+    call, results = jax.jit(jax.export.deserialize(exported).call), jax.tree.structure(outline)
+    return lambda *arrays: results.unflatten(call(*arrays))
+
+
+def stored(function: Callable[..., T]) -> Callable[..., T]:
+    """A jitted function, for calls from the host. Its Python integers and booleans are static."""
+    known: dict[Any, Callable[..., T]] = {}
+
+    def call(*arguments: Any, **options: Any) -> T:
+        if not (folder := os.environ.get(VARIABLE)):
+            return function(*arguments, **options)
+        leaves, tree = jax.tree.flatten((arguments, options))
+        arrays = [x for x in leaves if not isinstance(x, int)]
+
+        def flat(*arrays: Any) -> T:
+            given = iter(arrays)
+            own, named = tree.unflatten(x if isinstance(x, int) else next(given) for x in leaves)
+            return function(*own, **named)
+
+        def trace() -> tuple[bytearray, Any]:
+            exported = jax.export.export(jax.jit(lambda *x: jax.tree.leaves(flat(*x))))(*arrays)
+            return exported.serialize(), jax.tree.map(lambda _: 0, jax.eval_shape(flat, *arrays))
+
+        key = tree, *(x if isinstance(x, int) else jax.typeof(x) for x in leaves)
+        if key not in known:
+            where = function.__module__, function.__name__, jax.default_backend(), _build()
+            name = hashlib.sha256(
+                repr((where, key, jax.config.jax_enable_x64)).encode()
+            ).hexdigest()
+            with _LOCK:
+                if key not in known:
+                    known[key] = _load(Path(folder, name[:40]), trace)
+        return known[key](*arrays)
+
+    return call

@@ -1,0 +1,150 @@
+"""VFS, the self-sizing estimator, and transforms of the features."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+from scipy.special import softmax
+
+import jaxadapt as ja
+from jaxadapt.adapt.fmllr import mllt
+
+from .. import reference, synthetic
+from .test_mllr import noisy
+
+pytestmark = pytest.mark.unoptimised
+
+
+def finite(tree):
+    return all(np.isfinite(x).all() for x in jax.tree.leaves(tree))
+
+
+def test_vfs_averages_the_shifts_of_the_nearest_observed_gaussians():
+    model, statistics = noisy(np.random.default_rng(0))
+    means, counts = np.reshape(model.means, (60, 6)), np.ravel(statistics.occupancy)
+    seen = np.flatnonzero(counts >= 1)
+    shifts = np.reshape(statistics.first, (60, 6))[seen] / counts[seen, None] - means[seen]
+    expected = []
+    for mean in np.asarray(means):
+        distances = np.mean(
+            (np.asarray(means)[seen] - mean) ** 2 / np.asarray(model.variances).mean((0, 1)), 1
+        )
+        near = np.argsort(distances)[:4]
+        expected.append(mean + softmax(-distances[near] / 2) @ shifts[near])
+    adapted = ja.vfs_estimate(model, statistics, nearest=4, reach=2.0)
+    assert_allclose(adapted.means.reshape(60, 6), expected, atol=1e-4)
+    nothing = jax.tree.map(np.zeros_like, statistics)
+    assert np.array_equal(ja.vfs_estimate(model, nothing, nearest=4).means, model.means)
+
+
+def spoken(rng, model, frames, matrix=None, offset=0.0):
+    """Frames drawn from the model and then transformed, with their states' posteriors."""
+    states = rng.integers(len(model.means), size=frames)
+    chosen = states, [rng.choice(3, p=p / p.sum()) for p in np.float64(model.weights)[states, 0]]
+    mean, variance = np.asarray(model.means)[chosen], np.asarray(model.variances)[chosen]
+    mean = (mean if matrix is None else mean @ matrix.T) + offset
+    occupancy = np.eye(len(model.means), dtype=np.float32)[states]
+    return np.float32(rng.normal(mean, np.sqrt(variance))), occupancy
+
+
+def test_auto_grows_with_the_speech_under_vmap_and_has_a_gradient():
+    rng = np.random.default_rng(0)
+    model = synthetic.mixtures(rng, states=30, streams=(6,))
+    model = ja.Mixtures(3 * model.means, model.variances, model.weights)
+    tree, matrix = ja.class_tree(model, 2), np.eye(6) + rng.normal(0, 0.03, (6, 6))
+
+    def folds(frames, *change):
+        parts = [
+            ja.accumulate(model, *spoken(rng, model, 500, *change), None, frames) for _ in range(4)
+        ]
+        return jax.tree.map(lambda *x: np.stack(x), *parts)
+
+    speakers = [folds(0), folds(3, matrix, 0.5), folds(500, matrix, 0.5), folds(500)]
+    adapted, choice = jax.vmap(ja.auto_estimate, (None, 0, None))(
+        model, jax.tree.map(lambda *x: np.stack(x), *speakers), tree
+    )
+    truth = np.asarray(model.means) @ matrix.T + 0.5
+    errors = np.abs(adapted.means - truth[None]).mean((1, 2, 3))
+    assert np.array_equal(adapted.means[0], model.means) and np.isinf(choice.priors[0]).all()
+    assert errors[2] < 0.1 < errors[1] < errors[0]
+    assert np.isfinite(choice.transform_priors[2, 0, 2]) and choice.gain[2] > 100
+    assert (
+        np.abs(adapted.means[3] - model.means).mean() < errors[2] / 2
+    )  # the model was right already
+    gradient = jax.grad(lambda s: ja.auto_estimate(model, s, tree)[0].means.sum())(speakers[1])
+    assert finite(gradient) and np.any(gradient.first)
+
+
+@pytest.fixture(scope="module")
+def distorted():
+    rng = np.random.default_rng(0)
+    model = synthetic.mixtures(rng, states=30, streams=(4,))
+    clean, occupancy = spoken(rng, model, 3000)
+    matrix = np.float32(np.eye(4) + rng.normal(0, 0.15, (4, 4)))
+    return model, clean, clean @ matrix.T + 0.5, occupancy
+
+
+@pytest.mark.parametrize("offset", [True, False])
+@pytest.mark.parametrize("structure", ["diagonal", "banded", "block", "full"])
+def test_fmllr_finds_what_a_general_optimiser_finds(distorted, structure, offset):
+    model, _, features, occupancy = distorted
+    features, occupancy = features[:200], occupancy[:200]
+    states = occupancy.argmax(1)
+    gamma = softmax(reference.components(model, features)[np.arange(200), states, 0], 1)
+    mean, variance = np.asarray(model.means)[states], np.asarray(model.variances)[states]
+    mask = ja.structure_mask(structure, (1, 3), offset=offset)
+
+    def rows(free):
+        result = np.eye(4, 5, 1)
+        result[mask] = free
+        return result
+
+    def loss(free):
+        moved = features @ rows(free)[:, 1:].T + rows(free)[:, 0]
+        distance = np.sum(gamma[..., None] * (moved[:, None] - mean) ** 2 / variance)
+        return distance / 2 - 200 * np.linalg.slogdet(rows(free)[:, 1:])[1]
+
+    start = np.eye(4, 5, 1)[mask]
+    best = scipy.optimize.minimize(loss, start)
+    transform = ja.fmllr(model, ja.accumulate_features(model, features, occupancy), mask)
+    assert_allclose(np.column_stack([transform.offset, transform.matrix]), rows(best.x), atol=2e-3)
+    assert_allclose(transform.gain, loss(start) - best.fun, atol=0.02)
+
+
+def test_fmllr_undoes_a_planted_distortion_and_falls_back_under_vmap(distorted):
+    model, clean, features, occupancy = distorted
+    moved = features
+    for _ in range(8):
+        transform = ja.fmllr(model, ja.accumulate_features(model, moved, occupancy))
+        assert transform.gain > -0.01
+        moved = transform(moved)
+    assert np.abs(moved - clean).mean() < 0.08 < 0.5 < np.abs(features - clean).mean()
+
+    def fit(features, length):
+        return ja.fmllr(model, ja.accumulate_features(model, features, occupancy, None, length))
+
+    batch = (
+        np.stack([features] * 3 + [np.tile(features[0], (3000, 1))]),
+        np.array([3000, 10, 0, 80]),
+    )
+    assert jax.vmap(fit)(*batch).rung.tolist() == [2, 1, -1, -1]
+    assert finite(jax.grad(lambda x: jax.vmap(fit)(x, batch[1]).matrix.sum())(batch[0]))
+
+
+def test_mllt_decorrelates_the_residuals():
+    rng = np.random.default_rng(0)
+    mixing, states = np.eye(3) + rng.normal(0, 0.4, (3, 3)), rng.integers(8, size=8000)
+    features = np.float32(
+        (rng.normal(size=(8000, 3)) * rng.uniform(0.3, 2, (8, 3))[states]) @ mixing.T
+    )
+    occupancy = np.eye(8, dtype=np.float32)[states]
+    model = ja.Mixtures(
+        np.zeros((8, 1, 3), np.float32), np.ones((8, 1, 3), np.float32), np.ones((8, 1))
+    )
+    for _ in range(12):
+        model = ja.ml_estimate(model, ja.accumulate(model, features, occupancy))
+        both = (f(model, features, occupancy) for f in (ja.accumulate, ja.accumulate_features))
+        features = features @ np.asarray(mllt(model, *both)).T
+    for state in range(8):
+        assert_allclose(np.corrcoef(features[states == state].T), np.eye(3), atol=0.12)

@@ -1,0 +1,99 @@
+"""The program as a user meets it: mistakes, missing extras, odd text and being killed."""
+
+import io
+import subprocess
+import sys
+import time
+
+import pytest
+
+import jaxadapt as ja
+from jaxadapt.cli import terminal
+from jaxadapt.cli.main import run
+
+from .. import synthetic
+
+
+@pytest.fixture
+def root(tone_model, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    ja.export_sphinx(tone_model, "model")
+    synthetic.write_corpus(tmp_path / "data", {"s": 1.0}, 2)
+    return tmp_path
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("adapt nowhere data out", "nowhere: not a model folder"),
+        ("adapt data data out", "data: not a model"),
+        ("adapt model nowhere out", "nowhere: "),
+        ("adapt model data out --lexicon nowhere", "nowhere: "),
+        ("adapt model data out --tau 3", "--tau has no effect"),
+        ("adapt model data out --bank model", "model"),
+        ("adapt model data data/s/s0.wav/out", "not written"),
+        ("train data out --lexicon data/s/s0.wav", "s0.wav: not text"),
+        ("decode model data out --lm model/lexicon.dic", "lexicon.dic: "),
+        ("bank model data out --noise data/s/s0.txt --snr 10", "s0.txt: not readable as audio"),
+        ("warp model data out --warps 4", "--warps must be odd"),
+    ],
+)
+def test_a_mistake_gives_one_line_and_no_output(root, words, message, capsys):
+    assert run(words.split()) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("error: ") and message in line
+    assert sorted(path.name for path in root.iterdir()) == ["data", "model"]
+
+
+@pytest.mark.parametrize(
+    ("words", "named"),
+    [("adapt m", "DATA"), ("adapt m d o --method x", "auto"), ("adopt", "adapt")],
+)
+def test_wrong_arguments_exit_with_a_message(words, named, capsys):
+    with pytest.raises(SystemExit) as ended:
+        run(words.split())
+    assert ended.value.code and named in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("words", "extra"), [("demo", "demo"), ("adapt en-us data out", "pocketsphinx")]
+)
+def test_a_missing_extra_is_named(root, words, extra, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "pocketsphinx", None)
+    assert run(words.split()) == 1 and f"the '{extra}' extra" in capsys.readouterr().err
+
+
+def test_the_library_imports_with_no_extras():
+    extras = "pocketsphinx", "espeakng_loader", "matplotlib", "kaldiio"
+    code = f"import sys; sys.modules.update(dict.fromkeys({extras})); from jaxadapt import *"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_markup_and_control_codes_stay_text(capsys):
+    word = '[bold]"a"[/] :smile:\x1b[2J'
+    terminal.table(["word"], [[word]], word)
+    assert capsys.readouterr().out.count(word.replace("\x1b", "\\x1b")) == 2
+
+
+def test_names_that_the_terminal_cannot_show_are_escaped(monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "ascii"))
+    terminal.table(["speaker"], [["Zoë"]])
+    assert b"Zo\\xeb" in sys.stdout.buffer.getvalue()
+
+
+def test_an_empty_feat_params_is_not_taken_for_the_defaults(root, capsys):
+    (root / "model/feat.params").write_text("")
+    assert run(["align", "model", "data", "out"]) == 1 and "feat.params" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("how", ["terminate", "kill"])
+def test_a_killed_run_leaves_the_old_output(root, how):
+    (root / "out").mkdir()
+    (root / "out/mine").touch()
+    command = [sys.executable, "-m", "jaxadapt", "adapt", "model", "data", "out", "--force"]
+    with subprocess.Popen(command) as process:
+        while not list(root.glob(".out.partial-*/new")) and process.poll() is None:
+            time.sleep(0.005)
+        getattr(process, how)()
+    assert process.returncode and [path.name for path in (root / "out").iterdir()] == ["mine"]
+    assert how == "kill" or not list(root.glob(".out.partial-*"))

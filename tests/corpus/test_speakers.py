@@ -1,0 +1,86 @@
+"""`batch_speakers`, and `e_step` under `vmap` over what it makes."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxadapt as ja
+from benchmarks.agreement import dense_pass
+from jaxadapt.io.corpus import by_speaker
+
+from .. import synthetic
+
+every = jax.jit(jax.vmap(ja.e_step, (None, 0)))
+
+
+@pytest.fixture
+def corpus(tmp_path):
+    root = synthetic.write_corpus(tmp_path, {"b": 1.03, "a": 0.97, "c": 1}, 3)
+    for path in [root / "a/a1.txt", *root.glob("c/*.txt")]:
+        path.write_text("zork")
+    (root / "b/b2.wav").unlink()
+    return ja.read_corpus(root)[::-1]
+
+
+@pytest.mark.parametrize("mean", ["utterance", "speaker"])
+def test_every_speaker_and_utterance_keeps_its_place(tone_model, corpus, mean):
+    model = dataclasses.replace(tone_model, frontend=ja.Frontend(normalize_mean=mean))
+    with pytest.warns(ja.Notice) as notices:
+        speech = ja.batch_speakers(model, corpus, keep_audio=True)
+    assert "skipped a1: not in the lexicon: zork" in [str(n.message) for n in notices]
+    assert (speech.lengths > 0).tolist() == [[True, False, True], [True, True, False], [False] * 3]
+    assert speech.lengths[0, 0] == model.frontend.frames(len(ja.read_audio(corpus[-1].path)))
+
+    anew = jax.vmap(lambda own: own.warped(0.0))(speech)
+    assert_allclose(anew.features, speech.features, atol=2e-3)
+    found = every(model.mixtures, dataclasses.replace(speech, audio=None))
+    for row, name in enumerate("ab"):
+        own = ja.accumulate_corpus(model, [u for u in corpus if u.speaker == name])
+        assert found.frames[row] == own.frames
+        assert_allclose(found.log_likelihood[row], own.log_likelihood, rtol=1e-5)
+        assert_allclose(found.statistics.first[row], own.statistics.first, rtol=1e-3, atol=0.05)
+    assert found.frames[2] == found.log_likelihood[2] == found.statistics.frames[2] == 0
+
+
+def test_nothing_usable_is_an_error(tone_model, corpus):
+    with pytest.raises(ja.InputError, match="no utterance can be used"):
+        ja.batch_speakers(tone_model, [u for u in corpus if u.speaker == "c"])
+
+
+@pytest.mark.parametrize("task", ["ocean", "libri"])
+def test_real_speech_agrees_with_the_dense_route(data, en_us, task):
+    model = en_us if task == "ocean" else ja.load_model("en-us")
+    groups = list(by_speaker(ja.read_corpus(data / task / "adapt")).values())[:3]
+    groups = [own[:4] for own in groups]
+    speech = ja.batch_speakers(model, sum(groups, []))
+    found = every(model.mixtures, speech)
+    for row in range(len(groups)):
+        own = jax.tree.map(lambda x, row=row: x[row], speech)
+        total, statistics = dense_pass(model, groups[row], own)
+        assert abs(found.log_likelihood[row] - total) < 0.01 * found.frames[row]
+        gap = np.abs(found.statistics.occupancy[row] - statistics.occupancy).sum()
+        assert gap < 0.01 * statistics.occupancy.sum()
+
+
+def test_the_gradient_in_alpha_on_real_speech_alone_and_in_company(data, en_us, float64):
+    """In float64, as the front end has small jumps and bends that only a tiny step stays clear of."""
+    groups = list(by_speaker(ja.read_corpus(data / "ocean/adapt")).values())
+
+    def total(alphas, speech):
+        speech = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, speech)
+        each = jax.vmap(lambda own, alpha: ja.e_step(en_us.mixtures, own, alpha=alpha))(
+            speech, alphas
+        )
+        return each.log_likelihood.sum(), each.log_likelihood
+
+    both = jax.jit(jax.grad(total, has_aux=True))
+    speech = ja.batch_speakers(en_us, groups[0][:2] + groups[13][:5], keep_audio=True)
+    alphas, step = np.array([0.03, 0.0]), 1e-8
+    slopes, totals = both(alphas, speech)
+    above, below = (both(alphas + change, speech)[1] for change in (step, -step))
+    assert_allclose(slopes, (above - below) / (2 * step), rtol=1e-3)
+    alone = both(alphas[:1], ja.batch_speakers(en_us, groups[0][:2], keep_audio=True))
+    assert_allclose(np.ravel(alone), [slopes[0], totals[0]], rtol=1e-4)

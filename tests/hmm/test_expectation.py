@@ -1,0 +1,305 @@
+"""The pruned, tiled E-step against the dense functions."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxadapt as ja
+from jaxadapt.corpus.packing import batches
+from jaxadapt.corpus.transcripts import Transcribed
+from jaxadapt.hmm import sweep
+from jaxadapt.language.grammar import phone_loop
+from jaxadapt.language.network import expand
+from jaxadapt.language.transcript import transcript_network
+
+from .. import reference, synthetic
+
+pytestmark = pytest.mark.unoptimised
+
+TOPOLOGY = synthetic.topology(triphones=True)
+
+
+@pytest.fixture(autouse=True)
+def small_batches(monkeypatch):
+    monkeypatch.setenv("JAXADAPT_MEMORY_GB", "0.5")
+
+
+def model_of(kind, topology=TOPOLOGY):
+    """States that are told apart by their weights, if they share Gaussians."""
+    rng = np.random.default_rng(0)
+    model = synthetic.mixtures(rng, kind, topology.states.size, 12, (4, 5))
+    weights = rng.dirichlet(np.full(12, 0.1), model.weights.shape[:2])
+    return dataclasses.replace(model, weights=jnp.float32(weights))
+
+
+def spoken(model, words, rng, topology=TOPOLOGY, frames=3):
+    """Frames drawn from the states of the words' first pronunciations."""
+    said = [synthetic.LEXICON.phones(word, topology)[0] for word in words]
+    states = topology.states[reference.unit_sequence(topology, said)].ravel()
+    states = states.repeat(rng.integers(1, 2 * frames, len(states)))
+    means, variances, weights, books = map(np.asarray, jax.tree.leaves(model))
+    picks = (rng.random((len(states), 2, 1)) < weights[states].cumsum(2)).argmax(2)
+    at = books[states, None], picks.repeat(model.streams, 1), np.arange(model.dim)
+    features = np.float32(rng.normal(means[at], np.sqrt(variances[at])))
+    return Transcribed(None, features, transcript_network(words, synthetic.LEXICON, topology))
+
+
+def corpus(model, sizes, topology=TOPOLOGY):
+    rng = np.random.default_rng(1)
+    return [spoken(model, synthetic.sentence(rng, n).split(), rng, topology) for n in sizes]
+
+
+def packed(items, topology=TOPOLOGY):
+    (batch,) = batches(items, topology)
+    inside = np.zeros(len(batch.speech.features), bool)
+    for rows in batch.split(np.arange(len(inside))):
+        inside[rows] = True
+    inside = inside.reshape(-1, *[1] * (batch.speech.features.ndim - 1))
+    return batch.changed(features=np.where(inside, batch.speech.features, np.float32("nan")))
+
+
+@jax.jit
+@functools.partial(jax.vmap, in_axes=(None, 0, 0, 0))
+def _dense(model, graph, x, n):
+    scores = ja.score(model, x)
+    found = ja.forward_backward(graph, scores, n)
+    given = model, x, found.occupancy, graph.emissions
+    return (
+        found,
+        ja.viterbi(graph, scores, n),
+        ja.accumulate(*given),
+        ja.accumulate_features(*given),
+    )
+
+
+def dense_inputs(items, topology=TOPOLOGY):
+    lengths = np.array([len(item.features) for item in items])
+    padded = [np.pad(x.features, [(0, lengths.max() - len(x.features)), (0, 0)]) for x in items]
+    graphs = ja.stack_graphs([expand([item.network], topology) for item in items])
+    return graphs, np.stack(padded), lengths
+
+
+def dense(model, items, topology=TOPOLOGY):
+    return jax.device_get(_dense(model, *dense_inputs(items, topology)))
+
+
+def assert_sums(ours, each, weights=None):
+    for a, b in zip(jax.tree.leaves(ours), jax.tree.leaves(each), strict=True):
+        b = np.tensordot(np.ones(len(b)) if weights is None else weights, b, 1)
+        assert np.abs(a - b).sum() < 1e-3 * np.abs(b).sum()
+
+
+def by_state(batch, values):
+    """A tile's values of each listed state, summed into the states of the whole graph."""
+    listed = np.asarray(batch.alignment.states).ravel()
+    return np.bincount(listed, np.ravel(values), len(batch.speech.graph.loops))
+
+
+@pytest.mark.parametrize("kind", ["continuous", "tied", "semi"])
+def test_it_equals_the_dense_route(kind):
+    """One transcript is several windows long, and one has too few frames for any path."""
+    topology = synthetic.topology(triphones=True, skips=kind == "tied")
+    model = model_of(kind)
+    items = corpus(model, [3, 45, 1, 8, 5], topology)
+    items[-1] = items[-1]._replace(features=items[-1].features[:3])
+    assert 3 * len(items[1].network.units) > 700
+    batch, (soft, _, statistics, moments) = packed(items, topology), dense(model, items, topology)
+    found = ja.e_step(model, batch.speech)
+    batch = batch._replace(alignment=found.alignment)
+    assert_allclose(found.alignment.log_likelihoods[:5], soft.log_likelihood, rtol=1e-5)
+    assert found.log_likelihood == -np.inf
+    assert found.frames == sum(len(item.features) for item in items[:-1])
+    assert_sums(found.statistics, statistics)
+    assert_sums(ja.accumulate_speech_features(model, batch.speech, found.alignment), moments)
+    occupancy, loops = (
+        by_state(batch, x) for x in (found.alignment.occupancy.sum(2), found.alignment.loops)
+    )
+    for index, (first, stop) in enumerate(batch.speech.spans[:5]):
+        assert_allclose(
+            occupancy[first:stop], soft.occupancy[index].sum(0)[: stop - first], atol=0.01
+        )
+        assert_allclose(loops[first:stop], soft.loops[index, : stop - first], atol=0.01)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return model_of("continuous")
+
+
+@pytest.fixture(scope="module")
+def items(model):
+    return corpus(model, [3, 45, 1, 8])
+
+
+@pytest.mark.parametrize("how", ["pruned", "exact, with the trail worked out again"])
+def test_best_paths_equal_viterbis(model, items, how, monkeypatch):
+    if exact := how != "pruned":
+        monkeypatch.setattr(sweep, "_TRAIL_BYTES", 10**6)
+    batch, best = packed(items), dense(model, items)[1]
+    batch = batch._replace(alignment=ja.align_speech(model, batch.speech, best=True, exact=exact))
+    assert_allclose(batch.alignment.log_likelihoods[:4], best.log_likelihood, rtol=1e-5)
+    assert not batch.alignment.widened.any()
+    loops = by_state(batch, batch.alignment.loops)
+    for index, (path, entered) in enumerate(batch.paths()):
+        assert_array_equal(path, best.states[index, : len(items[index].features)])
+        assert_array_equal(entered, best.entered[index, : len(path)])
+        assert loops[slice(*batch.speech.spans[index])].sum() == np.sum(~entered)
+
+
+def test_the_trail_of_posteriors_can_be_worked_out_again(model, items, monkeypatch):
+    monkeypatch.setattr(sweep, "_TRAIL_BYTES", 300_000)  # three tiles
+    speech = dataclasses.replace(packed(items).speech, most_frames=4000)  # so it is traced anew
+    found = ja.e_step(model, speech)
+    assert found.widened == 0
+    assert_sums(found.statistics, dense(model, items)[2])
+
+
+def test_it_widens_when_the_corridor_or_the_window_is_wrong(model, items):
+    batch, expected = packed(items), dense(model, items)
+    usual = ja.e_step(model, batch.speech)
+    assert usual.widened == 0
+    offsets, closeness = usual.alignment.corridor
+    tiles = np.arange(len(offsets))[:, None] - batch.speech.starts[1] // 64
+    wrong = {
+        "one tile admits nothing": (offsets, np.where(tiles == 4, 0, closeness)),
+        "it only just admits the path": (offsets, np.where(tiles == 4, 1e-4, 1) ** 5 * closeness),
+        "the window never moves": (0 * offsets, np.ones_like(closeness)),
+    }
+    for corridor in wrong.values():
+        corridor = type(usual.alignment.corridor)(
+            *map(np.asarray, corridor, [np.int32, np.float32])
+        )
+        found = ja.e_step(
+            model, batch.speech, near=dataclasses.replace(usual.alignment, corridor=corridor)
+        )
+        assert found.alignment.widened[1] > 0 and found.widened == 1
+        assert_allclose(found.log_likelihood, expected[0].log_likelihood.sum(), rtol=1e-5)
+        assert_sums(found.statistics, expected[2])
+
+
+def test_speech_that_misleads_the_window_or_loops_is_still_right(model, items):
+    """The first lingers over a start that sounds like its end; the second has no order at all."""
+    x, network = items[1].features, items[1].network
+    odd = [
+        Transcribed(None, np.concatenate([x[len(x) // 2 :], x[: len(x) // 2]]), network),
+        Transcribed(None, items[0].features, phone_loop(TOPOLOGY)),
+        *items[2:],
+    ]
+    found = ja.e_step(model, packed(odd).speech)
+    assert_allclose(found.alignment.log_likelihoods[:4], dense(model, odd)[0].log_likelihood, 1e-4)
+    assert found.alignment.widened[0] > 0
+
+
+def test_weights_and_lengths_choose_what_counts(model, items):
+    batch, each = packed(items), dense(model, items)[2]
+    speech, weights = batch.speech, np.float32([0.5, 0, 2, -1])
+    found, slots = ja.e_step(model, speech), np.pad(weights, (0, len(speech.lengths) - 4))
+    assert_sums(ja.accumulate_speech(model, speech, found.alignment, slots), each, weights)
+    by_frame = np.full(len(speech.features), np.nan, np.float32)
+    for rows, weight in zip(batch.split(np.arange(len(by_frame))), weights, strict=True):
+        by_frame[rows] = weight
+    assert_sums(ja.accumulate_speech(model, speech, found.alignment, by_frame), each, weights)
+    fewer = dataclasses.replace(speech, lengths=speech.lengths * (slots > 0))
+    assert_sums(ja.e_step(model, fewer).statistics, each, weights > 0)
+    assert_sums(ja.accumulate_speech(model, fewer, found.alignment), each, weights > 0)
+
+
+def test_gradients_equal_the_dense_ones_and_the_rest_are_not_silent(model, items):
+    batch, (graphs, padded, lengths) = packed(items), dense_inputs(items)
+
+    def with_(arrays):
+        return dataclasses.replace(model, means=arrays[0], variances=arrays[1], weights=arrays[2])
+
+    def ours(arrays, x):
+        return ja.e_step(with_(arrays), dataclasses.replace(batch.speech, features=x))
+
+    def theirs(arrays, x):
+        return jax.vmap(ja.log_likelihood, (None, 0, 0, 0))(with_(arrays), graphs, x, lengths).sum()
+
+    arrays, x = (model.means, model.variances, model.weights + 0.01), batch.speech.features
+    slopes = jax.grad(lambda *given: ours(*given).log_likelihood, (0, 1))(arrays, x)
+    expected = jax.grad(theirs, (0, 1))(arrays, padded)
+    assert_sums(slopes[0], [slope[None] for slope in expected[0]])
+    assert np.isfinite(slopes[1]).all()
+    for own, wanted in zip(batch.split(slopes[1]), expected[1], strict=True):
+        assert_allclose(own, wanted[: len(own)], atol=5e-3)
+    assert np.isnan(jax.grad(lambda a: ours(a, x).statistics.first.sum())(arrays)[0]).any()
+
+
+@pytest.mark.parametrize("backend", ["cpu", "gpu"])
+def test_em_under_scan_and_vmap_reuses_its_alignment(model, items, backend, monkeypatch):
+    """Off CPUs, `vmap` takes the speakers side by side."""
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    speakers = [packed(items[:2]).speech, packed(items[2:]).speech]
+    speakers = [
+        dataclasses.replace(x, most_frames=4000 + len(backend + "u" * (backend == "gpu")))
+        for x in speakers
+    ]
+
+    def em(speech):
+        def step(carry, _):
+            found = ja.e_step(carry[0], speech, near=carry[1])
+            return (ja.map_estimate(model, found.statistics), found.alignment), found.log_likelihood
+
+        shapes = jax.eval_shape(ja.align_speech, model, speech)
+        start = jax.tree.map(lambda x: jnp.full(x.shape, -1, x.dtype), shapes)
+        return jax.lax.scan(step, (model, start), length=2)[1]
+
+    totals = jax.jit(jax.vmap(em))(jax.tree.map(lambda *x: np.stack(x), *speakers))
+    assert_allclose(totals[:, 0], dense(model, items)[0].log_likelihood.reshape(2, 2).sum(1), 1e-5)
+    assert np.all(totals[:, 1] > totals[:, 0] + 10)
+
+
+@pytest.mark.parametrize("best", [False, True])
+def test_with_a_path_of_warps(model, items, best):
+    rng, bonus, rule = (
+        np.random.default_rng(0),
+        np.float32([0.1, 0, -0.1]),
+        ja.WarpRule(1, False, 0.5),
+    )
+    x = items[1].features
+    x = np.float32(x[:, None] + 0.5 * rng.normal(size=(len(x), 3, model.dim)))
+    batch, graph = packed([items[1]._replace(features=x)]), expand([items[1].network], TOPOLOGY)
+    found = ja.align_speech(model, batch.speech, best=best, rule=rule, log_jacobians=bonus)
+    scores = ja.score(model, x) + bonus[None, None]
+    expected = (ja.viterbi if best else ja.forward_backward)(graph, scores, rule=rule)
+    assert_allclose(found.log_likelihoods[0], expected.log_likelihood, rtol=1e-5)
+    if best:
+        assert_array_equal(found.warps[: len(x)], expected.warps)
+        assert_array_equal(found.path[: len(x)], expected.states)
+        assert np.ptp(expected.warps) == 2
+        occupancy = np.zeros((len(x), len(graph.loops), 3), np.float32)
+        occupancy[np.arange(len(x)), expected.states, expected.warps] = 1
+    else:
+        occupancy = expected.occupancy
+    each = jax.vmap(lambda x, o: ja.accumulate(model, x, o, graph.emissions), (1, 2))(x, occupancy)
+    assert_sums(ja.accumulate_speech(model, batch.speech, found), each)
+
+
+def test_slips_are_named(model, items):
+    speech = packed(items).speech
+    alignment = jax.eval_shape(ja.align_speech, model, speech)
+    alignment = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), alignment)
+    shorter = dataclasses.replace(speech, features=speech.features[:640])
+    slips = {
+        "use jax.vmap": lambda: ja.e_step(model, jax.tree.map(lambda x: x[None], speech)),
+        r"alpha has shape \(2,\)": lambda: ja.e_step(model, speech, alpha=np.zeros(2)),
+        "keep_audio": lambda: ja.e_step(model, speech, alpha=0.1),
+        r"speech.features has shape \(4096, 3\)": lambda: ja.e_step(
+            model, dataclasses.replace(speech, features=speech.features[:, :3])
+        ),
+        "goes with a rule": lambda: ja.align_speech(model, speech, rule=ja.WarpRule()),
+        "near is of other speech": lambda: ja.e_step(model, shorter, near=alignment),
+        "alignment is of": lambda: ja.accumulate_speech(model, shorter, alignment),
+        r"weights has shape \(5,\)": lambda: ja.accumulate_speech(
+            model, speech, alignment, np.ones(5)
+        ),
+    }
+    for message, slip in slips.items():
+        with pytest.raises(ValueError, match=message):
+            slip()

@@ -1,0 +1,157 @@
+"""Several devices and processes give the result of one. The processes meet on loopback."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+import soundfile
+from numpy.testing import assert_allclose
+
+import jaxadapt as ja
+from jaxadapt.cli.main import run
+from jaxadapt.io.bank import sum_speakers
+from jaxadapt.io.lexicon import format_lexicon
+
+from .. import synthetic
+
+COMMANDS = {
+    "adapt": ["adapt", "model", "data", "--method", "mllr+map"],
+    "bank": ["bank", "model", "data", "--noise", "noise.wav", "--snr", "20"],
+    "train": ["train", "data", "--lexicon", "words.dic", "--normalize", "sat", "--gaussians", "2"],
+}
+ON_FOUR_DEVICES = """
+import jax, json, sys
+import jaxadapt as ja
+from jaxadapt.cli.main import run
+from jaxadapt.runtime.cluster import Cluster
+
+mesh = jax.make_mesh((2, 2), ("a", "b"))
+assert Cluster(mesh).split(lambda _: jax.numpy.ones(1).device.id, []) == [0, 1, 2, 3]
+ja.save(ja.accumulate_corpus("model", "data", mesh=mesh).statistics, "four-statistics")
+sys.exit(any(run(command) for command in json.loads(sys.argv[1])))
+"""
+
+
+def command(name, tag):
+    words = COMMANDS[name]
+    place = 2 if name == "train" else 3
+    return [*words[:place], f"{tag}-{name}", *words[place:]]
+
+
+@pytest.fixture(scope="module")
+def root(tone_model, tmp_path_factory):
+    root = tmp_path_factory.mktemp("cluster")
+    ja.export_sphinx(tone_model, root / "model")
+    synthetic.write_corpus(
+        root / "data", dict(zip("abcde", np.linspace(0.96, 1.04, 5), strict=True))
+    )
+    for text in root.glob("data/b/*.txt"):
+        text.write_text("zork")  # a speaker with nothing usable
+    (root / "words.dic").write_text(format_lexicon(synthetic.LEXICON))
+    soundfile.write(root / "noise.wav", np.random.default_rng(0).normal(0, 0.1, 9999), 16000)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(root)
+        assert not any(run(command(name, "one")) for name in COMMANDS)
+    return root
+
+
+def start(root, arguments, **variables):
+    streams = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    env = os.environ | {"JAX_PLATFORMS": "cpu"} | variables
+    return subprocess.Popen([sys.executable, *arguments], cwd=root, env=env, **streams)
+
+
+@pytest.fixture
+def pair(root):
+    """Starts a command as two processes, and ends whatever is left of them afterwards."""
+    started = []
+
+    def launch(words):
+        with socket.create_server(("127.0.0.1", 0)) as free:
+            address = f"127.0.0.1:{free.getsockname()[1]}"
+        shared = dict.fromkeys(["JAX_COORDINATOR_ADDRESS", "JAX_COORDINATOR_BIND_ADDRESS"], address)
+        arguments = ["-m", "jaxadapt", *words]
+        for rank in "01":
+            started.append(
+                start(root, arguments, JAXADAPT_PROCESSES="2", JAXADAPT_PROCESS=rank, **shared)
+            )
+        return started[-2:]
+
+    yield launch
+    for process in started:
+        process.kill()
+        process.wait()
+
+
+def succeed(*processes):
+    outputs = [process.communicate(timeout=400) for process in processes]
+    assert not any(process.returncode for process in processes), outputs
+    return outputs
+
+
+def assert_trees_close(ours, theirs):
+    for a, b in zip(*map(jax.tree.leaves, (ours, theirs)), strict=True):
+        assert_allclose(a, b, atol=1e-3 * np.abs(b).max())
+
+
+def assert_as_on_one(root: Path, name, tag):
+    folders = root / f"{tag}-{name}", root / f"one-{name}"
+    if name == "adapt":
+        ours, theirs = (json.loads((f / "report.json").read_text()) for f in folders)
+        assert ours == theirs
+        for speaker in "abcde":
+            assert len({(f / speaker / "means").read_bytes() for f in folders}) == 1
+    elif name == "bank":
+        banks = [ja.Bank(ja.load_model(root / "model"), folder) for folder in folders]
+        assert banks[0].index.speakers == tuple("acde")
+        weights = np.arange(1, 5)
+        sums = (sum_speakers(b.path, weights, b.start.mixtures) for b in banks)
+        assert_trees_close(*zip(sums, (b.index.gmms for b in banks), strict=True))
+        assert_trees_close(*(bank.start.mixtures for bank in banks))
+    else:
+        models = list(map(ja.load_model, folders))
+        assert np.array_equal(*(model.topology.states for model in models))
+        assert_trees_close(*((m.mixtures, m.normalized, m.frontend) for m in models))
+
+
+def test_four_devices_give_the_result_of_one(root):
+    commands = json.dumps([command(name, "four") for name in COMMANDS])
+    succeed(start(root, ["-c", ON_FOUR_DEVICES, commands], JAX_NUM_CPU_DEVICES="4"))
+    alone = ja.accumulate_corpus(root / "model", root / "data").statistics
+    assert_trees_close(ja.load(root / "four-statistics"), alone)
+    for name in COMMANDS:
+        assert_as_on_one(root, name, "four")
+
+
+@pytest.mark.parametrize("name", ["adapt", "bank"])
+def test_two_processes_give_the_result_of_one(root, pair, name):
+    (first, notes), (second, _) = succeed(*pair(command(name, "two")))
+    assert f"two-{name}" in first and f"two-{name}" not in second and "skipped b0" in notes
+    assert_as_on_one(root, name, "two")
+
+
+def test_killing_a_process_ends_training_which_resumes_to_the_result_of_one(root, pair):
+    first, second = pair(command("train", "two"))
+    while not (root / "two-train.checkpoint").exists() and first.poll() is None:
+        time.sleep(0.01)
+    second.kill()
+    message = first.communicate(timeout=400)[1]
+    assert first.returncode == 1 and "error: lost contact with another process" in message
+    assert "Traceback" not in message and not (root / "two-train").exists()
+    assert "resuming after round" in succeed(*pair(command("train", "two")))[0][1]
+    assert_as_on_one(root, "train", "two")
+
+
+@pytest.mark.parametrize(
+    ("name", "message"), [("adapt", "set JAXADAPT_PROCESS to"), ("align", "runs in one process")]
+)
+def test_a_half_made_cluster_is_refused(name, message, monkeypatch, capsys):
+    monkeypatch.setenv("JAXADAPT_PROCESSES", "2")
+    assert run([name, "model", "data", "out"]) == 1 and message in capsys.readouterr().err
