@@ -71,11 +71,13 @@ def compilations() -> Iterator[list[float]]:
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def process(*arguments: object) -> tuple[float, float]:
-    """Run the command line. Returns its seconds and its peak memory in gigabytes."""
+def process(*arguments: object, folder: Path | None = None) -> tuple[float, float]:
+    """Run the command line, in `folder`. Returns its seconds and its peak memory in gigabytes."""
     start = time.perf_counter()
     command = [sys.executable, "-m", "jaxadapt", *map(str, arguments)]
-    child = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    child = subprocess.Popen(
+        command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    )
     _, status, usage = os.wait4(child.pid, 0)
     if status:
         raise RuntimeError(f"{' '.join(command)} failed")

@@ -13,16 +13,20 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 T = TypeVar("T")
 
 
-def loop(stop: Int[ArrayLike, ""], step: Callable[[Array, T], tuple[Array, T]], carry: T) -> T:
-    """From index 0, call `step` for the next index and carry, until the index reaches `stop`."""
+def _varying(tree: T) -> T:
+    """In `shard_map`, a carry that starts as a constant must say that it will differ by device."""
     manual = jax.sharding.get_abstract_mesh().manual_axes
 
-    def varying(x: Array) -> Array:
-        # In `shard_map`, a carry that starts as a constant must say that it will differ by device.
+    def cast(x: Array) -> Array:
         same = tuple(axis for axis in manual if axis not in jax.typeof(x).mat.varying)
         return jax.lax.pcast(x, same, to="varying") if same else x
 
-    start = jax.tree.map(varying, (jnp.int32(0), carry))
+    return jax.tree.map(cast, tree)
+
+
+def loop(stop: Int[ArrayLike, ""], step: Callable[[Array, T], tuple[Array, T]], carry: T) -> T:
+    """From index 0, call `step` for the next index and carry, until the index reaches `stop`."""
+    start = _varying((jnp.int32(0), carry))
     return jax.lax.while_loop(lambda state: state[0] < stop, lambda state: step(*state), start)[1]
 
 
@@ -30,10 +34,19 @@ def repeat(count: Int[ArrayLike, ""], visit: Callable[[Array, T], T], carry: T) 
     return loop(count, lambda index, carry: (index + 1, visit(index, carry)), carry)
 
 
+def when(needed: Bool[Array, ""], change: Callable[[T], T], carry: T) -> T:
+    return jax.lax.cond(needed, change, lambda same: same, _varying(carry))
+
+
 def each_chosen(chosen: Bool[Array, " items"], visit: Callable[[Array, T], T], carry: T) -> T:
     """Fold `visit` over the indices where `chosen` is true. The others cost nothing."""
-    indices = jnp.flatnonzero(chosen, size=len(chosen)).astype(jnp.int32)
-    return repeat(chosen.sum(), lambda turn, carry: visit(indices[turn], carry), carry)
+    indices = jnp.where(chosen, jnp.arange(len(chosen), dtype=jnp.int32), len(chosen))
+
+    def step(start: Array, carry: T) -> tuple[Array, T]:
+        index = indices.min(where=indices >= start, initial=len(chosen))
+        return index + 1, visit(index, carry)
+
+    return loop(indices.max(where=chosen, initial=-1) + 1, step, carry)
 
 
 def in_turn(function: Callable[..., T]) -> Callable[..., T]:
@@ -46,18 +59,19 @@ def in_turn(function: Callable[..., T]) -> Callable[..., T]:
 
     @looped.def_vmap
     def rule(_: int, batched: Any, *arguments: Any) -> tuple[T, Any]:
-        flags, (leaves, tree) = jax.tree.leaves(batched), jax.tree.flatten(arguments)
+        flags, leaves = jax.tree.leaves(batched), jax.tree.leaves(arguments)
+        rebuild = jax.tree.structure(arguments).unflatten  # type: ignore[attr-defined]
 
         def every(leaves: list[Array]) -> T:
             def one(rows: list[Array | None]) -> T:
                 own = (x if row is None else row for x, row in zip(leaves, rows, strict=True))
-                return looped(*tree.unflatten(own))
+                return looped(*rebuild(own))
 
             return jax.lax.map(one, [x if f else None for x, f in zip(leaves, flags, strict=True)])
 
         layouts = [jax.typeof(x).sharding for x, flag in zip(leaves, flags, strict=True) if flag]
         if jax.default_backend() != "cpu":
-            result = jax.vmap(function, tree.unflatten(0 if f else None for f in flags))(*arguments)
+            result = jax.vmap(function, rebuild(0 if f else None for f in flags))(*arguments)
         elif split := next((layout for layout in layouts if layout.spec[0]), None):
             rows = PartitionSpec(split.spec[0])
             specs = [rows if flag else PartitionSpec() for flag in flags]

@@ -1,6 +1,7 @@
 """The main job and its parts, beside SphinxTrain on all cores, and decoding beside PocketSphinx.
 
-SphinxTrain is given WAV files, a text `mdef` and a lexicon of just the words said, off the clock.
+Both sides read the same WAV files. SphinxTrain is given a text `mdef` and a lexicon of just
+the words said, off the clock.
 """
 
 import functools
@@ -28,6 +29,11 @@ def load(task: str) -> tuple[ja.Model, list[ja.Utterance]]:
     if task == "an4":
         model = ja.load_model(data / "an4/sphinxtrain_model", data / "an4/etc/an4.dic")
         return model, ja.read_corpus(data / "an4/etc/an4_train.fileids")
+    if task == "libri":  # bw stops at a word that it lacks
+        model = ja.load_model("en-us")
+        both = (u for part in ("adapt", "test") for u in ja.read_corpus(data / "libri" / part))
+        known = model.lexicon.entries.keys()
+        return model, [u for u in both if known >= set(model.lexicon.tokenize(u.text or ""))]
     return ja.load_model("en-us", data / "ocean/lexicon.dic"), ja.read_corpus(data / "ocean" / task)
 
 
@@ -110,30 +116,27 @@ def estimate(program: str) -> Contest:
     )
 
 
-def adapt(everyone: bool, command: bool) -> Contest:
+def adapt(task: str, command: bool = True) -> Contest:
     """From audio to adapted models. The command's cold run has an empty compilation cache."""
-    model, utterances = load("bank") if everyone else _one_speaker()
+    model, utterances = _one_speaker() if task == "one" else load(task)
     root, peaks, speakers = scratch(), [], by_speaker(utterances)
     os.environ["JAX_COMPILATION_CACHE_DIR"] = str(root / "compiled")
-    data = data_folder() / "ocean/bank" if everyone else root / "data"
-    if not everyone:
-        (folder := data / utterances[0].speaker).mkdir(parents=True)
-        for u in utterances:
-            (folder / u.path.name).symlink_to(u.path.resolve())
-            (folder / u.path.name).with_suffix(".txt").write_text(u.text or "")
+    peer, data = Workspace(scratch(), model, utterances), root / "data"
+    for u in utterances:
+        (data / u.speaker).mkdir(parents=True, exist_ok=True)
+        (data / u.speaker / f"{u.id}.wav").symlink_to(peer.root / f"wav/{u.id}.wav")
+        (data / u.speaker / f"{u.id}.txt").write_text(u.text or "")
 
     def ours() -> None:
         if command:
-            flags = "--lexicon", data_folder() / "ocean/lexicon.dic", "--method", "mllr+map"
-            peaks.append(process("adapt", "en-us", data, root / "out", *flags, "--force")[1])
+            words = [] if task == "libri" else ["--lexicon", data_folder() / "ocean/lexicon.dic"]
+            flags = *words, "--method", "mllr+map", "--force"
+            peaks.append(process("adapt", "en-us", data, root / "out", *flags)[1])
         else:
             ja.adapt_model(model, data, root / "out", method="mllr+map", force=True)
 
     def sphinxtrain() -> Work:
-        peer, ids = (
-            Workspace(scratch(), model, utterances),
-            [[u.id for u in own] for own in speakers.values()],
-        )
+        ids = [[u.id for u in own] for own in speakers.values()]
         pool = ThreadPoolExecutor(os.cpu_count())
         return lambda: list(pool.map(peer.adapt, speakers, ids))
 
@@ -148,7 +151,7 @@ def adapt(everyone: bool, command: bool) -> Contest:
         difference,
         "share of the means' shift",
         tolerance=0.6,  # the alignments differ, as in one pass, and MAP follows single frames
-        repeats=1 if everyone else 5,
+        repeats=5 if task == "one" else 3,
     )
     return contest._replace(peak=lambda: peaks[0]) if command else contest
 
@@ -179,9 +182,10 @@ def decode() -> Contest:
 
 
 CONTESTS = {
-    "Adapt 63 speakers, whole command": functools.partial(adapt, True, True),
-    "Adapt one speaker, whole command": functools.partial(adapt, False, True),
-    "Adapt one speaker, in Python": functools.partial(adapt, False, False),
+    "Adapt 63 speakers, whole command": functools.partial(adapt, "bank"),
+    "Adapt 8 audiobook readers, whole command": functools.partial(adapt, "libri"),
+    "Adapt one speaker, whole command": functools.partial(adapt, "one"),
+    "Adapt one speaker, in Python": functools.partial(adapt, "one", False),
     "Baum-Welch, en-us": functools.partial(one_pass, "bank"),
     "Baum-Welch, AN4": functools.partial(one_pass, "an4"),
     "MLLR from statistics": functools.partial(estimate, "mllr_solve"),

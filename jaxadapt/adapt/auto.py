@@ -15,7 +15,14 @@ from jaxtyping import Array, Float
 
 from .._arrays import divide, einsum
 from ..hmm.mixtures import Mixtures, replace
-from ..hmm.statistics import Statistics, expected_log_likelihood, is_varied, scatter
+from ..hmm.statistics import (
+    Statistics,
+    expected_log_likelihood,
+    gaussian_term,
+    is_varied,
+    scatter,
+    weight_term,
+)
 from .evidence import move_means
 from .map import map_estimate
 from .tree import ClassTree
@@ -82,13 +89,20 @@ def _own_means(mixtures: Mixtures, statistics: Statistics, prior: Array) -> Mixt
     return replace(mixtures, means=map_estimate(mixtures, statistics, prior).means)
 
 
-@jax.jit
 def held_out_sums(folds: Statistics) -> Statistics:
     """For each fold the sum of the others, and last the sum of all."""
     count = len(folds.first)
     return jax.tree.map(
         lambda x: einsum("ab,b...->a...", 1 - jnp.eye(count + 1, count, dtype=x.dtype), x), folds
     )
+
+
+@jax.jit
+def held_out_means(
+    mixtures: Mixtures, folds: Statistics, tree: ClassTree, trust: Float[Array, ""] | float = 1.0
+) -> tuple[Float[Array, "folds+1 codebooks components dim"], Float[Array, "folds+1 classes 3"]]:
+    """`move_means` on each of `held_out_sums`."""
+    return jax.lax.map(lambda own: move_means(mixtures, own, tree, trust), held_out_sums(folds))
 
 
 @jax.jit
@@ -108,24 +122,25 @@ def cross_validated_steps(
     varied = is_varied(mixtures, jax.tree.map(lambda x: x[-1], sums))
     models = jax.vmap(lambda own: replace(mixtures, means=own))(means)
     candidates, priors = jnp.asarray(PRIORS, means.dtype), []
-    steps: list[Callable[[Mixtures, Statistics, Array], Mixtures]] = [
-        _own_means,
-        functools.partial(_class_variances, tree),
-        _own_variances,
-        _codebook_weights,
-        _state_weights,
+    steps: list[tuple[Callable[[Mixtures, Statistics, Array], Mixtures], Callable]] = [
+        (_own_means, gaussian_term),
+        (functools.partial(_class_variances, tree), gaussian_term),
+        (_own_variances, gaussian_term),
+        (_codebook_weights, weight_term),
+        (_state_weights, weight_term),
     ]
-    for step in steps:
+    # A step must win by more than rounding.
+    margin = 1e-6 * jnp.abs(jax.vmap(gaussian_term, (None, 0))(mixtures, folds).sum())
+    for step, term in steps:
 
-        def held_out(prior: Array, step: Callable = step, models: Mixtures = models) -> Array:
-            trained = jax.vmap(step, (0, 0, None))(
-                *jax.tree.map(lambda x: x[:-1], (models, sums)), prior
-            )
-            return jax.vmap(expected_log_likelihood)(trained, folds).sum()
+        def held_out(
+            fold: Array, step: Callable = step, term: Callable = term, models: Mixtures = models
+        ) -> Float[Array, " candidates"]:
+            model, seen, held = jax.tree.map(lambda x: x[fold], (models, sums, folds))
+            return jax.lax.map(lambda prior: term(step(model, seen, prior), held), candidates)
 
-        scores = jax.lax.map(held_out, candidates)
-        # A step must win by more than rounding.
-        worthwhile = varied & (scores.max() > scores[0] + 1e-6 * jnp.abs(scores[0]))
+        scores = jax.lax.map(held_out, jnp.arange(len(folds.first))).sum(0)
+        worthwhile = varied & (scores.max() > scores[0] + margin)
         prior = jnp.where(worthwhile, candidates[scores.argmax()], jnp.inf)
         if step is _own_means and mean_prior is not None:
             prior = jnp.where(varied, mean_prior, jnp.inf)
@@ -149,9 +164,7 @@ def auto_estimate(
             first axis. Folds may be empty. With only one in use, the transforms alone are chosen.
         tree: From `class_tree`.
     """
-    means, transform_priors = jax.lax.map(
-        lambda own: move_means(mixtures, own, tree), held_out_sums(folds)
-    )
+    means, transform_priors = held_out_means(mixtures, folds, tree)
     models, priors = cross_validated_steps(mixtures, means, folds, tree)
     after = jax.vmap(expected_log_likelihood)(jax.tree.map(lambda x: x[:-1], models), folds)
     before = jax.vmap(expected_log_likelihood, (None, 0))(mixtures, folds)

@@ -27,45 +27,55 @@ def _rows(per_stream: list[list[Array]], size: int) -> Float[Array, "classes dim
 
 @jax.jit
 def move_means(
-    mixtures: Mixtures, statistics: Statistics, tree: ClassTree
+    mixtures: Mixtures,
+    statistics: Statistics,
+    tree: ClassTree,
+    trust: Float[Array, ""] | float = 1.0,
 ) -> tuple[Float[Array, "codebooks components dim"], Float[Array, "classes 3"]]:
     """From the root down, each class adds a bias, a diagonal and a full transform to its parent's.
 
     Each addition has a normal prior as in `mllr`, with the weight that makes the class's speech
-    most probable. That needs no held-out speech, so it works for one utterance.
+    most probable. That needs no held-out speech, so it works for one utterance. Each frame
+    counts for `trust`.
 
     Returns:
         The new means, and each addition's prior weight; infinite for those not made.
     """
+    statistics = jax.tree.map(lambda x: trust * x, statistics)
     streams, size = range(len(mixtures.streams)), max(mixtures.streams) + 1
     levels = [regressions(mixtures, statistics, tree, stream) for stream in streams]
     grams = _rows([[level.gram for level in own] for own in levels], size)
     targets = _rows([[level.target for level in own] for own in levels], size)
     priors = _rows([prior_grams(mixtures, tree, stream) for stream in streams], size)
     priors += priors[:1] / 100  # a little of the root's keeps that of a small class proper
-    masks = _rows(
-        [[jnp.array([structure_mask(name, w) for name in FALLBACKS])] for w in mixtures.streams],
-        size,
-    )
-    masks &= is_varied(mixtures, statistics)
+    masks = [
+        np.vstack(
+            [np.pad(structure_mask(name, w), [(0, 0), (0, size - 1 - w)]) for w in mixtures.streams]
+        )
+        for name in FALLBACKS
+    ]
+    varied, rows = is_varied(mixtures, statistics), np.arange(mixtures.dim)[:, None]
     firsts = np.cumsum([0, *tree.sizes])
     parents = jnp.concatenate([jnp.zeros(1, int), *map(jnp.add, tree.parents, firsts.tolist())])
     weights = jnp.asarray(_PRIORS, grams.dtype)
 
     def adapt_class(changes: Array, node: Array) -> tuple[Array, Array]:
-        gram, prior = grams[node], priors[node]
-
-        def add(change: Array, free: Array) -> tuple[Array, Array]:
-            target = targets[node] - einsum("ijk,ik->ij", gram, change)
+        change, chosen = changes[parents[node]], []
+        for mask in masks:
+            # Small structures have small equations.
+            own = np.argsort(~mask, 1, kind="stable")[:, : mask.sum(1).max()]
+            block = node, rows[..., None], own[..., None], own[:, None]
+            gram, prior, free = grams[block], priors[block], mask[rows, own] & varied
+            target = (targets[node] - einsum("ijk,ik->ij", grams[node], change))[rows, own]
             evidence = jax.vmap(log_evidence, (0, 0, 0, 0, None))(
                 gram, target, free, prior, weights
-            ).sum(0)
+            )
+            evidence = evidence.sum(0)
             weight, worthwhile = weights[evidence.argmax()], evidence.max() > 0.01  # above rounding
             step = jax.vmap(masked_solve)(gram + weight * prior, target, free & worthwhile)
-            return change + step, jnp.where(worthwhile, weight, jnp.inf)
-
-        change, chosen = jax.lax.scan(add, changes[parents[node]], masks)
-        return changes.at[node].set(change), chosen
+            change = change.at[rows, own].add(step)
+            chosen.append(jnp.where(worthwhile, weight, jnp.inf))
+        return changes.at[node].set(change), jnp.stack(chosen)
 
     changes, chosen = jax.lax.scan(adapt_class, jnp.zeros_like(targets), jnp.arange(len(parents)))
     shifts = []
@@ -74,4 +84,4 @@ def move_means(
         shifts.append(
             own[..., 0] + einsum("ckij,ckj->cki", own[..., 1:], mixtures.means[..., part])
         )
-    return mixtures.means + jnp.concatenate(shifts, -1), chosen
+    return mixtures.means + jnp.concatenate(shifts, -1), chosen / trust

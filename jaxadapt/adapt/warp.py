@@ -1,13 +1,12 @@
 """One warp for a stretch of speech: finding it, and carrying it into a model."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._arrays import einsum
@@ -15,6 +14,9 @@ from ..features.allpass import Alpha, allpass_compose
 from ..features.frontend import Frontend
 from ..features.rewarp import warp_matrix
 from ..hmm.mixtures import Mixtures, replace
+
+if TYPE_CHECKING:  # it is slow to import, and most commands do without
+    from optax import GradientTransformation
 
 Score = Callable[[Float[Array, ""]], Float[Array, ""]]
 
@@ -78,12 +80,14 @@ class Climb(NamedTuple):
     state: Any
 
 
-def shrinking_steps(first: Alpha, decay: float) -> optax.GradientTransformation:
+def shrinking_steps(first: Alpha, decay: float) -> "GradientTransformation":
     """Ever shorter steps uphill. Only the slope's sign counts, so any amount of speech suits."""
+    import optax
+
     return optax.sign_sgd(optax.exponential_decay(first, 1, decay))
 
 
-def climb(optimizer: optax.GradientTransformation, place: Climb, slope: Float[Array, ""]) -> Climb:
+def climb(optimizer: "GradientTransformation", place: Climb, slope: Float[Array, ""]) -> Climb:
     downhill = jnp.where(jnp.isfinite(slope), -slope * (1 - place.alpha**2), 0)
     step, state = optimizer.update(downhill, place.state, jnp.arctanh(place.alpha))
     return Climb(jnp.clip(allpass_compose(place.alpha, jnp.tanh(step)), -0.999, 0.999), state)
@@ -94,7 +98,7 @@ def tune_warp(
     start: Alpha,
     *,
     steps: int = 20,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "GradientTransformation | None" = None,
 ) -> WarpEstimate:
     """Climb `score` by its gradient, and keep the best warp met, `start` included.
 

@@ -68,9 +68,7 @@ def batch_speakers(
     loaded, groups = as_model(model, lexicon), by_speaker(as_corpus(corpus))
     require_lexicon(loaded)
     skipped: Skipped = {}
-    read = parallel_map(
-        lambda name: _read(loaded, groups[name], keep_audio, skipped), groups
-    )
+    read = parallel_map(lambda name: _read(loaded, groups[name], keep_audio, skipped), groups)
     speakers, frontend, topology = list(read), loaded.frontend, loaded.topology
     if not any(any(speaker.usable) for speaker in speakers):
         raise nothing_usable(describe(corpus), skipped)

@@ -27,7 +27,7 @@ def suppress_noise(
 
     def step(tracks: Array, frame: tuple[Array, Array]) -> tuple[Array, Any]:
         energy, fresh = frame
-        start = jnp.stack([energy, energy / _MAX_GAIN, energy / _MAX_GAIN, jnp.zeros_like(energy)])
+        start = jnp.stack([energy, energy / _MAX_GAIN, energy / _MAX_GAIN, 0 * energy])
         power, noise, floor, peak = jnp.where(fresh, start, tracks)
         power = 0.7 * power + 0.3 * energy
         noise = _lower_envelope(noise, power)
@@ -40,8 +40,10 @@ def suppress_noise(
         return tracks, (jnp.maximum(heard, floor), power)
 
     filters = energies.shape[1]
-    tracks = jnp.zeros((4, filters), energies.dtype)
-    _, (signal, power) = jax.lax.scan(step, tracks, (energies, restart))
+    tracks = jnp.zeros_like(energies, shape=(4, filters))
+    _, (signal, power) = jax.lax.scan(
+        jax.checkpoint(step, prevent_cse=False), tracks, (energies, restart)
+    )
     # The upper limit goes on the divisor, so that digital silence divides by no zero.
     gain = jnp.maximum(signal / jnp.maximum(power, signal / _MAX_GAIN), 1 / _MAX_GAIN)
     near = np.abs(np.subtract.outer(np.arange(filters), np.arange(filters))) <= _NEIGHBOURS

@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -52,8 +53,11 @@ def _warped_filters(frontend: Frontend, alpha: Float[Array, ""]) -> Float[Array,
     place = bins + (allpass_frequency(alpha, omega) - omega) * (last / np.pi)
     below = jnp.clip(jnp.floor(place).astype(int), 0, last - 1)
     t = (place - below.astype(alpha.dtype))[:, None]
-    filters = (1 - t) ** 2 * ((1 + 2 * t) * values[below] + t * tangents[below])
-    filters += t**2 * ((3 - 2 * t) * values[below + 1] - (1 - t) * tangents[below + 1])
+    # Rows are picked by products, since a gather from a constant cannot be sharded under vmap.
+    low, high = (jax.nn.one_hot(below + i, last + 1, dtype=alpha.dtype) for i in (0, 1))
+    of_values = (1 - t) ** 2 * (1 + 2 * t) * low + t**2 * (3 - 2 * t) * high
+    of_tangents = (1 - t) ** 2 * t * low - t**2 * (1 - t) * high
+    filters = einsum("bk,kf->bf", of_values, values) + einsum("bk,kf->bf", of_tangents, tangents)
     return filters * allpass_slope(alpha, omega)[:, None]
 
 

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._arrays import divide, einsum
-from .._loops import in_turn, repeat
+from .._loops import in_turn, repeat, when
 from .blocks import collapse, score_wanted
 from .graph import WarpRule
 from .mixtures import Mixtures, Natural, natural, powers
@@ -31,7 +31,7 @@ _WIDTH, _WIDER = 264, 8  # the states of the first window, and how many times mo
 _SOFTENING = 0.1  # multiplies the coarse scores
 _ADMITTED, _MARGINAL = 1e-21, 1e-15  # coarse posteriors: to be scored, and to be relied on
 _SUSPICIOUS = 0.01  # frames of a tile's posterior that may lie on marginal states or at an edge
-_KEPT, _NEGLIGIBLE = 128, 1e-4  # the most states that a tile keeps, and the fewest frames for one
+_KEPT, _NEGLIGIBLE = 96, 1e-4  # the most states that a tile keeps, and the fewest frames for one
 
 
 class Corridor(NamedTuple):
@@ -48,7 +48,7 @@ class Alignment(eqx.Module):
         log_likelihoods: Each utterance's; `-inf` if it has no path, and 0 if it has no frames.
         ceilings: What they would be with each frame in the best of the states that were scored.
         widened: How many times each utterance was searched again, with less pruning.
-        states: The states of `speech.graph` that each tile lists: its likeliest, 128 at most.
+        states: The states of `speech.graph` that each tile lists: its likeliest, 96 at most.
         occupancy: Their posteriors at the tile's frames; 0 in padding or with no path.
         loops: How often their loops are taken in the tile.
         corridor: What a later pass reuses.
@@ -128,9 +128,9 @@ class _Passes:
         real = place.real.repeat(len(features) // TILE)
         return powers(self.mixtures, jnp.where(real[:, None], features, 0))
 
-    def coarse(self, single: Array, chosen: Bool[Array, " utterances"], old: Corridor) -> Corridor:
-        """A phone is one state, with the best score of its states' `single` Gaussians."""
-        run = self.speech.phone_states
+    def coarse(self, chosen: Bool[Array, " utterances"], old: Corridor) -> Corridor:
+        """A phone is one state, with the best score of its states' single Gaussians."""
+        run, single = self.speech.phone_states, collapse(self.mixtures)
 
         def score(place: Place) -> tuple[Array, None]:
             # A score is linear in the terms, so those of a step's frames can be summed first.
@@ -203,9 +203,9 @@ class _Passes:
         )
         return found, (marginal | lost) & ~cramped
 
-    def pruned(self, single: Array, corridor: Corridor, found: _Found) -> tuple[Corridor, _Found]:
-        unknown = corridor.offsets[self.speech.starts // TILE] < 0
-        corridor = self.coarse(single, found.pending & unknown, corridor)
+    def pruned(self, corridor: Corridor, found: _Found) -> tuple[Corridor, _Found]:
+        unknown = found.pending & (corridor.offsets[self.speech.starts // TILE] < 0)
+        corridor = when(unknown.any(), functools.partial(self.coarse, unknown), corridor)
 
         def attempt(number: Array, carry: tuple[_Found, Array]) -> tuple[_Found, Array]:
             return self.fine(corridor, carry[1], number > 0, carry[0])
@@ -249,10 +249,10 @@ def _align(
     found = _Found(jnp.zeros((len(lengths), 2), features.dtype), 0 * lengths, lengths > 0, tiles)
 
     if not exact:
-        single, wider = collapse(mixtures), no_corridor(speech, _WIDTH * _WIDER)
-        corridor, found = passes.pruned(single, corridor, found)
+        corridor, found = passes.pruned(corridor, found)
+        wider = no_corridor(speech, _WIDTH * _WIDER)
         if wider.closeness.shape[1] < widest:
-            found = passes.pruned(single, jax.tree.map(jnp.asarray, wider), found)[1]
+            found = passes.pruned(jax.tree.map(jnp.asarray, wider), found)[1]
     totals, searches, _, tiles = passes.fine(widest, found.pending, True, found)[0]
     by_frame = (None if x is None else x.ravel() for x in tiles[3:])
     return Alignment(*totals.T, (searches - 1).clip(0), *tiles[:3], corridor, *by_frame)
@@ -293,6 +293,7 @@ def align_speech(
             "and with one of any log_jacobians for each"
         )
     corridor = near.corridor if isinstance(near, Alignment) else near or blank
+    corridor = Corridor(*(x + jnp.zeros_like(x) for x in corridor))  # on the mesh, if there is one
     if corridor.closeness.shape != blank.closeness.shape:
         raise ValueError(
             f"near is of other speech: its corridor has shape {corridor.closeness.shape}, "

@@ -40,11 +40,12 @@ def _over_blocks(
     wanted: Bool[Array, " listed"],
     visit: Callable[[_Block, T], T],
     carry: T,
+    members: int = 16,
 ) -> T:
-    """Fold `visit` over the wanted states. Those of a codebook come together, if it is shared."""
+    """Fold `visit` over the wanted states. At least `members` of a shared codebook go at once."""
     count, (books, components, _) = len(states), mixtures.means.shape
     if shared := len(mixtures.codebooks) >= 2 * books:
-        size = min(max(16, 1 << (count // books).bit_length()), 128)
+        size = min(max(members, 1 << (count // books).bit_length()), 128)
     else:
         size = min(max(2, _BLOCK_GAUSSIANS // (components * len(mixtures.streams))), 16)
     kinds, beyond = (mixtures.codebooks[states], books) if shared else (0, 1)
@@ -106,7 +107,8 @@ def add_slopes(
             None if sums.terms is None else sums.terms + pull,
         )
 
-    return _over_blocks(mixtures, states, (occupancy != 0).any(1), visit, sums)
+    # Far fewer of a codebook's states have any posterior than are scored.
+    return _over_blocks(mixtures, states, (occupancy != 0).any(1), visit, sums, members=8)
 
 
 def collapse(mixtures: Mixtures) -> Float[Array, "states streams*terms"]:
@@ -117,8 +119,11 @@ def collapse(mixtures: Mixtures) -> Float[Array, "states streams*terms"]:
 
     def visit(block: _Block, table: Array) -> Array:
         own = block.of(moments)
-        mixed = einsum("msk,mske->mse", own.weights, own.coefficients)
-        return table.at[block.slots].set(mixed, mode="drop")
+        if len(own.coefficients) == 1:
+            mixed = einsum("smk,ske->sme", own.weights.swapaxes(0, 1), own.coefficients[0])
+        else:
+            mixed = einsum("msk,mske->sme", own.weights, own.coefficients)
+        return table.at[block.slots].set(mixed.swapaxes(0, 1), mode="drop")
 
     table = jnp.zeros((count, *moments.coefficients.shape[1::2]), jnp.result_type(*moments))
     table = _over_blocks(mixtures, jnp.arange(count), jnp.ones(count, bool), visit, table)

@@ -66,9 +66,9 @@ def over_tiles(
     speech: Speech,
     alignment: Alignment,
     weights: Float[Array, "tiles 64"],
-    visit: Callable[[Array, Array, Array, Array, T], T],
+    visit: Callable[[Array, Array, Array, Array, Any], Any],
     carry: T,
-) -> T:
+) -> Any:
     """Fold `visit` over the tiles that count: their number, states, posteriors and features."""
 
     def step(tile: Array, carry: T) -> T:
@@ -81,34 +81,32 @@ def over_tiles(
     return each_chosen((weights != 0).any(1), step, carry)
 
 
-def _sums(*given: Any, total: bool = False, model: bool = False, features: bool = False) -> Any:
-    """Those asked for of: the weighted score, its gradient in the model, and in the features."""
+def _slopes(
+    mixtures: Mixtures,
+    speech: Speech,
+    alignment: Alignment,
+    weights: Float[Array, "tiles 64"],
+    total: bool = False,
+    model: bool = False,
+    features: bool = False,
+) -> tuple[Any, Any, Any]:
+    """Those asked for of: the weighted score, its gradient in `natural`, and in the features."""
+    parameters, dtype, shape = natural(mixtures), weights.dtype, speech.features.shape
 
-    @in_turn
-    def sums(
-        parameters: Natural,
-        mixtures: Mixtures,
-        speech: Speech,
-        alignment: Alignment,
-        weights: Array,
-    ) -> Any:
-        def visit(tile: Array, states: Array, occupancy: Array, x: Array, carry: Any) -> Any:
-            (sums, pulls), terms = carry, powers(mixtures, x)
-            sums = sums._replace(terms=jnp.zeros_like(terms, dtype) if features else None)
-            sums = add_slopes(sums, mixtures, parameters, states, occupancy, terms)
-            if features:
-                linear, square = split_terms(mixtures, jnp.moveaxis(sums.terms, -1, 0))
-                pulls = pulls.at[tile].set(linear + 2 * x * square)
-            return sums._replace(terms=None), pulls
+    def visit(tile: Array, states: Array, occupancy: Array, x: Array, carry: Any) -> Any:
+        (sums, pulls), terms = carry, powers(mixtures, x)
+        sums = sums._replace(terms=jnp.zeros_like(terms, dtype) if features else None)
+        sums = add_slopes(sums, mixtures, parameters, states, occupancy, terms)
+        if features:
+            linear, square = split_terms(mixtures, jnp.moveaxis(sums.terms, -1, 0))
+            pulls = pulls.at[tile].set(linear + 2 * x * square)
+        return sums._replace(terms=None), pulls
 
-        dtype, shape = alignment.occupancy.dtype, speech.features.shape
-        zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, dtype), parameters) if model else None
-        pulls = jnp.zeros(shape, dtype).reshape(len(weights), -1, shape[-1]) if features else None
-        start = Slopes(jnp.zeros((), dtype) if total else None, zeros), pulls
-        found, pulls = over_tiles(speech, alignment, weights, visit, start)
-        return found.total, found.model, pulls.reshape(shape) if features else None
-
-    return sums(*given)
+    zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, dtype), parameters) if model else None
+    pulls = jnp.zeros(shape, dtype).reshape(len(weights), -1, shape[-1]) if features else None
+    start = Slopes(jnp.zeros((), dtype) if total else None, zeros), pulls
+    found, pulls = over_tiles(speech, alignment, weights, visit, start)
+    return found.total, found.model, None if pulls is None else pulls.reshape(shape)
 
 
 @jax.custom_jvp
@@ -119,9 +117,9 @@ def _sloped(value: Array, model: Natural, features: Array, given: tuple) -> Floa
 
 @functools.partial(_sloped.defjvp, symbolic_zeros=True)
 def _sloped_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    (value, model, _, given), changes = primals, tangents[1:3]
+    (value, _, _, given), changes = primals, tangents[1:3]
     moves = [not all(isinstance(x, SymbolicZero) for x in jax.tree.leaves(c)) for c in changes]
-    slopes = _sums(model, *given, model=moves[0], features=moves[1])[1:]
+    slopes = in_turn(functools.partial(_slopes, model=moves[0], features=moves[1]))(*given)[1:]
     pairs = (
         pair
         for slope, change, moved in zip(slopes, changes, moves, strict=True)
@@ -155,7 +153,7 @@ def accumulate_speech(
         weights: What each of the speech's frames counts for, or each of its utterances.
     """
     given = mixtures, speech, alignment, frame_weights(mixtures, speech, alignment, weights)
-    return from_gradient(mixtures, _sums(natural(mixtures), *given, model=True)[1])
+    return in_turn(lambda *x: from_gradient(x[0], _slopes(*x, model=True)[1]))(*given)
 
 
 @jax.jit
@@ -169,7 +167,7 @@ def aligned_log_likelihood(
     that gradient is the log-likelihood's own.
     """
     given = mixtures, speech, alignment, frame_weights(mixtures, speech, alignment, weights)
-    return _differentiable(_sums(natural(mixtures), *given, total=True)[0], *given)
+    return _differentiable(in_turn(functools.partial(_slopes, total=True))(*given)[0], *given)
 
 
 @functools.partial(jax.jit, static_argnames="exact")

@@ -102,10 +102,17 @@ def expected_log_likelihood(mixtures: Mixtures, statistics: Statistics) -> Float
         sum_k n_k log w_k - (n_k log(2 pi s2_k) + (q_k - 2 f_k mu_k + n_k mu_k^2) / s2_k) / 2
     """
     check_statistics(mixtures, statistics)
+    return gaussian_term(mixtures, statistics) + weight_term(mixtures, statistics)
+
+
+def gaussian_term(mixtures: Mixtures, statistics: Statistics) -> Float[Array, ""]:
     count = mixtures.per_dimension(statistics.occupancy)
     spread = scatter(mixtures, statistics) / mixtures.variances
-    gaussians = -jnp.sum(count * jnp.log(2 * jnp.pi * mixtures.variances) + spread) / 2
-    return gaussians + jnp.sum(statistics.state_occupancy * jnp.log(mixtures.weights + 1e-30))
+    return -jnp.sum(count * jnp.log(2 * jnp.pi * mixtures.variances) + spread) / 2
+
+
+def weight_term(mixtures: Mixtures, statistics: Statistics) -> Float[Array, ""]:
+    return jnp.sum(statistics.state_occupancy * jnp.log(mixtures.weights + SMALLEST_WEIGHT))
 
 
 def scatter(mixtures: Mixtures, statistics: Statistics) -> Float[Array, "codebooks components dim"]:

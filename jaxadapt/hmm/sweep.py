@@ -195,6 +195,6 @@ class Sweep:
             trails = jax.tree.map(lambda x: jnp.zeros((room, *x.shape), x.dtype), trail)
             return each_chosen(chosen, search, (carry[0], trails, carry[1]))[::2]
 
-        # With nothing to search, the trails' memory is not even touched.
+        # With nothing to search, the trails' memory is not touched. A cond would copy the result.
         totals = jnp.zeros((len(chosen), 2), blank.dtype)
         return repeat(chosen.any().astype(jnp.int32), search_all, (totals, result))

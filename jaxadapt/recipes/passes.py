@@ -72,6 +72,10 @@ def by_utterance(batches: Iterable[Batch], field: str = "log_likelihoods") -> np
     return np.concatenate([np.zeros(0), *parts])
 
 
+def log_likelihood(batches: Iterable[Batch]) -> float:
+    return float(by_utterance(batches).sum())
+
+
 def only(batches: Sequence[Batch], chosen: Bool[np.ndarray, " utterances"]) -> list[Batch]:
     """The batches that have chosen utterances, with the others' lengths set to 0."""
     kept, edges = [], np.cumsum([len(batch.utterances) for batch in batches])

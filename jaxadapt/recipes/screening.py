@@ -12,7 +12,7 @@ from ..model import Model
 from .passes import by_utterance
 
 # An alignment's misfit is how far it falls below the best state of each frame, per frame of speech
-# and per dimension. Right transcripts of accented speech reach about 0.07, wrong ones 0.18.
+# and per dimension. Right transcripts of accented speech reach about 0.06, wrong ones 0.17.
 _SUSPECT, _HOPELESS = 0.115, 0.3
 _EVIDENCE = 10.0  # the least total misfit; one odd word is no reason to doubt a transcript
 

@@ -11,7 +11,6 @@ import pickle
 import tempfile
 import threading
 from collections.abc import Callable
-from importlib import metadata
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -26,7 +25,7 @@ _LOCK = threading.Lock()  # or every thread would trace the same function at the
 @functools.cache
 def _build() -> str:
     """Stands for all the code that a trace depends on."""
-    digest = hashlib.sha256(repr([jax.__version__, metadata.version("optax")]).encode())
+    digest = hashlib.sha256(jax.__version__.encode())
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(path.read_bytes())
     return digest.hexdigest()

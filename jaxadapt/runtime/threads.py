@@ -14,8 +14,8 @@ A = TypeVar("A")
 B = TypeVar("B")
 
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-# More threads than cores, as some always wait for Python's lock; but past a few, all of them do.
-WORKERS = min(2 * _CORES, 8)
+# One more than the cores, as some always wait for Python's lock; but past a few, all of them do.
+WORKERS = min(_CORES + 1, 8)
 _thread = threading.local()
 
 

@@ -35,6 +35,16 @@ from jaxadapt.runtime.cluster import Cluster
 mesh = jax.make_mesh((2, 2), ("a", "b"))
 assert Cluster(mesh).split(lambda _: jax.numpy.ones(1).device.id, []) == [0, 1, 2, 3]
 ja.save(ja.accumulate_corpus("model", "data", mesh=mesh).statistics, "four-statistics")
+speech = ja.batch_speakers("model", [u for u in ja.read_corpus("data") if u.speaker != "b"])
+mixtures, rows = ja.load_model("model").mixtures, jax.P("speakers")
+every = jax.vmap(lambda own: ja.e_step(mixtures, own).statistics)
+with jax.set_mesh(jax.make_mesh((4,), ("speakers",))):
+    speech = jax.device_put(speech, rows)
+    for name, each in ("placed", every), ("mapped", jax.shard_map(every, out_specs=rows)):
+        found = jax.jit(each)(speech)
+        assert found.first.sharding.spec[0] == "speakers"
+        totals = jax.tree.map(lambda x: jax.device_get(x).sum(0), found)
+        ja.save(totals, f"{name}-statistics")
 sys.exit(any(run(command) for command in json.loads(sys.argv[1])))
 """
 
@@ -125,7 +135,8 @@ def test_four_devices_give_the_result_of_one(root):
     commands = json.dumps([command(name, "four") for name in COMMANDS])
     succeed(start(root, ["-c", ON_FOUR_DEVICES, commands], JAX_NUM_CPU_DEVICES="4"))
     alone = ja.accumulate_corpus(root / "model", root / "data").statistics
-    assert_trees_close(ja.load(root / "four-statistics"), alone)
+    for name in "four", "placed", "mapped":
+        assert_trees_close(ja.load(root / f"{name}-statistics"), alone)
     for name in COMMANDS:
         assert_as_on_one(root, name, "four")
 

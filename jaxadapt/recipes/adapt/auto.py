@@ -1,16 +1,15 @@
 """`adapt`'s default: the self-sizing estimator, with fresh alignments and a held-out check."""
 
-import functools
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...adapt.auto import PRIORS, STEPS, cross_validated_steps, held_out_sums
+from ...adapt.auto import PRIORS, STEPS, cross_validated_steps, held_out_means, held_out_sums
 from ...adapt.evidence import move_means
 from ...adapt.map import map_estimate
 from ...adapt.structure import FALLBACKS
@@ -18,23 +17,48 @@ from ...adapt.tree import ClassTree
 from ...corpus.packing import Batch
 from ...hmm.mixtures import Mixtures, replace
 from ...hmm.statistics import Statistics
+from ...runtime.compiled import stored
 from .. import passes
-from .speaker import Speaker
+from .speaker import Speaker, climb
 
 AUTO_CLASSES, AUTO_BRANCHES = 16, 4
 _FOLDS = 4
 _USUAL_PRIOR = 10.0  # MAP's, for one utterance, of which nothing can be held out
-_WARM_UPS = 2  # alignments that only move the means, before the one that decides everything
+_NUMBERS = np.arange(_FOLDS, dtype=np.int32)
 
 
+_move_means, _held_out_means = stored(move_means), stored(held_out_means)
+_cross_validated_steps = stored(cross_validated_steps)
+
+
+@stored
 @jax.jit
 def _stack(trees: list[Any]) -> Any:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 
 
+@stored
 @jax.jit
-def _unstack(tree: Any) -> list[Any]:
-    return [jax.tree.map(lambda leaf, i=i: leaf[i], tree) for i in range(_FOLDS + 1)]
+def _row(tree: Any, index: np.int32) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+@stored
+@jax.jit
+def _own_means(
+    start: Mixtures, means: Array, folds: Statistics, fold: np.int32, tau: float
+) -> Array:
+    """After MAP on the other folds."""
+    rest = jax.tree.map(lambda x: x[fold], held_out_sums(folds))
+    return map_estimate(replace(start, means=means[fold]), rest, tau).means
+
+
+class _Start(NamedTuple):
+    """A model to adapt from, and the speech aligned once its means alone have been moved."""
+
+    origin: Mixtures
+    moved: Mixtures
+    aligned: list[Batch]
 
 
 def _coverage(speaker: Speaker) -> float:
@@ -54,32 +78,20 @@ def _coverage(speaker: Speaker) -> float:
     return float(np.mean([phone in heard for phone in phones])) if phones else 1.0
 
 
-@jax.jit
-def _tempered(statistics: Statistics, factor: float) -> Statistics:
-    return jax.tree.map(lambda x: factor * x, statistics)
-
-
 def _mean_prior(
-    models: Sequence[Mixtures], rests: Sequence[Statistics], held: Sequence[list[Batch]]
+    start: Mixtures, means: Array, folds: Statistics, held: Sequence[list[Batch]]
 ) -> float:
-    """Climb to the MAP prior that gives the held-out frames their highest likelihood.
+    """The MAP prior that gives the held-out frames their highest likelihood.
 
     Statistics alone understate this gain, since they tie each frame to the Gaussians it had.
     """
 
-    @functools.cache
     def score(index: int) -> float:
-        adapted = (
-            map_estimate(m, rest, PRIORS[index].item())
-            for m, rest in zip(models, rests, strict=False)
-        )
-        return sum(map(passes.held_score, adapted, held))
+        own = (_own_means(start, means, folds, fold, PRIORS[index].item()) for fold in _NUMBERS)
+        return sum(map(passes.held_score, (replace(start, means=x) for x in own), held))
 
-    index = len(PRIORS) // 2 + 1
-    for step in (-1, 1):
-        while 0 <= index + step < len(PRIORS) and score(index + step) > score(index):
-            index += step
-    return PRIORS[index].item()
+    scores = climb(score, len(PRIORS) // 2 + 1, len(PRIORS))
+    return PRIORS[max(scores, key=scores.__getitem__)].item()
 
 
 def adapt_automatically(
@@ -89,50 +101,47 @@ def adapt_automatically(
     # Adapting to a few phones favours the words that have them, which no likelihood shows. So the
     # speech counts for little until most phones have been heard.
     trust = max(_coverage(speaker) ** 3, 1e-6)
-    mixtures, choice = _estimate(speaker, start, tree, trust)
-    choice["alpha"] = None
-    if choice["held_out_gain"] is not None:
-        warped, alpha, gain = speaker.warped(start, _FOLDS)
+
+    def warmed(origin: Mixtures, mixtures: Mixtures, aligned: list[Batch]) -> _Start:
+        statistics = passes.statistics(mixtures, aligned)
+        moved = replace(origin, means=_move_means(origin, statistics, tree, trust)[0])
+        return _Start(origin, moved, speaker.aligned(moved))
+
+    best, alpha = warmed(start, start, speaker.aligned(start)), None
+    if len(speaker.speech) > 1:
+        warp = speaker.warped(start, _FOLDS)
         # A warp that helps alone may only be standing in for the transforms, so they get a say.
-        if gain > 0:
-            other, rival = _estimate(speaker, warped, tree, trust)
-            if rival["held_out_gain"] > choice["held_out_gain"]:
-                mixtures, choice = other, rival | {"alpha": alpha}
-        if choice["held_out_gain"] <= 0:
-            return start, "none (no gain on held-out speech)", choice
+        if warp.gain > 0:
+            rival = warmed(warp.mixtures, warp.mixtures, warp.aligned)
+            if passes.log_likelihood(rival.aligned) > passes.log_likelihood(best.aligned):
+                best, alpha = rival, warp.alpha
+    mixtures, choice = _estimate(speaker, warmed(*best), tree, trust)
+    choice["alpha"] = alpha
+    if choice["held_out_gain"] is not None and choice["held_out_gain"] <= 0:
+        return start, "none (no gain on held-out speech)", choice
     return mixtures, _in_words(choice), choice
 
 
 def _estimate(
-    speaker: Speaker, start: Mixtures, tree: ClassTree, trust: float
+    speaker: Speaker, warm: _Start, tree: ClassTree, trust: float
 ) -> tuple[Mixtures, dict[str, Any]]:
-    def moved(statistics: Statistics) -> tuple[Mixtures, Array]:
-        means, priors = move_means(start, _tempered(statistics, trust), tree)
-        return replace(start, means=means), priors / trust
-
-    mixtures = start
-    for _ in range(_WARM_UPS):
-        mixtures = moved(speaker.statistics(mixtures))[0]
-    aligned, count = speaker.aligned(mixtures), len(speaker.speech)
+    start, count = warm.origin, len(speaker.speech)
     # Shuffled, or prompts that repeat in a cycle could put all of one prompt in one fold.
     order = np.random.default_rng(0).permutation(count)
-    parts = [speaker.part(aligned, order[fold::_FOLDS]) for fold in range(_FOLDS)]
-    folds = _stack([passes.statistics(mixtures, part) for part in parts])
-    sums = _unstack(held_out_sums(folds))
-    models, transform_priors = zip(*map(moved, sums), strict=True)
-    mean_prior = _USUAL_PRIOR * trust  # as it is divided by that below
-    if count > 1:
-        mean_prior = _mean_prior(models, sums, parts)
-    stacked, priors = cross_validated_steps(
-        start, _stack([m.means for m in models]), folds, tree, mean_prior, trust
-    )
-    *trained, mixtures = _unstack(stacked)
+    parts = [speaker.part(warm.aligned, order[fold::_FOLDS]) for fold in range(_FOLDS)]
+    folds = _stack([passes.statistics(warm.moved, part) for part in parts])
+    means, transform_priors = _held_out_means(start, folds, tree, trust)
+    # The usual prior is to be left as it is, and every prior is divided by the trust.
+    mean_prior = _mean_prior(start, means, folds, parts) if count > 1 else _USUAL_PRIOR * trust
+    models, priors = _cross_validated_steps(start, means, folds, tree, mean_prior, trust)
 
     gain = None
     if count > 1:
-        total = sum(passes.by_utterance(own).sum() for own in map(passes.aligned, trained, parts))
-        gain = float(total) / speaker.frames - (speaker.log_likelihood(speaker.model.mixtures) or 0)
-    return mixtures, _choice(np.asarray(transform_priors[-1]), np.asarray(priors), gain)
+        held = map(passes.aligned, (_row(models, fold) for fold in _NUMBERS), parts)
+        gain = sum(map(passes.log_likelihood, held)) / speaker.frames
+        gain -= speaker.log_likelihood(speaker.model.mixtures) or 0
+    choice = _choice(np.asarray(transform_priors)[-1], np.asarray(priors), gain)
+    return _row(models, np.int32(_FOLDS)), choice
 
 
 def _choice(transform_priors: np.ndarray, priors: np.ndarray, gain: float | None) -> dict[str, Any]:

@@ -58,7 +58,7 @@ class Adapter:
         return Adapted(mixtures, applied, choice=choice)
 
     def _warp(self, speaker: Speaker, start: Mixtures) -> Adapted:
-        mixtures, alpha, _ = speaker.warped(start)
+        mixtures, alpha, *_ = speaker.warped(start)
         return Adapted(mixtures, f"warp {alpha:z.2f}", choice={"alpha": alpha})
 
     def _mllr(self, speaker: Speaker, start: Mixtures) -> Adapted:

@@ -1,6 +1,8 @@
 """One speaker's usable speech, and the passes that adaptation makes over it."""
 
-from collections.abc import Iterable, Sequence
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
@@ -17,6 +19,24 @@ from .. import passes
 from ..screening import doubts
 
 _warp_mixtures = stored(warp_mixtures)
+
+
+class Warp(NamedTuple):
+    mixtures: Mixtures
+    alpha: float
+    gain: float  # of each part of the speech, under the others' best warp
+    aligned: list[Batch]  # with a warp close to this
+
+
+def climb(score: Callable[[int], float], start: int, count: int) -> dict[int, float]:
+    """The scores met on the way uphill from `start`, among the indices up to `count`."""
+    scores = {start: score(start)}
+    for step in -1, 1:
+        while 0 <= (index := max(scores, key=scores.__getitem__) + step) < count:
+            if index in scores:
+                break
+            scores[index] = score(index)
+    return scores
 
 
 class Speaker:
@@ -47,27 +67,33 @@ class Speaker:
         kept = np.concatenate([b.speech.lengths[: len(b.utterances)] > 0 for b in aligned])
         return passes.only(aligned, kept & np.isin(kept.cumsum() - 1, chosen))
 
-    def warped(self, start: Mixtures, folds: int = 1) -> tuple[Mixtures, float, float]:
-        """`start` carried to this speaker by the warp that suits them best, and that warp.
+    def warped(self, start: Mixtures, folds: int = 1) -> Warp:
+        """`start` carried to this speaker by the warp that suits them best."""
+        frontend, numbers = self.model.frontend, np.arange(len(self.speech))
 
-        Last comes the gain of each of `folds` parts of the speech, under the others' best warp.
-        """
-        frontend, mixtures, numbers = self.model.frontend, start, np.arange(len(self.speech))
-        alpha = frontend.alpha
-        for spacing, reach in (0.04, 4), (0.015, 2):
-            aligned = self.aligned(mixtures)
+        def carried(alpha: float) -> Mixtures:
+            return start if alpha == frontend.alpha else _warp_mixtures(start, frontend, alpha)
+
+        def search(centre: float, spacing: float, reach: int) -> Warp:
+            aligned = self.aligned(carried(centre))
             parts = [self.part(aligned, numbers[i::folds]) for i in numbers[:folds]]
-            grid = (alpha + spacing * np.arange(-reach, reach + 1)).clip(-0.99, 0.99).tolist()
-            alphas = [frontend.alpha, *(a for a in grid if a != frontend.alpha)]
-            models = [start, *(_warp_mixtures(start, frontend, a) for a in alphas[1:])]
-            curves = np.array([[passes.held_score(m, part) for m in models] for part in parts])
-            best = curves.sum(0).argmax()
-            alpha, mixtures = alphas[best], models[best]
-        held_out = curves[np.arange(len(curves)), (curves.sum(0) - curves).argmax(1)]
-        return mixtures, alpha, float(np.sum(held_out - curves[:, 0]))
+            grid = (centre + spacing * np.arange(-reach, reach + 1)).clip(-0.99, 0.99).tolist()
+
+            @functools.cache
+            def by_part(alpha: float) -> list[float]:
+                return list(map(functools.partial(passes.held_score, carried(alpha)), parts))
+
+            tried = climb(lambda index: sum(by_part(grid[index])), reach, len(grid))
+            alphas = [frontend.alpha, *(grid[index] for index in tried)]
+            curves = np.transpose(list(map(by_part, alphas)))
+            held_out = curves[np.arange(len(curves)), (curves.sum(0) - curves).argmax(1)]
+            alpha = alphas[curves.sum(0).argmax()]
+            return Warp(carried(alpha), alpha, float(np.sum(held_out - curves[:, 0])), aligned)
+
+        return search(search(frontend.alpha, 0.04, 4).alpha, 0.015, 2)
 
     def log_likelihood(self, mixtures: Mixtures) -> float | None:
         """Per frame, or None if there are no frames."""
         same = mixtures is self.model.mixtures
-        total = self._before if same else passes.by_utterance(self.aligned(mixtures)).sum()
+        total = self._before if same else passes.log_likelihood(self.aligned(mixtures))
         return float(total) / self.frames if self.frames else None

@@ -114,7 +114,7 @@ class Trainer:
         volumes = np.linalg.slogdet(state.affines[..., 1:].astype(float))[1][self.owners]
         if projection is not None:
             volumes += np.linalg.slogdet(projection @ projection.T)[1] / 2
-        total = volumes @ frames + passes.by_utterance(shard.batches).sum()
+        total = volumes @ frames + passes.log_likelihood(shard.batches)
         return float(np.divide(*self.cluster.add([total, sum(frames)])))
 
     def _restart(self, model: Model, shard: Shard) -> tuple[Model, Shard]:

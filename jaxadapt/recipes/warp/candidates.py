@@ -117,7 +117,7 @@ def _tune(
         pairs = [found[item.utterance] for item in speech]
         moved = [s._replace(features=x[:, 0]) for s, x in zip(speech, pairs, strict=True)]
         paths = passes.aligned(model.mixtures, batches(moved, model.topology), best=True)
-        score, slopes = passes.by_utterance(paths).sum(), (x[:, 1] for x in pairs)
+        score, slopes = passes.log_likelihood(paths), (x[:, 1] for x in pairs)
         slope = sum(
             float(_slope(model.mixtures, b.speech, b.alignment, b.with_features(slopes).speech))
             for b in paths
