@@ -49,7 +49,7 @@ def compare(task: str, model: ja.Model) -> None:
     score, occupancy = np.max(gaps, 0)
     print(
         f"{task}: the worst speaker differs by {score:.1g} a frame, and by {occupancy:.2g}% of the "
-        f"occupancies; {found.widened.sum()} of {np.sum(speech.lengths > 0)} utterances were widened"
+        f"occupancies; it widened {found.widened.sum()} of {np.sum(speech.lengths > 0)} utterances"
     )
 
 

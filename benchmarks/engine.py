@@ -95,17 +95,19 @@ def warm() -> None:
     )
 
 
-def length() -> None:
-    """The same recordings, as they are and joined into utterances of four minutes."""
-    lexicon, corpus = _ocean()
+def _joined(task: str, lexicon: Path | None) -> None:
+    """The same recordings, as they are and joined into three utterances of four minutes."""
     model, root = ja.load_model("en-us", lexicon), scratch()
-    short, long = ja.read_corpus(corpus)[:186], []
+    known = model.lexicon.entries.keys()
+    corpus = [u for part in ("adapt", "test") for u in ja.read_corpus(data_folder() / task / part)]
+    corpus = [u for u in corpus if known >= set(model.lexicon.tokenize(u.text or ""))]
+    audio = [ja.read_audio(u.path, start=u.start, end=u.end) for u in corpus]
+    numbers, long = np.cumsum(list(map(len, audio))) // (240 * 16000), []
     for index in range(3):
-        own = short[62 * index :][:62]
-        path, text = root / f"{index}.wav", " ".join(u.text or "" for u in own)
-        soundfile.write(path, np.concatenate([ja.read_audio(u.path) for u in own]), 16000)
-        long.append(ja.Utterance(str(index), "all", path, text))
-    short = [dataclasses.replace(u, speaker="all") for u in short]
+        own, path = np.flatnonzero(numbers == index), root / f"{index}.wav"
+        soundfile.write(path, np.concatenate([audio[i] for i in own]), 16000)
+        long.append(ja.Utterance(str(index), "all", path, " ".join(corpus[i].text for i in own)))
+    short = [dataclasses.replace(u, speaker="all") for u in corpus[: np.sum(numbers < 3)]]
     both = [jax.tree.map(lambda x: x[0], ja.batch_speakers(model, own)) for own in (short, long)]
     works = [lambda speech=speech: ja.e_step(model.mixtures, speech) for speech in both]
     widened = works[1]().alignment.widened
@@ -113,9 +115,14 @@ def length() -> None:
     costs = [1e6 * time / x.lengths.sum() for time, x in zip(race(3, *works), both, strict=True)]
     means = [x.lengths.mean() / 100 for x in both]
     print(
-        f"A frame costs {costs[0]:.0f} µs in utterances of {means[0]:.0f} s, and {costs[1]:.0f} µs "
-        f"in those of {means[1]:.0f} s: {costs[1] / costs[0]:.2f} times. Widened: {widened}"
+        f"{task}: a frame costs {costs[0]:.0f} µs in utterances of {means[0]:.0f} s, and "
+        f"{costs[1] / costs[0]:.2f} times that in those of {means[1]:.0f} s. Widened: {widened}"
     )
+
+
+def length() -> None:
+    _joined("libri", None)
+    _joined("ocean", _ocean()[0])
 
 
 def default() -> None:

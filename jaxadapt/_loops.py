@@ -60,7 +60,7 @@ def in_turn(function: Callable[..., T]) -> Callable[..., T]:
     @looped.def_vmap
     def rule(_: int, batched: Any, *arguments: Any) -> tuple[T, Any]:
         flags, leaves = jax.tree.leaves(batched), jax.tree.leaves(arguments)
-        rebuild = jax.tree.structure(arguments).unflatten  # type: ignore[attr-defined]
+        rebuild = functools.partial(jax.tree.unflatten, jax.tree.structure(arguments))
 
         def every(leaves: list[Array]) -> T:
             def one(rows: list[Array | None]) -> T:

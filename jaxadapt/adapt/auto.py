@@ -137,7 +137,7 @@ def cross_validated_steps(
             fold: Array, step: Callable = step, term: Callable = term, models: Mixtures = models
         ) -> Float[Array, " candidates"]:
             model, seen, held = jax.tree.map(lambda x: x[fold], (models, sums, folds))
-            return jax.lax.map(lambda prior: term(step(model, seen, prior), held), candidates)
+            return jax.lax.map(lambda tau: term(step(model, seen, tau), held), candidates)
 
         scores = jax.lax.map(held_out, jnp.arange(len(folds.first))).sum(0)
         worthwhile = varied & (scores.max() > scores[0] + margin)

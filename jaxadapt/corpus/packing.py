@@ -69,7 +69,7 @@ def states_needed(network: Network, topology: Topology) -> int:
 
 
 def limits(frames: int, states: int, topology: Topology) -> tuple[int, int, int]:
-    """`Speech`'s static sizes, given its largest utterance's. They grow together, and so are few."""
+    """`Speech`'s static sizes, from its largest utterance's. They grow together, so are few."""
     most = round_up(max(-(-frames // 2), states), _USUAL)
     return 2 * most, most, topology.states.shape[1]
 

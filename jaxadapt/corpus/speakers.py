@@ -2,16 +2,17 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
 from ..errors import notify
 from ..features.dynamics import feature_dim
+from ..hmm.graph import Graph
 from ..hmm.speech import TILE, Audio, Speech
 from ..io.corpus import Utterance, by_speaker
 from ..language.arcs import common_shape, graph_shape, pad_graph
+from ..language.network import Network
 from ..language.transcript import transcript_network
 from ..model import Model
 from ..runtime.threads import parallel_map, round_up
@@ -29,7 +30,7 @@ class _Speaker:
 
     audio: list[np.ndarray]
     features: list[np.ndarray]
-    networks: list[Any]
+    networks: list[Network]
     usable: list[bool]
 
 
@@ -87,7 +88,7 @@ def batch_speakers(
         topology,
     )
 
-    def packed(speaker: _Speaker, graph: Any, spans: np.ndarray) -> Speech:
+    def packed(speaker: _Speaker, graph: Graph, spans: np.ndarray) -> Speech:
         speech = pack(speaker.features, frames, pad_graph(graph, shape), spans, *most)
         usable, lengths = np.zeros((2, slots), np.int32)
         usable[: len(speaker.usable)] = speaker.usable

@@ -2,13 +2,13 @@
 
 A coarse pass, with one Gaussian a state and softened scores, finds the corridor of states that
 could matter in each tile. The mixtures are scored there alone. An utterance whose path leans on
-states that only just got in is searched again with all the states of its windows, and one whose
-path meets a window's edge in wider windows, up to its whole graph.
+states that only just got in is searched again with all the windows' states around there.
+One whose path meets a window's edge is searched in wider windows, up to its whole graph.
 """
 
 import dataclasses
 import functools
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -22,15 +22,16 @@ from .blocks import collapse, score_wanted
 from .graph import WarpRule
 from .mixtures import Mixtures, Natural, natural, powers
 from .recursion import IMPOSSIBLE
-from .speech import TILE, Speech, check_speech, tile_features
+from .speech import TILE, Speech, check_speech, places, tile_features
 from .sweep import Place, Sweep, steps
 
 T = TypeVar("T")
 
-_WIDTH, _WIDER = 264, 8  # the states of the first window, and how many times more the next has
+_WIDTH, _WIDER = 264, 6  # the states of the first window, and how many times more the next has
 _SOFTENING = 0.1  # multiplies the coarse scores
 _ADMITTED, _MARGINAL = 1e-21, 1e-15  # coarse posteriors: to be scored, and to be relied on
 _SUSPICIOUS = 0.01  # frames of a tile's posterior that may lie on marginal states or at an edge
+_AROUND = 8  # tiles on each side of a doubted one, in which all states are then scored
 _KEPT, _NEGLIGIBLE = 96, 1e-4  # the most states that a tile keeps, and the fewest frames for one
 
 
@@ -89,12 +90,15 @@ def _from_posteriors(posteriors: Float[Array, "tile width *warps"], loops: Array
     return _Tile(states, divide(kept, sums), loops[states])
 
 
-def _from_path(cells: Int[Array, " tile"], entered: Array, like: Array) -> _Tile:
+def _from_path(
+    cells: Int[Array, " tile"], entered: Array, like: Array, offset: ArrayLike = 0
+) -> _Tile:
     path, warps = divmod(cells, like.shape[1] if like.ndim == 3 else 1)
     slots = jnp.where(cells < 0, TILE, jnp.cumsum(entered.at[0].set(False), dtype=cells.dtype))
     occupancy = jax.nn.one_hot(slots, TILE, dtype=like.dtype, axis=0)
     states = jnp.zeros_like(path).at[slots].set(path, mode="drop")
-    tile = _Tile(states, occupancy, occupancy.sum(1, where=~entered[None]), path, entered)
+    loops, path = occupancy.sum(1, where=~entered[None]), jnp.where(cells < 0, -1, path + offset)
+    tile = _Tile(states, occupancy, loops, path, entered)
     if like.ndim == 2:
         return tile
     occupancy = occupancy[..., None] * jax.nn.one_hot(warps, like.shape[1], dtype=like.dtype)[None]
@@ -155,20 +159,19 @@ class _Passes:
         return sweep(chosen, collect, old)[1]
 
     def fine(
-        self, corridor: Corridor | int, chosen: Array, whole: ArrayLike, found: _Found
-    ) -> tuple[_Found, Bool[Array, " utterances"]]:
-        """Search a corridor or its `whole` windows, or else one window of so many states.
+        self, width: int, corridor: Corridor | None, chosen: Array, found: _Found
+    ) -> tuple[_Found, Bool[Array, " utterances"], Bool[Array, " tiles"]]:
+        """Search a corridor; or with none, all the states of a window that stays in place.
 
-        Last come the utterances whose windows would do, but whose corridor may not.
+        Then come the utterances whose windows would do but whose corridor may not, and where.
         """
-        count, known = len(self.mixtures.codebooks), isinstance(corridor, Corridor)
-        width = corridor.closeness.shape[1] if isinstance(corridor, Corridor) else corridor
+        count, tiles = len(self.mixtures.codebooks), len(found.tiles.states)
 
         def closeness(place: Place) -> Float[Array, " width"]:
-            return corridor.closeness[place.tile] if known else jnp.ones(width, jnp.float32)
+            return corridor.closeness[place.tile] if corridor else jnp.ones(width, jnp.float32)
 
         def score(place: Place) -> tuple[Array, Array | None]:
-            wanted = place.window.own & (whole | (closeness(place) > _ADMITTED))
+            wanted = place.window.own & (closeness(place) > _ADMITTED)
             states, rows = place.window.emissions, None
             if width > count:  # then score each of the model's states once, and add a row for none
                 states, rows = jnp.arange(count + 1), jnp.where(wanted, states, count)
@@ -177,40 +180,45 @@ class _Passes:
             return table if self.bonus is None else table + jnp.tile(self.bonus, TILE)[None], rows
 
         def collect(place: Place, first: Array, second: Array, carry: tuple) -> tuple:
-            (tiles, doubts), window, near = carry, place.window, closeness(place)
+            window, near = place.window, closeness(place)
             if self.best:
-                tile = _from_path(first, second, self.speech.features)
-                tile = tile._replace(path=jnp.where(first < 0, -1, tile.path + window.offset))
+                tile = _from_path(first, second, self.speech.features, window.offset)
             else:
                 tile = _from_posteriors(first, second)
             mass = tile.occupancy.reshape(len(tile.states), -1).sum(1)
             risks = jnp.stack([near < _MARGINAL, window.edge])[:, tile.states]
-            own = jnp.where(risks, mass[None], 0).sum(1) > _SUSPICIOUS
-            own = own.at[1].max(jnp.any(window.edge & (near > _SUSPICIOUS)))
-            tiles = _put(tiles, place, tile._replace(states=tile.states + window.offset))
-            return tiles, doubts.at[place.utterance].max(own)
+            marginal, cramped = jnp.where(risks, mass[None], 0).sum(1) > _SUSPICIOUS
+            cramped |= jnp.any(window.edge & (near > _SUSPICIOUS))
+            tile = tile._replace(states=tile.states + window.offset)
+            return _put(carry, place, (tile, jnp.stack([marginal, cramped])))
 
-        offsets = corridor.offsets if known else jnp.zeros(len(found.tiles.states), jnp.int32)
+        offsets = corridor.offsets if corridor else jnp.zeros(tiles, jnp.int32)
         sweep = Sweep(self.speech, width, offsets, score, self.best, self.rule)
-        start = found.tiles, jnp.zeros((len(chosen), 2), bool)
-        totals, (tiles, doubts) = sweep(chosen, collect, start)
-        (marginal, cramped), lost = doubts.T, totals[:, 0] == -jnp.inf
+        totals, (kept, doubts) = sweep(chosen, collect, (found.tiles, jnp.zeros((tiles, 2), bool)))
+        lost, owners = totals[:, 0] == -jnp.inf, places(self.speech)[0][::TILE]
+        marginal, cramped = jnp.zeros((len(chosen), 2), bool).at[owners].max(doubts).T
         found = _Found(
             jnp.where(chosen[:, None], totals, found.totals),
             found.searches + chosen.astype(found.searches.dtype),
             jnp.where(chosen, cramped | lost, found.pending),
-            tiles,
+            kept,
         )
-        return found, (marginal | lost) & ~cramped
+        return found, (marginal | lost) & ~cramped, doubts[:, 0] | lost[owners]
 
     def pruned(self, corridor: Corridor, found: _Found) -> tuple[Corridor, _Found]:
         unknown = found.pending & (corridor.offsets[self.speech.starts // TILE] < 0)
         corridor = when(unknown.any(), functools.partial(self.coarse, unknown), corridor)
 
-        def attempt(number: Array, carry: tuple[_Found, Array]) -> tuple[_Found, Array]:
-            return self.fine(corridor, carry[1], number > 0, carry[0])
+        def attempt(_: Array, carry: tuple[_Found, Array, Array]) -> tuple[_Found, Array, Array]:
+            found, chosen, doubted = carry
+            around = [2 * _AROUND + 1], [1], "SAME"
+            opened = jax.lax.reduce_window(doubted, False, jax.lax.bitwise_or, *around)[:, None]
+            closeness = jnp.maximum(corridor.closeness, jnp.where(opened, _MARGINAL, 0))
+            wider = corridor._replace(closeness=closeness)
+            return self.fine(closeness.shape[1], wider, chosen, found)
 
-        return corridor, repeat(2, attempt, (found, found.pending))[0]
+        start = found, found.pending, jnp.zeros(len(corridor.offsets), bool)
+        return corridor, repeat(2, attempt, start)[0]
 
 
 def _fitted(speech: Speech, width: int) -> int:
@@ -251,11 +259,11 @@ def _align(
     if not exact:
         corridor, found = passes.pruned(corridor, found)
         wider = no_corridor(speech, _WIDTH * _WIDER)
-        if wider.closeness.shape[1] < widest:
+        if 2 * wider.closeness.shape[1] < widest:
             found = passes.pruned(jax.tree.map(jnp.asarray, wider), found)[1]
-    totals, searches, _, tiles = passes.fine(widest, found.pending, True, found)[0]
-    by_frame = (None if x is None else x.ravel() for x in tiles[3:])
-    return Alignment(*totals.T, (searches - 1).clip(0), *tiles[:3], corridor, *by_frame)
+    totals, searches, _, tiles = passes.fine(widest, None, found.pending, found)[0]
+    fields: list[Any] = [*totals.T, (searches - 1).clip(0), *tiles[:3], corridor]
+    return Alignment(*fields, *jax.tree.map(jnp.ravel, tiles[3:]))
 
 
 @functools.partial(jax.jit, static_argnames=("best", "exact"))
@@ -278,7 +286,7 @@ def align_speech(
         mixtures: The model.
         speech: One speaker's, from `batch_speakers`.
         best: Find the best path, and not posteriors.
-        near: An earlier alignment of the same speech, with any like model. Saves the coarse pass.
+        near: An earlier alignment of the same speech, which saves the coarse pass.
         exact: Prune nothing. Time then grows with the frames times the transcript's states.
         rule: Makes the search 3-D, for features that have an axis of warps from `Speech.warped`.
         log_jacobians: What each warp adds to a frame's score, in the 3-D search.
@@ -289,11 +297,11 @@ def align_speech(
         log_jacobians is not None and jnp.shape(log_jacobians) != warps
     ):
         raise ValueError(
-            f"speech.features has shape {speech.features.shape}: an axis of warps goes with a rule, "
-            "and with one of any log_jacobians for each"
+            f"speech.features has shape {speech.features.shape}: an axis of warps goes with a "
+            "rule, and any log_jacobians has one for each warp"
         )
     corridor = near.corridor if isinstance(near, Alignment) else near or blank
-    corridor = Corridor(*(x + jnp.zeros_like(x) for x in corridor))  # on the mesh, if there is one
+    corridor = Corridor(*(x + jnp.zeros_like(x) for x in corridor))  # puts it on any mesh in use
     if corridor.closeness.shape != blank.closeness.shape:
         raise ValueError(
             f"near is of other speech: its corridor has shape {corridor.closeness.shape}, "

@@ -4,7 +4,7 @@ The number of blocks is a traced loop bound, so states that are not wanted cost 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -85,7 +85,7 @@ class Slopes(NamedTuple):
 
     total: Float[Array, ""] | None = None
     model: Natural | None = None
-    terms: Terms | None = None
+    terms: Any = None  # as `Terms`
 
 
 def add_slopes(

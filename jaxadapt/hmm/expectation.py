@@ -86,6 +86,7 @@ def _slopes(
     speech: Speech,
     alignment: Alignment,
     weights: Float[Array, "tiles 64"],
+    *,
     total: bool = False,
     model: bool = False,
     features: bool = False,

@@ -114,7 +114,7 @@ def _change_warp(
 
 
 class _Nodes(NamedTuple):
-    """One frame's log probabilities at the states and then the junctions, and `_collect`'s winners."""
+    """One frame's log probabilities at the states and junctions, and `_collect`'s winners."""
 
     values: Float[Array, "nodes *warps"]
     slots: tuple[Array | None, ...]
@@ -174,7 +174,7 @@ def advance(
     """
     states = len(alpha)
 
-    # Junctions end a step. At its start XLA would fuse them into a gather, which does not vectorise.
+    # Junctions end a step. At its start XLA would fuse them into a gather, and not vectorise.
     def step(nodes: _Nodes, frame: tuple[Array, Array]) -> tuple[_Nodes, tuple[Array | None, Any]]:
         (row, time), alpha, shift = frame, nodes.values[:states], None
         arrival, choices = _arrive(graph, nodes, best, rule)
@@ -231,7 +231,8 @@ def retreat(
         The posteriors before the first frame, those of every frame, and how often each state's
         loop was taken.
     """
-    states, junctions, first = len(occupancy), [], len(occupancy)
+    states = first = len(occupancy)
+    junctions: list[list[Array]] = []
     for layer in graph.junctions:  # as flat lists of arcs, the last layer first
         targets = first + np.indices(layer.sources.shape, np.int32)[1]
         junctions.insert(0, [x.ravel() for x in (layer.sources, targets, _possible(layer.weights))])

@@ -17,13 +17,14 @@ from .._loops import each_chosen, repeat
 from .graph import WarpRule
 from .recursion import IMPOSSIBLE, advance, finish, retreat, trace
 from .speech import TILE, Speech
-from .window import EDGE, Window, cut_window, merge_runs
+from .window import Window, cut_window, merge_runs
 
 T = TypeVar("T")
 
 _TRAIL_BYTES = 2**28  # kept for the walk back; what does not fit is worked out again
-_BEAM = 20.0  # a window that follows the search keeps the states this close to the best,
-_BEHIND = 1 / 8, 3 / 8  # but the share of it that lies behind the best stays within these
+# A window that follows the search has this many states ahead of the best, for the next tile to
+# reach. The rest lie behind it, since noise can lure the best far ahead of the truth.
+_AHEAD = 180
 _LONGEST_STEP = 3  # frames; a phone may take no more, whatever its number of states
 
 
@@ -46,14 +47,6 @@ def _slid(values: Float[Array, "width *warps"], shift: Array, fill: float) -> Ar
     padding = [(len(values), len(values)), (0, 0)][: values.ndim]
     padded = jnp.pad(values, padding, constant_values=fill)
     return jax.lax.dynamic_slice_in_dim(padded, len(values) + shift, len(values))
-
-
-def _move(alpha: Float[Array, "width *warps"]) -> Int[Array, ""]:
-    """How far a window should move on, given scores whose best is 0."""
-    alpha = alpha.reshape(len(alpha), -1).max(1)
-    least, most = (int(share * len(alpha)) for share in _BEHIND)
-    best, last = alpha.argmax(), (alpha > -_BEAM).argmax() - int(EDGE * len(alpha)) - 1
-    return jnp.clip(last, best - most, best - least).clip(0).astype(jnp.int32)
 
 
 class _Forward(NamedTuple):
@@ -130,13 +123,13 @@ class Sweep:
         room = min(most_tiles, max(_TRAIL_BYTES // size, 1))
 
         def search(utterance: Array, carry: tuple) -> tuple:
-            (totals, trails, result), (first, stop) = carry, speech.spans[utterance]
+            (totals, trails, result), (start, stop) = carry, speech.spans[utterance]
             tiles, where = -(-speech.lengths[utterance] // TILE), (utterance, starts[utterance])
-            lowest = jnp.minimum(first, len(speech.graph.loops) - self.width)
+            lowest = jnp.minimum(start, len(speech.graph.loops) - self.width)
             highest, stretches = jnp.maximum(stop - self.width, lowest), -(-tiles // room)
 
             def turn(index: Array, carry: tuple) -> tuple:
-                """Forward through each stretch of `room` tiles; then forward and back through it."""
+                """Go on through each stretch of `room` tiles; then on and back through each."""
                 state, checkpoints, total, back, result = carry
                 stretch = jnp.minimum(index, 2 * stretches - 2 - index)
                 end = tiles - room * (stretches - 1 - stretch)
@@ -146,7 +139,9 @@ class Sweep:
                     number, offsets = end - count + slot, state.offsets
                     alpha, taken, trail = advanced(state.alpha, *where, number, offsets[number])
                     if self.offsets is None:
-                        moved = offsets[number] + (number + 1 < tiles) * run * _move(alpha)
+                        lead = run * alpha.reshape(len(alpha), -1).max(1).argmax().astype(jnp.int32)
+                        move = (lead + _AHEAD - self.width).clip(0) // run * run
+                        moved = offsets[number] + jnp.where(number + 1 < tiles, move, 0)
                         offsets = offsets.at[number + 1].set(jnp.minimum(moved, highest))
                     return _Forward(
                         _slid(alpha, (offsets[number + 1] - offsets[number]) // run, IMPOSSIBLE),
@@ -165,8 +160,10 @@ class Sweep:
                         back = _slid(back, -shift, 0)
                     trail = jax.tree.map(lambda all_: all_[count - 1 - step], state.trails)
                     walk = trace if self.best else retreat
-                    back, *found = walk(place.window.graph, back, trail, times, length, self.rule)
-                    return back, collect(place, *found, result)
+                    back, first, second = walk(
+                        place.window.graph, back, trail, times, length, self.rule
+                    )
+                    return back, collect(place, first, second, result)
 
                 state = repeat(count, forward, state._replace(alpha=checkpoints[stretch]))
                 checkpoints = checkpoints.at[stretch + 1].set(state.alpha, mode="drop")
@@ -186,8 +183,8 @@ class Sweep:
             taken = jnp.zeros((most_tiles, 2), blank.dtype)
             state = _Forward(blank, offsets.clip(lowest, highest), taken, trails)
             checkpoints = jnp.zeros((-(-most_tiles // room), *blank.shape), blank.dtype)
-            start = state, checkpoints, taken[0, 0], jnp.int32(-1) if self.best else blank, result
-            state, _, total, _, result = repeat(2 * stretches - 1, turn, start)
+            carry = state, checkpoints, taken[0, 0], jnp.int32(-1) if self.best else blank, result
+            state, _, total, _, result = repeat(2 * stretches - 1, turn, carry)
             totals = totals.at[utterance].set(jnp.stack([total, state.taken[:, 0].sum()]))
             return totals, state.trails, result
 

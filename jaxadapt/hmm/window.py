@@ -1,5 +1,6 @@
 """A run of an utterance's states, cut out of a larger graph as a graph of its own."""
 
+import functools
 import itertools
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from jaxtyping import Array, Bool, Int
 from .graph import Arcs, Graph
 
 STATES_PER_JUNCTION = 5, 16  # what a window has room for: in the first layer, and in each other
-EDGE = 1 / 16  # the share of a window that counts as its edge, at each end
+_EDGE = 16  # the states at each end of a window that count as its edge
 
 
 class Window(NamedTuple):
@@ -40,8 +41,8 @@ def cut_window(graph: Graph, span: Int[Array, "2"], offset: Int[Array, ""], widt
             room = min(size, -(-width // share // 8) * 8)
             inside = (firsts[i] <= needs) & (needs < firsts[i + 1])
             starts[i] = needs.min(where=inside, initial=firsts[i + 1] - room)
-            tables = layers[i].sources, layers[i].weights
-            layers[i] = Arcs(*(cut(x, starts[i] - firsts[i], room) for x in tables))
+            run = functools.partial(cut, start=starts[i] - firsts[i], size=room)
+            layers[i] = jax.tree.map(run, layers[i])
             nodes = starts[i] + jnp.arange(room, dtype=offset.dtype)
             low, high = (
                 f(where=inside, initial=x) for f, x in ((needs.min, 2**30), (needs.max, 0))
@@ -52,8 +53,7 @@ def cut_window(graph: Graph, span: Int[Array, "2"], offset: Int[Array, ""], widt
             front = states.min(where=lacking.any(0), initial=front)
         layers = [_within(x, starts, [x.sources.shape[1] for x in layers]) for x in layers]
 
-    margin = int(EDGE * width)
-    behind, ahead = states < offset + margin, states >= front - margin
+    behind, ahead = states < offset + _EDGE, states >= front - _EDGE
     initial, final, loops, onsets = jax.tree.map(
         cut, (graph.initial, graph.final, graph.loops, graph.onsets)
     )

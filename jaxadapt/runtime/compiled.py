@@ -47,7 +47,7 @@ def _load(path: Path, trace: Callable[[], tuple[bytearray, Any]]) -> Callable[..
                 new.replace(path)
     exported, outline = pickle.loads(data[32:])
     call, results = jax.jit(jax.export.deserialize(exported).call), jax.tree.structure(outline)
-    return lambda *arrays: results.unflatten(call(*arrays))
+    return lambda *arrays: jax.tree.unflatten(results, call(*arrays))
 
 
 def stored(function: Callable[..., T]) -> Callable[..., T]:
@@ -62,7 +62,8 @@ def stored(function: Callable[..., T]) -> Callable[..., T]:
 
         def flat(*arrays: Any) -> T:
             given = iter(arrays)
-            own, named = tree.unflatten(x if isinstance(x, int) else next(given) for x in leaves)
+            every = (x if isinstance(x, int) else next(given) for x in leaves)
+            own, named = jax.tree.unflatten(tree, every)
             return function(*own, **named)
 
         def trace() -> tuple[bytearray, Any]:
@@ -73,7 +74,7 @@ def stored(function: Callable[..., T]) -> Callable[..., T]:
         if key not in known:
             where = function.__module__, function.__name__, jax.default_backend(), _build()
             name = hashlib.sha256(
-                repr((where, key, jax.config.jax_enable_x64)).encode()
+                repr((where, key, jax.dtypes.result_type(float))).encode()
             ).hexdigest()
             with _LOCK:
                 if key not in known:

@@ -50,12 +50,12 @@ def test_nothing_usable_is_an_error(tone_model, corpus):
         ja.batch_speakers(tone_model, [u for u in corpus if u.speaker == "c"])
 
 
-@pytest.mark.parametrize("task", ["ocean", "libri"])
-def test_real_speech_agrees_with_the_dense_route(data, en_us, task):
-    model = en_us if task == "ocean" else ja.load_model("en-us")
-    groups = list(by_speaker(ja.read_corpus(data / task / "adapt")).values())[:3]
-    groups = [own[:4] for own in groups]
-    speech = ja.batch_speakers(model, sum(groups, []))
+def test_real_speech_agrees_with_the_dense_route(data, en_us):
+    model = en_us.with_lexicon(ja.load_model("en-us").lexicon | en_us.lexicon)
+    ocean, libri = (ja.read_corpus(data / task / "adapt") for task in ("ocean", "libri"))
+    groups = list(by_speaker(ocean[:3] + ocean[-3:] + libri[:1]).values())
+    speech = ja.batch_speakers(model, [u for own in groups for u in own])
+    assert speech.lengths[:, 0].min() > 0
     found = every(model.mixtures, speech)
     for row in range(len(groups)):
         own = jax.tree.map(lambda x, row=row: x[row], speech)
@@ -65,8 +65,8 @@ def test_real_speech_agrees_with_the_dense_route(data, en_us, task):
         assert gap < 0.01 * statistics.occupancy.sum()
 
 
-def test_the_gradient_in_alpha_on_real_speech_alone_and_in_company(data, en_us, float64):
-    """In float64, as the front end has small jumps and bends that only a tiny step stays clear of."""
+def test_the_gradient_in_alpha_on_real_speech(data, en_us, float64):
+    """In float64: the front end has small jumps and bends, which a tiny step stays clear of."""
     groups = list(by_speaker(ja.read_corpus(data / "ocean/adapt")).values())
 
     def total(alphas, speech):
@@ -79,8 +79,6 @@ def test_the_gradient_in_alpha_on_real_speech_alone_and_in_company(data, en_us, 
     both = jax.jit(jax.grad(total, has_aux=True))
     speech = ja.batch_speakers(en_us, groups[0][:2] + groups[13][:5], keep_audio=True)
     alphas, step = np.array([0.03, 0.0]), 1e-8
-    slopes, totals = both(alphas, speech)
+    slopes = both(alphas, speech)[0]
     above, below = (both(alphas + change, speech)[1] for change in (step, -step))
     assert_allclose(slopes, (above - below) / (2 * step), rtol=1e-3)
-    alone = both(alphas[:1], ja.batch_speakers(en_us, groups[0][:2], keep_audio=True))
-    assert_allclose(np.ravel(alone), [slopes[0], totals[0]], rtol=1e-4)

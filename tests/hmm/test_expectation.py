@@ -236,10 +236,9 @@ def test_em_under_scan_and_vmap_reuses_its_alignment(model, items, backend, monk
     """Off CPUs, `vmap` takes the speakers side by side."""
     monkeypatch.setattr(jax, "default_backend", lambda: backend)
     speakers = [packed(items[:2]).speech, packed(items[2:]).speech]
-    speakers = [
-        dataclasses.replace(x, most_frames=4000 + len(backend + "u" * (backend == "gpu")))
-        for x in speakers
-    ]
+    # A size of its own for each backend, or the second would reuse the first's trace.
+    most = {"cpu": 4001, "gpu": 4002}[backend]
+    speakers = [dataclasses.replace(x, most_frames=most) for x in speakers]
 
     def em(speech):
         def step(carry, _):
