@@ -9,6 +9,7 @@ nav:
   - index.md
   - adapting.md
   - library.md
+  - e-step.md
   - Methods: [mllr.md, warping.md, incremental.md, bank.md, training.md]
   - Data: [data.md, features.md, sphinxtrain.md, scale.md]
   - Measurements: [results.md, speed.md]

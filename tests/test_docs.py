@@ -31,7 +31,8 @@ def test_the_readme_with_the_real_en_us(tmp_path, monkeypatch):
         record(Path("recordings", name), voice, ADAPT_ON[:2])
     names = execute("README.md")
     assert names["transforms"].gain.shape == (2,) and names["transforms"].gain.min() > 0
-    assert np.isfinite(names["slope"]) and names["slope"] != 0
+    assert np.all(names["again"].log_likelihood > names["found"].log_likelihood)
+    assert np.isfinite(names["slopes"]).all() and np.all(names["slopes"] != 0)
 
 
 @pytest.mark.parametrize(

@@ -242,10 +242,8 @@ def _align(
     best: bool,
     exact: bool,
 ) -> Alignment:
-    passes, features = (
-        _Passes(mixtures, natural(mixtures), speech, rule, bonus, best),
-        speech.features,
-    )
+    passes = _Passes(mixtures, natural(mixtures), speech, rule, bonus, best)
+    features = speech.features
     widest, lengths = _fitted(speech, speech.most_states), speech.lengths
     if best:
         blank = _from_path(jnp.full(TILE, -1, jnp.int32), jnp.zeros(TILE, bool), features)

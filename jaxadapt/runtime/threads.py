@@ -14,8 +14,8 @@ A = TypeVar("A")
 B = TypeVar("B")
 
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-# One more than the cores, as some always wait for Python's lock; but past a few, all of them do.
-WORKERS = min(_CORES + 1, 8)
+# More would add memory and no speed; and past a few, all of them wait for Python's lock.
+WORKERS = min(max(_CORES, 2), 8)
 _thread = threading.local()
 
 
