@@ -24,7 +24,8 @@ def _keep_compilations() -> None:
     except OSError:
         return  # a read-only home only costs time
     folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))
-    os.environ.setdefault("JAXADAPT_TRACES", folder and str(Path(folder, "traces")))
+    local = str(cache) if "://" in folder else folder  # JAX's may be a bucket, or empty for none
+    os.environ.setdefault("JAXADAPT_TRACES", local and str(Path(local, "traces")))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 

@@ -24,9 +24,10 @@ from .transcripts import Transcribed
 _USUAL = 2048  # the states that `Speech` allows one utterance, unless it needs more
 
 
-def room_for(features: Features) -> int:
-    """The frames that an utterance takes up."""
-    return len(features) + -len(features) % TILE
+def room_for(features: Features, spare: int = 0) -> int:
+    """The frames that an utterance takes up, with at least `spare` after it."""
+    frames = len(features) + spare * bool(len(features))
+    return frames + -frames % TILE
 
 
 def end_to_end(arrays: Sequence[np.ndarray], starts: Iterable[int], size: int) -> np.ndarray:
@@ -42,11 +43,12 @@ def pack(
     graph: Graph,
     spans: Int[np.ndarray, "utterances 2"],
     *static: int,
+    spare: int = 0,
 ) -> Speech:
     """With room for `frames`, and for as many utterances as have `spans`."""
     lengths, room = np.zeros((2, len(spans)), np.int32)
     lengths[: len(features)] = list(map(len, features))
-    room[: len(features)] = list(map(room_for, features))
+    room[: len(features)] = [room_for(x, spare) for x in features]
     starts = room.cumsum(dtype=np.int32) - room
     arrays: Any = (
         end_to_end(features, starts, frames),

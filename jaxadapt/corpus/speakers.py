@@ -77,7 +77,9 @@ def batch_speakers(
         notify(f"skipped {name}: {reason}")
 
     slots = max(len(speaker.usable) for speaker in speakers)
-    frames = max(sum(map(room_for, speaker.features)) for speaker in speakers)
+    # An utterance's last samples lie beyond the hop of its last frame.
+    spare = -(-frontend.window // frontend.hop) if keep_audio else 0
+    frames = max(sum(room_for(x, spare) for x in speaker.features) for speaker in speakers)
     frames += -frames % _STEP
     graphs = [joined_graph(speaker.networks, topology, slots) for speaker in speakers]
     shape = common_shape([graph_shape(graph) for graph, _ in graphs])
@@ -89,14 +91,14 @@ def batch_speakers(
     )
 
     def packed(speaker: _Speaker, graph: Graph, spans: np.ndarray) -> Speech:
-        speech = pack(speaker.features, frames, pad_graph(graph, shape), spans, *most)
+        speech = pack(speaker.features, frames, pad_graph(graph, shape), spans, *most, spare=spare)
         usable, lengths = np.zeros((2, slots), np.int32)
         usable[: len(speaker.usable)] = speaker.usable
         lengths[: len(speaker.audio)] = list(map(len, speaker.audio))
         audio = None
         if keep_audio:
             starts = frontend.hop * np.asarray(speech.starts, np.int64)
-            samples = end_to_end(speaker.audio, starts, frontend.hop * frames + frontend.window)
+            samples = end_to_end(speaker.audio, starts, frontend.hop * frames)
             audio = Audio(frontend, samples, lengths)  # type: ignore[arg-type]
         return dataclasses.replace(speech, lengths=speech.lengths * usable, audio=audio)
 

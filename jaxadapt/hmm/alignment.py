@@ -86,8 +86,8 @@ def _from_posteriors(posteriors: Float[Array, "tile width *warps"], loops: Array
     mass = posteriors.reshape(len(loops), -1).sum(1)
     mass, states = jax.lax.top_k(mass, min(_KEPT, len(loops)))
     kept = jax.vmap(jnp.multiply)(posteriors[states], (mass > _NEGLIGIBLE).astype(mass.dtype))
-    sums = kept.sum([0, *range(2, kept.ndim)], keepdims=True)
-    return _Tile(states, divide(kept, sums), loops[states])
+    kept = divide(kept, kept.sum([0, *range(2, kept.ndim)], keepdims=True))
+    return _Tile(states, kept, loops[states] * divide(kept.reshape(len(kept), -1).sum(1), mass))
 
 
 def _from_path(
@@ -218,7 +218,8 @@ class _Passes:
             return self.fine(closeness.shape[1], wider, chosen, found)
 
         start = found, found.pending, jnp.zeros(len(corridor.offsets), bool)
-        return corridor, repeat(2, attempt, start)[0]
+        found, doubted, _ = repeat(2, attempt, start)
+        return corridor, found._replace(pending=found.pending | doubted)
 
 
 def _fitted(speech: Speech, width: int) -> int:
@@ -305,7 +306,9 @@ def align_speech(
             f"near is of other speech: its corridor has shape {corridor.closeness.shape}, "
             f"and this speech's {blank.closeness.shape}"
         )
-    dtype = jnp.result_type(speech.features, mixtures.means, mixtures.weights, speech.graph.loops)
+    arrays = mixtures.means, mixtures.variances, mixtures.weights, speech.graph.loops
+    dtype = jnp.result_type(speech.features, *arrays)
     speech = dataclasses.replace(speech, features=speech.features.astype(dtype), audio=None)
+    bonus = None if log_jacobians is None else jnp.asarray(log_jacobians, dtype)
     align = in_turn(functools.partial(_align, best=best, exact=exact))
-    return align(mixtures, speech, corridor, rule, log_jacobians)
+    return align(mixtures, speech, corridor, rule, bonus)

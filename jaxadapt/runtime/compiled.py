@@ -4,7 +4,6 @@ JAX's own cache spares the compiler, but only after a function has been traced a
 """
 
 import contextlib
-import functools
 import hashlib
 import os
 import pickle
@@ -14,7 +13,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
+import equinox
 import jax
+import jaxlib
 
 T = TypeVar("T")
 
@@ -22,13 +23,15 @@ VARIABLE = "JAXADAPT_TRACES"  # the folder; without it nothing is kept
 _LOCK = threading.Lock()  # or every thread would trace the same function at the start
 
 
-@functools.cache
 def _build() -> str:
     """Stands for all the code that a trace depends on."""
-    digest = hashlib.sha256(jax.__version__.encode())
+    digest = hashlib.sha256(repr([x.__version__ for x in (jax, jaxlib, equinox)]).encode())
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(path.read_bytes())
     return digest.hexdigest()
+
+
+_BUILD = _build()  # now, before any upgrade can change the files under this process
 
 
 def _load(path: Path, trace: Callable[[], tuple[bytearray, Any]]) -> Callable[..., Any]:
@@ -72,7 +75,7 @@ def stored(function: Callable[..., T]) -> Callable[..., T]:
 
         key = tree, *(x if isinstance(x, int) else jax.typeof(x) for x in leaves)
         if key not in known:
-            where = function.__module__, function.__name__, jax.default_backend(), _build()
+            where = function.__module__, function.__name__, jax.default_backend(), _BUILD
             name = hashlib.sha256(
                 repr((where, key, jax.dtypes.result_type(float))).encode()
             ).hexdigest()

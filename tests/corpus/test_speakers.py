@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
+import soundfile
 from numpy.testing import assert_allclose
 
 import jaxadapt as ja
@@ -22,6 +23,8 @@ def corpus(tmp_path):
     for path in [root / "a/a1.txt", *root.glob("c/*.txt")]:
         path.write_text("zork")
     (root / "b/b2.wav").unlink()
+    # 256 frames, which fill their tiles, from samples that run on beyond them.
+    soundfile.write(root / "b/b0.wav", np.resize(ja.read_audio(root / "b/b0.wav"), 41_200), 16000)
     return ja.read_corpus(root)[::-1]
 
 
@@ -34,6 +37,7 @@ def test_every_speaker_and_utterance_keeps_its_place(tone_model, corpus, mean):
     assert (speech.lengths > 0).tolist() == [[True, False, True], [True, True, False], [False] * 3]
     assert speech.lengths[0, 0] == model.frontend.frames(len(ja.read_audio(corpus[-1].path)))
 
+    assert speech.lengths[1, 0] == 256
     anew = jax.vmap(lambda own: own.warped(0.0))(speech)
     assert_allclose(anew.features, speech.features, atol=2e-3)
     found = every(model.mixtures, dataclasses.replace(speech, audio=None))

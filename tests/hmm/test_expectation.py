@@ -195,6 +195,15 @@ def test_speech_that_misleads_the_window_or_loops_is_still_right(model, items):
     assert found.alignment.widened[0] > 0
 
 
+def test_a_flat_model_keeps_its_frames_and_its_share_of_loops(model, items):
+    """Its posteriors spread over more states than a tile lists."""
+    flat = jax.tree.map(lambda x: 0 * x + x[:1] if x.ndim > 1 else x, model)
+    found, expected = ja.e_step(flat, packed(items).speech), dense(flat, items)[0]
+    assert found.alignment.occupancy.any(2).all(1).any()
+    assert_allclose(found.statistics.frames, found.frames, rtol=1e-4)
+    assert_allclose(found.alignment.loops.sum(), expected.loops.sum(), rtol=0.02)
+
+
 def test_weights_and_lengths_choose_what_counts(model, items):
     batch, each = packed(items), dense(model, items)[2]
     speech, weights = batch.speech, np.float32([0.5, 0, 2, -1])
