@@ -133,9 +133,7 @@ def assert_as_on_one(root: Path, name, tag):
 
 def test_four_devices_give_the_result_of_one(root):
     commands = json.dumps([command(name, "four") for name in COMMANDS])
-    # Each device compiles for itself.
-    variables = {"JAX_NUM_CPU_DEVICES": "4", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
-    succeed(start(root, ["-c", ON_FOUR_DEVICES, commands], **variables))
+    succeed(start(root, ["-c", ON_FOUR_DEVICES, commands], JAX_NUM_CPU_DEVICES="4"))
     alone = ja.accumulate_corpus(root / "model", root / "data").statistics
     for name in "four", "placed", "mapped":
         assert_trees_close(ja.load(root / f"{name}-statistics"), alone)
