@@ -1,6 +1,6 @@
 """The E-step's memory and speed, and the default method's, some beside the first release.
 
-python -m benchmarks.engine [memory] [warm] [length] [default]
+python -m benchmarks.engine [adapting | warping | warm | length | default]
 """
 
 import dataclasses
@@ -67,9 +67,9 @@ def warping() -> None:
     print(f"The gradient in their 24 alphas: {peak_gigabytes():.2f} GB")
 
 
-def memory() -> None:
-    """Each in a new process, with nothing compiled."""
-    for part in "adapting", "warping":
+def _apart(*parts: str) -> None:
+    """Each in a new process, since a process and its children keep its peak of memory."""
+    for part in parts:
         subprocess.run([sys.executable, "-m", __spec__.name, part], check=True)
 
 
@@ -144,8 +144,9 @@ def default() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ja.Notice)
-    parts = {f.__name__: f for f in (memory, warm, length, default, adapting, warping)}
-    if not (names := sys.argv[1:]):
-        print(machine())
-    for name in names or list(parts)[:4]:
-        parts[name]()
+    parts = {f.__name__: f for f in (adapting, warping, warm, length, default)}
+    if len(sys.argv) == 2:
+        parts[sys.argv[1]]()
+    else:
+        print(machine(), flush=True)
+        _apart(*sys.argv[1:] or parts)
