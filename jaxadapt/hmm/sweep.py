@@ -17,14 +17,13 @@ from .._loops import each_chosen, repeat
 from .graph import WarpRule
 from .recursion import IMPOSSIBLE, advance, finish, retreat, trace
 from .speech import TILE, Speech
-from .window import Window, cut_window, merge_runs
+from .window import EDGE, Window, cut_window, merge_runs
 
 T = TypeVar("T")
 
 _TRAIL_BYTES = 2**28  # kept for the walk back; what does not fit is worked out again
-# A window that follows the search has this many states ahead of the best, for the next tile to
-# reach. The rest lie behind it, since noise can lure the best far ahead of the truth.
-_AHEAD = 180
+_BEAM = 0.25  # for each state of a window that follows the search: it keeps those so near the best,
+_BEHIND = 1 / 8, 2 / 5  # but the share of it that lies behind the best stays within these
 _LONGEST_STEP = 3  # frames; a phone may take no more, whatever its number of states
 
 
@@ -47,6 +46,14 @@ def _slid(values: Float[Array, "width *warps"], shift: Array, fill: float) -> Ar
     padding = [(len(values), len(values)), (0, 0)][: values.ndim]
     padded = jnp.pad(values, padding, constant_values=fill)
     return jax.lax.dynamic_slice_in_dim(padded, len(values) + shift, len(values))
+
+
+def _move(alpha: Float[Array, "width *warps"], run: int) -> Int[Array, ""]:
+    """By how many states a window should move on, given scores whose best is 0."""
+    alpha = alpha.reshape(len(alpha), -1).max(1)
+    least, most = (int(share * len(alpha)) for share in _BEHIND)
+    best, last = alpha.argmax(), (alpha > -_BEAM * len(alpha)).argmax() - EDGE // run - 1
+    return run * jnp.clip(last, best - most, best - least).clip(0).astype(jnp.int32)
 
 
 class _Forward(NamedTuple):
@@ -139,9 +146,9 @@ class Sweep:
                     number, offsets = end - count + slot, state.offsets
                     alpha, taken, trail = advanced(state.alpha, *where, number, offsets[number])
                     if self.offsets is None:
-                        lead = run * alpha.reshape(len(alpha), -1).max(1).argmax().astype(jnp.int32)
-                        move = (lead + _AHEAD - self.width).clip(0) // run * run
-                        moved = offsets[number] + jnp.where(number + 1 < tiles, move, 0)
+                        moved = offsets[number] + jnp.where(
+                            number + 1 < tiles, _move(alpha, run), 0
+                        )
                         offsets = offsets.at[number + 1].set(jnp.minimum(moved, highest))
                     return _Forward(
                         _slid(alpha, (offsets[number + 1] - offsets[number]) // run, IMPOSSIBLE),

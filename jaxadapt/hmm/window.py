@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Int
 from .graph import Arcs, Graph
 
 STATES_PER_JUNCTION = 5, 16  # what a window has room for: in the first layer, and in each other
-_EDGE = 16  # the states at each end of a window that count as its edge
+EDGE = 16  # the states at each end of a window that count as its edge
 
 
 class Window(NamedTuple):
@@ -53,7 +53,7 @@ def cut_window(graph: Graph, span: Int[Array, "2"], offset: Int[Array, ""], widt
             front = states.min(where=lacking.any(0), initial=front)
         layers = [_within(x, starts, [x.sources.shape[1] for x in layers]) for x in layers]
 
-    behind, ahead = states < offset + _EDGE, states >= front - _EDGE
+    behind, ahead = states < offset + EDGE, states >= front - EDGE
     initial, final, loops, onsets = jax.tree.map(
         cut, (graph.initial, graph.final, graph.loops, graph.onsets)
     )
