@@ -8,6 +8,7 @@ validation:
 nav:
   - index.md
   - adapting.md
+  - tutorial.md
   - library.md
   - e-step.md
   - Methods: [mllr.md, warping.md, incremental.md, bank.md, training.md]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 import jaxadapt as ja
 from jaxadapt.corpus.packing import pack, room_for
@@ -48,6 +49,10 @@ def cases(
     def warp_score(x: jax.Array) -> Callable[[jax.Array], jax.Array]:
         return lambda a: -jnp.sum((ja.allpass_frequency(a, x) - 1.1 * x) ** 2)
 
+    def tuned(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        found = ja.tune_warp(warp_score(x), alpha, steps=40, optimizer=optax.sgd(0.02))
+        return found.alpha, found.score
+
     model, x, scores = mixtures(states), normal(frames, dim), normal(frames, states)
     chain = (0.6 * np.eye(states) + 0.4 * np.eye(states, k=1)).astype(dtype)
     graph, rule = ja.make_graph(chain, np.eye(states, dtype=dtype)[0]), ja.WarpRule(penalty=0.5)
@@ -69,7 +74,7 @@ def cases(
     narrow = ja.Frontend(layout="1s_c", cepstra=dim, filters=max(dim, 25))
     frontends = {
         "": ja.Frontend(),
-        ", mel-cepstra": ja.Frontend(analysis="melcep", alpha=0.46),
+        ", mel-cepstra": ja.Frontend.mel_cepstral(),
         ", subtracting": ja.Frontend(analysis="lpcc", subtraction=ja.Subtraction()),
     }
 
@@ -105,15 +110,21 @@ def cases(
         )
     return found | {
         "align_speech": Case(
-            lambda v: ja.align_speech(model, heard(v), best=True), speech.features, smooth=False
+            lambda v: dataclasses.replace(
+                ja.align_speech(model, heard(v), best=True), corridor=None
+            ),
+            speech.features,
+            smooth=False,
         ),
         "e_step": Case(lambda v: ja.e_step(model, heard(v)).log_likelihood, speech.features),
+        "mmi": Case(lambda v: ja.mmi(model, heard(v), dense, exact=True), speech.features),
+        "watch_score": Case(lambda v: ja.watch_score(ja.Watch(), v), alpha),
         "allpass_compose": Case(lambda v: ja.allpass_compose(v, 0.3), alpha),
         "allpass_frequency": Case(lambda v: ja.allpass_frequency(v, omega), alpha),
         "allpass_log_jacobian": Case(lambda v: ja.allpass_log_jacobian(v, 12), alpha),
         "allpass_matrix": Case(lambda v: ja.allpass_matrix(v, 20, 12), alpha),
         "apply_transform": Case(lambda v: ja.apply_transform(model, v), transform),
-        "auto_estimate": Case(lambda v: ja.auto_estimate(model, v, tree)[0], several),
+        "auto_estimate": Case(lambda v: ja.auto_estimate(model, v, tree, trust=0.9)[0], several),
         "bank_estimate": Case(
             lambda v, n=None: ja.bank_estimate(model, gmms, several, v, n, select=2), x, True
         ),
@@ -141,11 +152,13 @@ def cases(
         "mllr": Case(lambda v: ja.mllr(model, v, tree=tree, prior=5.0, variances=True), seen),
         "noise_spectrum": Case(lambda v: ja.noise_spectrum(plain, v), audio),
         "score": Case(lambda v: ja.score(model, v), x),
-        "search_warp": Case(lambda v: ja.search_warp(warp_score(v), ja.warp_grid(plain)), omega),
+        "search_warp": Case(
+            lambda v: ja.search_warp(warp_score(v), ja.warp_grid(plain).astype(dtype)), omega
+        ),
         "speaker_scores": Case(lambda v, n=None: ja.speaker_scores(gmms, v, n), x, True),
         "subtract_spectrum": Case(lambda v: ja.subtract_spectrum(v, power[0] / 2), 1.5 * power),
         "train_gmm": Case(lambda v, n=None: ja.train_gmm(v, 2, n, iterations=2), x, True),
-        "tune_warp": Case(lambda v: ja.tune_warp(warp_score(v), alpha, steps=3), omega),
+        "tune_warp": Case(tuned, omega),
         "vfs_estimate": Case(lambda v: ja.vfs_estimate(model, v), seen),
         "warp_log_jacobian": Case(lambda v: ja.warp_log_jacobian(plain, v), alpha),
         "warp_mixtures": Case(lambda v: ja.warp_mixtures(model, narrow, v), alpha),

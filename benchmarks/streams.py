@@ -72,7 +72,7 @@ def rates(rows: np.ndarray) -> np.ndarray:
 def trimmed(recognizer: ja.Recognizer) -> ja.Recognizer:
     """With only the states that digits use. That is faster, and the same if MLLR has no prior."""
     model, old = recognizer.model, recognizer.model.mixtures
-    states = np.unique(model.topology.states[recognizer.network.units])
+    states = np.unique(model.topology.states[recognizer.grammar.network.units])
     books, codebooks = np.unique(old.codebooks[states], return_inverse=True)
     mixtures = ja.Mixtures(
         old.means[books], old.variances[books], old.weights[states], codebooks, old.streams

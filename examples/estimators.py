@@ -1,47 +1,51 @@
 """Each estimator for all speakers in one `vmap`, judged on speech that it has not seen."""
 
 import functools
+from collections.abc import Callable
 
 import jax
-from voices import corpus, samples, stack
+import jax.numpy as jnp
+from voices import load
 
 import jaxadapt as ja
 
-model, speakers = corpus(speakers=3, utterances=8)
-mixtures, tree = model.mixtures, ja.class_tree(model.mixtures, 4)
-parts = [
-    [ja.accumulate_corpus(model, own[i::4]).statistics for i in range(4)]
-    for own in speakers.values()
-]
-folds = stack([stack(own[:3]) for own in parts])
-seen, held = stack([sum(own[:3]) for own in parts]), stack([own[3] for own in parts])
+model, names, corpus = load(speakers=4)
+mixtures, speech = model.mixtures, ja.batch_speakers(model, corpus)
+tree = ja.class_tree(mixtures, 4, model.silence)
+alignments = jax.vmap(ja.align_speech, (None, 0))(mixtures, speech)
+# Each speaker's utterances go into four folds, of which the last is held out.
+parts = jnp.arange(speech.lengths.shape[1]) % 4 == jnp.arange(4)[:, None]
+
+
+@jax.vmap
+def by_fold(own: ja.Speech, alignment: ja.Alignment) -> tuple[ja.Statistics, ...]:
+    *folds, held = (ja.accumulate_speech(mixtures, own, alignment, part) for part in parts)
+    return jax.tree.map(lambda *x: jnp.stack(x), *folds), sum(folds), held
 
 
 def moved(statistics: ja.Statistics, **options: object) -> ja.Mixtures:
     return ja.apply_transform(mixtures, ja.mllr(mixtures, statistics, **options))
 
 
-methods = {
+folds, seen, held = by_fold(speech, alignments)
+methods: dict[str, tuple[Callable[..., ja.Mixtures], ja.Statistics]] = {
     "ML": (functools.partial(ja.ml_estimate, mixtures), seen),
     "MAP": (functools.partial(ja.map_estimate, mixtures), seen),
     "VFS": (functools.partial(ja.vfs_estimate, mixtures), seen),
-    "diagonal MLLR": (functools.partial(moved, mask=ja.structure_mask("diagonal", 39)), seen),
+    "MLLR's ladder": (
+        functools.partial(moved, mask=ja.structure_ladder("ladder", model.blocks)),
+        seen,
+    ),
     "MLLR in 4 classes": (functools.partial(moved, tree=tree, prior=100.0), seen),
     "auto": (lambda own: ja.auto_estimate(mixtures, own, tree)[0], folds),
 }
-print("held-out gain per frame for", *speakers)
+print("held-out gain per frame for", *names)
 before = jax.vmap(ja.expected_log_likelihood, (None, 0))(mixtures, held)
 for name, (method, statistics) in methods.items():
-    after = jax.vmap(ja.expected_log_likelihood)(jax.vmap(method)(statistics), held)
+    after = jax.vmap(ja.expected_log_likelihood)(jax.jit(jax.vmap(method))(statistics), held)
     print(f"{name:18}", *(f"{gain:8.2f}" for gain in (after - before) / held.frames))
 
 # fMLLR moves the features, and leaves the model as it is.
-utterance = next(iter(speakers.values()))[0]
-features, graph = (
-    ja.extract_features(model.frontend, samples(utterance)),
-    model.graph(utterance.text),
-)
-found = ja.forward_backward(graph, ja.score(mixtures, features))
-moments = ja.accumulate_features(mixtures, features, found.occupancy, graph.emissions)
-transform = ja.fmllr(mixtures, moments)
-print(f"fMLLR gains {transform.gain / transform.frames:.2f} per frame on the utterance that it saw")
+moments = jax.vmap(ja.accumulate_speech_features, (None, 0, 0))(mixtures, speech, alignments)
+transforms = jax.vmap(ja.fmllr, (None, 0))(mixtures, moments)
+print("fMLLR, on all seen", *(f"{gain:8.2f}" for gain in transforms.gain / transforms.frames))

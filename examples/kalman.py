@@ -2,13 +2,16 @@
 
 import jax
 import jax.numpy as jnp
-from voices import corpus, stack
+from voices import load, row
 
 import jaxadapt as ja
 
-model, speakers = corpus(speakers=1, utterances=10)
-mixtures, (utterances,) = model.mixtures, speakers.values()
-chunks = stack([ja.accumulate_corpus(model, [u]).statistics for u in utterances])
+model, _, corpus = load(speakers=1)
+mixtures, speech = model.mixtures, row(ja.batch_speakers(model, corpus[:10]), 0)
+alignment, one_each = ja.align_speech(mixtures, speech), jnp.eye(len(speech.lengths))
+chunks = jax.vmap(ja.accumulate_speech, (None, None, None, 0))(
+    mixtures, speech, alignment, one_each
+)
 
 
 def follow(u0: jax.Array, chunks: ja.Statistics) -> jax.Array:
@@ -17,7 +20,7 @@ def follow(u0: jax.Array, chunks: ja.Statistics) -> jax.Array:
     def step(state: ja.KalmanState, chunk: ja.Statistics) -> tuple[ja.KalmanState, jax.Array]:
         current = ja.kalman_mixtures(mixtures, state)
         new, old = (ja.expected_log_likelihood(m, chunk) for m in (current, mixtures))
-        dynamics = ja.mllr(current, chunk, prior=100.0, min_frames=0.0)
+        dynamics = ja.mllr(current, chunk, prior=100.0)
         return ja.kalman_step(mixtures, state, chunk, dynamics, u0), (new - old) / chunk.frames
 
     return jax.lax.scan(step, ja.kalman_init(mixtures, diagonal=True), chunks)[1]

@@ -1,23 +1,31 @@
 """Train from a flat start with speaker-adaptive training, and recognise with and without fMLLR."""
 
-from voices import SCRATCH, corpus
+from voices import SCRATCH, load, row
 
 import jaxadapt as ja
 
-english, speakers = corpus(speakers=20, utterances=12)
-*others, held = speakers.values()
+english, (*others, last), corpus = load()
 if not others:
     raise SystemExit("This example needs two speakers.")
-train = [u for own in others for u in own]
+train, held = ([u for u in corpus if (u.speaker == last) == own] for own in (False, True))
 
 # A lexicon of just the words that are said is also the recogniser's vocabulary.
-words = {word for u in train + held for word in english.lexicon.tokenize(u.text)}
+words = {word for u in corpus for word in english.lexicon.tokenize(u.text or "")}
 lines = (f"{w} {' '.join(phones)}" for w in words for phones in english.lexicon.entries.get(w, ()))
 (lexicon := SCRATCH / "words.dic").write_text("\n".join(lines))
 
-small = {"context": "monophone", "gaussians": 2, "projection": "none"}
-trained = ja.train_model(train, lexicon=lexicon, normalize="sat", **small)
+trained = ja.train_model(
+    train, lexicon=lexicon, normalize="sat", context="monophone", gaussians=2, projection="none"
+)
 print("log-likelihood by round:", *(f"{r.log_likelihood:.1f}" for r in trained.rounds))
-for adapt in "none", "fmllr":
-    errors = ja.decode_corpus(trained.model, held, adapt=adapt).errors
-    print(f"the last speaker, adapt={adapt}: {errors.rate:.1f}% of {errors.words} words wrong")
+plain = ja.decode_corpus(trained.model, held)
+adapted = ja.decode_corpus(trained.model, held, adapt="fmllr")
+for label, errors in ("as they come", plain.errors), ("with fMLLR", adapted.errors):
+    assert errors is not None
+    print(f"{last}, {label}: {errors.rate:.1f}% of {errors.words} words wrong")
+
+# Recognition by hand is the best path through a grammar.
+grammar = ja.Grammar.from_ngram(trained.model)
+speech = row(ja.batch_speakers(trained.model, held[:1]), 0).with_graph(grammar.graph)
+(path,) = ja.best_paths(speech, ja.align_speech(trained.model.mixtures, speech, best=True))
+print("first heard:", *(f"{word.label}@{word.start:.2f}" for word in grammar.timings(path).words))

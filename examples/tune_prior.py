@@ -3,29 +3,29 @@
 import jax
 import jax.numpy as jnp
 import optax
-from voices import Batch, load
+from voices import load
 
 import jaxadapt as ja
 
-model, _, batch = load(speakers=3, utterances=2)
-mixtures, frontend = model.mixtures, model.frontend
+model, _, corpus = load()
+mixtures, speech = model.mixtures, ja.batch_speakers(model, corpus)
 
 
-def statistics(utterance: Batch) -> ja.Statistics:
-    features = ja.extract_features(frontend, utterance.audio, length=utterance.length)
-    frames = frontend.frames(utterance.length)
-    found = ja.forward_backward(utterance.graph, ja.score(mixtures, features), frames)
-    return ja.accumulate(mixtures, features, found.occupancy, utterance.graph.emissions, frames)
+@jax.vmap
+def split(own: ja.Speech) -> tuple[ja.Statistics, ja.Statistics]:
+    """A speaker's first utterance is adapted on, and the others are held out."""
+    found, first = ja.e_step(mixtures, own), jnp.arange(len(own.lengths)) == 0
+    seen = ja.accumulate_speech(mixtures, own, found.alignment, first)
+    return seen, found.statistics - seen
 
 
-# Each speaker's first utterance is adapted on, and their second is held out.
-seen, held = (jax.lax.map(statistics, jax.tree.map(lambda x, i=i: x[:, i], batch)) for i in (0, 1))
+seen, held = split(speech)
 
 
 def held_out_gain(prior: jax.Array, seen: ja.Statistics, held: ja.Statistics) -> jax.Array:
-    adapted = ja.apply_transform(mixtures, ja.mllr(mixtures, seen, prior=prior, min_frames=0.0))
+    adapted = ja.apply_transform(mixtures, ja.mllr(mixtures, seen, prior=prior))
     gain = ja.expected_log_likelihood(adapted, held) - ja.expected_log_likelihood(mixtures, held)
-    return gain / held.frames
+    return gain / held.frames.clip(1)
 
 
 @jax.jit

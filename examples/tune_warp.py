@@ -1,27 +1,30 @@
-"""Find each speaker's warp on a grid, then off it by gradient, for all speakers in one `vmap`."""
+"""Find each speaker's warp on a grid, then off it by gradient."""
 
 import jax
-from voices import Batch, load
+from voices import load, row
 
 import jaxadapt as ja
 
-model, names, batch = load(speakers=3, utterances=1)
-frontend = model.frontend
+model, names, corpus = load()
+speech = ja.batch_speakers(model, corpus, keep_audio=True)
 
 
-def warps(utterance: Batch) -> tuple:
+@jax.jit
+def warps(own: ja.Speech) -> tuple[ja.WarpEstimate, ja.WarpEstimate]:
+    # With the alignment held fixed, a warp costs only its features and their scores.
+    alignment = ja.align_speech(model.mixtures, own)
+
     def score(alpha: jax.Array) -> jax.Array:
-        features = ja.extract_features(frontend, utterance.audio, alpha, utterance.length)
-        frames = frontend.frames(utterance.length)
-        return ja.log_likelihood(model.mixtures, utterance.graph, features, frames) / frames
+        total = ja.aligned_log_likelihood(model.mixtures, own.warped(alpha), alignment)
+        return total / own.lengths.sum()
 
-    coarse = ja.search_warp(score, ja.warp_grid(frontend))
+    coarse = ja.search_warp(score, ja.warp_grid(model.frontend))
     return coarse, ja.tune_warp(score, coarse.alpha)
 
 
-coarse, fine = jax.jit(jax.vmap(warps))(jax.tree.map(lambda x: x[:, 0], batch))
-for i, name in enumerate(names):
+for index, name in enumerate(names):
+    coarse, fine = warps(row(speech, index))
     print(
-        f"{name}: grid {coarse.alpha[i]:+.3f} scores {coarse.score[i]:.2f}; "
-        f"gradient {fine.alpha[i]:+.3f} scores {fine.score[i]:.2f}"
+        f"{name}: grid {coarse.alpha:+.3f} scores {coarse.score:.2f}; "
+        f"gradient {fine.alpha:+.3f} scores {fine.score:.2f}"
     )

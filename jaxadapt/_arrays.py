@@ -26,3 +26,14 @@ def divide(top: Array, bottom: Array, otherwise: ArrayLike = 0.0) -> Array:
     """`top / bottom` where `bottom` is clearly positive, with a finite gradient everywhere."""
     usable = bottom > 1e-10
     return jnp.where(usable, top / jnp.where(usable, bottom, 1), otherwise)
+
+
+def like(array: Array, *numbers: ArrayLike) -> list[Array]:
+    """Settings in the precision of the data, whatever NumPy made of them."""
+    return [jnp.asarray(x).astype(array.dtype) for x in numbers]
+
+
+def as_float(number: ArrayLike) -> Array:
+    """In its own precision, or the default one for a Python number or an integer."""
+    dtype = jnp.result_type(number)
+    return jnp.asarray(number, dtype if jnp.issubdtype(dtype, jnp.floating) else float)

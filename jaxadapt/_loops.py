@@ -26,7 +26,7 @@ def _varying(tree: T) -> T:
 
 def loop(stop: Int[ArrayLike, ""], step: Callable[[Array, T], tuple[Array, T]], carry: T) -> T:
     """From index 0, call `step` for the next index and carry, until the index reaches `stop`."""
-    start = _varying((jnp.int32(0), carry))
+    start, stop = _varying((jnp.int32(0), carry)), jnp.asarray(stop).astype(jnp.int32)
     return jax.lax.while_loop(lambda state: state[0] < stop, lambda state: step(*state), start)[1]
 
 
@@ -110,5 +110,6 @@ def _nan_slope(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
 
 def untraceable(result: T, causes: Any) -> T:
     """`result`, whose derivative in `causes` is not worked out. It is NaN, never a silent zero."""
-    cause = sum(jnp.ravel(x)[:1].sum() for x in jax.tree.leaves(causes) if _is_float(x))
+    floats = filter(_is_float, jax.tree.leaves(causes))
+    cause = sum(jnp.ravel(x)[:1].sum().astype(jnp.float32) for x in floats)
     return jax.tree.map(lambda x: _with_nan_slope(x, cause) if _is_float(x) else x, result)

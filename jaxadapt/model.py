@@ -3,17 +3,21 @@
 import dataclasses
 import functools
 import hashlib
+import itertools
 import json
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
-from .features.dynamics import feature_dim
+from .errors import InputError
+from .features.dynamics import feature_columns, feature_dim
 from .features.frontend import Frontend
 from .hmm.graph import Graph
 from .hmm.mixtures import Mixtures
-from .language.lexicon import Lexicon
+from .hmm.speech import Speech, check_speech
+from .language.lexicon import PAUSES, Lexicon
 from .language.network import expand
 from .language.topology import Topology
 from .language.transcript import transcript_network
@@ -29,8 +33,11 @@ class SphinxOrigin(NamedTuple):
     files: Mapping[str, bytes]
     model: "Model"
 
+    def __repr__(self) -> str:
+        return f"<SphinxOrigin: {' '.join(self.files)}>"
 
-@dataclasses.dataclass(frozen=True, eq=False)
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Model:
     """What `load_model` returns. It lives on the host; `frontend` and `mixtures` are the pytrees.
 
@@ -50,7 +57,7 @@ class Model:
     topology: Topology
     lexicon: Lexicon
     normalized: Mixtures | None = None
-    origin: SphinxOrigin | None = dataclasses.field(default=None, repr=False)
+    origin: SphinxOrigin | None = None
 
     def __post_init__(self) -> None:
         if (dim := feature_dim(self.frontend)) != self.mixtures.dim:
@@ -61,6 +68,43 @@ class Model:
             raise ValueError(
                 f"the phones need {needed} states and there are {len(self.mixtures.codebooks)}"
             )
+
+    def __repr__(self) -> str:
+        (books, components, dim), frontend = self.mixtures.means.shape, self.frontend
+        return (
+            f"<Model: {frontend.analysis} at {frontend.sample_rate} Hz, {dim} dimensions, "
+            f"{len(self.topology.phones)} phones, {len(self.mixtures.codebooks)} states, "
+            f"{books} x {components} Gaussians, {len(self.lexicon.entries)} words>"
+        )
+
+    @property
+    def blocks(self) -> list[int]:
+        """The widths of the kinds of feature, for `structure_mask`. A projection mixes them all."""
+        if self.frontend.projection is not None:
+            return list(self.mixtures.streams)
+        kinds = feature_columns(self.frontend) // self.frontend.cepstra
+        return [len(list(run)) for _, run in itertools.groupby(kinds)]
+
+    @property
+    def silence(self) -> Bool[np.ndarray, " codebooks"] | None:
+        """For `class_tree`: the codebooks that only silence and noise use, if there are any."""
+        topology, codebooks = self.topology, np.asarray(self.mixtures.codebooks)
+        spoken = ~np.isin(topology.state_phones(len(codebooks)), list(topology.fillers))
+        silence = ~np.isin(np.arange(len(self.mixtures.means)), codebooks[spoken])
+        return silence if silence.any() else None
+
+    def coverage(self, *speech: Speech) -> float:
+        """The share of the phones in the lexicon's words that one speaker's transcripts have."""
+        topology, entries = self.topology, self.lexicon.entries
+        heard, phones = set(), topology.state_phones(len(self.mixtures.codebooks))
+        for part in speech:
+            check_speech(part)
+            emissions = np.asarray(part.graph.emissions)
+            for first, stop in np.asarray(part.spans)[np.asarray(part.lengths) > 0]:
+                heard.update(phones[emissions[first:stop]].tolist())
+        sample = itertools.islice(entries.values(), None, None, 1 + len(entries) // 2000)
+        used = [topology.numbers[p] for ways in sample for p in ways[0] if p in topology.numbers]
+        return float(np.mean([phone in heard for phone in used])) if used else 1.0
 
     @functools.cached_property
     def fingerprint(self) -> str:
@@ -84,6 +128,11 @@ class Model:
     def with_lexicon(self, lexicon: Lexicon) -> "Model":
         """The model with other words. Its words for silence and noise stay."""
         return dataclasses.replace(self, lexicon=lexicon | self.filler_words())
+
+    def require_lexicon(self) -> Lexicon:
+        if not any(word not in PAUSES and word[0] not in "[+" for word in self.lexicon.entries):
+            raise InputError("the model has no lexicon of its own; give one with --lexicon")
+        return self.lexicon
 
     def filler_words(self) -> Lexicon:
         names = {self.topology.phones[phone] for phone in self.topology.fillers}

@@ -2,15 +2,19 @@
 
 import ast
 import dataclasses
+import functools
+import importlib.metadata
 import inspect
 import pkgutil
 import re
+import typing
 from pathlib import Path
 
 import pytest
 
 import jaxadapt as ja
 from jaxadapt.cli.commands import app
+from jaxadapt.recipes import keywords
 
 ROOT = Path(__file__).parents[1]
 ENTRY = r"::: (\S+)(?:\n +options: \{members: \[(.*)\])?"
@@ -19,7 +23,9 @@ LISTED = re.findall(ENTRY, (ROOT / "docs/reference.md").read_text())
 
 def signature(thing):
     """Without annotations, which are no part of the promise."""
-    if isinstance(thing, property) or (inspect.isclass(thing) and issubclass(thing, Exception)):
+    if isinstance(thing, property | functools.cached_property) or (
+        inspect.isclass(thing) and issubclass(thing, Exception)
+    ):
         return ""
 
     def bare(parameter):
@@ -47,9 +53,57 @@ def test_the_reference_lists_every_public_name():
     assert {path.split(".")[1] for path, _ in LISTED if path.count(".") == 1} == set(ja.__all__)
 
 
+def parameters(line):
+    """The name; the parameters that can be given by position, in order; and the others."""
+    name, _, own = line.partition("(")
+    source = re.sub(r"<[^<>]*>", "...", own or ")")
+    found = ast.parse(f"def f({source}: ...").body[0].args
+    ordered = [*found.posonlyargs, *found.args]
+    defaults = [None] * (len(ordered) - len(found.defaults)) + found.defaults
+    pairs = zip(ordered + found.kwonlyargs, defaults + found.kw_defaults, strict=True)
+    every = [
+        (x.arg, x in found.posonlyargs, default and ast.unparse(default)) for x, default in pairs
+    ]
+    return name, every[: len(ordered)], {*every[len(ordered) :], (found.kwarg and "**", False, "")}
+
+
+def takes_all_calls_of(new, old):
+    (name, ordered, named), (was, before, former) = parameters(new), parameters(old)
+    added = [*ordered[len(before) :], *(named - former)]
+    kept = name == was and ordered[: len(before)] == before and former <= named
+    return kept and all(default is not None for *_, default in added)
+
+
 def test_names_and_signatures_are_as_pinned():
-    """Add to the file freely. Anything else that changes it breaks someone's program."""
-    assert list(public()) == (ROOT / "tests/fixtures/api.txt").read_text().splitlines()
+    """Add lines to the file, and never take one out: each stands for someone's calls."""
+    pinned, today = (ROOT / "tests/fixtures/api.txt").read_text().splitlines(), list(public())
+    assert not [line for line in today if line not in pinned]
+    by_name = {line.partition("(")[0]: line for line in today}
+    assert not [x for x in pinned if not takes_all_calls_of(by_name[x.partition("(")[0]], x)]
+
+
+def test_the_check_of_signatures_finds_each_break():
+    assert takes_all_calls_of("f(a, b=1, c=2, *, e=0, d=3)", "f(a, b=1, *, d=3)")
+    broken = [
+        "a, b=2, *, d=3",
+        "a, c=1, *, d=3",
+        "a, b=1",
+        "a, b=1, *, d=3, e",
+        "a, /, b=1, *, d=3",
+    ]
+    assert not any(takes_all_calls_of(f"f({x})", "f(a, b=1, *, d=3)") for x in broken)
+
+
+def test_the_types_of_keywords_are_those_of_the_options():
+    for name in (name for name in ja.__all__ if name.endswith("Options")):
+        typed = typing.get_type_hints(getattr(keywords, name.replace("Options", "Keywords")))
+        fields = typing.get_type_hints(getattr(ja, name))
+        assert typed.keys() == fields.keys()
+        assert {key for key in typed if typed[key] != fields[key]} <= {"lm", "bank", "snr"}
+
+
+def test_the_version_is_the_installed_one():
+    assert ja.__version__ == importlib.metadata.version("jaxadapt")
 
 
 @pytest.mark.parametrize("style", ["from {0} import {1} as found", "import {0}; found = {0}.{1}"])
@@ -64,14 +118,14 @@ def test_released_import_paths_lead_to_todays_classes(style):
 
 
 LAYERS = [
-    {"_arrays", "_loops", "_solve", "_moved", "errors"},
+    {"__version__", "_arrays", "_checks", "_loops", "_solve", "_moved", "errors"},
     {"features"},
     {"hmm"},
     {"adapt"},
     {"language"},
     {"model"},
     {"io", "plots"},
-    {"runtime"},
+    {"runtime", "grammar"},
     {"corpus"},
     {"recipes"},
     {"cli"},

@@ -16,7 +16,18 @@ from benchmarks.catalogue import cases
 pytestmark = pytest.mark.unoptimised
 
 CASES = cases()
-IN_NUMPY = {"structure_mask", "warp_grid"}  # constants, made from settings alone
+IN_NUMPY = {
+    "structure_mask",
+    "structure_ladder",
+    "warp_grid",
+}  # constants, made from settings alone
+
+
+@pytest.fixture(autouse=True)
+def strict_promotion():
+    """Of dtypes. That of ranks is strict in every test."""
+    with jax.numpy_dtype_promotion("strict"):
+        yield
 
 
 @functools.cache
@@ -34,7 +45,7 @@ def assert_close(ours, theirs):
 def summary(result):
     """One number that depends on every entry, and not on zeros that pad the first axis."""
     floats = (x.ravel() for x in jax.tree.leaves(result) if jnp.issubdtype(x.dtype, jnp.floating))
-    return sum(jnp.sum(x * np.cos(np.arange(len(x)))) for x in floats)
+    return sum(jnp.sum(x * np.cos(np.arange(len(x)), dtype=x.dtype)) for x in floats)
 
 
 def test_the_catalogue_has_every_public_function_of_the_core():
@@ -106,9 +117,12 @@ def test_export_for_gpus_and_tpus(name):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_float32_stays_so_when_float64_is_allowed(name, float64):
-    result = jax.eval_shape(CASES[name].call, CASES[name].value)
-    assert np.dtype("float64") not in {x.dtype for x in jax.tree.leaves(result)}
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_inputs_precision_is_kept_when_float64_is_allowed(name, dtype, float64):
+    call, value, *_ = (CASES if dtype == np.float32 else in_float64())[name]
+    results = jax.tree.leaves(jax.eval_shape(call, value))
+    kinds = {x.dtype for x in results if x.dtype.kind == "f"}
+    assert kinds <= {np.dtype(dtype)}
 
 
 def test_the_export_check_finds_each_fault(float64):

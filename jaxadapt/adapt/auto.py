@@ -11,10 +11,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import divide, einsum
-from ..hmm.mixtures import Mixtures, replace
+from .._arrays import divide, einsum, like
+from .._checks import (
+    amount,
+    check_shape,
+    jitted,
+    positive,
+)
+from ..hmm.mixtures import Mixtures, check_mixtures, replace
 from ..hmm.statistics import (
     Statistics,
     expected_log_likelihood,
@@ -41,11 +47,13 @@ class Choice(eqx.Module):
         priors: For each Gaussian's own mean, the variances by class and by Gaussian, and the
             weights by codebook and by state.
         gain: The rise in the expected log-likelihood of the folds, each held out in turn.
+        held_out: For each fold, the model that the same steps make of the others.
     """
 
     transform_priors: Float[Array, "classes 3"]
     priors: Float[Array, "5"]
     gain: Float[Array, ""]
+    held_out: Mixtures | None = None
 
 
 def _class_variances(
@@ -149,9 +157,14 @@ def cross_validated_steps(
     return models, jnp.stack(priors)
 
 
-@jax.jit
+@jitted(trust=positive, tau=amount)
 def auto_estimate(
-    mixtures: Mixtures, folds: Statistics, tree: ClassTree
+    mixtures: Mixtures,
+    folds: Statistics,
+    tree: ClassTree,
+    *,
+    trust: Float[ArrayLike, ""] = 1.0,
+    tau: Float[ArrayLike, ""] | None = None,
 ) -> tuple[Mixtures, Choice]:
     """Adapt with no settings to tune.
 
@@ -163,10 +176,16 @@ def auto_estimate(
         folds: The statistics of separate parts of the speech, such as utterances, stacked on a
             first axis. Folds may be empty. With only one in use, the transforms alone are chosen.
         tree: From `class_tree`.
+        trust: What each frame counts for. The commands take `Model.coverage`, cubed.
+        tau: If given, MAP's prior for the means, before it is divided by `trust`.
     """
-    means, transform_priors = held_out_means(mixtures, folds, tree)
-    models, priors = cross_validated_steps(mixtures, means, folds, tree)
-    after = jax.vmap(expected_log_likelihood)(jax.tree.map(lambda x: x[:-1], models), folds)
+    check_mixtures(mixtures)
+    check_shape("folds.first", folds.first, "folds", *mixtures.means.shape)
+    trust, tau = jax.tree.map(lambda x: like(mixtures.means, x)[0], (trust, tau))
+    means, transform_priors = held_out_means(mixtures, folds, tree, trust)
+    models, priors = cross_validated_steps(mixtures, means, folds, tree, tau, trust)
+    held_out = jax.tree.map(lambda x: x[:-1], models)
+    after = jax.vmap(expected_log_likelihood)(held_out, folds)
     before = jax.vmap(expected_log_likelihood, (None, 0))(mixtures, folds)
-    choice = Choice(transform_priors[-1], priors, jnp.sum(after - before))
+    choice = Choice(transform_priors[-1], priors, jnp.sum(after - before), held_out)
     return jax.tree.map(lambda x: x[-1], models), choice

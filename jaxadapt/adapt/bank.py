@@ -1,17 +1,23 @@
 """Adaptation from one utterance, by the statistics of similar speakers (Matsunami et al.)."""
 
-import chex
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._arrays import divide, einsum, is_real, zero_padding
+from .._arrays import divide, einsum, is_real, like, zero_padding
+from .._checks import (
+    amount,
+    check_shape,
+    jitted,
+    positive,
+    whole,
+)
 from ..hmm.mixtures import Mixtures, score
 from ..hmm.statistics import Statistics
 from .map import map_estimate
 
 
-@jax.jit
+@jitted(length=whole)
 def speaker_scores(
     gmms: Mixtures, features: Float[Array, "frames dim"], length: Int[ArrayLike, ""] | None = None
 ) -> Float[Array, " speakers"]:
@@ -22,7 +28,8 @@ def speaker_scores(
         features: Of the new speaker. The first column, c0, tells how loud a frame is.
         length: The number of real frames, if `features` is padded.
     """
-    chex.assert_rank(gmms.means, 4)
+    check_shape("gmms.means", gmms.means, "speakers", 1, "components", "dim")
+    check_shape("features", features, "frames", gmms.dim)
     real = is_real(len(features), length)
     order = jnp.argsort(jnp.where(real, -features[:, 0], jnp.inf))[: (len(features) + 1) // 2]
     kept = (real.sum() + 1) // 2
@@ -45,7 +52,8 @@ def speaker_weights(
     The weights are then scaled to average 1 over those chosen, so smoothing keeps its meaning.
     """
     chosen = jnp.argsort(jnp.argsort(-scores)) < select
-    weights = jnp.where(chosen, jnp.exp((scores - scores.max()) / temperature), 0)
+    (temperature,) = like(scores, temperature)
+    weights = jnp.where(chosen, jnp.exp((scores - scores.max()) / temperature.clip(1e-15)), 0)
     return weights * divide(chosen.sum().astype(weights.dtype), weights.sum())
 
 
@@ -58,7 +66,7 @@ def smoothed_estimate(
     )
 
 
-@jax.jit
+@jitted(length=whole, select=positive, smoothing=amount, temperature=amount)
 def bank_estimate(
     mixtures: Mixtures,
     gmms: Mixtures,
@@ -87,5 +95,6 @@ def bank_estimate(
         The new mixtures, and each speaker's weight in them.
     """
     weights = speaker_weights(speaker_scores(gmms, features, length), select, temperature)
+    check_shape("statistics.first", statistics.first, len(weights), *mixtures.means.shape)
     total = jax.tree.map(lambda x: einsum("s,s...->...", weights, x), statistics)
     return smoothed_estimate(mixtures, total, smoothing), weights

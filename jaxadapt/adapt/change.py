@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from .._arrays import as_float, like
 from .kalman import KalmanState
 
 _MEMORY = 16  # scores that the usual level and spread are averaged over
@@ -39,6 +40,8 @@ def watch_score(
     Returns:
         The new watch, and whether the scores have fallen for good. If so, the watch starts anew.
     """
+    score, threshold = like(score := as_float(score), score, threshold)
+    watch = Watch(*like(score, *jax.tree.leaves(watch)))
     # A variance from few scores may be far too small, so widen it as Student's t does.
     widening = (watch.count + 1) / jnp.maximum(watch.count - 3, 1)
     spread, ready = jnp.sqrt(widening * watch.variance + 1e-6), watch.count >= _WARM_UP

@@ -11,6 +11,7 @@ from ..hmm.mixtures import Mixtures
 from ..hmm.statistics import Statistics, is_varied
 from .regression import prior_grams, regressions
 from .structure import FALLBACKS, structure_mask
+from .transform import apply_transform, from_changes
 from .tree import ClassTree
 
 # The candidates, in frames, beside infinity.
@@ -41,7 +42,7 @@ def move_means(
     Returns:
         The new means, and each addition's prior weight; infinite for those not made.
     """
-    statistics = jax.tree.map(lambda x: trust * x, statistics)
+    statistics = trust * statistics
     streams, size = range(len(mixtures.streams)), max(mixtures.streams) + 1
     levels = [regressions(mixtures, statistics, tree, stream) for stream in streams]
     grams = _rows([[level.gram for level in own] for own in levels], size)
@@ -56,7 +57,12 @@ def move_means(
     ]
     varied, rows = is_varied(mixtures, statistics), np.arange(mixtures.dim)[:, None]
     firsts = np.cumsum([0, *tree.sizes])
-    parents = jnp.concatenate([jnp.zeros(1, int), *map(jnp.add, tree.parents, firsts.tolist())])
+    parents = jnp.concatenate(
+        [
+            jnp.zeros(1, int),
+            *(x.astype(int) + int(n) for x, n in zip(tree.parents, firsts, strict=False)),
+        ]
+    )
     weights = jnp.asarray(_PRIORS, grams.dtype)
 
     def adapt_class(changes: Array, node: Array) -> tuple[Array, Array]:
@@ -78,10 +84,6 @@ def move_means(
         return changes.at[node].set(change), jnp.stack(chosen)
 
     changes, chosen = jax.lax.scan(adapt_class, jnp.zeros_like(targets), jnp.arange(len(parents)))
-    shifts = []
-    for stream, (part, width) in enumerate(zip(mixtures.parts, mixtures.streams, strict=True)):
-        own = changes[firsts[-2] :, part, : width + 1][tree.leaves[..., stream]]
-        shifts.append(
-            own[..., 0] + einsum("ckij,ckj->cki", own[..., 1:], mixtures.means[..., part])
-        )
-    return mixtures.means + jnp.concatenate(shifts, -1), chosen / trust
+    own, parts = changes[firsts[-2] :], zip(mixtures.parts, mixtures.streams, strict=True)
+    transform = from_changes([own[:, part, : width + 1] for part, width in parts], tree)
+    return apply_transform(mixtures, transform).means, chosen / trust

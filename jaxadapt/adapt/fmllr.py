@@ -3,26 +3,40 @@
 import functools
 from typing import Any
 
-import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._arrays import divide, einsum, zero_padding
+from .._checks import (
+    amount,
+    amounts,
+    check_shape,
+    jitted,
+    whole,
+)
 from .._loops import in_turn
 from .._solve import masked_solve
 from ..hmm.alignment import Alignment
 from ..hmm.blocks import Slopes, add_slopes
 from ..hmm.expectation import Weights, frame_weights, over_tiles
-from ..hmm.mixtures import Mixtures, natural, powers, robust_variances, score_states, split_terms
-from ..hmm.speech import Speech
-from ..hmm.statistics import Additive, Statistics
-from .structure import highest_rung, ladder_rungs
+from ..hmm.mixtures import (
+    Mixtures,
+    check_mixtures,
+    natural,
+    own_states,
+    powers,
+    robust_variances,
+    split_terms,
+)
+from ..hmm.speech import Speech, fits_mixtures
+from ..hmm.statistics import Additive, Statistics, weighted_score
+from .structure import finite_prior, highest_rung, ladder_rungs
 
 
 class FeatureStatistics(Additive):
-    """What a transform of the features needs to know of the speech. They add with `+`.
+    """What a transform of features needs to know of the speech. They take `+`, `-` and a factor.
 
     With `xi = [1, x]`, and sums over frames and Gaussians:
 
@@ -40,6 +54,8 @@ class FeatureStatistics(Additive):
 class FeatureTransform(eqx.Module):
     """`x -> matrix @ x + offset`. Call it on features.
 
+    `second @ first` is the transform that does one after the other.
+
     Attributes:
         matrix: Log-likelihoods of transformed features lack `log |det matrix|` per frame.
         offset: The offset.
@@ -55,8 +71,18 @@ class FeatureTransform(eqx.Module):
     gain: Float[Array, ""] | None = None
 
     def __call__(self, features: Float[Array, "frames dim"]) -> Float[Array, "frames dim"]:
-        chex.assert_shape(features, (None, len(self.offset)))
+        check_shape("the transform's matrix", self.matrix, "dim", "columns")
+        check_shape("features", features, "frames", self.matrix.shape[1])
         return einsum("ij,tj->ti", self.matrix, features) + self.offset[None]
+
+    @classmethod
+    def linear(cls, matrix: Float[ArrayLike, "dim columns"]) -> "FeatureTransform":
+        return cls(matrix := jnp.asarray(matrix), jnp.zeros_like(matrix[:, 0]))
+
+    @jax.jit
+    def __matmul__(self, first: "FeatureTransform") -> "FeatureTransform":
+        offset = self(first.offset[None])[0]
+        return FeatureTransform(einsum("ij,jk->ik", self.matrix, first.matrix), offset)
 
 
 def _from_pulls(
@@ -81,7 +107,7 @@ def _from_slopes(
     return _from_pulls(features, -2 * square, linear, frames)
 
 
-@jax.jit
+@jitted(states=own_states, length=whole)
 def accumulate_features(
     mixtures: Mixtures,
     features: Float[Array, "frames dim"],
@@ -90,20 +116,13 @@ def accumulate_features(
     length: Int[ArrayLike, ""] | None = None,
 ) -> FeatureStatistics:
     """As `accumulate`, for `fmllr`."""
-    states = jnp.arange(len(mixtures.codebooks)) if states is None else states
-    chex.assert_shape(features, (None, mixtures.dim))
-    chex.assert_shape(occupancy, (len(features), len(states)))
+    total = weighted_score(mixtures, features, occupancy, states, length)
     features, occupancy = zero_padding(features, length), zero_padding(occupancy, length)
-
-    def weighted_score(terms: Array) -> Float[Array, ""]:
-        scores = score_states(natural(mixtures), mixtures.codebooks, states, terms)
-        return jnp.sum(occupancy.T * scores)
-
-    slopes = jax.grad(weighted_score)(powers(mixtures, features))
+    slopes = jax.grad(total, 1)(natural(mixtures), powers(mixtures, features))
     return _from_slopes(mixtures, features, slopes, occupancy.sum())
 
 
-@jax.jit
+@jitted(speech=fits_mixtures)
 def accumulate_speech_features(
     mixtures: Mixtures, speech: Speech, alignment: Alignment, weights: Weights = None
 ) -> FeatureStatistics:
@@ -122,7 +141,7 @@ def accumulate_speech_features(
         start = FeatureStatistics(*(jnp.zeros(shape, weights.dtype) for shape in shapes))
         return over_tiles(speech, alignment, weights, visit, start)
 
-    return sums(mixtures, speech, alignment, frame_weights(mixtures, speech, alignment, weights))
+    return sums(mixtures, speech, alignment, frame_weights(speech, alignment, weights))
 
 
 def _objective(statistics: FeatureStatistics, rows: Float[Array, "dim dim+1"]) -> Float[Array, ""]:
@@ -162,7 +181,7 @@ def _maximize(
     return jax.lax.fori_loop(0, iterations, sweep, identity)
 
 
-@functools.partial(jax.jit, static_argnames="iterations")
+@jitted("iterations", min_frames=amounts, prior=amount)
 def fmllr(
     mixtures: Mixtures,
     statistics: FeatureStatistics,
@@ -187,8 +206,9 @@ def fmllr(
             transform toward the identity.
         iterations: How many times each row is updated.
     """
-    chex.assert_shape(statistics.target, (mixtures.dim, mixtures.dim + 1))
-    masks, needs = ladder_rungs(mask, min_frames, [slice(0, mixtures.dim)])
+    check_mixtures(mixtures)
+    check_shape("statistics.target", statistics.target, mixtures.dim, mixtures.dim + 1)
+    masks, needs = ladder_rungs(mask, min_frames, prior, [slice(0, mixtures.dim)])
     # Frames that are all alike would be stretched without limit.
     weight, first, second = (
         statistics.gram[jnp.arange(mixtures.dim), j, k] for j, k in _moments(mixtures.dim)
@@ -197,7 +217,7 @@ def fmllr(
     rung = highest_rung(jnp.where(varied, statistics.frames, 0), needs)
     own = statistics
     if prior is not None:
-        statistics += jax.tree.map(lambda x: prior * x, _model_frame(mixtures))
+        statistics += finite_prior(prior, own.gram.dtype) * _model_frame(mixtures)
     rows = _maximize(statistics, masks[rung] & (rung >= 0), iterations)
     gain = _objective(own, rows) - _objective(
         own, jnp.eye(mixtures.dim, mixtures.dim + 1, 1, rows.dtype)

@@ -4,13 +4,17 @@ Mixtures have their final size from the start, with weight 0 on the Gaussians no
 growth changes no shape, and each state can stop at the size that its data supports.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._arrays import divide, einsum, is_real, zero_padding
+from .._arrays import divide, einsum, is_real, like, zero_padding
+from .._checks import (
+    amount,
+    check_shape,
+    jitted,
+    whole,
+)
 from ..hmm.mixtures import Mixtures, replace
 from ..hmm.statistics import Statistics, accumulate
 from .map import ml_estimate
@@ -72,7 +76,7 @@ def split_gaussians(
     )
 
 
-@functools.partial(jax.jit, static_argnames=("gaussians", "iterations"))
+@jitted("gaussians", "iterations", length=whole, min_frames=amount)
 def train_gmm(
     features: Float[Array, "frames dim"],
     gaussians: int,
@@ -82,7 +86,8 @@ def train_gmm(
     min_frames: Float[ArrayLike, ""] = 10.0,
 ) -> Mixtures:
     """A plain GMM, as one state: doubled up to `gaussians`, with `iterations` of EM per size."""
-    features = zero_padding(features, length)
+    check_shape("features", features, "frames", "dim")
+    features, (min_frames,) = zero_padding(features, length), like(features, min_frames)
     occupancy = is_real(len(features), length).astype(features.dtype)[:, None]
     share = divide(occupancy, occupancy.sum())
     mean = einsum("ts,td->sd", share, features)

@@ -3,18 +3,23 @@
 import functools
 from typing import NamedTuple
 
-import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._arrays import einsum
-from ..hmm.mixtures import Mixtures, replace
+from .._arrays import einsum, like
+from .._checks import (
+    amount,
+    check_shape,
+    jitted,
+)
+from ..hmm.mixtures import Mixtures, check_mixtures, replace
 from ..hmm.statistics import Statistics, check_statistics
-from .transform import Transform, apply_transform
+from .transform import Transform, apply_transform, own_classes
 
 _BLOCK_ENTRIES = 2**15  # of the covariances that are updated together; they fit a core's cache
+_LEAST_TRUST = 1e-10  # frames; it keeps the covariances of unseen Gaussians finite
 
 
 class KalmanState(eqx.Module):
@@ -30,19 +35,20 @@ class KalmanState(eqx.Module):
     covariances: Float[Array, "codebooks components dim *width"]
 
 
-@functools.partial(jax.jit, static_argnames="diagonal")
+@jitted("diagonal")
 def kalman_init(mixtures: Mixtures, *, diagonal: bool = False) -> KalmanState:
     """Certainty in the model's own means. `diagonal` keeps only variances, for large models."""
+    check_mixtures(mixtures)
     width = () if diagonal else (max(mixtures.streams),)
     return KalmanState(
         mixtures.means, jnp.zeros((*mixtures.means.shape, *width), mixtures.means.dtype)
     )
 
 
-@jax.jit
+@jitted()
 def kalman_mixtures(mixtures: Mixtures, state: KalmanState) -> Mixtures:
     """The adapted model: `mixtures` with the posterior's means."""
-    chex.assert_equal_shape([mixtures.means, state.means])
+    check_shape("state.means", state.means, *mixtures.means.shape)
     return replace(mixtures, means=state.means)
 
 
@@ -62,7 +68,10 @@ def _observe(
         shift, covariance, row = carry
         gain = 1 / (variance[j] + count * row[j])
         shift += row * (gain * (residual[j] - count * shift[j]))
-        covariance -= count * gain * jnp.outer(row, row)
+        # The subtraction would leave only rounding of a vague prediction's own row and column.
+        own = jnp.arange(len(row)) == j
+        rest = covariance - count * gain * jnp.outer(row, row)
+        covariance = jnp.where(own[:, None] | own[None], variance[j] * gain * covariance, rest)
         return shift, covariance, covariance[j + 1]
 
     start = jnp.zeros_like(residual), covariance, covariance[0]
@@ -110,7 +119,7 @@ def _update(
     )
 
 
-@jax.jit
+@jitted(dynamics=own_classes, u0=amount)
 def kalman_step(
     mixtures: Mixtures,
     state: KalmanState,
@@ -128,7 +137,8 @@ def kalman_step(
         state: From `kalman_init` or the step before.
         statistics: Of the chunk. With none in them, the step only predicts.
         dynamics: How the means have moved since the last chunk. By default they have not.
-        u0: The trust in that prediction, in frames. Infinity gives plain incremental MLLR.
+        u0: The trust in that prediction, in frames. Infinity gives plain incremental MLLR, and 0
+            takes the chunk's own mean wherever it has frames.
 
     Example:
         ```python
@@ -140,7 +150,7 @@ def kalman_step(
         ```
     """
     check_statistics(mixtures, statistics)
-    current = kalman_mixtures(mixtures, state)
+    current, u0 = kalman_mixtures(mixtures, state), like(state.means, u0)[0].clip(_LEAST_TRUST)
     predicted = (current if dynamics is None else apply_transform(current, dynamics)).means
     residuals = statistics.first - mixtures.per_dimension(statistics.occupancy) * predicted
     full, shifts, covariances = state.covariances.ndim == 4, [], []

@@ -1,15 +1,18 @@
 """Re-estimation of each Gaussian from its own statistics."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float
 
-from .._arrays import divide
+from .._arrays import divide, like
+from .._checks import (
+    amounts,
+    jitted,
+)
 from ..hmm.mixtures import Mixtures, replace
 from ..hmm.statistics import Statistics, check_statistics, scatter
 
 
-@jax.jit
+@jitted(tau=amounts, variance_tau=amounts, weight_tau=amounts, variance_floor=amounts)
 def map_estimate(
     mixtures: Mixtures,
     statistics: Statistics,
@@ -39,6 +42,7 @@ def map_estimate(
     """
     check_statistics(mixtures, statistics)
     count, old = mixtures.per_dimension(statistics.occupancy), mixtures.variances
+    tau, variance_tau, weight_tau = like(old, tau, variance_tau, weight_tau)
     shift = divide(
         statistics.first - count * mixtures.means, count + jnp.broadcast_to(tau, old.shape)
     )
@@ -47,7 +51,7 @@ def map_estimate(
     # tau * shift is what is left of the residual; written so, it holds for an infinite tau too.
     pull = shift * (statistics.first - count * moved.means)
     variances = old + divide(scatter(moved, statistics) + pull - count * old, count + variance_tau)
-    floor = old.mean((0, 1)) / 100 if variance_floor is None else variance_floor
+    floor = old.mean((0, 1)) / 100 if variance_floor is None else like(old, variance_floor)[0]
     variances = jnp.maximum(variances, jnp.minimum(old, jnp.broadcast_to(floor, old.shape)))
 
     total = statistics.state_occupancy.sum(-1, keepdims=True)
@@ -55,7 +59,7 @@ def map_estimate(
     return replace(moved, variances=variances, weights=jnp.maximum(mixtures.weights + step, 0))
 
 
-@jax.jit
+@jitted(variance_floor=amounts)
 def ml_estimate(
     mixtures: Mixtures,
     statistics: Statistics,

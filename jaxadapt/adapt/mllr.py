@@ -1,6 +1,6 @@
 """Maximum likelihood linear regression (Leggetter and Woodland, 1995)."""
 
-import functools
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -8,12 +8,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._arrays import divide
+from .._checks import (
+    amount,
+    amounts,
+    jitted,
+)
 from .._solve import masked_solve
 from ..hmm.mixtures import Mixtures
 from ..hmm.statistics import Statistics, check_statistics, is_varied
 from .regression import Regression, prior_grams, regressions
-from .structure import highest_rung, ladder_rungs, stream_entries
-from .transform import Transform
+from .structure import finite_prior, highest_rung, ladder_rungs, stream_entries
+from .transform import Transform, from_changes
 from .tree import ClassTree
 
 _SMALLEST_SCALE = 0.01
@@ -39,7 +44,7 @@ def refine(
     return inherited + jax.vmap(jax.vmap(masked_solve))(level.gram + prior_gram, target, free)
 
 
-@functools.partial(jax.jit, static_argnames=("per_class", "variances"))
+@jitted("per_class", "variances", min_frames=amounts, prior=amount)
 def mllr(
     mixtures: Mixtures,
     statistics: Statistics,
@@ -66,9 +71,11 @@ def mllr(
         tree: Regression classes; by default there is one. Each class starts from its parent's
             transform, and keeps that if it is short of speech.
         min_frames: The frames that a class needs for each mask. By default, as many as the mask
-            has free entries. 0 gives the plain maximum-likelihood solution.
+            has free entries, or none if there is a prior.
+            0 gives the plain maximum-likelihood solution.
         prior: How many frames' worth of trust each class puts in its parent's transform, and the
-            root in the identity (structural MAP linear regression).
+            root in the identity (structural MAP linear regression). Infinity changes
+            nothing.
         per_class: Whether each class's own speech decides its structure. If not, the total does:
             one class climbs the ladder, and then classes multiply while their share suffices.
         variances: Whether to scale each class's variances as well.
@@ -80,12 +87,13 @@ def mllr(
         ```
     """
     check_statistics(mixtures, statistics)
-    masks, needs = ladder_rungs(mask, min_frames, mixtures.parts)
+    masks, needs = ladder_rungs(mask, min_frames, prior, mixtures.parts)
     # Frames that are all alike would pull every mean to one point.
     varied, dtype = (
         is_varied(mixtures, statistics),
         jnp.result_type(mixtures.means, statistics.first),
     )
+    prior = None if prior is None else finite_prior(prior, dtype)
     parents = [jnp.zeros(1, int), *(tree.parents if tree else ())]
     leaves, fits = [], []
     for stream, (part, width) in enumerate(zip(mixtures.parts, mixtures.streams, strict=True)):
@@ -116,13 +124,10 @@ def _assemble(fits: list[_Fit], leaves: list[Regression], tree: ClassTree | None
         from_scale = leaf.error * (1 - 1 / fit.scale) - leaf.frames[:, None] * jnp.log(fit.scale)
         return jnp.sum(leaf.gain(fit.change) / fit.scale + from_scale / 2)
 
-    change = jax.vmap(jax.scipy.linalg.block_diag)(*(fit.change[..., 1:] for fit in fits))
-    return Transform(
-        change + jnp.eye(change.shape[-1], dtype=change.dtype)[None],
-        jnp.concatenate([fit.change[..., 0] for fit in fits], 1),
-        jnp.concatenate([fit.scale for fit in fits], 1),
-        None if tree is None else tree.leaves,
-        jnp.stack([leaf.frames for leaf in leaves], 1),
-        jnp.stack([fit.rung for fit in fits], 1),
-        jnp.stack(list(map(gain, fits, leaves))).sum(),
+    return dataclasses.replace(
+        from_changes([fit.change for fit in fits], tree),
+        scale=jnp.concatenate([fit.scale for fit in fits], 1),
+        frames=jnp.stack([leaf.frames for leaf in leaves], 1),
+        rung=jnp.stack([fit.rung for fit in fits], 1),
+        gain=jnp.stack(list(map(gain, fits, leaves))).sum(),
     )

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._arrays import einsum
+from .._checks import check_shape
 from ..hmm.mixtures import Mixtures, replace, robust_variances
 from ..hmm.statistics import Statistics, scatter
 from .tree import ClassTree
@@ -59,6 +60,8 @@ def regressions(
 ) -> list[Regression]:
     """The equations of every level of the tree, the root first."""
     part, width = mixtures.parts[stream], mixtures.streams[stream]
+    if tree is not None:
+        check_shape("tree.leaves", tree.leaves, *statistics.occupancy.shape)
     mean, variance, first, spread = (
         x[..., part].reshape(-1, width)
         for x in (

@@ -1,12 +1,23 @@
 """Affine transforms of a model's Gaussians."""
 
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._arrays import einsum
-from ..hmm.mixtures import Mixtures, replace
+from .._checks import (
+    ShapeError,
+    Verdict,
+    check_shape,
+    indices,
+    jitted,
+)
+from ..hmm.mixtures import Mixtures, check_mixtures, replace
+from .tree import ClassTree
 
 
 class Transform(eqx.Module):
@@ -34,16 +45,35 @@ class Transform(eqx.Module):
     gain: Float[Array, ""] | None = None
 
 
-@jax.jit
+def from_changes(
+    changes: Sequence[Float[Array, "classes width width+1"]], tree: ClassTree | None
+) -> Transform:
+    """From each stream's `[offset, matrix - identity]`."""
+    matrix = jax.vmap(jax.scipy.linalg.block_diag)(*(change[..., 1:] for change in changes))
+    offset = jnp.concatenate([change[..., 0] for change in changes], 1)
+    matrix += jnp.eye(matrix.shape[-1], dtype=matrix.dtype)[None]
+    return Transform(matrix, offset, jnp.ones_like(offset), tree.leaves if tree else None)
+
+
+def own_classes(name: str, transform: Transform, given: Mapping[str, Any]) -> Verdict:
+    """The rule for a transform of `mixtures`."""
+    check_mixtures(mixtures := given["mixtures"])
+    if (dim := transform.offset.shape[-1]) != mixtures.dim:
+        raise ShapeError(f"the {name} has {dim} dimensions, the model {mixtures.dim}")
+    classes = 1 if transform.classes is None else "classes"
+    check_shape(f"{name}.matrix", transform.matrix, classes, dim, dim)
+    for field in "offset", "scale":
+        check_shape(f"{name}.{field}", getattr(transform, field), len(transform.matrix), dim)
+    if transform.classes is None:
+        return None
+    gaussians = *mixtures.means.shape[:2], len(mixtures.streams)
+    check_shape(f"{name}.classes", transform.classes, *gaussians)
+    return indices(f"{name}.classes", transform.classes, len(transform.matrix), "matrices")
+
+
+@jitted(transform=own_classes)
 def apply_transform(mixtures: Mixtures, transform: Transform) -> Mixtures:
     """The mixtures with their means and variances transformed."""
-    shape = (*mixtures.means.shape[:2], len(mixtures.streams))
-    if transform.offset.shape[-1] != mixtures.dim:
-        raise ValueError(
-            f"the transform has {transform.offset.shape[-1]} dimensions, the model {mixtures.dim}"
-        )
-    if transform.classes is not None and transform.classes.shape != shape:
-        raise ValueError(f"the transform is for {transform.classes.shape} Gaussians, not {shape}")
     means, scales = [], []
     for stream, part in enumerate(mixtures.parts):
         own = 0 if transform.classes is None else transform.classes[..., stream]
@@ -54,3 +84,10 @@ def apply_transform(mixtures: Mixtures, transform: Transform) -> Mixtures:
         scales.append(jnp.broadcast_to(transform.scale[own, part], moved.shape))
     variances = mixtures.variances * jnp.concatenate(scales, -1)
     return replace(mixtures, means=jnp.concatenate(means, -1), variances=variances)
+
+
+@jax.jit
+def apply_matrix(mixtures: Mixtures, matrix: Float[Array, "dim dim"]) -> Mixtures:
+    """With every mean multiplied by one matrix."""
+    zeros = jnp.zeros((1, len(matrix)), mixtures.means.dtype)
+    return apply_transform(mixtures, Transform(matrix.astype(zeros.dtype)[None], zeros, zeros + 1))

@@ -9,7 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._arrays import divide
-from ..hmm.mixtures import Mixtures, robust_variances
+from .._checks import (
+    check_shape,
+    jitted,
+)
+from ..hmm.mixtures import Mixtures, check_mixtures, robust_variances
 
 _ITERATIONS = 12
 
@@ -56,7 +60,7 @@ def _bisect(
             spread = (variances + (means - mean[child]) ** 2) / variance[child]
             return jnp.sum(spread + jnp.log(variance[child]), 1)
 
-        return 2 * classes + (divergence(2 * classes + 1) < divergence(2 * classes))
+        return 2 * classes + jnp.where(divergence(2 * classes + 1) < divergence(2 * classes), 1, 0)
 
     mean, variance = (jnp.repeat(x, 2, 0) for x in centroids(classes, count))
     nudge = 0.1 * jnp.sqrt(variance) * jnp.tile(jnp.array([[-1.0], [1.0]], mean.dtype), (count, 1))
@@ -66,7 +70,7 @@ def _bisect(
     ), None
 
 
-@functools.partial(jax.jit, static_argnames=("classes", "branches"))
+@jitted("classes", "branches")
 def class_tree(
     mixtures: Mixtures,
     classes: int,
@@ -80,11 +84,15 @@ def class_tree(
         mixtures: The model.
         classes: The number of classes at the last level, a power of two.
         silence: Codebooks that get one more class, the last, split off just below the root.
+            The commands pass `Model.silence`.
         branches: The children of each class, a power of two.
     """
     if any(n < least or n & (n - 1) for n, least in ((classes, 1), (branches, 2))):
         raise ValueError(f"classes ({classes}) and branches ({branches}) must be powers of two")
+    check_mixtures(mixtures)
     books, components, _ = mixtures.means.shape
+    if silence is not None:
+        check_shape("silence", silence, books)
     apart = jnp.repeat(
         jnp.zeros(books, bool) if silence is None else jnp.asarray(silence), components
     )

@@ -1,17 +1,19 @@
 """Vector field smoothing (Ohkura, Sugiyama and Sagayama, 1992)."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import divide, einsum
+from .._arrays import divide, einsum, like
+from .._checks import (
+    amount,
+    jitted,
+)
 from ..hmm.mixtures import Mixtures, replace
 from ..hmm.statistics import Statistics, check_statistics
 
 
-@functools.partial(jax.jit, static_argnames="nearest")
+@jitted("nearest", reach=amount, min_frames=amount)
 def vfs_estimate(
     mixtures: Mixtures,
     statistics: Statistics,
@@ -35,6 +37,7 @@ def vfs_estimate(
     """
     check_statistics(mixtures, statistics)
     count = mixtures.per_dimension(statistics.occupancy)
+    reach, min_frames = like(count, reach, min_frames)
     seen = divide(statistics.first - count * mixtures.means, count).reshape(-1, mixtures.dim)
     places = (mixtures.means / jnp.sqrt(mixtures.variances.mean((0, 1), keepdims=True))).reshape(
         seen.shape
@@ -50,7 +53,8 @@ def vfs_estimate(
             closeness, found = jax.lax.top_k(
                 jnp.where(observed, -distances, -1e9), min(nearest, len(places))
             )
-            weights = jnp.where(observed[found], jax.nn.softmax(closeness / reach), 0)
+            lag = closeness - closeness[0]
+            weights = jnp.where(observed[found], jax.nn.softmax(lag / reach.clip(1e-15)), 0)
             return einsum("n,nd->d", weights, shifts[found])
 
         return jax.lax.map(one, places, batch_size=256)

@@ -1,7 +1,8 @@
 """One warp for a stretch of speech: finding it, and carrying it into a model."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -9,16 +10,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._arrays import einsum
+from .._arrays import as_float, divide, like
+from .._checks import (
+    check_shape,
+    jitted,
+    warp_factor,
+)
 from ..features.allpass import Alpha, allpass_compose
 from ..features.frontend import Frontend
 from ..features.rewarp import warp_matrix
-from ..hmm.mixtures import Mixtures, replace
+from ..hmm.mixtures import Mixtures
+from .transform import apply_matrix
 
 if TYPE_CHECKING:  # it is slow to import, and most commands do without
     from optax import GradientTransformation
 
 Score = Callable[[Float[Array, ""]], Float[Array, ""]]
+
+_LARGEST = 0.999
+_SPAN = 0.005  # of differences in alpha; wide enough to pass over the small bends of MFCCs
 
 
 class WarpEstimate(eqx.Module):
@@ -51,7 +61,7 @@ def best_warp(alphas: Float[Array, " tried"], scores: Float[Array, " tried"]) ->
 def warp_grid(
     frontend: Frontend, warps: int = 9, spacing: float = 0.04
 ) -> Float[np.ndarray, " warps"]:
-    """Candidates around the front end's own warp. For mel-cepstra: 0.30, 0.34, ... 0.62."""
+    """Candidates around the front end's own warp: for `Frontend.mel_cepstral`, 0.30 to 0.62."""
     alphas = frontend.alpha + spacing * (np.arange(warps) - (warps - 1) / 2)
     if not np.all(np.abs(alphas) < 1):
         raise ValueError(f"{warps} warps {spacing} apart around {frontend.alpha} reach 1 or -1")
@@ -70,14 +80,8 @@ def search_warp(score: Score, alphas: Float[ArrayLike, " warps"]) -> WarpEstimat
         ```
     """
     alphas = jnp.asarray(alphas)
+    check_shape("alphas", alphas, "warps")
     return best_warp(alphas, jax.vmap(score)(alphas))
-
-
-class Climb(NamedTuple):
-    """An optimiser's place on the way up. It moves `atanh(alpha)`, so alpha stays inside 1."""
-
-    alpha: Float[Array, ""]
-    state: Any
 
 
 def shrinking_steps(first: Alpha, decay: float) -> "GradientTransformation":
@@ -87,10 +91,48 @@ def shrinking_steps(first: Alpha, decay: float) -> "GradientTransformation":
     return optax.sign_sgd(optax.exponential_decay(first, 1, decay))
 
 
-def climb(optimizer: "GradientTransformation", place: Climb, slope: Float[Array, ""]) -> Climb:
-    downhill = jnp.where(jnp.isfinite(slope), -slope * (1 - place.alpha**2), 0)
-    step, state = optimizer.update(downhill, place.state, jnp.arctanh(place.alpha))
-    return Climb(jnp.clip(allpass_compose(place.alpha, jnp.tanh(step)), -0.999, 0.999), state)
+def _climb(
+    score: Score, start: Float[Array, ""], steps: int, optimizer: "GradientTransformation"
+) -> WarpEstimate:
+    """The optimiser moves `atanh(alpha)`, so alpha stays inside 1."""
+    import optax
+
+    def loss(place: Array) -> Array:
+        return -score(jnp.tanh(place).clip(-_LARGEST, _LARGEST))
+
+    def step(carry: tuple[Array, Any], _: None) -> tuple[Any, tuple[Array, Array]]:
+        (alpha, state), place = carry, jnp.arctanh(carry[0])
+        value, slope = jax.value_and_grad(score)(alpha)
+        downhill = jnp.where(jnp.isfinite(slope), -slope * (1 - alpha**2), 0)
+        move, state = optax.with_extra_args_support(optimizer).update(
+            downhill, state, place, value=-value, grad=downhill, value_fn=loss
+        )
+        onward = allpass_compose(alpha, jnp.tanh(like(alpha, move)[0])).clip(-_LARGEST, _LARGEST)
+        return (jnp.where(jnp.isnan(onward), alpha, onward), state), (alpha, value)
+
+    return best_warp(*jax.lax.scan(step, (start, optimizer.init(start)), length=steps)[1])
+
+
+@jax.custom_jvp
+def _at_peak(score: Score, found: WarpEstimate) -> WarpEstimate:
+    """`found`, with derivatives in the arrays that `score` holds."""
+    return found
+
+
+@_at_peak.defjvp
+def _at_peak_jvp(primals: tuple, tangents: tuple) -> tuple[WarpEstimate, WarpEstimate]:
+    # Differences in alpha stand in for second derivatives, which `e_step` does not have.
+    score, found = primals
+    around = found.alpha + jnp.array([0, _SPAN, -_SPAN], found.alpha.dtype)
+    places = jnp.concatenate([around, found.alphas])
+    changes = jax.jvp(lambda own: jax.lax.map(own, places), [score], [tangents[0]])[1]
+    above, below = jax.lax.map(jax.grad(score), around[1:])
+    # A flat score, as of no speech, leaves alpha where it is. A trough has no peak to follow.
+    rate = jnp.where(above > below, jnp.nan, divide(jnp.ones_like(above), below - above))
+    moves = (changes[1] - changes[2]).astype(rate.dtype) * rate
+    return found, dataclasses.replace(
+        tangents[1], alpha=moves, score=changes[0], scores=changes[3:]
+    )
 
 
 def tune_warp(
@@ -102,29 +144,35 @@ def tune_warp(
 ) -> WarpEstimate:
     """Climb `score` by its gradient, and keep the best warp met, `start` included.
 
+    The best `alpha` is differentiable in whatever `score` closes over, theta. It is taken for the
+    peak, where the slope is 0, so by the implicit function theorem
+
+        d alpha / d theta = -(d2 score / d alpha d theta) / (d2 score / d alpha2)
+
+    The `alphas` that were tried are held fixed.
+
     Args:
         score: Any differentiable function of alpha, as for `search_warp`.
         start: Where to begin: the front end's `alpha`, or the best of a grid.
-        steps: How many times `score` and its gradient are computed.
-        optimizer: From optax. The default travels up to 0.2 and ends within about 0.001.
+        steps: How many steps to take.
+        optimizer: From optax, with or without a line search. The default travels up to 0.2 and
+            ends within about 0.001.
     """
-    optimizer = optimizer or shrinking_steps(0.05, 0.78)
+    check_shape("start", start)
+    warp_factor("start", start, None)
+    alpha = as_float(start)
+    # As a pytree, the function shows `grad` and `vmap` the arrays that it closes over.
+    arrays, rest = eqx.partition(eqx.filter_closure_convert(score, alpha), eqx.is_array)
+    score = jax.tree_util.Partial(lambda own, x: eqx.combine(own, rest)(x), arrays)
+    fixed = jax.lax.stop_gradient((score, alpha))
+    return _at_peak(score, _climb(*fixed, steps, optimizer or shrinking_steps(0.05, 0.78)))
 
-    def step(place: Climb, _: None) -> tuple[Climb, tuple[Array, Array]]:
-        value, slope = jax.value_and_grad(score)(place.alpha)
-        return climb(optimizer, place, slope), (place.alpha, value)
 
-    alpha = jnp.asarray(start, jnp.result_type(start, float))
-    return best_warp(*jax.lax.scan(step, Climb(alpha, optimizer.init(alpha)), length=steps)[1])
-
-
-@jax.jit
+@jitted(alpha=warp_factor)
 def warp_mixtures(mixtures: Mixtures, frontend: Frontend, alpha: Alpha) -> Mixtures:
     """The model of a speaker whose warp is `alpha`, for features that are not warped.
 
     The means go through the opposite warp, so any recogniser can use the result.
     """
-    opposite = allpass_compose(frontend.alpha, allpass_compose(frontend.alpha, -alpha))
-    matrix = warp_matrix(frontend, opposite).astype(mixtures.means.dtype)
-    means = [einsum("ij,ckj->cki", matrix[p, p], mixtures.means[..., p]) for p in mixtures.parts]
-    return replace(mixtures, means=jnp.concatenate(means, -1))
+    opposite = allpass_compose(frontend.alpha, allpass_compose(frontend.alpha, -as_float(alpha)))
+    return apply_matrix(mixtures, warp_matrix(frontend, opposite))

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..adapt.fmllr import FeatureTransform
 from ..errors import InputError, notify
 from ..features.dynamics import feature_columns
 from ..features.extract import extract_packed
@@ -30,7 +31,7 @@ Skipped = dict[str, str]  # utterance id: why it was not used
 UNNAMED = Utterance("", "", Path())
 
 _LOOKED_UP = 128  # utterances at a time, in a cache
-_plain = stored(extract_packed)
+_plain, _transform = stored(extract_packed), jax.jit(FeatureTransform.__call__)
 _warped = jax.jit(jax.vmap(extract_packed, (None, None, None, None, 0), 1))
 
 
@@ -109,6 +110,20 @@ def _with_speaker_means(frontend: Frontend, extract: Callable[[Frontend], Extrac
     return (item for _, own in speakers for item in _normalize_speaker(frontend, list(own)))
 
 
+def transformed(transform: FeatureTransform, features: Iterable[Features]) -> Iterator[Features]:
+    """Each utterance through `transform`. They are laid end to end, so that little is compiled."""
+    size = sizes().pack
+    for own in bundles(features, lambda x: x.size // x.shape[-1], size):
+        rows = [x.reshape(-1, x.shape[-1]) for x in own]
+        edges = np.cumsum(list(map(len, rows)))
+        padding = np.zeros(
+            (round_up(int(edges[-1]), size) - edges[-1], own[0].shape[-1]), np.float32
+        )
+        moved = np.asarray(_transform(transform, np.concatenate([*rows, padding])))
+        for x, part in zip(own, np.split(moved, edges), strict=False):
+            yield part.reshape(*x.shape[:-1], part.shape[-1])
+
+
 def audio_features(frontend: Frontend, audio: Iterable[Audio]) -> list[Features]:
     """The features of one speaker's utterances, given as samples."""
     recordings = [(UNNAMED, np.asarray(samples)) for samples in audio]
@@ -128,14 +143,12 @@ def _normalize_speaker(frontend: Frontend, items: list[tuple[Utterance, Features
     spread = np.ones((*mean.shape[:-1], frontend.cepstra), np.float32)
     if frontend.normalize_variance:
         spread[..., columns[static]] = np.sqrt(((frames - mean)[..., static] ** 2).mean(0) + 1e-10)
-    for utterance, features in items:
-        features = (features - mean) / spread[..., columns % frontend.cepstra]
-        yield (
-            utterance,
-            features
-            if frontend.projection is None
-            else features @ np.asarray(frontend.projection).T,
-        )
+    own: Iterable[Features] = (
+        (x - mean) / spread[..., columns % frontend.cepstra] for _, x in items
+    )
+    if frontend.projection is not None:
+        own = transformed(FeatureTransform.linear(frontend.projection), own)
+    return zip((utterance for utterance, _ in items), own, strict=True)
 
 
 def _cached_features(

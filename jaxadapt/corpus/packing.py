@@ -5,12 +5,15 @@ import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, Int
 
+from .._checks import check_shape
 from ..hmm.alignment import Alignment
 from ..hmm.graph import Graph
-from ..hmm.speech import TILE, Speech
+from ..hmm.search import BestPath
+from ..hmm.speech import TILE, Speech, check_speech
 from ..hmm.window import STATES_PER_JUNCTION
 from ..io.corpus import Utterance
 from ..language.arcs import Shape, graph_shape, pad_graph
@@ -94,6 +97,36 @@ def standard_shape(own: Shape, states: int, topology: Topology) -> Shape:
     return Shape(states + -states % topology.states.shape[1], own.width, tuple(junctions))
 
 
+def best_paths(speech: Speech, alignment: Alignment) -> list[BestPath]:
+    """Each utterance's path, as `viterbi` gives it on the utterance's own graph. Not for `jit`.
+
+    Args:
+        speech: One speaker's.
+        alignment: Of that speech, from `align_speech` or `e_step` with `best=True`.
+    """
+    check_speech(speech)
+    if alignment.path is None:
+        raise ValueError("the alignment has posteriors, not paths: pass best=True")
+    check_shape("alignment.path", alignment.path, len(speech.features))
+    path, entered, warps, totals, *places = jax.device_get(
+        [
+            alignment.path,
+            alignment.entered,
+            alignment.warps,
+            alignment.log_likelihoods,
+            speech.starts,
+            speech.lengths,
+            speech.spans,
+        ]
+    )
+    paths = []
+    for total, start, length, (first, _) in zip(totals, *places, strict=True):
+        own = slice(start, start + length)
+        states: Any = np.where(path[own] < 0, -1, path[own] - first)
+        paths.append(BestPath(total, states, entered[own], None if warps is None else warps[own]))
+    return paths
+
+
 class Batch(NamedTuple):
     """Utterances as one `Speech`, with its alignment once it has one."""
 
@@ -107,11 +140,8 @@ class Batch(NamedTuple):
         rows, lengths = np.asarray(values), self.speech.lengths[: len(self.utterances)]
         return [rows[s : s + n] for s, n in zip(self.speech.starts, lengths, strict=False)]
 
-    def paths(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Each best path's states in its own graph, and where it enters them; empty if none."""
-        paths, entries = self.split(self.alignment.path), self.split(self.alignment.entered)
-        own = zip(paths, entries, self.speech.spans[:, 0], strict=False)
-        return [(path[path >= 0] - first, entered[path >= 0]) for path, entered, first in own]
+    def paths(self) -> list[BestPath]:
+        return best_paths(self.speech, self.alignment)[: len(self.utterances)]
 
     def changed(self, **fields: Any) -> "Batch":
         """With other values for fields of the speech."""

@@ -1,7 +1,7 @@
 """A corpus as one pytree, with an axis of speakers."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import jax
 import numpy as np
@@ -12,14 +12,15 @@ from ..hmm.graph import Graph
 from ..hmm.speech import TILE, Audio, Speech
 from ..io.corpus import Utterance, by_speaker
 from ..language.arcs import common_shape, graph_shape, pad_graph
+from ..language.grammar import phone_loop
 from ..language.network import Network
 from ..language.transcript import transcript_network
 from ..model import Model
 from ..runtime.threads import parallel_map, round_up
-from .extraction import Skipped, read_utterances, with_features
+from .extraction import Recording, Skipped, read_utterances, with_features
 from .inputs import CorpusLike, LexiconLike, ModelLike, as_corpus, as_model, describe
 from .packing import end_to_end, joined_graph, limits, pack, room_for, standard_shape, states_needed
-from .transcripts import nothing_usable, require_lexicon, with_networks
+from .transcripts import Transcribed, nothing_usable, with_networks
 
 _STEP = 16 * TILE  # frames; sizes are rounded up to this, so that like corpora share compilations
 
@@ -34,56 +35,43 @@ class _Speaker:
     usable: list[bool]
 
 
-def _read(model: Model, own: Sequence[Utterance], keep_audio: bool, skipped: Skipped) -> _Speaker:
-    audio = dict(read_utterances(own, model.frontend.sample_rate, skipped))
-    features = dict(with_features(model.frontend, audio.items()))
-    networks = {x.utterance: x.network for x in with_networks(model, features.items(), skipped)}
+def _speaker(
+    model: Model,
+    own: Sequence[Utterance],
+    audio: Mapping[Utterance, np.ndarray],
+    speech: Iterable[Transcribed],
+) -> _Speaker:
+    """With no `audio`, none is kept."""
+    frontend, known = model.frontend, {item.utterance: item for item in speech}
     # What cannot be aligned still counts toward the speaker's mean, as in the commands.
-    heard = features if keep_audio and model.frontend.normalize_mean == "speaker" else networks
-    nothing, pause = np.zeros(0, np.float32), transcript_network([], model.lexicon, model.topology)
+    heard = audio if frontend.normalize_mean == "speaker" else known.keys() & audio.keys()
+    samples = [audio[u] if u in heard else np.zeros(0, np.float32) for u in own]
+    shapes = [(int(frontend.frames(len(x))), feature_dim(frontend)) for x in samples]
+    pause = transcript_network([], model.lexicon, model.topology)
     return _Speaker(
-        [audio[u] if keep_audio and u in heard else nothing for u in own],
+        samples,
         [
-            features[u] if u in heard else nothing.reshape(0, feature_dim(model.frontend))
-            for u in own
+            known[u].features if u in known else np.zeros(s)
+            for u, s in zip(own, shapes, strict=True)
         ],
-        [networks.get(u, pause) for u in own],
-        [u in networks for u in own],
+        [known[u].network if u in known else pause for u in own],
+        [u in known for u in own],
     )
 
 
-def batch_speakers(
-    model: ModelLike, corpus: CorpusLike, *, lexicon: LexiconLike = None, keep_audio: bool = False
-) -> Speech:
-    """Read a transcribed corpus into one pytree whose first axis is the speakers, sorted by name.
-
-    Each speaker's utterances are sorted by id. One that cannot be used keeps its place,
-    with a length of 0, and a `Notice` says why. Every speaker is padded to the most talkative.
-
-    Args:
-        model: `en-us`, a model folder, or a loaded model.
-        corpus: A corpus in any layout, or utterances from `read_corpus`.
-        lexicon: Takes the place of the model's own.
-        keep_audio: Keep the samples as well, which `alpha` needs.
-    """
-    loaded, groups = as_model(model, lexicon), by_speaker(as_corpus(corpus))
-    require_lexicon(loaded)
-    skipped: Skipped = {}
-    read = parallel_map(lambda name: _read(loaded, groups[name], keep_audio, skipped), groups)
-    speakers, frontend, topology = list(read), loaded.frontend, loaded.topology
-    if not any(any(speaker.usable) for speaker in speakers):
-        raise nothing_usable(describe(corpus), skipped)
-    for name, reason in sorted(skipped.items()):
-        notify(f"skipped {name}: {reason}")
-
+def _packed(model: Model, speakers: Sequence[_Speaker], few_shapes: bool = False) -> list[Speech]:
+    """All of one shape. With `few_shapes`, that is rounded up much further."""
+    frontend, topology = model.frontend, model.topology
+    keep_audio = any(len(x) for speaker in speakers for x in speaker.audio)
     slots = max(len(speaker.usable) for speaker in speakers)
     # An utterance's last samples lie beyond the hop of its last frame.
     spare = -(-frontend.window // frontend.hop) if keep_audio else 0
     frames = max(sum(room_for(x, spare) for x in speaker.features) for speaker in speakers)
-    frames += -frames % _STEP
+    frames = round_up(frames, _STEP) if few_shapes else frames + -frames % _STEP
+    slots = round_up(slots, frames // TILE) if few_shapes else slots
     graphs = [joined_graph(speaker.networks, topology, slots) for speaker in speakers]
     shape = common_shape([graph_shape(graph) for graph, _ in graphs])
-    shape = standard_shape(shape, round_up(shape.states, _STEP), topology)
+    shape = standard_shape(shape, round_up(shape.states, frames if few_shapes else _STEP), topology)
     most = limits(
         max(len(x) for speaker in speakers for x in speaker.features),
         max(states_needed(x, topology) for speaker in speakers for x in speaker.networks),
@@ -102,5 +90,61 @@ def batch_speakers(
             audio = Audio(frontend, samples, lengths)  # type: ignore[arg-type]
         return dataclasses.replace(speech, lengths=speech.lengths * usable, audio=audio)
 
-    each = [packed(speaker, *graph) for speaker, graph in zip(speakers, graphs, strict=True)]
-    return jax.device_put(jax.tree.map(lambda *x: np.stack(x), *each))
+    return [packed(speaker, *graph) for speaker, graph in zip(speakers, graphs, strict=True)]
+
+
+def with_audio(
+    model: Model, recordings: Sequence[Recording], speech: Sequence[Transcribed]
+) -> Speech:
+    """Some of one speaker's `recordings`, ready for `Speech.warped`. The features are left out."""
+    audio, dim = dict(recordings), feature_dim(model.frontend)
+    blank = [item._replace(features=np.zeros((len(item.features), dim))) for item in speech]
+    own = (
+        list(audio) if model.frontend.normalize_mean == "speaker" else [x.utterance for x in speech]
+    )
+    return _packed(model, [_speaker(model, own, audio, blank)], few_shapes=True)[0]
+
+
+def batch_speakers(
+    model: ModelLike,
+    corpus: CorpusLike,
+    *,
+    lexicon: LexiconLike = None,
+    keep_audio: bool = False,
+    unsupervised: bool = False,
+) -> Speech:
+    """Read a corpus into one pytree whose first axis is the speakers, sorted by name.
+
+    Each speaker's utterances are sorted by id. One that cannot be used keeps its place,
+    with a length of 0, and a `Notice` says why. Every speaker is padded to the most talkative.
+
+    Args:
+        model: `en-us`, a model folder, or a loaded model.
+        corpus: A corpus in any layout, or utterances from `read_corpus`.
+        lexicon: Takes the place of the model's own.
+        keep_audio: Keep the samples as well, which `alpha` needs.
+        unsupervised: Need no transcripts, and give each utterance a loop of phones.
+            `Speech.with_graph` puts a `Grammar`'s graph in its place.
+    """
+    loaded, groups = as_model(model, lexicon), by_speaker(as_corpus(corpus))
+    loop = phone_loop(loaded.topology) if unsupervised else None
+    if not loop:
+        loaded.require_lexicon()
+    skipped: Skipped = {}
+
+    def read(own: list[Utterance]) -> _Speaker:
+        audio = dict(read_utterances(own, loaded.frontend.sample_rate, skipped))
+        items = with_features(loaded.frontend, audio.items())
+        speech = (
+            (Transcribed(*x, loop) for x in items)
+            if loop
+            else with_networks(loaded, items, skipped)
+        )
+        return _speaker(loaded, own, audio if keep_audio else {}, speech)
+
+    speakers = list(parallel_map(read, groups.values()))
+    if not any(any(speaker.usable) for speaker in speakers):
+        raise nothing_usable(describe(corpus), skipped)
+    for name, reason in sorted(skipped.items()):
+        notify(f"skipped {name}: {reason}")
+    return jax.device_put(jax.tree.map(lambda *x: np.stack(x), *_packed(loaded, speakers)))

@@ -8,7 +8,6 @@ import numpy as np
 
 from ..errors import InputError
 from ..io.corpus import Utterance
-from ..language.lexicon import PAUSES, Lexicon
 from ..language.network import Network
 from ..language.transcript import MISSING, fewest_frames, transcript_network
 from ..model import Model
@@ -53,17 +52,11 @@ def _network(model: Model, utterance: Utterance, features: Features) -> Network:
     return network
 
 
-def require_lexicon(model: Model) -> Lexicon:
-    if not any(word not in PAUSES and word[0] not in "[+" for word in model.lexicon.entries):
-        raise InputError("the model has no lexicon of its own; give one with --lexicon")
-    return model.lexicon
-
-
 def prepare(
     model: Model, utterances: Iterable[Utterance], skipped: Skipped, cache: str | Path | None = None
 ) -> Iterator[Transcribed]:
     """Stream the usable utterances, and note the others in `skipped`."""
-    require_lexicon(model)
+    model.require_lexicon()
     return with_networks(
         model, corpus_features(model.frontend, utterances, skipped, cache), skipped
     )

@@ -4,25 +4,29 @@ A positive alpha stretches the low frequencies, so a longer vocal tract calls fo
 The inverse of a warp is `-alpha`. All of this is differentiable in alpha to any order.
 """
 
-import functools
-
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import einsum
+from .._arrays import as_float, einsum, like
+from .._checks import (
+    amount,
+    check_shape,
+    jitted,
+    warp_factor,
+)
 
 Alpha = float | Float[Array, ""]
 
 
-@jax.jit
+@jitted(alpha=warp_factor)
 def allpass_frequency(alpha: Alpha, omega: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
     """Where the warp takes a frequency between 0 and pi.
 
     beta(w) = atan2((1 - a^2) sin w, (1 + a^2) cos w - 2a) = w + 2 atan(a sin w / (1 - a cos w))
     """
+    (alpha,) = like(omega := as_float(omega), alpha)
     return 2 * jnp.arctan(alpha * jnp.sin(omega) / (1 - alpha * jnp.cos(omega))) + omega
 
 
@@ -37,7 +41,7 @@ def allpass_compose(first: Alpha, second: Alpha) -> Float[Array, ""]:
     return jnp.divide(first + second, 1 + first * second)
 
 
-@functools.partial(jax.jit, static_argnames=("in_order", "out_order"))
+@jitted("in_order", "out_order", alpha=warp_factor, in_order=amount, out_order=amount)
 def allpass_matrix(
     alpha: Alpha, in_order: int, out_order: int
 ) -> Float[Array, "out_order+1 in_order+1"]:
@@ -51,9 +55,8 @@ def allpass_matrix(
         mel_cepstrum = allpass_matrix(0.46, len(cepstrum) - 1, 12) @ cepstrum
         ```
     """
-    chex.assert_rank(alpha, 0)
-    chex.assert_scalar_non_negative(min(in_order, out_order))
-    a = jnp.asarray(alpha, jnp.result_type(alpha, float))
+    check_shape("alpha", alpha)
+    a = as_float(alpha)
     # Products, since the derivatives of a power are not finite at 0.
     decay = jnp.cumprod(jnp.full(out_order + 1, -a).at[0].set(1))
     series = jnp.concatenate([a[None], (1 - a**2) * decay[:-1]])
@@ -66,7 +69,8 @@ def allpass_matrix(
     return jax.lax.scan(step, jnp.zeros_like(series).at[0].set(1), length=in_order + 1)[1].T
 
 
-@jax.jit
+@jitted(alpha=warp_factor)
 def allpass_log_jacobian(alpha: Alpha, order: int) -> Float[Array, ""]:
     """`log det allpass_matrix(alpha, order, order)`, which is `M (M + 1) / 2 log(1 - alpha^2)`."""
-    return order * (order + 1) / 2 * jnp.log1p(-(alpha**2))
+    (size,) = like(alpha := as_float(alpha), order)
+    return size * (size + 1) / 2 * jnp.log1p(-(alpha**2))

@@ -6,13 +6,17 @@ Both describe a power spectrum as `exp(2 sum_m c_m cos(m beta(w)))`, as SPTK doe
 import functools
 from typing import Any, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import einsum
+from .._arrays import einsum, like
+from .._checks import (
+    check_shape,
+    jitted,
+    warp_factor,
+)
 from .._solve import masked_solve
 from .allpass import Alpha, allpass_frequency, allpass_slope
 
@@ -107,11 +111,11 @@ def _converge_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> An
 
 
 def _positive(power: Float[Array, "frames bins"]) -> Float[Array, "frames bins"]:
-    chex.assert_rank(power, 2)
+    check_shape("power", power, "frames", "bins")
     return power + 1e-12 * power.mean(1, keepdims=True) + 1e-15
 
 
-@functools.partial(jax.jit, static_argnames="order")
+@jitted("order", alpha=warp_factor)
 def mel_cepstrum(
     power: Float[Array, "frames bins"], alpha: Alpha, order: int
 ) -> Float[Array, "frames order+1"]:
@@ -123,16 +127,16 @@ def mel_cepstrum(
 
     Args:
         power: Power spectra P, from 0 to the Nyquist frequency.
-        alpha: The all-pass warp; 0.42 is near the mel scale at 16 kHz.
+        alpha: The all-pass warp; 0.46 is the mel scale at 16 kHz.
         order: The last coefficient.
     """
-    log_power = jnp.log(_positive(power))
+    log_power, (alpha,) = jnp.log(_positive(power)), like(power, alpha)
     cosines = _cosines(allpass_frequency(alpha, _grid(power)[0]), 2 * order + 1)
     start = jax.lax.stop_gradient(_warped_cepstrum(log_power, alpha, order))
     return jax.lax.map(lambda x: _converge(*x, cosines), (start, log_power), batch_size=_BLOCK)
 
 
-@functools.partial(jax.jit, static_argnames=("order", "poles"))
+@jitted("order", "poles", alpha=warp_factor)
 def lpc_cepstrum(
     power: Float[Array, "frames bins"], alpha: Alpha, order: int, poles: int = 16
 ) -> Float[Array, "frames order+1"]:
@@ -140,7 +144,7 @@ def lpc_cepstrum(
     omega, weights = _grid(power)
     cosines = _cosines(omega, poles + 1)
     sines = jnp.sin(jnp.outer(jnp.arange(1, poles + 1, dtype=omega.dtype), omega))
-    power = _positive(power)
+    power, (alpha,) = _positive(power), like(power, alpha)
     # A trace of white noise keeps the fit to a pure tone stable.
     power += 10 * jnp.finfo(power.dtype).eps * power.mean(1, keepdims=True)
     lags = einsum("tb,mb->tm", power, cosines * weights[None])

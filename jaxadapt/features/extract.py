@@ -2,11 +2,17 @@
 
 import functools
 
-import chex
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from .._checks import (
+    ShapeError,
+    check_shape,
+    jitted,
+    warp_factor,
+    whole,
+)
 from .allpass import Alpha
 from .cepstrum import lpc_cepstrum, mel_cepstrum
 from .dynamics import add_dynamics, normalize
@@ -40,7 +46,7 @@ def extract_packed(
         jnp.asarray(frontend.alpha if alpha is None else alpha, power.dtype),
         frontend.cepstra - 1,
     )
-    chex.assert_rank(alpha, 0)
+    check_shape("alpha", alpha)
     if frontend.analysis == "mfcc":
         cepstra = mel_frequency_cepstra(frontend, power, alpha, position == 0)
     elif frontend.analysis == "melcep":
@@ -52,7 +58,13 @@ def extract_packed(
     return add_dynamics(frontend, cepstra, position, count)
 
 
-@jax.jit
+def _check_samples(name: str, samples: Float[Array, " samples"]) -> None:
+    check_shape(name, samples, "samples")
+    if not jnp.issubdtype(samples.dtype, jnp.floating):
+        raise ShapeError(f"{name} is of {samples.dtype}, not of floats between -1 and 1")
+
+
+@jitted(alpha=warp_factor, length=whole)
 def extract_features(
     frontend: Frontend,
     audio: Float[Array, " samples"],
@@ -69,8 +81,7 @@ def extract_features(
         length: The number of real samples, if `audio` is padded. They give
             `frontend.frames(length)` frames, and the frames after those are 0.
     """
-    chex.assert_rank(audio, 1)
-    chex.assert_type(audio, float)
+    _check_samples("audio", audio)
     position = jnp.arange(frontend.frames(len(audio)))
     lengths = jnp.full_like(position, len(audio) if length is None else length)
     return extract_packed(frontend, audio, position, lengths, alpha)
@@ -79,6 +90,6 @@ def extract_features(
 @jax.jit
 def noise_spectrum(frontend: Frontend, noise: Float[Array, " samples"]) -> Float[Array, " bins"]:
     """The mean power of a recording of noise alone, at the level it has under the speech."""
-    chex.assert_rank(noise, 1)
+    _check_samples("noise", noise)
     position = jnp.arange(max(frontend.frames(len(noise)) - 1, 1))
     return power_spectrum(frontend, noise, position, jnp.full_like(position, len(noise))).mean(0)

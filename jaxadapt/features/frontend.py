@@ -3,6 +3,7 @@
 from typing import Any, Literal
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -21,7 +22,7 @@ class Frontend(eqx.Module):
     Attributes:
         analysis: Mel-frequency cepstra, mel-cepstral analysis, or LPC cepstra.
         alpha: The all-pass warp that is used when no other is asked for. Mel-cepstral analysis
-            gets its mel scale from this, and wants about 0.46 at 16 kHz.
+            gets its mel scale from this, and has none at 0: `Frontend.mel_cepstral` sets it.
         sample_rate: In Hz.
         frame_rate: Frames per second.
         window_seconds: The length of the Hamming window.
@@ -103,6 +104,18 @@ class Frontend(eqx.Module):
         if self.cosine_transform not in ("dct", "htk", "legacy"):
             raise ValueError(f"the cosine transform '{self.cosine_transform}' is not implemented")
 
+    @classmethod
+    def mel_cepstral(cls, sample_rate: int = 16000, **settings: Any) -> "Frontend":
+        """Mel-cepstral analysis at the alpha that best fits the mel scale: 0.46 at 16 kHz."""
+        omega, alphas = np.linspace(0, np.pi, 257), np.arange(100)[:, None] / 100
+        mels = np.log1p(omega / np.pi * sample_rate / 2 / 700)
+        warped = omega + 2 * np.arctan(alphas * np.sin(omega) / (1 - alphas * np.cos(omega)))
+        alpha = alphas[np.square(warped - np.pi * mels / mels[-1]).sum(1).argmin(), 0].item()
+        window = round(settings.get("window_seconds", 0.025625) * sample_rate)
+        usual = {"alpha": alpha, "fft_size": 1 << (window - 1).bit_length()}
+        usual["highest_hz"] = min(6800.0, sample_rate / 2)
+        return cls(analysis="melcep", sample_rate=sample_rate, **usual | settings)
+
     @property
     def hop(self) -> int:
         """Samples from one frame to the next."""
@@ -115,5 +128,7 @@ class Frontend(eqx.Module):
 
     def frames(self, samples: int | Array) -> int | Array:
         """How many frames `samples` samples give: the whole ones, and one more for the rest."""
-        whole = (samples >= self.window) * (1 + (samples - self.window) // self.hop)
-        return whole + (samples > 0)
+        where: Any = jnp.where if isinstance(samples, Array) else np.where
+        whole = where(samples >= self.window, 1 + (samples - self.window) // self.hop, 0)
+        frames = whole + where(samples > 0, 1, 0)
+        return int(frames) if isinstance(samples, int) else frames

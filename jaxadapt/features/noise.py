@@ -1,14 +1,19 @@
 """Adding noise to speech, and subtracting it from spectra."""
 
-import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from .._arrays import divide, is_real
+from .._arrays import divide, is_real, like
+from .._checks import (
+    amounts,
+    check_shape,
+    jitted,
+    whole,
+)
 
-_QUIET = 0.2  # the share of an utterance's frames that are taken for noise alone
+_QUIET = 5  # one in so many of an utterance's frames is taken for noise alone
 
 
 class Subtraction(eqx.Module):
@@ -26,7 +31,7 @@ class Subtraction(eqx.Module):
     noise: Float[ArrayLike, " bins"] | None = None
 
 
-@jax.jit
+@jitted(length=whole)
 def mix_noise(
     audio: Float[Array, " samples"],
     noise: Float[Array, " noise"],
@@ -38,8 +43,10 @@ def mix_noise(
 
     `snr` is the ratio in decibels of the mean power of all of `audio` to that of what is added.
     """
-    chex.assert_rank([audio, noise], 1)
-    real = is_real(len(audio), length)
+    check_shape("audio", audio, "samples")
+    check_shape("noise", noise, "samples")
+    check_shape("snr", snr)
+    real, (snr, noise) = is_real(len(audio), length), like(audio, snr, noise)
     start = jax.random.randint(key, (), 0, len(noise))
     audio, added = (
         jnp.where(real, x, 0) for x in (audio, noise[(start + jnp.arange(len(audio))) % len(noise)])
@@ -51,7 +58,7 @@ def mix_noise(
     return audio + added * (divide(size(audio), size(added)) * 0.1 ** (snr / 20))
 
 
-@jax.jit
+@jitted(factor=amounts, floor=amounts)
 def subtract_spectrum(
     power: Float[Array, "frames bins"],
     noise: Float[Array, "*frames bins"],
@@ -59,6 +66,7 @@ def subtract_spectrum(
     floor: Float[ArrayLike, ""] = 0.5,
 ) -> Float[Array, "frames bins"]:
     """`|Y|^2 - a N`; or `A^2 |Y|^2` where that is negative."""
+    noise, factor, floor = like(power, noise, factor, floor)
     rest = power - factor * jnp.broadcast_to(noise, power.shape)
     return jnp.where(rest < 0, floor**2 * power, rest)
 
@@ -75,6 +83,6 @@ def quiet_spectrum(
     usable = (position < count - 1) & (energy > 0)
     order = jnp.lexsort((jnp.where(usable, energy, jnp.inf), first))
     rank = jnp.argsort(order) - first
-    quiet = (usable & (rank < _QUIET * count)).astype(power.dtype)[:, None]
+    quiet = (usable & (_QUIET * rank < count)).astype(power.dtype)[:, None]
     total, size = (jax.ops.segment_sum(x, first, len(first)) for x in (quiet * power, quiet))
     return divide(total, size)[first]

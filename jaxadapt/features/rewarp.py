@@ -5,7 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import einsum
+from .._arrays import as_float, einsum
+from .._checks import (
+    check_shape,
+    jitted,
+    warp_factor,
+)
 from .._solve import log_determinant, masked_solve
 from .allpass import Alpha, allpass_compose, allpass_matrix
 from .dynamics import feature_columns
@@ -38,8 +43,9 @@ def warp_matrix(frontend: Frontend, alpha: Alpha) -> Float[Array, "dim dim"]:
     return masked_solve(gram, moved, jnp.ones(len(gram), bool)).T
 
 
-@jax.jit
+@jitted(alpha=warp_factor)
 def warp_log_jacobian(frontend: Frontend, alpha: Alpha) -> Float[Array, ""]:
     """What to add to each frame's log-likelihood so that warps compare as densities should."""
-    matrix = warp_matrix(frontend, alpha)
+    check_shape("alpha", alpha)
+    matrix = warp_matrix(frontend, as_float(alpha))
     return log_determinant(einsum("ki,kj->ij", matrix, matrix)) / 2

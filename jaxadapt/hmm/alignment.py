@@ -16,13 +16,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._arrays import divide, einsum
+from .._arrays import divide, einsum, like
+from .._checks import (
+    jitted,
+    positive,
+)
 from .._loops import in_turn, repeat, when
 from .blocks import collapse, score_wanted
-from .graph import WarpRule
+from .graph import WarpRule, scaled
 from .mixtures import Mixtures, Natural, natural, powers
 from .recursion import IMPOSSIBLE
-from .speech import TILE, Speech, check_speech, places, tile_features
+from .speech import TILE, Speech, fits_mixtures, places, tile_features
 from .sweep import Place, Sweep, steps
 
 T = TypeVar("T")
@@ -32,7 +36,8 @@ _SOFTENING = 0.1  # multiplies the coarse scores
 _ADMITTED, _MARGINAL = 1e-21, 1e-15  # coarse posteriors: to be scored, and to be relied on
 _SUSPICIOUS = 0.01  # frames of a tile's posterior that may lie on marginal states or at an edge
 _AROUND = 8  # tiles on each side of a doubted one, in which all states are then scored
-_KEPT, _NEGLIGIBLE = 96, 1e-4  # the most states that a tile keeps, and the fewest frames for one
+_KEPT, _KEPT_SHARED = 96, 512  # the most states that a tile keeps: of a transcript, of any graph
+_NEGLIGIBLE = 1e-4  # the fewest frames for a state to be kept
 
 
 class Corridor(NamedTuple):
@@ -50,6 +55,7 @@ class Alignment(eqx.Module):
         ceilings: What they would be with each frame in the best of the states that were scored.
         widened: How many times each utterance was searched again, with less pruning.
         states: The states of `speech.graph` that each tile lists: its likeliest, 96 at most.
+            A shared graph has 512, and one state stands for all that emit alike.
         occupancy: Their posteriors at the tile's frames; 0 in padding or with no path.
         loops: How often their loops are taken in the tile.
         corridor: What a later pass reuses.
@@ -81,13 +87,21 @@ class _Tile(NamedTuple):
     warps: Array | None = None
 
 
-def _from_posteriors(posteriors: Float[Array, "tile width *warps"], loops: Array) -> _Tile:
-    posteriors = posteriors.swapaxes(0, 1)
+def _from_posteriors(
+    posteriors: Float[Array, "tile width *warps"], loops: Array, speech: Speech, count: int
+) -> _Tile:
+    """`count` is the number of the model's states."""
+    posteriors, names = posteriors.swapaxes(0, 1), None
+    if speech.shared and len(loops) > _KEPT_SHARED:
+        own, numbers = speech.graph.emissions, jnp.arange(len(loops), dtype=jnp.int32)
+        posteriors, loops = (jax.ops.segment_sum(x, own, count) for x in (posteriors, loops))
+        names = jnp.zeros(count, jnp.int32).at[own].max(numbers)
     mass = posteriors.reshape(len(loops), -1).sum(1)
-    mass, states = jax.lax.top_k(mass, min(_KEPT, len(loops)))
+    mass, states = jax.lax.top_k(mass, min(_KEPT_SHARED if speech.shared else _KEPT, len(loops)))
     kept = jax.vmap(jnp.multiply)(posteriors[states], (mass > _NEGLIGIBLE).astype(mass.dtype))
     kept = divide(kept, kept.sum([0, *range(2, kept.ndim)], keepdims=True))
-    return _Tile(states, kept, loops[states] * divide(kept.reshape(len(kept), -1).sum(1), mass))
+    loops = loops[states] * divide(kept.reshape(len(kept), -1).sum(1), mass)
+    return _Tile(states if names is None else names[states], kept, loops)
 
 
 def _from_path(
@@ -125,6 +139,7 @@ class _Passes:
     speech: Speech
     rule: WarpRule | None
     bonus: Float[Array, " warps"] | None
+    scale: Float[Array, ""] | None
     best: bool
 
     def _terms(self, place: Place) -> Float[Array, "streams terms tile*warps"]:
@@ -146,7 +161,11 @@ class _Passes:
             table = functools.reduce(jnp.maximum, (table[i::run] for i in range(run)))
             if self.bonus is not None:
                 table += jnp.outer(pool.sum(0), self.bonus)[None]
-            table = _SOFTENING * table.reshape(len(table), -1)
+            table = (
+                _SOFTENING
+                * (1 if self.scale is None else self.scale)
+                * table.reshape(len(table), -1)
+            )
             return jnp.where(place.window.own[::run, None], table, IMPOSSIBLE), None
 
         def collect(place: Place, posteriors: Array, _: Array, corridor: Corridor) -> Corridor:
@@ -177,14 +196,18 @@ class _Passes:
                 states, rows = jnp.arange(count + 1), jnp.where(wanted, states, count)
                 wanted = jnp.zeros(count + 1, bool).at[rows].set(True).at[count].set(False)
             table = score_wanted(self.mixtures, self.model, states, wanted, self._terms(place))
-            return table if self.bonus is None else table + jnp.tile(self.bonus, TILE)[None], rows
+            if self.bonus is not None:
+                table += jnp.tile(self.bonus, TILE)[None]
+            if self.scale is not None:
+                table = jnp.where(wanted[:, None], self.scale * table, table)
+            return table, rows
 
         def collect(place: Place, first: Array, second: Array, carry: tuple) -> tuple:
             window, near = place.window, closeness(place)
             if self.best:
                 tile = _from_path(first, second, self.speech.features, window.offset)
             else:
-                tile = _from_posteriors(first, second)
+                tile = _from_posteriors(first, second, self.speech, count)
             mass = tile.occupancy.reshape(len(tile.states), -1).sum(1)
             risks = jnp.stack([near < _MARGINAL, window.edge])[:, tile.states]
             marginal, cramped = jnp.where(risks, mass[None], 0).sum(1) > _SUSPICIOUS
@@ -239,18 +262,22 @@ def _align(
     corridor: Corridor,
     rule: WarpRule | None,
     bonus: Array | None,
+    scale: Array | None,
     *,
     best: bool,
     exact: bool,
 ) -> Alignment:
-    passes = _Passes(mixtures, natural(mixtures), speech, rule, bonus, best)
+    if scale is not None:
+        speech = dataclasses.replace(speech, graph=scaled(speech.graph, scale))
+    passes = _Passes(mixtures, natural(mixtures), speech, rule, bonus, scale, best)
     features = speech.features
     widest, lengths = _fitted(speech, speech.most_states), speech.lengths
     if best:
         blank = _from_path(jnp.full(TILE, -1, jnp.int32), jnp.zeros(TILE, bool), features)
     else:
         posteriors = jnp.zeros((TILE, widest, *features.shape[1:-1]), features.dtype)
-        shapes = jax.eval_shape(_from_posteriors, posteriors, jnp.zeros(widest, features.dtype))
+        tile = functools.partial(_from_posteriors, speech=speech, count=len(mixtures.codebooks))
+        shapes = jax.eval_shape(tile, posteriors, jnp.zeros(widest, features.dtype))
         blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     tiles = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(features) // TILE, *x.shape)), blank)
     found = _Found(jnp.zeros((len(lengths), 2), features.dtype), 0 * lengths, lengths > 0, tiles)
@@ -265,7 +292,7 @@ def _align(
     return Alignment(*fields, *jax.tree.map(jnp.ravel, tiles[3:]))
 
 
-@functools.partial(jax.jit, static_argnames=("best", "exact"))
+@jitted("best", "exact", speech=fits_mixtures, scale=positive)
 def align_speech(
     mixtures: Mixtures,
     speech: Speech,
@@ -275,6 +302,7 @@ def align_speech(
     exact: bool = False,
     rule: WarpRule | None = None,
     log_jacobians: Float[ArrayLike, " warps"] | None = None,
+    scale: Float[ArrayLike, ""] | None = None,
 ) -> Alignment:
     """Find which states explain which frames, in time and memory that follow the frames.
 
@@ -289,8 +317,8 @@ def align_speech(
         exact: Prune nothing. Time then grows with the frames times the transcript's states.
         rule: Makes the search 3-D, for features that have an axis of warps from `Speech.warped`.
         log_jacobians: What each warp adds to a frame's score, in the 3-D search.
+        scale: Multiplies the log probability of every path. Below 1, the posteriors spread.
     """
-    check_speech(speech, mixtures.dim)
     warps, blank = speech.features.shape[1:-1], no_corridor(speech)
     if bool(warps) != bool(rule) or (
         log_jacobians is not None and jnp.shape(log_jacobians) != warps
@@ -309,6 +337,6 @@ def align_speech(
     arrays = mixtures.means, mixtures.variances, mixtures.weights, speech.graph.loops
     dtype = jnp.result_type(speech.features, *arrays)
     speech = dataclasses.replace(speech, features=speech.features.astype(dtype), audio=None)
-    bonus = None if log_jacobians is None else jnp.asarray(log_jacobians, dtype)
-    align = in_turn(functools.partial(_align, best=best, exact=exact))
-    return align(mixtures, speech, corridor, rule, bonus)
+    bonus, scale = (x if x is None else like(speech.features, x)[0] for x in (log_jacobians, scale))
+    align = in_turn(functools.partial(_align, best=best, exact=exact or speech.shared))
+    return align(mixtures, speech, corridor, rule, bonus, scale)

@@ -1,5 +1,6 @@
 """The E-step: align a speaker's speech, and sum what the alignment says of it."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -10,11 +11,19 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from .._arrays import like
+from .._checks import (
+    check_shape,
+    jitted,
+    positive,
+    warp_factor,
+)
 from .._loops import each_chosen, in_turn, untraceable
 from .alignment import Alignment, align_speech
 from .blocks import Slopes, add_slopes
-from .mixtures import Mixtures, Natural, natural, powers, split_terms
-from .speech import TILE, Speech, check_speech, places, tile_features
+from .graph import Graph
+from .mixtures import Mixtures, Natural, natural, own_graph, powers, split_terms
+from .speech import TILE, Speech, fits_mixtures, places, tile_features
 from .statistics import Statistics, from_gradient
 
 T = TypeVar("T")
@@ -40,10 +49,9 @@ class Expectation(eqx.Module):
 
 
 def frame_weights(
-    mixtures: Mixtures, speech: Speech, alignment: Alignment, weights: Weights
+    speech: Speech, alignment: Alignment, weights: Weights
 ) -> Float[Array, "tiles 64"]:
     """What each frame counts for: 0 in padding, and where there is no path."""
-    check_speech(speech, mixtures.dim)
     frames, utterances = speech.features.shape[:-1], speech.lengths.shape
     tiles, _, _, *warps = alignment.occupancy.shape
     if ((tiles * TILE, *warps), alignment.log_likelihoods.shape) != (frames, utterances):
@@ -131,6 +139,13 @@ def _sloped_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return _sloped(*primals), sum(parts, jnp.zeros_like(value))
 
 
+def _at(speech: Speech, alpha: Float[ArrayLike, ""] | None) -> Speech:
+    if alpha is None:
+        return speech
+    check_shape("alpha", alpha)
+    return speech.warped(alpha)
+
+
 def _differentiable(
     value: Array, mixtures: Mixtures, speech: Speech, alignment: Alignment, weights: Array
 ) -> Float[Array, ""]:
@@ -139,7 +154,7 @@ def _differentiable(
     return value + untraceable(jnp.zeros_like(value), weights)
 
 
-@jax.jit
+@jitted(speech=fits_mixtures)
 def accumulate_speech(
     mixtures: Mixtures, speech: Speech, alignment: Alignment, weights: Weights = None
 ) -> Statistics:
@@ -153,11 +168,11 @@ def accumulate_speech(
         alignment: From `align_speech` or `e_step`.
         weights: What each of the speech's frames counts for, or each of its utterances.
     """
-    given = mixtures, speech, alignment, frame_weights(mixtures, speech, alignment, weights)
+    given = mixtures, speech, alignment, frame_weights(speech, alignment, weights)
     return in_turn(lambda *x: from_gradient(x[0], _slopes(*x, model=True)[1]))(*given)
 
 
-@jax.jit
+@jitted(speech=fits_mixtures)
 def aligned_log_likelihood(
     mixtures: Mixtures, speech: Speech, alignment: Alignment, weights: Weights = None
 ) -> Float[Array, ""]:
@@ -167,16 +182,17 @@ def aligned_log_likelihood(
     It is differentiable in the mixtures and the features. Under the model that made the alignment,
     that gradient is the log-likelihood's own.
     """
-    given = mixtures, speech, alignment, frame_weights(mixtures, speech, alignment, weights)
+    given = mixtures, speech, alignment, frame_weights(speech, alignment, weights)
     return _differentiable(in_turn(functools.partial(_slopes, total=True))(*given)[0], *given)
 
 
-@functools.partial(jax.jit, static_argnames="exact")
+@jitted("best", "exact", speech=fits_mixtures, alpha=warp_factor)
 def e_step(
     mixtures: Mixtures,
     speech: Speech,
     *,
     alpha: Float[ArrayLike, ""] | None = None,
+    best: bool = False,
     near: Alignment | None = None,
     exact: bool = False,
 ) -> Expectation:
@@ -189,6 +205,7 @@ def e_step(
         mixtures: The model.
         speech: One speaker's, from `batch_speakers`.
         alpha: The warp, in place of the front end's own. It needs `keep_audio`.
+        best: Use the best path alone, as Viterbi training does.
         near: An earlier alignment of the same speech, which saves the coarse pass.
         exact: Prune nothing. Time then grows with the frames times the transcript's states.
 
@@ -198,11 +215,9 @@ def e_step(
         found = jax.vmap(e_step, (None, 0))(model.mixtures, speech)
         ```
     """
-    if jnp.ndim(alpha if alpha is not None else 0):
-        raise ValueError(f"alpha has shape {jnp.shape(alpha)}, not (): use jax.vmap")  # type: ignore[arg-type]
-    speech = speech if alpha is None else speech.warped(alpha)
-    alignment = align_speech(mixtures, speech, near=near, exact=exact)
-    totals, weights = alignment.log_likelihoods, frame_weights(mixtures, speech, alignment, None)
+    speech = _at(speech, alpha)
+    alignment = align_speech(mixtures, speech, best=best, near=near, exact=exact)
+    totals, weights = alignment.log_likelihoods, frame_weights(speech, alignment, None)
     return Expectation(
         accumulate_speech(mixtures, speech, alignment),
         _differentiable(totals.sum(), mixtures, speech, alignment, weights),
@@ -210,3 +225,43 @@ def e_step(
         (alignment.widened > 0).sum(),
         alignment,
     )
+
+
+@jitted("exact", speech=fits_mixtures, graph=own_graph, alpha=warp_factor, scale=positive)
+def mmi(
+    mixtures: Mixtures,
+    speech: Speech,
+    graph: Graph,
+    *,
+    alpha: Float[ArrayLike, ""] | None = None,
+    scale: Float[ArrayLike, ""] = 0.1,
+    exact: bool = False,
+) -> Float[Array, ""]:
+    """The maximum mutual information objective (Bahl, Brown, de Souza and Mercer, 1986).
+
+        log sum over the transcripts' paths p(path)^k  -  log sum over `graph`'s paths p(path)^k
+
+    Raising it favours what was said over what else might have been. It is summed over the speech,
+    and differentiable as `e_step`'s log-likelihood is. The transcripts have no language model, so
+    the value can be above 0.
+
+    Args:
+        mixtures: The model.
+        speech: One speaker's, from `batch_speakers`.
+        graph: All that might have been said: that of a `Grammar`.
+        alpha: The warp, as for `e_step`.
+        scale: k. Frames are not independent, and at 1 hardly any rival path would count.
+        exact: Prune nothing in the transcripts. The search of `graph` never prunes.
+    """
+
+    def total(speech: Speech) -> tuple[Float[Array, ""], Float[Array, " utterances"]]:
+        alignment = align_speech(mixtures, speech, scale=scale, exact=exact)
+        weights, each = frame_weights(speech, alignment, None), alignment.log_likelihoods
+        weights *= like(weights, scale)[0]
+        return _differentiable(each.sum(), mixtures, speech, alignment, weights), each
+
+    speech = _at(speech, alpha)
+    said, each = total(speech)
+    # An utterance with no path makes the value -inf, and must add nothing to the gradient.
+    speech = dataclasses.replace(speech, lengths=jnp.where(each == -jnp.inf, 0, speech.lengths))
+    return said - total(speech.with_graph(graph))[0] + untraceable(jnp.zeros_like(said), graph)

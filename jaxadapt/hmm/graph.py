@@ -3,6 +3,7 @@
 from typing import Any, Literal
 
 import equinox as eqx
+import jax
 from jaxtyping import Bool, Float, Int
 
 # Graphs are built in NumPy and searched in JAX, so the leaves are arrays of either kind.
@@ -47,6 +48,11 @@ class Graph(eqx.Module):
     arcs: Arcs
     junctions: tuple[Arcs, ...] = ()
     onsets: Bool[Array, " states"] | None = None
+
+
+def scaled(graph: Graph, scale: Float[Array, ""]) -> Graph:
+    """The graph with every log probability multiplied by a positive `scale`."""
+    return jax.tree.map(lambda x: x * scale.astype(x.dtype) if x.dtype.kind == "f" else x, graph)
 
 
 class WarpRule(eqx.Module):

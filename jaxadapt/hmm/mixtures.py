@@ -1,10 +1,9 @@
 """Gaussian mixtures with diagonal variances, and their scores."""
 
 import itertools
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
-import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,9 +11,19 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._arrays import einsum
+from .._checks import (
+    Verdict,
+    check_shape,
+    indices,
+    jitted,
+    require,
+)
+from .graph import Graph
 
 # A mixture is summed relative to its codebook's best Gaussian, whose weight must not vanish.
 SMALLEST_WEIGHT = 1e-30
+_FEW_WARPS = 9  # so many always pass for warps
+_ROUGH = 0.2  # squared second differences over the variance: above this, the axis is time
 
 
 class Mixtures(eqx.Module):
@@ -48,13 +57,15 @@ class Mixtures(eqx.Module):
         streams: Sequence[int] | None = None,
     ) -> None:
         self.means, self.variances, weights = map(jnp.asarray, (means, variances, weights))
-        chex.assert_rank(self.means, 3)
+        check_shape("means", self.means, "codebooks", "components", "dim")
         count, components, dim = self.means.shape
         self.weights = weights[:, None] if weights.ndim == 2 else weights
         self.codebooks = jnp.asarray(np.arange(count) if codebooks is None else codebooks)
         self.streams = (dim,) if streams is None else tuple(map(int, streams))
-        chex.assert_equal_shape([self.means, self.variances])
-        chex.assert_shape(self.weights, (len(self.codebooks), len(self.streams), components))
+        check_shape("variances", self.variances, *self.means.shape)
+        check_shape("weights", self.weights, len(self.codebooks), len(self.streams), components)
+        if codebooks is not None and not isinstance(codebooks, jax.core.Tracer):
+            indices("codebooks", codebooks, count, "codebooks in means")
         if sum(self.streams) != dim:
             raise ValueError(f"streams of widths {self.streams} do not make up {dim} dimensions")
 
@@ -71,6 +82,21 @@ class Mixtures(eqx.Module):
     def per_dimension(self, values: Float[Array, "*rest streams"]) -> Float[Array, "*rest dim"]:
         """Repeat each stream's value over the stream's dimensions."""
         return values[..., np.repeat(np.arange(len(self.streams)), self.streams)]
+
+
+def check_mixtures(mixtures: Mixtures) -> None:
+    check_shape("mixtures.means", mixtures.means, "codebooks", "components", "dim")
+
+
+def own_states(name: str, states: Any, given: Mapping[str, Any]) -> Verdict:
+    """The rule for numbers of the states of `mixtures`."""
+    check_mixtures(given["mixtures"])
+    check_shape(name, states, "states")
+    return indices(name, states, len(given["mixtures"].codebooks), "states in mixtures")
+
+
+def own_graph(name: str, graph: Graph, given: Mapping[str, Any]) -> Verdict:
+    return own_states(f"{name}.emissions", graph.emissions, given)
 
 
 def replace(mixtures: Mixtures, **arrays: Array) -> Mixtures:
@@ -114,8 +140,7 @@ class Natural(NamedTuple):
 
 
 def natural(mixtures: Mixtures) -> Natural:
-    # Without the barrier, XLA would work at length on mixtures that a jitted function closes over.
-    mixtures = jax.lax.optimization_barrier(mixtures)
+    check_mixtures(mixtures)
     mean, variance = mixtures.means, mixtures.variances
     spread = mean**2 / variance + jnp.log(2 * jnp.pi * variance)
     constant, *slopes = (by_stream(mixtures, x) for x in (spread, mean / variance, -0.5 / variance))
@@ -175,7 +200,27 @@ def score_states(
     return jax.lax.map(mix, (codebooks, weights), batch_size=16)
 
 
-@jax.jit
+def _not_a_batch(name: str, features: Any, _: object) -> Verdict:
+    """A batch has the rank of features at several warps, but a long and rough second axis."""
+    if features.ndim != 3 or features.shape[1] <= max(len(features), _FEW_WARPS):
+        return None
+
+    def smooth(x: Any) -> Any:
+        xp = x.__array_namespace__()
+        x = xp.where(abs(x) < 1e15, x, 0)  # padding may hold anything
+        return (xp.diff(x, n=2, axis=1) ** 2).sum() <= _ROUGH * x.var((0, 1)).mean() * x.size
+
+    return require(
+        smooth,
+        features,
+        lambda x: (
+            f"{name} has shape {x.shape}, not (frames, dim) or (frames, warps, dim): "
+            "for a batch, use jax.vmap"
+        ),
+    )
+
+
+@jitted(features=_not_a_batch, states=own_states)
 def score(
     mixtures: Mixtures,
     features: Float[Array, "frames *warps dim"],
@@ -184,11 +229,13 @@ def score(
     """The log-likelihood of each frame under each of `states` (by default, all).
 
     log b_s(x) = sum over streams f of log sum_k w[s, f, k] N(x_f; mean[c(s), k], var[c(s), k])
+
+    A middle axis is of warps, for the 3-D search. For a batch of utterances, use `jax.vmap`.
     """
     if features.ndim == 3:
         flat = score(mixtures, features.reshape(-1, features.shape[2]), states)
         return flat.reshape(*features.shape[:2], flat.shape[1]).mT
-    chex.assert_shape(features, (None, mixtures.dim))
+    check_shape("features", features, "frames", mixtures.dim)
     states = jnp.arange(len(mixtures.codebooks)) if states is None else states
     terms = powers(mixtures, features)
     return score_states(natural(mixtures), mixtures.codebooks, states, terms).T

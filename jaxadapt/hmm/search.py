@@ -9,17 +9,23 @@ of candidate warps. With a(d', d) from the rule:
     score(t, q, d) = max over q', d' [score(t-1, q', d') + log a(q', q) + log a(d', d)] + b(t, q, d)
 """
 
+from collections.abc import Mapping
 from typing import Any
 
-import chex
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._arrays import divide, zero_padding
+from .._checks import (
+    Verdict,
+    check_shape,
+    indices,
+    jitted,
+    whole,
+)
 from .graph import Graph, WarpRule
-from .mixtures import Mixtures, score
+from .mixtures import Mixtures, own_graph, score
 from .recursion import advance, finish, retreat, trace
 
 
@@ -54,6 +60,17 @@ class BestPath(eqx.Module):
     warps: Int[Array, " frames"] | None = None
 
 
+def _fits_scores(name: str, graph: Graph, given: Mapping[str, Any]) -> Verdict:
+    scores, warps = given["scores"], ["warps"] * bool(given.get("rule"))
+    check_shape("scores", scores, "frames", "columns", *warps)
+    for field in "loops", "emissions", "initial", "final":
+        check_shape(f"{name}.{field}", getattr(graph, field), graph.loops.shape[-1])
+    return indices(f"{name}.emissions", graph.emissions, scores.shape[1], "columns in scores")
+
+
+_search = jitted(graph=_fits_scores, length=whole)
+
+
 def _sweep(
     graph: Graph,
     scores: Float[Array, "frames columns *warps"],
@@ -62,8 +79,6 @@ def _sweep(
     best: bool,
 ) -> tuple[Float[Array, ""], tuple[Any, ...]]:
     """The forward sweep: the score, and the arguments of the walk back."""
-    chex.assert_rank(scores, 3 if rule else 2)
-    chex.assert_shape([graph.emissions, graph.initial, graph.final], graph.loops.shape)
     times = jnp.arange(len(scores))
     length = jnp.minimum(len(scores), len(scores) if length is None else length)
     alpha = jnp.zeros((len(graph.loops), *scores.shape[2:]), jnp.result_type(scores, graph.loops))
@@ -72,7 +87,7 @@ def _sweep(
     return total, (graph, last, trail, times, length, rule)
 
 
-@jax.jit
+@_search
 def forward(
     graph: Graph,
     scores: Float[Array, "frames columns *warps"],
@@ -84,7 +99,7 @@ def forward(
     return _sweep(graph, scores, length, rule, best=False)[0]
 
 
-@jax.jit
+@_search
 def forward_backward(
     graph: Graph,
     scores: Float[Array, "frames columns *warps"],
@@ -100,7 +115,7 @@ def forward_backward(
     return Posteriors(total, divide(occupancy, sums), loops)
 
 
-@jax.jit
+@_search
 def viterbi(
     graph: Graph,
     scores: Float[Array, "frames columns *warps"],
@@ -117,7 +132,7 @@ def viterbi(
     return BestPath(total, states, entered, jnp.where(cells < 0, -1, warps))
 
 
-@jax.jit
+@jitted(graph=own_graph, length=whole)
 def log_likelihood(
     mixtures: Mixtures,
     graph: Graph,
@@ -125,6 +140,7 @@ def log_likelihood(
     length: Int[ArrayLike, ""] | None = None,
 ) -> Float[Array, ""]:
     """`forward` on the mixtures' scores, computing only those that the graph needs."""
+    check_shape("features", features, "frames", mixtures.dim)
     features = zero_padding(features, length)
     if len(graph.emissions) >= len(mixtures.codebooks):
         return forward(graph, score(mixtures, features), length)

@@ -2,15 +2,25 @@
 
 import dataclasses
 import functools
+from collections.abc import Mapping
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from .._checks import (
+    Verdict,
+    check_shape,
+    jitted,
+    warp_factor,
+)
 from ..features.extract import extract_packed
 from ..features.frontend import Frontend
 from .graph import Graph
+from .mixtures import own_graph
 
 TILE = 64  # frames that are searched and scored together
 
@@ -39,6 +49,7 @@ class Speech(eqx.Module):
         most_states: No utterance's graph is larger.
         phone_states: The graph is made of runs of so many states, each entered at its first.
         audio: The samples, if they were kept.
+        shared: Whether every utterance has the whole graph, as after `with_graph`.
     """
 
     features: Float[Array, "frames *warps dim"]
@@ -50,10 +61,24 @@ class Speech(eqx.Module):
     most_states: int = eqx.field(static=True)
     phone_states: int = eqx.field(static=True, default=1)
     audio: Audio | None = None
+    shared: bool = eqx.field(static=True, default=False)
 
     def warped(self, alpha: Float[ArrayLike, " *warps"]) -> "Speech":
         """The speech with its features made anew at `alpha`. Several give an axis of warps."""
         return dataclasses.replace(self, features=_extract(self, alpha))
+
+    def with_graph(self, graph: Graph) -> "Speech":
+        """The speech with one graph, such as a `Grammar`'s, in place of every transcript.
+
+        Its arcs may lead anywhere, so searches in it are exact.
+        """
+        check_shape("speech.lengths", self.lengths, "utterances")
+        check_shape("graph.loops", graph.loops, "states")
+        states = len(graph.loops)
+        spans: Any = np.tile(np.array([0, states], np.int32), (len(self.lengths), 1))
+        return dataclasses.replace(
+            self, graph=graph, spans=spans, most_states=states, phone_states=1, shared=True
+        )
 
 
 def check_speech(speech: Speech, dim: int | None = None) -> None:
@@ -68,6 +93,11 @@ def check_speech(speech: Speech, dim: int | None = None) -> None:
         )
 
 
+def fits_mixtures(name: str, speech: Speech, given: Mapping[str, Any]) -> Verdict:
+    check_speech(speech, given["mixtures"].dim)
+    return own_graph(f"{name}.graph", speech.graph, given)
+
+
 def places(speech: Speech) -> tuple[Int[Array, " frames"], Int[Array, " frames"]]:
     """Each frame's utterance, and its number in that. Padding lies beyond an utterance's length."""
     frames, starts = jnp.arange(len(speech.features), dtype=speech.lengths.dtype), speech.starts
@@ -80,13 +110,11 @@ def tile_features(speech: Speech, tile: Int[Array, ""]) -> Float[Array, "tile*wa
     return features.reshape(-1, features.shape[-1])
 
 
-@jax.jit
+@jitted(alpha=warp_factor)
 def _extract(speech: Speech, alpha: Float[Array, " *warps"]) -> Float[Array, "frames *warps dim"]:
     check_speech(speech)
     if (audio := speech.audio) is None:
         raise ValueError("alpha needs the samples: call batch_speakers with keep_audio=True")
-    # Without the barrier, XLA would work at length on speech that a jitted function closes over.
-    speech, audio = jax.lax.optimization_barrier((speech, audio))
     owners, position = places(speech)
     given = audio.frontend, audio.samples, position, audio.lengths[owners]
     extract = functools.partial(extract_packed, *given, one_speaker=True)

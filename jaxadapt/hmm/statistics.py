@@ -1,30 +1,63 @@
 """Sufficient statistics: all that a model-space method needs to know of the speech."""
 
+from collections.abc import Callable
 from typing import Self
 
-import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._arrays import divide, zero_padding
-from .mixtures import SMALLEST_WEIGHT, Mixtures, Natural, natural, powers, score_states, split_terms
+from .._checks import (
+    check_shape,
+    jitted,
+    whole,
+)
+from .mixtures import (
+    SMALLEST_WEIGHT,
+    Mixtures,
+    Natural,
+    check_mixtures,
+    natural,
+    own_states,
+    powers,
+    score_states,
+    split_terms,
+)
 
 
 class Additive(eqx.Module):
-    """Sums over frames. Those of two stretches of speech add with `+`, and many with `sum`."""
+    """Sums over frames. They take `+`, `sum` and `-`, and `*` and `/` with a number."""
+
+    __array_ufunc__ = None  # or a NumPy number on the left would not defer to `__rmul__`
 
     def __add__(self, other: Self) -> Self:
-        chex.assert_trees_all_equal_shapes(self, other)
+        if type(other) is not type(self):
+            return NotImplemented
+        for name, own in vars(self).items():
+            check_shape(f"the right side's {name}", getattr(other, name), *jnp.shape(own))
         return jax.tree.map(jnp.add, self, other)
 
     def __radd__(self, other: int) -> Self:
         return self if other == 0 else NotImplemented
 
+    def __sub__(self, other: Self) -> Self:
+        return self + -1 * other
+
+    def __mul__(self, weight: Float[ArrayLike, ""]) -> Self:
+        check_shape("the weight of statistics", weight)
+        return jax.tree.map(lambda x: x * jnp.asarray(weight).astype(jnp.result_type(x)), self)
+
+    def __rmul__(self, weight: Float[ArrayLike, ""]) -> Self:
+        return self * weight
+
+    def __truediv__(self, divisor: Float[ArrayLike, ""]) -> Self:
+        return self * jnp.reciprocal(jnp.asarray(divisor, float))
+
 
 class Statistics(Additive):
-    """Sums over frames, weighted by each Gaussian's posterior. They add with `+`.
+    """Sums over frames, weighted by each Gaussian's posterior. They take `+`, `-` and a factor.
 
     Attributes:
         occupancy: The sum of the posteriors, n.
@@ -50,8 +83,11 @@ def no_statistics(mixtures: Mixtures) -> Statistics:
 
 
 def check_statistics(mixtures: Mixtures, statistics: Statistics) -> None:
-    chex.assert_equal_shape([mixtures.means, statistics.first, statistics.second])
-    chex.assert_shape(statistics.occupancy, (*mixtures.means.shape[:2], len(mixtures.streams)))
+    check_mixtures(mixtures)
+    check_shape("statistics.first", statistics.first, *mixtures.means.shape)
+    check_shape("statistics.second", statistics.second, *mixtures.means.shape)
+    gaussians = *mixtures.means.shape[:2], len(mixtures.streams)
+    check_shape("statistics.occupancy", statistics.occupancy, *gaussians)
 
 
 def from_gradient(mixtures: Mixtures, gradient: Natural) -> Statistics:
@@ -65,7 +101,22 @@ def from_gradient(mixtures: Mixtures, gradient: Natural) -> Statistics:
     return Statistics(gradient.coefficients[..., 0].mT, first, second, by_state)
 
 
-@jax.jit
+def weighted_score(
+    mixtures: Mixtures,
+    features: Float[Array, "frames dim"],
+    occupancy: Float[Array, "frames chosen"],
+    states: Int[Array, " chosen"] | None,
+    length: Int[ArrayLike, ""] | None,
+) -> Callable[[Natural, Array], Float[Array, ""]]:
+    """The posterior-weighted sum of the scores, as a function of `natural` and `powers`."""
+    states = jnp.arange(len(mixtures.codebooks)) if states is None else states
+    check_shape("features", features, "frames", mixtures.dim)
+    check_shape("occupancy", occupancy, len(features), len(states))
+    weights = zero_padding(occupancy, length).T
+    return lambda model, x: jnp.sum(weights * score_states(model, mixtures.codebooks, states, x))
+
+
+@jitted(states=own_states, length=whole)
 def accumulate(
     mixtures: Mixtures,
     features: Float[Array, "frames dim"],
@@ -81,19 +132,12 @@ def accumulate(
         statistics = accumulate(mixtures, features, posteriors.occupancy, graph.emissions)
         ```
     """
-    states = jnp.arange(len(mixtures.codebooks)) if states is None else states
-    chex.assert_shape(features, (None, mixtures.dim))
-    chex.assert_shape(occupancy, (len(features), len(states)))
-    features, occupancy = zero_padding(features, length), zero_padding(occupancy, length)
-
-    def weighted_score(model: Natural) -> Float[Array, ""]:
-        terms = powers(mixtures, features)
-        return jnp.sum(occupancy.T * score_states(model, mixtures.codebooks, states, terms))
-
-    return from_gradient(mixtures, jax.grad(weighted_score)(natural(mixtures)))
+    total = weighted_score(mixtures, features, occupancy, states, length)
+    terms = powers(mixtures, zero_padding(features, length))
+    return from_gradient(mixtures, jax.grad(total)(natural(mixtures), terms))
 
 
-@jax.jit
+@jitted()
 def expected_log_likelihood(mixtures: Mixtures, statistics: Statistics) -> Float[Array, ""]:
     """The log-likelihood of the speech behind `statistics`, with its alignment held fixed.
 
@@ -112,6 +156,7 @@ def gaussian_term(mixtures: Mixtures, statistics: Statistics) -> Float[Array, ""
 
 
 def weight_term(mixtures: Mixtures, statistics: Statistics) -> Float[Array, ""]:
+    check_shape("statistics.state_occupancy", statistics.state_occupancy, *mixtures.weights.shape)
     return jnp.sum(statistics.state_occupancy * jnp.log(mixtures.weights + SMALLEST_WEIGHT))
 
 

@@ -182,7 +182,9 @@ class Sweep:
                 total, back = jax.tree.map(
                     lambda x, old: jnp.where(index == stretches - 1, x, old), ending, (total, back)
                 )
-                back, result = repeat(count * (index >= stretches - 1), backward, (back, result))
+                back, result = repeat(
+                    jnp.where(index >= stretches - 1, count, 0), backward, (back, result)
+                )
                 return state, checkpoints, total, back, result
 
             numbers = jnp.minimum(jnp.arange(most_tiles + 1, dtype=jnp.int32), tiles - 1)

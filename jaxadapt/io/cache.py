@@ -6,7 +6,6 @@ import mmap
 import os
 import tempfile
 from collections.abc import Iterable
-from importlib import metadata
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,6 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from .. import __version__
 from ..errors import InputError
 from .corpus import Utterance
 
@@ -33,7 +33,7 @@ class FeatureCache:
 
     def __init__(self, folder: Path, *settings: Any) -> None:
         leaves, structure = jax.tree.flatten(settings)
-        made = metadata.version("jaxadapt"), structure, [np.asarray(x).tolist() for x in leaves]
+        made = __version__, structure, [np.asarray(x).tolist() for x in leaves]
         self.folder = folder / hashlib.sha256(repr(made).encode()).hexdigest()[:16]
 
     def _path(self, utterance: Utterance) -> Path:

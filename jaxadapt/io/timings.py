@@ -2,17 +2,10 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 from praatio import textgrid
 
-
-class Interval(NamedTuple):
-    """A word or phone, timed in seconds from the start of its recording."""
-
-    start: float
-    end: float
-    label: str
+from ..language.segments import Interval
 
 
 def write_textgrid(tiers: Mapping[str, Sequence[Interval]], seconds: float, path: Path) -> None:

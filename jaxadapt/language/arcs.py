@@ -117,6 +117,8 @@ def make_graph(
         )
     if not all(np.all(p >= 0) for p in (matrix, start, end)):
         raise ValueError("make_graph takes probabilities, and these are negative or NaN")
+    if columns.min(initial=0) < 0:
+        raise ValueError(f"emissions are columns of the scores, and one is {columns.min()}")
     dtype = np.result_type(matrix, np.float32)
     with np.errstate(divide="ignore"):
         matrix, start, end = (np.log(p.astype(dtype)) for p in (matrix, start, end))

@@ -34,11 +34,14 @@ def _split(token: str, keep: str) -> list[str]:
     return "".join(" " if mark else c for c, mark in zip(token, marks, strict=True)).split()
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Lexicon:
     """Words and their pronunciations, each a tuple of phone names."""
 
     entries: Mapping[str, tuple[Pronunciation, ...]]
+
+    def __repr__(self) -> str:
+        return f"<Lexicon: {len(self.entries)} words>"
 
     @functools.cached_property
     def _folded(self) -> dict[str, str]:

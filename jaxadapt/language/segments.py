@@ -5,16 +5,26 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
+from .._checks import check_shape
+from ..features.frontend import Frontend
+from ..hmm.search import BestPath
 from .network import NO_WORD, PAUSE, Network
 from .topology import Topology
 
 
-class Segment(NamedTuple):
-    """A word or phone, from frame `start` up to but not including `stop`."""
+class Interval(NamedTuple):
+    """A word or phone, timed in seconds from the start of its recording."""
 
+    start: float
+    end: float
     label: str
-    start: int
-    stop: int
+
+
+class Timed(NamedTuple):
+    """The `words` and `phones` of a path, each an `Interval`. Pauses are the gaps between them."""
+
+    words: list[Interval]
+    phones: list[Interval]
 
 
 def _visits(
@@ -26,36 +36,39 @@ def _visits(
     return phone[starts], np.append(starts, len(nodes))
 
 
-def segments(
-    network: Network,
-    topology: Topology,
-    nodes: Int[np.ndarray, " frames"],
-    entered: Bool[np.ndarray, " frames"],
-) -> tuple[list[Segment], list[Segment]]:
-    """The words and the phones of a path. Pauses are the gaps between them."""
-    visited, edges = _visits(topology, nodes, entered)
-    words: list[Segment] = []
-    phones = []
-    for node, start, stop in zip(visited, edges.tolist(), edges[1:].tolist(), strict=False):
+def timings(
+    network: Network, topology: Topology, frontend: Frontend, path: BestPath, start: float = 0.0
+) -> Timed:
+    """Of a path through the network's graph, whose first frame is at `start` seconds."""
+    states, entered = np.asarray(path.states), np.asarray(path.entered)
+    check_shape("path.states", states, "frames")
+    if (
+        np.isnan(path.log_likelihood)
+        or states.max(initial=0) >= topology.states[network.units].size
+    ):
+        raise ValueError("the path is not one through this graph")
+    visited, edges = _visits(topology, states[states >= 0], entered[states >= 0])
+    times = (start + edges * (frontend.hop / frontend.sample_rate)).round(6).tolist()
+    found = Timed([], [])
+    for node, begin, end in zip(visited, times, times[1:], strict=False):
         if (word := network.starts[node]) == PAUSE:
             continue
-        phones.append(
-            Segment(topology.phones[topology.unit_phones[network.units[node]]], start, stop)
-        )
+        phone = topology.phones[topology.unit_phones[network.units[node]]]
+        found.phones.append(Interval(begin, end, phone))
         if word == NO_WORD:
-            words[-1] = words[-1]._replace(stop=stop)
+            found.words[-1] = found.words[-1]._replace(end=end)
         else:
-            words.append(Segment(network.words[word], start, stop))
-    return words, phones
+            found.words.append(Interval(begin, end, network.words[word]))
+    return found
 
 
 def frame_contexts(
-    network: Network,
-    topology: Topology,
-    nodes: Int[np.ndarray, " frames"],
-    entered: Bool[np.ndarray, " frames"],
+    network: Network, topology: Topology, path: BestPath
 ) -> Int[np.ndarray, "frames 5"]:
     """Each frame's position in the word, phone, left and right neighbour, and state number."""
+    nodes, entered = (
+        np.asarray(x)[np.asarray(path.states) >= 0] for x in (path.states, path.entered)
+    )
     visited, edges = _visits(topology, nodes, entered)
     phones = topology.unit_phones[network.units[visited]]
     seen = np.array([topology.silence, *map(topology.context, phones), topology.silence])

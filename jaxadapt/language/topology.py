@@ -19,7 +19,7 @@ class Position(enum.IntEnum):
     SINGLE = 3
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Topology:
     """The phones of a model, and a left-to-right HMM (a unit) for each one in context.
 
@@ -59,6 +59,9 @@ class Topology:
         ]:
             if values.size and not 0 <= values.min() <= values.max() < limit:
                 raise ValueError(f"a unit refers to a {what} beyond the {limit} that there can be")
+
+    def __repr__(self) -> str:
+        return f"<Topology: {len(self.phones)} phones, {len(self.contexts)} triphones>"
 
     @functools.cached_property
     def numbers(self) -> dict[str, int]:

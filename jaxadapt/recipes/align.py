@@ -3,8 +3,8 @@
 import contextlib
 import dataclasses
 from pathlib import Path
-from typing import NamedTuple
 
+import numpy as np
 import soundfile
 
 from ..corpus.extraction import Skipped
@@ -21,16 +21,10 @@ from ..corpus.packing import batches
 from ..corpus.transcripts import NO_PATH, nothing_usable, prepare
 from ..io.corpus import Utterance
 from ..io.output import file_names, staged
-from ..io.timings import Interval, format_ctm, write_textgrid
-from ..language.segments import Segment, segments
-from ..model import Model
+from ..io.timings import format_ctm, write_textgrid
+from ..language.segments import Interval, Timed, timings
 from ..runtime.progress import Progress, silent, tracked
 from .passes import align_each
-
-
-class Timed(NamedTuple):
-    words: list[Interval]
-    phones: list[Interval]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,16 +39,6 @@ class Aligned:
 
     utterances: dict[str, Timed]
     skipped: Skipped
-
-
-def _timed(model: Model, utterance: Utterance, found: list[Segment]) -> list[Interval]:
-    step = model.frontend.hop / model.frontend.sample_rate
-    return [
-        Interval(
-            round(utterance.start + start * step, 6), round(utterance.start + stop * step, 6), label
-        )
-        for label, start, stop in found
-    ]
 
 
 def _write(utterances: list[Utterance], timed: dict[str, Timed], folder: Path) -> None:
@@ -111,11 +95,11 @@ def align_corpus(
             for u, network, path in zip(
                 batch.utterances, batch.networks, batch.paths(), strict=True
             ):
-                if len(path[0]) == 0:
+                if np.isfinite(path.log_likelihood):
+                    timed = timings(network, loaded.topology, loaded.frontend, path, u.start)
+                    result.utterances[u.id] = timed
+                else:
                     result.skipped[u.id] = NO_PATH
-                    continue
-                tiers = segments(network, loaded.topology, *path)
-                result.utterances[u.id] = Timed(*(_timed(loaded, u, tier) for tier in tiers))
         if not result.utterances:
             raise nothing_usable(describe(data), result.skipped)
         if folder:

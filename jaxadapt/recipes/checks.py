@@ -1,11 +1,14 @@
 """Checking options, with messages that name their flags."""
 
 import dataclasses
+import difflib
 import typing
-from collections.abc import Container
-from typing import Any, Literal
+from collections.abc import Container, Mapping
+from typing import Any, Literal, TypeVar
 
 from ..errors import InputError
+
+T = TypeVar("T")
 
 
 def as_flag(name: str) -> str:
@@ -14,6 +17,17 @@ def as_flag(name: str) -> str:
 
 def field_names(kind: type) -> set[str]:
     return {field.name for field in dataclasses.fields(kind)}
+
+
+def build(kind: type[T], options: Mapping[str, object]) -> T:
+    """The options of a function's `**options`. A misspelt one is named, with what it may mean."""
+    for name in sorted(options.keys() - field_names(kind)):
+        near = difflib.get_close_matches(name, field_names(kind), 1)
+        raise TypeError(
+            f"'{name}' is no option of {kind.__name__}"
+            + "".join(f"; did you mean '{x}'?" for x in near)
+        )
+    return kind(**options)
 
 
 def pick(options: Any, kind: type) -> dict[str, Any]:

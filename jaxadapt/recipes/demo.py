@@ -14,6 +14,7 @@ from ..io.audio import read_audio, to_pcm
 from ..io.espeak import speak
 from ..io.lexicon import format_lexicon
 from ..io.models import load_model, locate_model
+from ..io.output import staged
 from ..language.lexicon import Lexicon
 from ..runtime.progress import Progress, silent, tracked
 from .adapt.job import adapt_model
@@ -69,6 +70,14 @@ def record(folder: Path, voice: str, sentences: list[str]) -> None:
         (folder / f"{number}.txt").write_text(sentence)
 
 
+def demo_corpus(out: str | Path) -> Path:
+    """Write 16 sentences by each of three synthetic voices, as a corpus in the new folder `out`."""
+    with staged(Path(out)) as folder:
+        for name, voice in VOICES.items():
+            record(folder / name, voice, ADAPT_ON)
+    return Path(out)
+
+
 def _word_loop(words: list[str]) -> str:
     """An ARPA model in which every word is equally likely."""
     entries = [f"{-math.log10(len(words) + 1):.4f} {word}" for word in ["<s>", "</s>", *words]]
@@ -97,8 +106,8 @@ def run_demo(progress: Progress = silent) -> list[DemoResult]:
     import_extra("pocketsphinx", "demo", "the demo")
     with tempfile.TemporaryDirectory(prefix="jaxadapt-demo-") as temporary:
         root = Path(temporary)
+        demo_corpus(root / "adapt")
         for name, voice in tracked(VOICES.items(), progress, "Speaking", len(VOICES)):
-            record(root / "adapt" / name, voice, ADAPT_ON)
             record(root / "test" / name, voice, TEST_ON)
         model = load_model("en-us")
         reports = adapt_model(model, root / "adapt", root / "out", progress=progress)

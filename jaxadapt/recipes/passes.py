@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool
 
-from ..adapt.fmllr import FeatureStatistics, accumulate_speech_features
+from ..adapt.fmllr import FeatureStatistics, FeatureTransform, accumulate_speech_features, fmllr
 from ..corpus.packing import Batch
 from ..hmm.alignment import align_speech, no_corridor
 from ..hmm.expectation import accumulate_speech, aligned_log_likelihood
@@ -17,7 +17,9 @@ from ..hmm.statistics import Statistics, no_statistics
 from ..runtime.compiled import stored
 from ..runtime.threads import parallel_map
 
-T = TypeVar("T")
+Sums = TypeVar("Sums", Statistics, FeatureStatistics)
+
+PRIOR_FRAMES = 100.0  # of a transform that is found while recognising or training
 
 _align, _accumulate, _score = map(stored, (align_speech, accumulate_speech, aligned_log_likelihood))
 _accumulate_features, _nothing = stored(accumulate_speech_features), stored(no_statistics)
@@ -25,8 +27,8 @@ _accumulate_features, _nothing = stored(accumulate_speech_features), stored(no_s
 
 @stored
 @jax.jit
-def add(first: T, second: T) -> T:
-    return jax.tree.map(jax.numpy.add, first, second)
+def add(first: Sums, second: Sums) -> Sums:
+    return first + second
 
 
 def align(mixtures: Mixtures, batch: Batch, **options: Any) -> Batch:
@@ -45,8 +47,8 @@ def aligned(mixtures: Mixtures, batches: Iterable[Batch], **options: Any) -> lis
     return list(align_each(mixtures, batches, **options))
 
 
-def _each(function: Callable[..., T], mixtures: Mixtures, batches: Iterable[Batch]) -> Iterator[T]:
-    def one(batch: Batch) -> T:
+def _each(function: Callable[..., Any], mixtures: Mixtures, batches: Iterable[Batch]) -> Iterator:
+    def one(batch: Batch) -> Any:
         return jax.block_until_ready(function(mixtures, batch.speech, batch.alignment))
 
     return parallel_map(one, batches, 1)
@@ -59,6 +61,13 @@ def statistics(mixtures: Mixtures, batches: Iterable[Batch]) -> Statistics:
 
 def feature_statistics(mixtures: Mixtures, batches: Iterable[Batch]) -> FeatureStatistics:
     return functools.reduce(add, _each(_accumulate_features, mixtures, batches))
+
+
+def improve_transform(
+    transform: FeatureTransform, mixtures: Mixtures, batches: Iterable[Batch]
+) -> FeatureTransform:
+    """One EM step of a speaker's fMLLR. The batches' features are those that `transform` gives."""
+    return fmllr(mixtures, feature_statistics(mixtures, batches), prior=PRIOR_FRAMES) @ transform
 
 
 def held_score(mixtures: Mixtures, batches: Iterable[Batch]) -> float:

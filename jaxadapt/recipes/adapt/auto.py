@@ -1,6 +1,5 @@
 """`adapt`'s default: the self-sizing estimator, with fresh alignments and a held-out check."""
 
-import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -19,7 +18,7 @@ from ...hmm.mixtures import Mixtures, replace
 from ...hmm.statistics import Statistics
 from ...runtime.compiled import stored
 from .. import passes
-from .speaker import Speaker, climb
+from .speaker import Speaker, uphill
 
 AUTO_CLASSES, AUTO_BRANCHES = 16, 4
 _FOLDS = 4
@@ -61,23 +60,6 @@ class _Start(NamedTuple):
     aligned: list[Batch]
 
 
-def _coverage(speaker: Speaker) -> float:
-    """The share of the phones in the lexicon's words that the speaker was heard to say."""
-    lexicon, topology = speaker.model.lexicon, speaker.model.topology
-    heard = {
-        phone
-        for item in speaker.speech
-        for phone in topology.unit_phones[item.network.units].tolist()
-    }
-    sample = itertools.islice(
-        lexicon.entries.values(), None, None, 1 + len(lexicon.entries) // 2000
-    )
-    phones = [
-        topology.numbers[name] for ways in sample for name in ways[0] if name in topology.numbers
-    ]
-    return float(np.mean([phone in heard for phone in phones])) if phones else 1.0
-
-
 def _mean_prior(
     start: Mixtures, means: Array, folds: Statistics, held: Sequence[list[Batch]]
 ) -> float:
@@ -90,7 +72,7 @@ def _mean_prior(
         own = (_own_means(start, means, folds, fold, PRIORS[index].item()) for fold in _NUMBERS)
         return sum(map(passes.held_score, (replace(start, means=x) for x in own), held))
 
-    scores = climb(score, len(PRIORS) // 2 + 1, len(PRIORS))
+    scores = uphill(score, len(PRIORS) // 2 + 1, len(PRIORS))
     return PRIORS[max(scores, key=scores.__getitem__)].item()
 
 
@@ -100,7 +82,7 @@ def adapt_automatically(
     """The new mixtures, what was done in words, and the choices behind it."""
     # Adapting to a few phones favours the words that have them, which no likelihood shows. So the
     # speech counts for little until most phones have been heard.
-    trust = max(_coverage(speaker) ** 3, 1e-6)
+    trust = max(speaker.model.coverage(*(b.speech for b in speaker.aligned(start))) ** 3, 1e-6)
 
     def warmed(origin: Mixtures, mixtures: Mixtures, aligned: list[Batch]) -> _Start:
         statistics = passes.statistics(mixtures, aligned)

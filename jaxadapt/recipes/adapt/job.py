@@ -6,7 +6,7 @@ import math
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 from jax.sharding import Mesh
 
@@ -27,7 +27,7 @@ from ...corpus.inputs import (
     describe,
     input_paths,
 )
-from ...corpus.transcripts import Transcribed, nothing_usable, require_lexicon, with_networks
+from ...corpus.transcripts import Transcribed, nothing_usable, with_networks
 from ...errors import InputError, notify
 from ...io.audio import read_audio
 from ...io.corpus import Utterance, by_speaker
@@ -39,7 +39,8 @@ from ...runtime.cluster import Cluster
 from ...runtime.progress import Progress, silent, tracked
 from ..bank.options import SelectionOptions
 from ..bank.selection import NO_SPEECH, Bank
-from ..checks import field_names, pick, refuse
+from ..checks import build, field_names, pick, refuse
+from ..keywords import AdaptKeywords
 from ..recognize.options import SearchOptions
 from ..recognize.recognizer import Recognizer
 from .methods import Adapter
@@ -175,7 +176,7 @@ def adapt_model(
     mesh: Mesh | None = None,
     force: bool = False,
     progress: Progress = silent,
-    **options: Any,
+    **options: Unpack[AdaptKeywords],
 ) -> dict[str, SpeakerReport]:
     """Write an adapted model for each speaker to `out/<speaker>`, and `out/report.json`.
 
@@ -195,7 +196,7 @@ def adapt_model(
     Returns:
         The report, by speaker.
     """
-    settings, utterances = AdaptOptions(**options), as_corpus(data)
+    settings, utterances = build(AdaptOptions, options), as_corpus(data)
     if first_pass:
         refuse(settings, field_names(SearchOptions), "has no effect with a first_pass")
         if settings.bank and settings.method == "none":
@@ -213,7 +214,7 @@ def adapt_model(
     with cluster.staged(Path(out), force, inputs) as root:
         bank, adapter = _open_bank(loaded, settings), Adapter(loaded, settings)
         if not (alone := bank and settings.method == "none"):
-            require_lexicon(loaded)
+            loaded.require_lexicon()
             if settings.unsupervised and not first_pass:
                 first_pass = Recognizer(loaded, **pick(settings, SearchOptions))
 

@@ -1,7 +1,6 @@
 """How to adapt."""
 
 import dataclasses
-import math
 from typing import Literal
 
 from ...errors import InputError
@@ -11,6 +10,8 @@ from ..recognize.options import SearchOptions
 
 Method = Literal["auto", "none", "mllr", "map", "mllr+map", "vfs", "ml", "warp"]
 _MAP_OPTIONS = ["tau", "variance_tau", "weight_tau"]
+Ladder = Literal["bias", "diagonal", "banded", "block", "full", "ladder", "banded-ladder"]
+Control = Literal["class", "total"]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -24,25 +25,24 @@ class MllrOptions:
         no_offset: Leave out MLLR's offset.
         classes: MLLR's regression classes, a power of two. If several, silence gets one more.
         control: Whether a class's own speech decides its structure, or the speaker's total.
-        min_frames: The frames that any structure needs. By default, its number of parameters.
+        min_frames: The frames that any structure needs. By default, its number of parameters, or
+            none with a prior.
         prior: MLLR's trust in the parent class's transform, in frames. By default none, except in
             incremental adaptation.
     """
 
-    structure: Literal["bias", "diagonal", "banded", "block", "full", "ladder", "banded-ladder"] = (
-        "full"
-    )
+    structure: Ladder = "full"
     band: int = 1
     no_offset: bool = False
     classes: int = 1
-    control: Literal["class", "total"] = "class"
+    control: Control = "class"
     min_frames: float | None = None
     prior: float | None = None
 
     def _check_mllr(self) -> None:
         check(self, classes=1, band=0, min_frames=0, prior=0)
-        if self.classes & (self.classes - 1) or self.classes > 256 or self.prior == math.inf:
-            raise InputError("--classes must be a power of two up to 256, and --prior finite")
+        if self.classes & (self.classes - 1) or self.classes > 256:
+            raise InputError("--classes must be a power of two up to 256")
         if self.classes == 1:
             refuse(self, ["control"], "has no effect with one class")
         if "banded" not in self.structure:

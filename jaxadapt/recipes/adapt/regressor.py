@@ -1,16 +1,12 @@
 """MLLR as the options describe it, for one model."""
 
-import functools
-import itertools
-
 import numpy as np
 
 from ...adapt.mllr import mllr
-from ...adapt.structure import Structure, structure_mask
+from ...adapt.structure import LADDERS, structure_ladder
 from ...adapt.transform import Transform
 from ...adapt.tree import ClassTree, class_tree
 from ...errors import notify
-from ...features.dynamics import feature_columns
 from ...hmm.mixtures import Mixtures
 from ...hmm.statistics import Statistics
 from ...model import Model
@@ -18,44 +14,22 @@ from ...runtime.compiled import stored
 from .options import MllrOptions
 
 _class_tree, _mllr = stored(class_tree), stored(mllr)
-_LADDERS: dict[str, list[Structure]] = {
-    "bias": ["bias"],
-    "diagonal": ["bias", "diagonal"],
-    "banded": ["bias", "diagonal", "banded"],
-    "block": ["bias", "diagonal", "block"],
-    "full": ["bias", "diagonal", "full"],
-    "ladder": ["diagonal", "block", "full"],
-    "banded-ladder": ["diagonal", "banded", "block", "full"],
-}
-
-
-def _blocks(model: Model) -> list[int]:
-    """The widths of the kinds of feature. A projection mixes them all."""
-    if model.frontend.projection is not None:
-        return list(model.mixtures.streams)
-    kinds = feature_columns(model.frontend) // model.frontend.cepstra
-    return [len(list(run)) for _, run in itertools.groupby(kinds)]
 
 
 def model_tree(model: Model, classes: int, branches: int = 2) -> ClassTree:
-    """Silence and noise get a class apart, if they have codebooks of their own."""
-    topology, codebooks = model.topology, np.asarray(model.mixtures.codebooks)
-    spoken = ~np.isin(topology.state_phones(len(codebooks)), list(topology.fillers))
-    silence = ~np.isin(np.arange(len(model.mixtures.means)), codebooks[spoken])
-    return _class_tree(
-        model.mixtures, classes, silence if silence.any() else None, branches=branches
-    )
+    return _class_tree(model.mixtures, classes, model.silence, branches=branches)
 
 
 class Regressor:
     """Call it as `mllr`."""
 
     def __init__(self, model: Model, options: MllrOptions) -> None:
-        self.options, self.rungs = options, _LADDERS[options.structure]
-        mask = functools.partial(structure_mask, offset=not options.no_offset, band=options.band)
+        self.options, self.rungs = options, LADDERS[options.structure]
         if model.frontend.projection is not None and "block" in self.rungs:
             notify("the model's projection mixes the kinds of feature, so a block is a full matrix")
-        self.masks = np.stack([mask(name, _blocks(model)) for name in self.rungs])
+        self.masks = structure_ladder(
+            options.structure, model.blocks, offset=not options.no_offset, band=options.band
+        )
         self.tree = model_tree(model, options.classes) if options.classes > 1 else None
 
     def __call__(
@@ -65,18 +39,14 @@ class Regressor:
         variances: bool = False,
         prior: float = 0.0,
     ) -> Transform:
-        """`prior` is used if the options give none, and then makes do with any amount of speech."""
-        least = self.options.min_frames
-        if self.options.prior is not None:
-            prior = self.options.prior
-        elif prior and least is None:
-            least = 0.0
+        """`prior` is used if the options give none."""
+        prior = prior if self.options.prior is None else self.options.prior
         return _mllr(
             mixtures,
             statistics,
             self.masks,
             self.tree,
-            min_frames=least,
+            min_frames=self.options.min_frames,
             prior=prior or None,
             per_class=self.options.control == "class",
             variances=variances,

@@ -28,7 +28,7 @@ class Warp(NamedTuple):
     aligned: list[Batch]  # with a warp close to this
 
 
-def climb(score: Callable[[int], float], start: int, count: int) -> dict[int, float]:
+def uphill(score: Callable[[int], float], start: int, count: int) -> dict[int, float]:
     """The scores met on the way uphill from `start`, among the indices up to `count`."""
     scores = {start: score(start)}
     for step in -1, 1:
@@ -83,7 +83,7 @@ class Speaker:
             def by_part(alpha: float) -> list[float]:
                 return list(map(functools.partial(passes.held_score, carried(alpha)), parts))
 
-            tried = climb(lambda index: sum(by_part(grid[index])), reach, len(grid))
+            tried = uphill(lambda index: sum(by_part(grid[index])), reach, len(grid))
             alphas = [frontend.alpha, *(grid[index] for index in tried)]
             curves = np.transpose(list(map(by_part, alphas)))
             held_out = curves[np.arange(len(curves)), (curves.sum(0) - curves).argmax(1)]

@@ -7,7 +7,7 @@ import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 import equinox as eqx
 import jax
@@ -34,7 +34,7 @@ from ...corpus.inputs import (
     input_paths,
 )
 from ...corpus.noise import NoiseLike, as_noise, noise_fingerprint, with_noise
-from ...corpus.transcripts import Transcribed, nothing_usable, require_lexicon, with_networks
+from ...corpus.transcripts import Transcribed, nothing_usable, with_networks
 from ...errors import InputError
 from ...features.dynamics import feature_dim
 from ...features.noise import Subtraction
@@ -48,6 +48,8 @@ from ...runtime.progress import Progress, silent, tracked
 from ...runtime.threads import bundles, round_up
 from ..accumulate import baum_welch, shared_pass
 from ..adapt.speaker import Speaker
+from ..checks import build
+from ..keywords import BankKeywords
 from .options import BankOptions
 from .selection import Bank, thinned, voice_frontend
 
@@ -187,7 +189,7 @@ def build_bank(
     mesh: Mesh | None = None,
     force: bool = False,
     progress: Progress = silent,
-    **options: Any,
+    **options: Unpack[BankKeywords],
 ) -> Banked:
     """Store the statistics and a GMM of each speaker of a transcribed corpus.
 
@@ -203,10 +205,14 @@ def build_bank(
         progress: Called with a task's name and total after each of its steps.
         **options: The fields of `BankOptions`, such as `snr`.
     """
-    settings, utterances, start = BankOptions(**options), as_corpus(data), as_model(model, lexicon)
+    settings, utterances, start = (
+        build(BankOptions, options),
+        as_corpus(data),
+        as_model(model, lexicon),
+    )
     if (noise is None) != (not settings.snr) or (force and settings.add):
         raise InputError("--noise and --snr go together, and --add and --force do not")
-    require_lexicon(start)
+    start.require_lexicon()
     speakers, fingerprint, sound = by_speaker(utterances), start.fingerprint, None
     corrupt: Corrupt | None = None
     if noise is not None:

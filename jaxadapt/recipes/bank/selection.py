@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, Unpack
 
 import numpy as np
 from jaxtyping import Float
@@ -29,6 +29,8 @@ from ...io.bank import read_index, read_start, sum_speakers
 from ...model import Model
 from ...runtime.threads import round_up
 from ..accumulate import baum_welch
+from ..checks import build
+from ..keywords import SelectionKeywords
 from .options import SelectionOptions
 
 _SELECTION_FRAMES = 8192  # more would hardly change the choice
@@ -69,8 +71,10 @@ class Bank:
         start: The model that the statistics belong to: `model`, or the one matched to the noise.
     """
 
-    def __init__(self, model: Model, path: str | Path, **options: Any) -> None:
-        self.path, self.options = Path(path), SelectionOptions(**options)
+    def __init__(
+        self, model: Model, path: str | Path, **options: Unpack[SelectionKeywords]
+    ) -> None:
+        self.path, self.options = Path(path), build(SelectionOptions, options)
         self.index, self.start = read_index(self.path), model
         if self.index.model != model.fingerprint:
             raise InputError(

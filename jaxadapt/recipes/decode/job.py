@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 from ...corpus.extraction import Skipped, read_utterances
 from ...corpus.inputs import (
@@ -21,7 +21,8 @@ from ...io.corpus import Utterance, by_speaker
 from ...io.output import staged
 from ...runtime.progress import Progress, silent, tracked
 from ...runtime.threads import parallel_map
-from ..checks import pick
+from ..checks import build, pick
+from ..keywords import DecodeKeywords
 from ..recognize.options import SearchOptions
 from ..recognize.recognizer import Recognizer
 from ..recognize.word_errors import WordErrors, word_errors
@@ -79,7 +80,7 @@ def decode_corpus(
     lexicon: LexiconLike = None,
     force: bool = False,
     progress: Progress = silent,
-    **options: Any,
+    **options: Unpack[DecodeKeywords],
 ) -> Decoded:
     """Recognise every utterance. Transcripts are used only to count the errors afterwards.
 
@@ -92,7 +93,7 @@ def decode_corpus(
         progress: Called with a task's name and total after each of its steps.
         **options: The fields of `DecodeOptions`, such as `lm`.
     """
-    settings, utterances = DecodeOptions(**options), as_corpus(data)
+    settings, utterances = build(DecodeOptions, options), as_corpus(data)
     speakers, inputs = (
         by_speaker(utterances),
         input_paths(model, utterances, data, lexicon, settings.lm, settings.bank),

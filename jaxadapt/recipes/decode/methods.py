@@ -2,15 +2,17 @@
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
+from ...adapt.fmllr import FeatureTransform
 from ...adapt.mllr import mllr
 from ...adapt.transform import apply_transform
-from ...corpus.extraction import Features, Recording, with_features
+from ...corpus.extraction import Features, Recording, transformed, with_features
 from ...corpus.transcripts import Transcribed
 from ...errors import notify
 from ...language.grammar import phone_loop
 from ...language.transcript import transcript_network
 from .. import passes
-from ..affine import PRIOR_FRAMES, apply_affine, identity, improve_affine
 from ..bank.options import SelectionOptions
 from ..bank.selection import Bank
 from ..checks import pick
@@ -31,19 +33,22 @@ def _mllr(recognizer: Recognizer, features: Sequence[Features]) -> Words:
     paths = recognizer.search(features).batches
     for _ in range(_STEPS):
         statistics = passes.statistics(mixtures, paths)
-        transform = mllr(start, statistics, prior=PRIOR_FRAMES, min_frames=0.0)
+        transform = mllr(start, statistics, prior=passes.PRIOR_FRAMES)
         mixtures = apply_transform(start, transform)
     return recognizer.search(features, mixtures).words
 
 
 def _fmllr(recognizer: Recognizer, features: Sequence[Features]) -> Words:
     mixtures = recognizer.model.normalized or recognizer.model.mixtures
-    affine, found = identity(mixtures.dim), recognizer.search(features)
+    transform, found = (
+        FeatureTransform.linear(np.eye(mixtures.dim, dtype=np.float32)),
+        recognizer.search(features),
+    )
     for _ in range(_PASSES):
         paths = found.batches
         for _ in range(_STEPS):
-            affine = improve_affine(affine, mixtures, paths)
-            stream = iter(moved := [apply_affine(affine, x) for x in features])
+            transform = passes.improve_transform(transform, mixtures, paths)
+            stream = iter(moved := list(transformed(transform, features)))
             paths = [batch.with_features(stream) for batch in paths]
         found = recognizer.search(moved, mixtures)
     return found.words

@@ -10,6 +10,9 @@ from ..checks import check, field_names, refuse
 from ..recognize.options import SearchOptions
 from ..warp.options import PathOptions, SpeakerWarpOptions, refuse_warp_options
 
+Update = Literal["kalman", "mllr", "map", "mllr+map"]
+Adaptation = Literal["none", "mllr", "fmllr", "warp", "warp3d", "incremental", "bank"]
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class StreamOptions(MllrOptions):
@@ -23,7 +26,7 @@ class StreamOptions(MllrOptions):
         no_restart: Do not begin anew when the likelihood shows a new speaker or room.
     """
 
-    update: Literal["kalman", "mllr", "map", "mllr+map"] = "kalman"
+    update: Update = "kalman"
     u0: float | None = None
     diagonal: bool = False
     no_restart: bool = False
@@ -49,7 +52,7 @@ class DecodeOptions(BankUseOptions, StreamOptions, PathOptions, SpeakerWarpOptio
         batch_start: Start that from MLLR on all of the speaker's speech.
     """
 
-    adapt: Literal["none", "mllr", "fmllr", "warp", "warp3d", "incremental", "bank"] = "none"
+    adapt: Adaptation = "none"
     chunk: int = 1
     batch_start: bool = False
 

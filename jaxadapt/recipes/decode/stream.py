@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, Unpack
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from ...hmm.mixtures import Mixtures
 from ...hmm.statistics import Statistics
 from .. import passes
 from ..adapt.regressor import Regressor
+from ..checks import build
+from ..keywords import StreamKeywords
 from ..recognize.recognizer import Recognized, Recognizer
 from .options import StreamOptions
 
@@ -61,9 +63,9 @@ class Stream:
         ```
     """
 
-    def __init__(self, recognizer: Recognizer, **options: Any) -> None:
+    def __init__(self, recognizer: Recognizer, **options: Unpack[StreamKeywords]) -> None:
         self.recognizer, self.model = recognizer, recognizer.model
-        self.options = StreamOptions(**options)
+        self.options = build(StreamOptions, options)
         self._regress = Regressor(self.model, self.options)
         # Where A is diagonal or Q is never kept, diagonal covariances are exact.
         exact = self.options.update != "kalman" or self.options.structure in ("bias", "diagonal")

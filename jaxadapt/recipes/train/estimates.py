@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from ...adapt.fmllr import mllt
 from ...adapt.grow import single_gaussians, split_gaussians
 from ...adapt.map import ml_estimate
+from ...adapt.transform import apply_matrix
 from ...corpus.packing import Batch
 from ...features.dynamics import feature_dim
 from ...features.frontend import Frontend
@@ -116,9 +117,7 @@ def decorrelate(model: Model, shard: Shard) -> Model:
     frontend = dataclasses.replace(
         model.frontend, projection=matrix if old is None else matrix @ old
     )
-    mixtures = replace(
-        model.mixtures, means=jnp.asarray(np.asarray(model.mixtures.means) @ matrix.T)
-    )
+    mixtures = apply_matrix(model.mixtures, matrix)
     return dataclasses.replace(model, frontend=frontend, mixtures=mixtures)
 
 
@@ -162,7 +161,7 @@ def tie_triphones(model: Model, shard: Shard, options: TrainOptions) -> tuple[To
     """From monophones and their best paths to tied triphones, and the paths in their states."""
     cluster = shard.cluster
     own = [
-        frame_contexts(network, model.topology, *path)
+        frame_contexts(network, model.topology, path)
         for batch in shard.batches
         for network, path in zip(batch.networks, batch.paths(), strict=True)
     ]

@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 import shutil
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, Unpack
 
 from jax.sharding import Mesh
 
@@ -21,6 +21,8 @@ from ...language.lexicon import PAUSES, Lexicon
 from ...model import Model
 from ...runtime.cluster import Cluster
 from ...runtime.progress import Progress, silent, tracked
+from ..checks import build
+from ..keywords import TrainKeywords
 from ..warp.candidates import Candidates
 from .estimates import blank_model
 from .options import TrainOptions
@@ -113,7 +115,7 @@ def train_model(
     mesh: Mesh | None = None,
     force: bool = False,
     progress: Progress = silent,
-    **options: Any,
+    **options: Unpack[TrainKeywords],
 ) -> Trained:
     """Train monophones from a flat start, and from them tied triphones.
 
@@ -127,7 +129,7 @@ def train_model(
         progress: Called with a task's name and total after each of its steps.
         **options: The fields of `TrainOptions`.
     """
-    settings, utterances, cluster = TrainOptions(**options), as_corpus(data), Cluster(mesh)
+    settings, utterances, cluster = build(TrainOptions, options), as_corpus(data), Cluster(mesh)
     if out:
         cluster.check_output(Path(out), force, input_paths(None, utterances, data, lexicon))
     words = Lexicon({w: ways for w, ways in as_lexicon(lexicon).entries.items() if w not in PAUSES})

@@ -4,7 +4,14 @@ import dataclasses
 from typing import Literal
 
 from ..checks import check, refuse
-from ..warp.options import PathOptions, refuse_warp_options
+from ..warp.options import PathOptions, Scope, refuse_warp_options
+
+Analysis = Literal["mfcc", "melcep", "lpcc"]
+Context = Literal["monophone", "triphone"]
+Sharing = Literal["continuous", "tied"]
+Mean = Literal["utterance", "speaker"]
+Projection = Literal["auto", "none", "mllt", "lda"]
+Normalization = Literal["none", "sat", "warp", "warp3d"]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -27,16 +34,16 @@ class TrainOptions(PathOptions):
         viterbi: Re-estimate from each utterance's best path, not by Baum-Welch.
     """
 
-    features: Literal["mfcc", "melcep", "lpcc"] = "mfcc"
+    features: Analysis = "mfcc"
     keep_noise: bool = False
-    context: Literal["monophone", "triphone"] = "triphone"
-    mixtures: Literal["continuous", "tied"] = "continuous"
+    context: Context = "triphone"
+    mixtures: Sharing = "continuous"
     states: int | None = None
     gaussians: int | None = None
-    mean: Literal["utterance", "speaker"] = "utterance"
-    projection: Literal["auto", "none", "mllt", "lda"] = "auto"
-    normalize: Literal["none", "sat", "warp", "warp3d"] = "none"
-    per: Literal["speaker", "utterance"] = "speaker"
+    mean: Mean = "utterance"
+    projection: Projection = "auto"
+    normalize: Normalization = "none"
+    per: Scope = "speaker"
     viterbi: bool = False
 
     def __post_init__(self) -> None:

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ...corpus.extraction import Features
+from ...adapt.fmllr import FeatureTransform
+from ...corpus.extraction import Features, transformed
 from ...corpus.packing import batches
 from ...corpus.transcripts import Transcribed
 from ...features.frontend import Frontend
@@ -17,7 +18,6 @@ from ...language.transcript import transcript_network
 from ...model import Model
 from ...runtime.cluster import Cluster
 from .. import passes
-from ..affine import apply_affine, compose, identity, improve_affine
 from ..warp.candidates import Candidates
 from . import estimates
 from .options import TrainOptions
@@ -29,8 +29,12 @@ class State(NamedTuple):
     """All that one round hands to the next."""
 
     model: Model
-    affines: Float[np.ndarray, "speakers dim dim+1"]  # each speaker's fMLLR transform
+    affines: Float[np.ndarray, "speakers dim dim+1"]  # each speaker's fMLLR `[offset, matrix]`
     history: list[float]
+
+
+def _unpacked(affine: Any) -> FeatureTransform:
+    return FeatureTransform(affine[:, 1:], affine[:, 0])
 
 
 class Trainer:
@@ -55,18 +59,22 @@ class Trainer:
         self.owners = np.searchsorted(self.speakers, own)
 
     def start(self, blank: Model) -> State:
-        affines = np.tile(identity(blank.mixtures.dim), (len(self.speakers), 1, 1))
+        dim = blank.mixtures.dim
+        affines = np.tile(np.eye(dim, dim + 1, 1, np.float32), (len(self.speakers), 1, 1))
         shard = self._shard(blank)
         mixtures = estimates.flat_start(blank.topology, shard, self.options)
         return State(blank.with_mixtures(mixtures), affines, [])
 
     def _view(self, frontend: Frontend, affines: np.ndarray | None = None) -> Iterator[Features]:
         """The features as the model hears it."""
-        first = identity(self.raw[0].features.shape[1])
+        features: Iterator[Features] = (item.features for item in self.raw)
         if frontend.projection is not None:
-            first = np.pad(frontend.projection, [(0, 0), (1, 0)])
-        maps = (first if affines is None else compose(affines[own], first) for own in self.owners)
-        return map(apply_affine, maps, (item.features for item in self.raw))
+            features = transformed(FeatureTransform.linear(frontend.projection), features)
+        if affines is None or self.options.normalize != "sat":
+            return features
+        runs = itertools.groupby(zip(self.owners, features, strict=True), lambda pair: pair[0])
+        each = (transformed(_unpacked(affines[own]), (x for _, x in run)) for own, run in runs)
+        return itertools.chain.from_iterable(each)
 
     def _with(self, features: Iterable[Features]) -> Iterator[Transcribed]:
         return (item._replace(features=x) for item, x in zip(self.raw, features, strict=True))
@@ -83,17 +91,18 @@ class Trainer:
     def _best_warps(self, model: Model, candidates: Candidates) -> list[Any]:
         projection, variable = model.frontend.projection, self.options.normalize == "warp3d"
 
-        def project(index: int) -> Transcribed:
-            x = self.warped[index]
-            x = x if projection is None else np.tensordot(x, projection, (2, 1))
-            return self.raw[index]._replace(features=x)
+        def project(own: Sequence[int]) -> Iterator[Transcribed]:
+            features: Iterator[Features] = (self.warped[index] for index in own)
+            if projection is not None:
+                features = transformed(FeatureTransform.linear(projection), features)
+            return (self.raw[i]._replace(features=x) for i, x in zip(own, features, strict=True))
 
         def search(own: Sequence[int]) -> list[Any]:
             """Each utterance's path of warps, or its score at every constant warp."""
             if not variable:
-                return list(candidates.scores(model, map(project, own)))
+                return list(candidates.scores(model, project(own)))
             packed, warping = (
-                batches(map(project, own), model.topology),
+                batches(project(own), model.topology),
                 candidates.paths(self.options),
             )
             found = passes.align_each(model.mixtures, packed, best=True, **warping)
@@ -134,7 +143,8 @@ class Trainer:
     def _normalize(self, model: Model, affines: np.ndarray, shard: Shard) -> np.ndarray:
         def one(speaker: int) -> np.ndarray:
             own = passes.only(shard.batches, self.owners == speaker)
-            return improve_affine(affines[speaker], model.mixtures, own)
+            better = passes.improve_transform(_unpacked(affines[speaker]), model.mixtures, own)
+            return np.column_stack([better.offset, better.matrix])
 
         speakers, improved = np.unique(self.owners), np.zeros_like(affines)
         improved[speakers] = list(self.cluster.map(one, speakers.tolist()))

@@ -44,9 +44,10 @@ def schedule(options: TrainOptions) -> list[Step]:
 
 def initial_frontend(options: TrainOptions) -> Frontend:
     """Until LDA has found its directions, the projection picks the usual features."""
-    usual = Frontend(
+    kind = Frontend.mel_cepstral() if options.features == "melcep" else Frontend()
+    usual = dataclasses.replace(
+        kind,
         analysis=options.features,
-        alpha=0.46 * (options.features == "melcep"),
         remove_noise=not options.keep_noise,
         normalize_mean=options.mean,
     )

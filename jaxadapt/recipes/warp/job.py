@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 from ...adapt.warp import WarpEstimate
 from ...corpus.extraction import Skipped, read_utterances
@@ -20,7 +20,6 @@ from ...corpus.transcripts import (
     NO_PATH,
     Transcribed,
     nothing_usable,
-    require_lexicon,
     with_networks,
 )
 from ...io.corpus import Utterance, by_speaker
@@ -28,6 +27,8 @@ from ...io.output import staged
 from ...language.grammar import phone_loop
 from ...runtime.progress import Progress, silent, tracked
 from ...runtime.threads import parallel_map
+from ..checks import build
+from ..keywords import WarpKeywords
 from .candidates import Candidates, constant_warps
 from .options import WarpOptions
 
@@ -53,7 +54,7 @@ def warp_corpus(
     lexicon: LexiconLike = None,
     force: bool = False,
     progress: Progress = silent,
-    **options: Any,
+    **options: Unpack[WarpKeywords],
 ) -> Warped:
     """Find constant warps. Speech with no transcript is scored by a loop of the model's phones.
 
@@ -66,7 +67,11 @@ def warp_corpus(
         progress: Called with a task's name and total after each of its steps.
         **options: The fields of `WarpOptions`, such as `search`.
     """
-    settings, utterances, loaded = WarpOptions(**options), as_corpus(data), as_model(model, lexicon)
+    settings, utterances, loaded = (
+        build(WarpOptions, options),
+        as_corpus(data),
+        as_model(model, lexicon),
+    )
     candidates, loop = Candidates(loaded.frontend, settings), phone_loop(loaded.topology)
     speakers, inputs = by_speaker(utterances), input_paths(model, utterances, data, lexicon)
     skipped: Skipped = {}
@@ -77,7 +82,7 @@ def warp_corpus(
             if settings.unsupervised or not utterance.text:
                 speech.append(Transcribed(utterance, features, loop))
             else:
-                require_lexicon(loaded)
+                loaded.require_lexicon()
                 speech += with_networks(loaded, [(utterance, features)], skipped)
         found = list(constant_warps(loaded, candidates, recordings, speech, settings))
         used = {item.utterance.id for group, _ in found for item in group}

@@ -6,6 +6,9 @@ from typing import Any, Literal
 from ...errors import InputError
 from ..checks import as_flag, check, field_names, refuse
 
+Scope = Literal["speaker", "utterance"]
+Search = Literal["grid", "gradient"]
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class GridOptions:
@@ -51,8 +54,8 @@ class SpeakerWarpOptions(GridOptions):
         search: gradient climbs on from the best of the grid.
     """
 
-    per: Literal["speaker", "utterance"] = "speaker"
-    search: Literal["grid", "gradient"] = "grid"
+    per: Scope = "speaker"
+    search: Search = "grid"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -1,0 +1,146 @@
+"""What may be said, as a graph for the searches."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Self
+
+from .errors import InputError, notify
+from .hmm.graph import Graph
+from .hmm.search import BestPath
+from .io.arpa import read_arpa
+from .language.grammar import bigram_network, phone_loop
+from .language.lexicon import PAUSES, Lexicon
+from .language.network import Network, expand
+from .language.ngram import Bigram, word_loop
+from .language.segments import Timed, timings
+from .language.transcript import Step, pronounce, transcript_network, word_network
+from .model import Model
+
+MAX_WORDS = 10_000
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Grammar:
+    """A graph, with the labels that turn a path through it back into words. It lives on the host.
+
+    Recognition is `viterbi` on its `graph`, and a denominator is `forward` on it. For a speaker's
+    whole speech, give the graph to `Speech.with_graph` or `mmi`.
+
+    Example:
+        ```python
+        grammar = Grammar.from_ngram(model, "words.arpa")
+        words, phones = grammar.timings(viterbi(grammar.graph, score(model.mixtures, features)))
+        ```
+    """
+
+    model: Model
+    network: Network = dataclasses.field(repr=False)
+
+    @functools.cached_property
+    def graph(self) -> Graph:
+        """With any pronunciation, optional pauses and cross-word triphones."""
+        return expand([self.network], self.model.topology)
+
+    def timings(self, path: BestPath) -> Timed:
+        """The words and phones of a path from `viterbi` or `best_paths`; none if there is none."""
+        return timings(self.network, self.model.topology, self.model.frontend, path)
+
+    @classmethod
+    def from_text(cls, model: Model, text: str) -> Self:
+        """One transcript. Its graph is `model.graph(text)`."""
+        words = model.lexicon.tokenize(text)
+        return cls(model, transcript_network(words, model.lexicon, model.topology))
+
+    @classmethod
+    def from_arcs(
+        cls,
+        model: Model,
+        arcs: Iterable[tuple[int, int, str] | tuple[int, int, str, float]],
+        final: Iterable[int] | None = None,
+    ) -> Self:
+        """A finite-state grammar, which may have loops.
+
+        Args:
+            model: Its lexicon must have the words.
+            arcs: Each is `(from, to, word)`, and perhaps a log probability. Paths start at place 0.
+            final: The places where they may end. By default the highest.
+        """
+        steps = []
+        for source, target, word, *weight in arcs:
+            word = model.lexicon.find(word) or word
+            (ways,) = pronounce([word], model.lexicon, model.topology)
+            steps.append(Step(source, target, word, ways, *weight))
+        reached = {0, *(step.target for step in steps)}
+        finals = dict.fromkeys([max(reached)] if final is None else final, 0.0)
+        if astray := sorted({*finals, *(step.source for step in steps)} - reached):
+            raise InputError(f"the grammar starts at place 0, and no arc leads to {astray}")
+        return cls(model, word_network(steps, finals, model.topology))
+
+    @classmethod
+    def from_ngram(
+        cls,
+        model: Model,
+        lm: str | Path | None = None,
+        *,
+        phones: bool = False,
+        language_weight: float | None = None,
+        insertion_penalty: float | None = None,
+    ) -> Self:
+        """An ARPA model, used at order 2; or with no `lm`, a loop of the lexicon's words.
+
+        This is the graph that `decode` searches. `SearchOptions` describes the arguments.
+        """
+        topology, source = model.topology, lm or "the lexicon"
+        names = (name for i, name in enumerate(topology.phones) if i not in topology.fillers)
+        lexicon = Lexicon({p: ((p,),) for p in names}) if phones else model.require_lexicon()
+        fillers = model.filler_words().entries
+        bigram = read_arpa(lm) if lm else word_loop(w for w in lexicon.entries if w not in fillers)
+        words = [word for word in bigram.unigrams if word.lower() not in PAUSES]
+        if len(words) > MAX_WORDS and sum(map(bool, map(lexicon.find, words))) > MAX_WORDS:
+            raise InputError(
+                f"{source}: {len(words)} words, and the limit is {MAX_WORDS}; "
+                "give a smaller language model with --lm, or recognise with PocketSphinx"
+            )
+        weights = _weights(bigram, phones, language_weight, insertion_penalty)
+        spoken = _pronunciations(model, lexicon, words, source)
+        return cls(model, bigram_network(bigram, spoken, topology, *weights))
+
+    @classmethod
+    def phone_loop(cls, model: Model) -> Self:
+        """Any sequence of the model's phones, with no contexts. It is small and needs no words."""
+        return cls(model, phone_loop(model.topology))
+
+
+def _weights(
+    bigram: Bigram, phones: bool, weight: float | None, penalty: float | None
+) -> tuple[float, float]:
+    """The language weight and the insertion penalty.
+
+    A weight alone charges less for a word the more predictable the language is, and then slow
+    speech breaks into short words. So the default penalty evens out the average cost.
+    """
+    usual, cost = (6.0, 20.0) if phones else (18.0, 80.0)
+    weight = usual if weight is None else weight
+    if not (0 <= weight < math.inf and math.isfinite(penalty or 0)):
+        raise InputError(f"language weight {weight} or insertion penalty {penalty} is out of range")
+    return weight, cost - weight * bigram.entropy() if penalty is None else penalty
+
+
+def _pronunciations(
+    model: Model, lexicon: Lexicon, words: list[str], source: str | Path
+) -> Mapping[str, list[tuple[int, ...]]]:
+    known, dropped = {}, []
+    for word in words:
+        try:
+            known[word] = lexicon.phones(lexicon.find(word) or word, model.topology)
+        except (KeyError, InputError):
+            dropped.append(word)
+    if not known:
+        raise InputError(f"{source}: none of its words is in the lexicon with the model's phones")
+    if dropped:
+        listed = " ".join(dropped[:20]) + " ..." * (len(dropped) > 20)
+        notify(f"{source}: dropped {len(dropped)} words that the lexicon cannot say: {listed}")
+    return known
