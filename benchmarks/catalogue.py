@@ -97,7 +97,8 @@ def cases(
         )
     speech = pack([x, x[::2]], 2 * room_for(x), graph, np.array([[0, states]] * 2), frames, states)
     speech = dataclasses.replace(speech, features=speech.features.astype(dtype))
-    alignment = ja.align_speech(model, speech)
+    alignment = ja.align_speech(model, speech, exact=True)
+    loop = ja.FreeLoop(dense, np.arange(states, dtype=np.int32), np.arange(states) > 0)
 
     def heard(features: jax.Array) -> ja.Speech:
         return dataclasses.replace(speech, features=features)
@@ -125,6 +126,10 @@ def cases(
         "allpass_matrix": Case(lambda v: ja.allpass_matrix(v, 20, 12), alpha),
         "apply_transform": Case(lambda v: ja.apply_transform(model, v), transform),
         "auto_estimate": Case(lambda v: ja.auto_estimate(model, v, tree, trust=0.9)[0], several),
+        "auto_mllr": Case(lambda v: ja.auto_mllr(model, v, tree)[0], seen),
+        "misfit": Case(
+            lambda v: ja.misfit(model, heard(v), alignment, loop), speech.features, smooth=False
+        ),
         "bank_estimate": Case(
             lambda v, n=None: ja.bank_estimate(model, gmms, several, v, n, select=2), x, True
         ),

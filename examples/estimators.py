@@ -20,7 +20,7 @@ parts = jnp.arange(speech.lengths.shape[1]) % 4 == jnp.arange(4)[:, None]
 @jax.vmap
 def by_fold(own: ja.Speech, alignment: ja.Alignment) -> tuple[ja.Statistics, ...]:
     *folds, held = (ja.accumulate_speech(mixtures, own, alignment, part) for part in parts)
-    return jax.tree.map(lambda *x: jnp.stack(x), *folds), sum(folds), held
+    return jax.tree.map(lambda *x: jnp.stack(x), *folds), sum(folds[1:], folds[0]), held
 
 
 def moved(statistics: ja.Statistics, **options: object) -> ja.Mixtures:
@@ -48,4 +48,4 @@ for name, (method, statistics) in methods.items():
 # fMLLR moves the features, and leaves the model as it is.
 moments = jax.vmap(ja.accumulate_speech_features, (None, 0, 0))(mixtures, speech, alignments)
 transforms = jax.vmap(ja.fmllr, (None, 0))(mixtures, moments)
-print("fMLLR, on all seen", *(f"{gain:8.2f}" for gain in transforms.gain / transforms.frames))
+print("fMLLR, on all seen", *(f"{x:8.2f}" for x in jnp.asarray(transforms.gain) / moments.frames))

@@ -37,7 +37,7 @@ for step in range(21):
     value, slope = loss(change, seen)
     if step % 5 == 0:
         print(
-            f"{name}, step {step}: MMI per frame {-value:.4f}; held out {-loss(change, held)[0]:.4f}"
+            f"{name}, step {step}: MMI a frame {-value:.4f}; held out {-loss(change, held)[0]:.4f}"
         )
     update, state = optimizer.update(slope, state)
     change = optax.apply_updates(change, update)

@@ -5,6 +5,7 @@ from .adapt.bank import speaker_scores as speaker_scores
 from .adapt.change import StreamState as StreamState
 from .adapt.change import Watch as Watch
 from .adapt.change import watch_score as watch_score
+from .adapt.evidence import auto_mllr as auto_mllr
 from .adapt.fmllr import FeatureStatistics as FeatureStatistics
 from .adapt.fmllr import FeatureTransform as FeatureTransform
 from .adapt.fmllr import accumulate_features as accumulate_features
@@ -35,6 +36,8 @@ from .corpus.speakers import batch_speakers as batch_speakers
 from .errors import InputError as InputError
 from .errors import Notice as Notice
 from .errors import ProcessLost as ProcessLost
+from .errors import Reason as Reason
+from .errors import Skip as Skip
 from .features.allpass import allpass_compose as allpass_compose
 from .features.allpass import allpass_frequency as allpass_frequency
 from .features.allpass import allpass_log_jacobian as allpass_log_jacobian
@@ -58,6 +61,9 @@ from .hmm.expectation import e_step as e_step
 from .hmm.expectation import mmi as mmi
 from .hmm.graph import Graph as Graph
 from .hmm.graph import WarpRule as WarpRule
+from .hmm.misfit import FreeLoop as FreeLoop
+from .hmm.misfit import Misfit as Misfit
+from .hmm.misfit import misfit as misfit
 from .hmm.mixtures import Mixtures as Mixtures
 from .hmm.mixtures import score as score
 from .hmm.search import BestPath as BestPath
@@ -115,6 +121,7 @@ from .recipes.recognize.options import SearchOptions as SearchOptions
 from .recipes.recognize.recognizer import Recognizer as Recognizer
 from .recipes.recognize.word_errors import WordErrors as WordErrors
 from .recipes.recognize.word_errors import word_errors as word_errors
+from .recipes.screening import doubt_transcripts as doubt_transcripts
 from .recipes.train.groups import recognize_by_group as recognize_by_group
 from .recipes.train.groups import train_groups as train_groups
 from .recipes.train.job import Round as Round

@@ -1,8 +1,38 @@
 """What jaxadapt raises and warns with."""
 
+import enum
 import importlib
 import warnings
 from types import ModuleType
+from typing import Self
+
+
+class Reason(enum.StrEnum):
+    """Why an utterance was not used."""
+
+    AUDIO = "audio"
+    NO_TEXT = "no transcript"
+    NO_WORDS = "no known words"
+    TOO_SHORT = "too short"
+    NO_SPEECH = "no speech"
+    OTHER_WORDS = "other words"
+
+
+class Skip(str):
+    """A message that says why an utterance was not used. Its `reason` is a `Reason`."""
+
+    reason: Reason
+
+    def __new__(cls, reason: str, message: str) -> Self:
+        skip = super().__new__(cls, message)
+        skip.reason = Reason(reason)
+        return skip
+
+    def __getnewargs__(self) -> tuple[str, str]:  # type: ignore[override]
+        return self.reason.value, str(self)
+
+
+Skipped = dict[str, Skip]  # by the utterance's id
 
 
 class InputError(ValueError):

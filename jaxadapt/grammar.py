@@ -12,11 +12,13 @@ from .hmm.graph import Graph
 from .hmm.search import BestPath
 from .io.arpa import read_arpa
 from .language.grammar import bigram_network, phone_loop
-from .language.lexicon import PAUSES, Lexicon
+from .language.lexicon import Lexicon
 from .language.network import Network, expand
 from .language.ngram import Bigram, word_loop
 from .language.segments import Timed, timings
-from .language.transcript import Step, pronounce, transcript_network, word_network
+from .language.tokens import PAUSES
+from .language.transcript import MISSING
+from .language.words import Step, word_network
 from .model import Model
 
 MAX_WORDS = 10_000
@@ -49,10 +51,9 @@ class Grammar:
         return timings(self.network, self.model.topology, self.model.frontend, path)
 
     @classmethod
-    def from_text(cls, model: Model, text: str) -> Self:
-        """One transcript. Its graph is `model.graph(text)`."""
-        words = model.lexicon.tokenize(text)
-        return cls(model, transcript_network(words, model.lexicon, model.topology))
+    def from_text(cls, model: Model, text: str, *, allow_unknown: bool = False) -> Self:
+        """One transcript. The arguments and the graph are those of `Model.graph`."""
+        return cls(model, model.network(text, allow_unknown))
 
     @classmethod
     def from_arcs(
@@ -70,9 +71,10 @@ class Grammar:
         """
         steps = []
         for source, target, word, *weight in arcs:
-            word = model.lexicon.find(word) or word
-            (ways,) = pronounce([word], model.lexicon, model.topology)
-            steps.append(Step(source, target, word, ways, *weight))
+            if not (known := model.lexicon.find(word)):
+                raise InputError(MISSING + word)
+            ways = model.lexicon.phones(known, model.topology)
+            steps.append(Step(source, target, known, ways, sum(weight)))
         reached = {0, *(step.target for step in steps)}
         finals = dict.fromkeys([max(reached)] if final is None else final, 0.0)
         if astray := sorted({*finals, *(step.source for step in steps)} - reached):

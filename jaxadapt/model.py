@@ -8,6 +8,7 @@ import json
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool
 
@@ -15,13 +16,17 @@ from .errors import InputError
 from .features.dynamics import feature_columns, feature_dim
 from .features.frontend import Frontend
 from .hmm.graph import Graph
+from .hmm.misfit import FreeLoop
 from .hmm.mixtures import Mixtures
 from .hmm.speech import Speech, check_speech
-from .language.lexicon import PAUSES, Lexicon
-from .language.network import expand
+from .language.grammar import phone_loop
+from .language.lexicon import Lexicon
+from .language.network import Network, expand
+from .language.tokens import PAUSES, read_text
 from .language.topology import Topology
-from .language.transcript import transcript_network
+from .language.transcript import require_known, transcript_network
 
+_STAND_INS = 5  # with more, a graph would need another layer of junctions
 _IDENTIFYING = (
     *("analysis", "alpha", "sample_rate", "frame_rate", "window_seconds", "pre_emphasis"),
     *("filters", "lowest_hz", "highest_hz", "remove_noise", "cosine_transform", "lifter"),
@@ -125,6 +130,15 @@ class Model:
         same = mixtures is self.mixtures
         return self if same else dataclasses.replace(self, mixtures=mixtures, normalized=None)
 
+    def with_words(self, words: Lexicon, source: object) -> "Model":
+        """With more words and pronunciations, from `source`."""
+        for word, ways in words.entries.items():
+            if lacking := sorted({p for way in ways for p in way} - self.topology.numbers.keys()):
+                raise InputError(
+                    f"{source}: '{word}' has phones that the model lacks: {' '.join(lacking)}"
+                )
+        return dataclasses.replace(self, lexicon=self.lexicon.extended(words))
+
     def with_lexicon(self, lexicon: Lexicon) -> "Model":
         """The model with other words. Its words for silence and noise stay."""
         return dataclasses.replace(self, lexicon=lexicon | self.filler_words())
@@ -139,7 +153,52 @@ class Model:
         entries = self.lexicon.entries.items()
         return Lexicon({word: ways for word, ways in entries if names.issuperset(ways[0])})
 
-    def graph(self, text: str) -> Graph:
-        """The graph of a transcript: any pronunciation, optional pauses, cross-word triphones."""
-        words = self.lexicon.tokenize(text)
-        return expand([transcript_network(words, self.lexicon, self.topology)], self.topology)
+    @functools.cached_property
+    def stand_ins(self) -> list[int]:
+        """A few phones that between them come nearest to all, for words that are unknown."""
+        topology, mixtures = self.topology, jax.device_get(self.mixtures)
+        spoken = [p for p in range(len(topology.phones)) if p not in topology.fillers]
+        states = topology.states[spoken, topology.states.shape[1] // 2]
+        shares, own = (
+            mixtures.per_dimension(mixtures.weights[states].mT),
+            mixtures.codebooks[states],
+        )
+        means = (shares * mixtures.means[own]).sum(1)
+        variances = (
+            shares * (mixtures.variances[own] + (mixtures.means[own] - means[:, None]) ** 2)
+        ).sum(1)
+        # How badly each phone's frames fit each other phone.
+        costs = (
+            ((means[:, None] - means) ** 2 + variances[:, None]) / variances + np.log(variances)
+        ).sum(2)
+        chosen: list[int] = []
+        while len(chosen) < min(_STAND_INS, len(spoken)):
+            totals = np.minimum(costs, costs[:, chosen].min(1, keepdims=True, initial=np.inf)).sum(
+                0
+            )
+            chosen.append(next(int(i) for i in totals.argsort(kind="stable") if i not in chosen))
+        return [spoken[i] for i in chosen]
+
+    @functools.cached_property
+    def free_loop(self) -> FreeLoop:
+        """What `misfit` compares transcripts with."""
+        topology, count = self.topology, len(self.topology.phones)
+        length = topology.states.shape[1]
+        places = np.zeros(len(self.mixtures.codebooks), np.int32)
+        places[topology.states] = length * topology.unit_phones[:, None] + np.arange(length)
+        spoken = ~np.isin(np.arange(count), list(topology.fillers))
+        return FreeLoop(expand([phone_loop(topology)], topology), places, spoken)  # type: ignore[arg-type]
+
+    def network(self, text: str, allow_unknown: bool = False) -> Network:
+        tokens = read_text(text, self.lexicon)
+        if not allow_unknown:
+            require_known(tokens, self.lexicon, self.topology)
+        return transcript_network(tokens, self.lexicon, self.topology, self.stand_ins)
+
+    def graph(self, text: str, *, allow_unknown: bool = False) -> Graph:
+        """The graph of a transcript: any pronunciation, optional pauses, cross-word triphones.
+
+        A word that the lexicon lacks is an error. With `allow_unknown`, as in the commands, a guess
+        or a loop of phones takes its place, and `teaches` is false there.
+        """
+        return expand([self.network(text, allow_unknown)], self.topology)

@@ -2,6 +2,7 @@
 
 import ast
 import dataclasses
+import enum
 import functools
 import importlib.metadata
 import inspect
@@ -24,7 +25,7 @@ LISTED = re.findall(ENTRY, (ROOT / "docs/reference.md").read_text())
 def signature(thing):
     """Without annotations, which are no part of the promise."""
     if isinstance(thing, property | functools.cached_property) or (
-        inspect.isclass(thing) and issubclass(thing, Exception)
+        inspect.isclass(thing) and issubclass(thing, Exception | enum.Enum)
     ):
         return ""
 

@@ -37,5 +37,5 @@ def test_the_tutorial_is_its_page_and_learns(tone_model, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["tutorial.py", "data"])
     ja.export_sphinx(tone_model, "en-us")  # a folder of that name takes the real one's place
     synthetic.write_corpus(Path("data"), {"a": 1.05, "b": 0.96, "c": 0.94}, 5)
-    curve = runpy.run_path(script)["curve"]
+    curve = runpy.run_path(str(script))["curve"]
     assert curve[-1] > curve[0] > 0 and len(list(tmp_path.glob("tutorial-*.png"))) == 2

@@ -3,15 +3,16 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import einsum
+from .._arrays import einsum, like
+from .._checks import jitted, positive
 from .._solve import log_evidence, masked_solve
 from ..hmm.mixtures import Mixtures
-from ..hmm.statistics import Statistics, is_varied
+from ..hmm.statistics import Statistics, check_statistics, is_varied
 from .regression import prior_grams, regressions
 from .structure import FALLBACKS, structure_mask
-from .transform import apply_transform, from_changes
+from .transform import Transform, apply_transform, from_changes
 from .tree import ClassTree
 
 # The candidates, in frames, beside infinity.
@@ -26,23 +27,24 @@ def _rows(per_stream: list[list[Array]], size: int) -> Float[Array, "classes dim
     )
 
 
-@jax.jit
-def move_means(
+@jitted(trust=positive)
+def auto_mllr(
     mixtures: Mixtures,
     statistics: Statistics,
     tree: ClassTree,
-    trust: Float[Array, ""] | float = 1.0,
-) -> tuple[Float[Array, "codebooks components dim"], Float[Array, "classes 3"]]:
+    trust: Float[ArrayLike, ""] = 1.0,
+) -> tuple[Transform, Float[Array, "classes 3"]]:
     """From the root down, each class adds a bias, a diagonal and a full transform to its parent's.
 
     Each addition has a normal prior as in `mllr`, with the weight that makes the class's speech
     most probable. That needs no held-out speech, so it works for one utterance. Each frame
-    counts for `trust`.
+    counts for `trust`. This is the first step of `auto_estimate`.
 
     Returns:
-        The new means, and each addition's prior weight; infinite for those not made.
+        The transform, and each addition's prior weight; infinite for those not made.
     """
-    statistics = trust * statistics
+    check_statistics(mixtures, statistics)
+    statistics, (trust,) = statistics * trust, like(statistics.first, trust)
     streams, size = range(len(mixtures.streams)), max(mixtures.streams) + 1
     levels = [regressions(mixtures, statistics, tree, stream) for stream in streams]
     grams = _rows([[level.gram for level in own] for own in levels], size)
@@ -86,4 +88,13 @@ def move_means(
     changes, chosen = jax.lax.scan(adapt_class, jnp.zeros_like(targets), jnp.arange(len(parents)))
     own, parts = changes[firsts[-2] :], zip(mixtures.parts, mixtures.streams, strict=True)
     transform = from_changes([own[:, part, : width + 1] for part, width in parts], tree)
-    return apply_transform(mixtures, transform).means, chosen / trust
+    return transform, chosen / trust
+
+
+@jax.jit
+def move_means(
+    mixtures: Mixtures, statistics: Statistics, tree: ClassTree, trust: Float[ArrayLike, ""]
+) -> tuple[Float[Array, "codebooks components dim"], Float[Array, "classes 3"]]:
+    """`auto_mllr`, with its transform applied."""
+    transform, priors = auto_mllr(mixtures, statistics, tree, trust)
+    return apply_transform(mixtures, transform).means, priors

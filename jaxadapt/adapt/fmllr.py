@@ -20,7 +20,7 @@ from .._loops import in_turn
 from .._solve import masked_solve
 from ..hmm.alignment import Alignment
 from ..hmm.blocks import Slopes, add_slopes
-from ..hmm.expectation import Weights, frame_weights, over_tiles
+from ..hmm.expectation import Weights, frame_weights, over_tiles, teaching
 from ..hmm.mixtures import (
     Mixtures,
     check_mixtures,
@@ -141,7 +141,8 @@ def accumulate_speech_features(
         start = FeatureStatistics(*(jnp.zeros(shape, weights.dtype) for shape in shapes))
         return over_tiles(speech, alignment, weights, visit, start)
 
-    return sums(mixtures, speech, alignment, frame_weights(speech, alignment, weights))
+    own = frame_weights(speech, alignment, weights)
+    return sums(mixtures, speech, teaching(speech, alignment), own)
 
 
 def _objective(statistics: FeatureStatistics, rows: Float[Array, "dim dim+1"]) -> Float[Array, ""]:

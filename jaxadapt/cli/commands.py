@@ -10,7 +10,7 @@ from ..recipes.bank.options import BankOptions
 from ..recipes.decode.options import DecodeOptions
 from ..recipes.train.options import TrainOptions
 from ..recipes.warp.options import WarpOptions
-from . import processes, terminal
+from . import processes, report, terminal
 
 app = App(
     name="jaxadapt",
@@ -29,6 +29,7 @@ def adapt(
     /,
     *,
     lexicon: Path | None = None,
+    add_words: Path | None = None,
     options: Annotated[AdaptOptions, Flat] = AdaptOptions(),
     cache: Path | None = None,
     force: bool = False,
@@ -41,8 +42,9 @@ def adapt(
             of audio files and .txt or .lab transcripts.
         out: The folder for the adapted models and report.json.
         lexicon: Pronunciations to use in place of the model's own.
+        add_words: Pronunciations on top of the lexicon in use.
         cache: A folder in which features are kept for later runs.
-        force: Replace OUT if it exists.
+        force: Write to OUT though it exists. Other files in it stay.
     """
     from ..recipes.adapt.job import adapt_model
 
@@ -53,23 +55,13 @@ def adapt(
             data,
             out,
             lexicon=lexicon,
+            add_words=add_words,
             cache=cache,
             force=force,
             progress=progress,
             **vars(options),
         )
-    columns = ["speaker", "used", "skipped", "seconds", "before", "after", "applied"]
-    rows: list[list[object]] = [
-        [name, r.used, len(r.skipped), r.seconds, r.before, r.after, r.applied]
-        for name, r in reports.items()
-    ]
-    if options.method == "auto":
-        columns.insert(-1, "held-out gain")
-        for row, report in zip(rows, reports.values(), strict=True):
-            row.insert(-1, report.choice and report.choice["held_out_gain"])
-    terminal.table(columns, rows, f"Scores are log-likelihoods per frame. The models are in {out}.")
-    skipped = {name: why for report in reports.values() for name, why in report.skipped.items()}
-    terminal.list_skipped(skipped, str(out / "report.json"))
+    report.adapted(reports, out)
 
 
 @app.command
@@ -79,6 +71,7 @@ def train(
     /,
     *,
     lexicon: Path,
+    add_words: Path | None = None,
     options: Annotated[TrainOptions, Flat] = TrainOptions(),
     cache: Path | None = None,
     force: bool = False,
@@ -89,15 +82,23 @@ def train(
         data: A corpus, in any layout that adapt takes.
         out: The folder for the model.
         lexicon: The pronunciations. Its phones become the model's.
+        add_words: Pronunciations on top of the lexicon in use.
         cache: A folder in which features are kept for later runs.
-        force: Replace OUT if it exists.
+        force: Write to OUT though it exists. Other files in it stay.
     """
     from ..recipes.train.job import train_model
 
     processes.join()
     with terminal.progress_bars() as progress:
         trained = train_model(
-            data, out, lexicon=lexicon, cache=cache, force=force, progress=progress, **vars(options)
+            data,
+            out,
+            lexicon=lexicon,
+            add_words=add_words,
+            cache=cache,
+            force=force,
+            progress=progress,
+            **vars(options),
         )
     terminal.table(
         ["round", "stage", "Gaussians split to", "log-likelihood per frame"],
@@ -107,7 +108,7 @@ def train(
         ],
         f"The model has {len(trained.model.mixtures.codebooks)} states, and is in {out}.",
     )
-    terminal.list_skipped(trained.skipped)
+    report.skips(trained.skipped)
 
 
 @app.command
@@ -118,6 +119,7 @@ def decode(
     /,
     *,
     lexicon: Path | None = None,
+    add_words: Path | None = None,
     options: Annotated[DecodeOptions, Flat] = DecodeOptions(),
     force: bool = False,
 ) -> None:
@@ -128,13 +130,21 @@ def decode(
         data: A corpus, in any layout that adapt takes.
         out: The file for lines of 'utterance word word ...'.
         lexicon: Pronunciations to use in place of the model's own.
-        force: Replace OUT if it exists.
+        add_words: Pronunciations on top of the lexicon in use.
+        force: Write to OUT though it exists. Other files in it stay.
     """
     from ..recipes.decode.job import decode_corpus
 
     with terminal.progress_bars() as progress:
         decoded = decode_corpus(
-            model, data, out, lexicon=lexicon, force=force, progress=progress, **vars(options)
+            model,
+            data,
+            out,
+            lexicon=lexicon,
+            add_words=add_words,
+            force=force,
+            progress=progress,
+            **vars(options),
         )
     if decoded.errors:
         terminal.table(
@@ -154,12 +164,19 @@ def decode(
             ],
         )
     terminal.say(f"The words of {len(decoded.words)} utterances are in {out}.")
-    terminal.list_skipped(decoded.skipped)
+    report.skips(decoded.skipped)
 
 
 @app.command
 def align(
-    model: str, data: Path, out: Path, /, *, lexicon: Path | None = None, force: bool = False
+    model: str,
+    data: Path,
+    out: Path,
+    /,
+    *,
+    lexicon: Path | None = None,
+    add_words: Path | None = None,
+    force: bool = False,
 ) -> None:
     """Time the words and phones of transcribed speech.
 
@@ -168,14 +185,18 @@ def align(
         data: A corpus, in any layout that adapt takes.
         out: The folder for a TextGrid per recording, words.ctm and phones.ctm.
         lexicon: Pronunciations to use in place of the model's own.
-        force: Replace OUT if it exists.
+        add_words: Pronunciations on top of the lexicon in use.
+        force: Write to OUT though it exists. Other files in it stay.
     """
     from ..recipes.align import align_corpus
 
     with terminal.progress_bars() as progress:
-        aligned = align_corpus(model, data, out, lexicon=lexicon, force=force, progress=progress)
+        aligned = align_corpus(
+            model, data, out, lexicon=lexicon, add_words=add_words, force=force, progress=progress
+        )
     terminal.say(f"The timings of {len(aligned.utterances)} utterances are in {out}.")
-    terminal.list_skipped(aligned.skipped)
+    report.skips(aligned.skipped)
+    report.skips(aligned.doubted, "timed, but in doubt")
 
 
 @app.command
@@ -186,6 +207,7 @@ def warp(
     /,
     *,
     lexicon: Path | None = None,
+    add_words: Path | None = None,
     options: Annotated[WarpOptions, Flat] = WarpOptions(),
     force: bool = False,
 ) -> None:
@@ -196,13 +218,21 @@ def warp(
         data: A corpus, in any layout that adapt takes. It needs no transcripts.
         out: The file for lines of 'speaker alpha'.
         lexicon: Pronunciations to use in place of the model's own.
-        force: Replace OUT if it exists.
+        add_words: Pronunciations on top of the lexicon in use.
+        force: Write to OUT though it exists. Other files in it stay.
     """
     from ..recipes.warp.job import warp_corpus
 
     with terminal.progress_bars() as progress:
         warped = warp_corpus(
-            model, data, out, lexicon=lexicon, force=force, progress=progress, **vars(options)
+            model,
+            data,
+            out,
+            lexicon=lexicon,
+            add_words=add_words,
+            force=force,
+            progress=progress,
+            **vars(options),
         )
     edge = "at the edge; try more --warps"
     terminal.table(
@@ -210,7 +240,7 @@ def warp(
         [(k, f"{v.alpha:z.3f}", edge if v.at_edge else "") for k, v in warped.warps.items()],
         f"The warps are in {out}.",
     )
-    terminal.list_skipped(warped.skipped)
+    report.skips(warped.skipped)
 
 
 @app.command
@@ -221,6 +251,7 @@ def bank(
     /,
     *,
     lexicon: Path | None = None,
+    add_words: Path | None = None,
     noise: Path | None = None,
     options: Annotated[BankOptions, Parameter(name="*", consume_multiple=True)] = BankOptions(),
     cache: Path | None = None,
@@ -233,9 +264,10 @@ def bank(
         data: Transcribed speech of many speakers, in any layout that adapt takes.
         out: The folder for the bank.
         lexicon: Pronunciations to use in place of the model's own.
+        add_words: Pronunciations on top of the lexicon in use.
         noise: A recording of the noise that new speakers will be heard in.
         cache: A folder in which features are kept for later runs.
-        force: Replace OUT if it exists.
+        force: Write to OUT though it exists. Other files in it stay.
     """
     from ..recipes.bank.job import build_bank
 
@@ -246,6 +278,7 @@ def bank(
             data,
             out,
             lexicon=lexicon,
+            add_words=add_words,
             noise=noise,
             cache=cache,
             force=force,
@@ -254,25 +287,34 @@ def bank(
         )
     minutes = sum(banked.seconds.values()) / 60
     terminal.say(f"{len(banked.seconds)} speakers with {minutes:.1f} minutes went into {out}.")
-    terminal.list_skipped(banked.skipped)
+    report.skips(banked.skipped)
 
 
 @app.command
-def export(model: str, out: Path, /, *, lexicon: Path | None = None, force: bool = False) -> None:
+def export(
+    model: str,
+    out: Path,
+    /,
+    *,
+    lexicon: Path | None = None,
+    add_words: Path | None = None,
+    force: bool = False,
+) -> None:
     """Write a model as a folder that PocketSphinx loads.
 
     Args:
         model: A model folder.
         out: The folder to make. Its lexicon.dic is PocketSphinx's dictionary.
         lexicon: Pronunciations to use in place of the model's own.
-        force: Replace OUT if it exists.
+        add_words: Pronunciations on top of the lexicon in use.
+        force: Write to OUT though it exists. Other files in it stay.
     """
     from ..corpus.inputs import input_paths
     from ..io.models import export_sphinx, load_model
-    from ..io.output import check_output
+    from ..io.output import staged
 
-    check_output(out, force, input_paths(model, [], lexicon))
-    export_sphinx(load_model(model, lexicon), out, force=force)
+    with staged(out, force, input_paths(model, [], lexicon, add_words)) as folder:
+        export_sphinx(load_model(model, lexicon, add_words=add_words), folder)
     terminal.say(f"The model is in {out}.")
 
 

@@ -1,9 +1,12 @@
 """Several processes that run one command together, as their environments describe."""
 
 import os
+import threading
+import time
 
 from ..errors import InputError
-from . import terminal
+from ..io.output import was_abandoned
+from . import signals, terminal
 
 _ADDRESS, _COUNT, _RANK = "JAX_COORDINATOR_ADDRESS", "JAXADAPT_PROCESSES", "JAXADAPT_PROCESS"
 
@@ -24,7 +27,17 @@ def join() -> None:
         )
     import jax
 
+    jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
     jax.distributed.initialize(
         address, int(count), int(rank), cluster_detection_method="deactivate"
     )
     terminal.out.quiet = int(rank) > 0
+    threading.Thread(target=_follow, daemon=True).start()
+
+
+def _follow() -> None:
+    """A process that is told to end removes the output that all share. Then this one ends too."""
+    while not was_abandoned():
+        time.sleep(0.2)
+    terminal.say("error: another process of the run was ended", terminal.err)
+    signals.end(1)

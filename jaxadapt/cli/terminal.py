@@ -1,9 +1,10 @@
 """Progress bars, notices and tables. What comes from the user's files is never taken as markup."""
 
 import contextlib
+import textwrap
 import threading
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from rich import box, progress
@@ -12,8 +13,9 @@ from rich.table import Table
 
 from ..errors import Notice
 from ..runtime.progress import Progress
+from . import compilations
 
-_SHOWN = 30  # skipped utterances
+_WIDTH = 80
 _CONTROLS = {code: f"\\x{code:02x}" for code in (*range(32), *range(127, 160)) if code != 10}
 
 out = Console(markup=False, emoji=False, highlight=False)
@@ -30,6 +32,15 @@ def say(text: object, console: Console = out) -> None:
     console.print(plain(text), soft_wrap=True)
 
 
+def prose(text: str, console: Console = out, indent: str = "") -> None:
+    """Wrapped between words, so that paths stay whole."""
+    wrapper = textwrap.TextWrapper(
+        min(_WIDTH, console.width), indent, indent, break_long_words=False, break_on_hyphens=False
+    )
+    if text:
+        say("\n".join(map(wrapper.fill, text.split("\n"))), console)
+
+
 @contextlib.contextmanager
 def notices() -> Iterator[None]:
     """Show each of our warnings once, as a plain line."""
@@ -38,10 +49,11 @@ def notices() -> Iterator[None]:
 
     def show(message: Any, category: type[Warning], *where: Any) -> None:
         if not issubclass(category, Notice):
-            usual(message, category, *where)
+            if not compilations.mend(str(message)):
+                usual(message, category, *where)
         elif str(message) not in seen:
             seen.add(str(message))
-            say(f"note: {message}", err)
+            prose(f"note: {message}", err)
 
     with warnings.catch_warnings():
         warnings.showwarning = show  # type: ignore[assignment]
@@ -81,15 +93,6 @@ def table(columns: Sequence[str], rows: Iterable[Sequence[object]], caption: str
         grid.add_row(
             *("-" if x is None else f"{x:.1f}" if isinstance(x, float) else plain(x) for x in row)
         )
-    out.print(grid, width=None if out.is_terminal else 200)
+    out.print(grid)
     if caption:
-        say(caption)
-
-
-def list_skipped(skipped: Mapping[str, str], rest: str | None = None) -> None:
-    """Name each skipped utterance; or only the first, if `rest` says where to find them all."""
-    shown = list(skipped.items())[: _SHOWN if rest else None]
-    for name, reason in shown:
-        say(f"skipped {name}: {reason}", err)
-    if len(shown) < len(skipped):
-        say(f"and {len(skipped) - len(shown)} more, listed in {rest}", err)
+        prose(caption)

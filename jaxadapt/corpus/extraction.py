@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..adapt.fmllr import FeatureTransform
-from ..errors import InputError, notify
+from ..errors import InputError, Reason, Skip, Skipped, notify
 from ..features.dynamics import feature_columns
 from ..features.extract import extract_packed
 from ..features.frontend import Frontend
@@ -27,7 +27,6 @@ Recording = tuple[Utterance, Audio]
 Features = Float[np.ndarray, "frames *warps dim"]
 Extracted = Iterator[tuple[Utterance, Features]]
 Extractor = Callable[..., Array]  # as `extract_packed`, perhaps with an axis of warps
-Skipped = dict[str, str]  # utterance id: why it was not used
 UNNAMED = Utterance("", "", Path())
 
 _LOOKED_UP = 128  # utterances at a time, in a cache
@@ -48,7 +47,7 @@ def read_utterances(
                 raise InputError(utterance.problem)
             samples, rate = read_recording(utterance.path, utterance.start, utterance.end)
         except InputError as error:
-            skipped[utterance.id] = str(error)
+            skipped[utterance.id] = Skip(Reason.AUDIO, str(error))
             return utterance, None
         if rate < sample_rate:
             notify(

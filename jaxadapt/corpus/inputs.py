@@ -14,10 +14,11 @@ CorpusLike = str | Path | Iterable[Utterance]
 LexiconLike = str | Path | Lexicon | None
 
 
-def as_model(model: ModelLike, lexicon: LexiconLike) -> Model:
-    if isinstance(model, Model):
-        return model if lexicon is None else model.with_lexicon(as_lexicon(lexicon))
-    return load_model(model, lexicon)
+def as_model(model: ModelLike, lexicon: LexiconLike, add_words: LexiconLike) -> Model:
+    if not isinstance(model, Model):
+        return load_model(model, lexicon, add_words=add_words)
+    model = model if lexicon is None else model.with_lexicon(as_lexicon(lexicon))
+    return model if add_words is None else model.with_words(as_lexicon(add_words), add_words)
 
 
 def as_corpus(data: CorpusLike) -> list[Utterance]:

@@ -1,12 +1,13 @@
 """A corpus as one pytree, with an axis of speakers."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 
 import jax
 import numpy as np
 
-from ..errors import notify
+from ..errors import Skipped, notify
 from ..features.dynamics import feature_dim
 from ..hmm.graph import Graph
 from ..hmm.speech import TILE, Audio, Speech
@@ -17,10 +18,11 @@ from ..language.network import Network
 from ..language.transcript import transcript_network
 from ..model import Model
 from ..runtime.threads import parallel_map, round_up
-from .extraction import Recording, Skipped, read_utterances, with_features
+from .extraction import Recording, read_utterances, with_features
 from .inputs import CorpusLike, LexiconLike, ModelLike, as_corpus, as_model, describe
 from .packing import end_to_end, joined_graph, limits, pack, room_for, standard_shape, states_needed
 from .transcripts import Transcribed, nothing_usable, with_networks
+from .unknown import report_unknown
 
 _STEP = 16 * TILE  # frames; sizes are rounded up to this, so that like corpora share compilations
 
@@ -110,6 +112,7 @@ def batch_speakers(
     corpus: CorpusLike,
     *,
     lexicon: LexiconLike = None,
+    add_words: LexiconLike = None,
     keep_audio: bool = False,
     unsupervised: bool = False,
 ) -> Speech:
@@ -122,11 +125,12 @@ def batch_speakers(
         model: `en-us`, a model folder, or a loaded model.
         corpus: A corpus in any layout, or utterances from `read_corpus`.
         lexicon: Takes the place of the model's own.
+        add_words: Pronunciations on top of the lexicon in use.
         keep_audio: Keep the samples as well, which `alpha` needs.
         unsupervised: Need no transcripts, and give each utterance a loop of phones.
             `Speech.with_graph` puts a `Grammar`'s graph in its place.
     """
-    loaded, groups = as_model(model, lexicon), by_speaker(as_corpus(corpus))
+    loaded, groups = as_model(model, lexicon, add_words), by_speaker(as_corpus(corpus))
     loop = phone_loop(loaded.topology) if unsupervised else None
     if not loop:
         loaded.require_lexicon()
@@ -147,4 +151,6 @@ def batch_speakers(
         raise nothing_usable(describe(corpus), skipped)
     for name, reason in sorted(skipped.items()):
         notify(f"skipped {name}: {reason}")
+    if not unsupervised:
+        report_unknown(loaded, itertools.chain(*groups.values()))
     return jax.device_put(jax.tree.map(lambda *x: np.stack(x), *_packed(loaded, speakers)))

@@ -6,14 +6,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, Reason, Skip, Skipped
 from ..io.corpus import Utterance
 from ..language.network import Network
-from ..language.transcript import MISSING, fewest_frames, transcript_network
+from ..language.tokens import read_text
+from ..language.transcript import (
+    MISSING,
+    fewest_frames,
+    pronounce,
+    transcript_network,
+    unknown_words,
+)
 from ..model import Model
-from .extraction import Features, Skipped, corpus_features
+from ..runtime.cluster import Cluster
+from .extraction import Features, corpus_features
 
-NO_PATH = "no path through the transcript fits the audio"
+NO_PATH = Skip(Reason.TOO_SHORT, "no path through the transcript fits the audio")
+_SHOWN = 20
 
 
 class Transcribed(NamedTuple):
@@ -28,10 +37,10 @@ def with_networks(
     model: Model, items: Iterable[tuple[Utterance, Features]], skipped: Skipped
 ) -> Iterator[Transcribed]:
     for utterance, features in items:
-        try:
-            yield Transcribed(utterance, features, _network(model, utterance, features))
-        except InputError as error:
-            skipped[utterance.id] = str(error)
+        if isinstance(found := _network(model, utterance, features), Skip):
+            skipped[utterance.id] = found
+        else:
+            yield Transcribed(utterance, features, found)
 
 
 def is_constant(features: Features) -> bool:
@@ -39,16 +48,25 @@ def is_constant(features: Features) -> bool:
     return len(inner) > 1 and np.ptp(inner[..., 0], 0).max() < 1e-2
 
 
-def _network(model: Model, utterance: Utterance, features: Features) -> Network:
-    words = model.lexicon.tokenize(utterance.text or "")
-    if not words:
-        raise InputError(f"{utterance.path}: has no transcript")
-    network = transcript_network(words, model.lexicon, model.topology)
-    crowded = len(network.units) * model.topology.fewest_frames > len(features)
-    if crowded and (needed := fewest_frames(words, model.lexicon, model.topology)) > len(features):
-        raise InputError(f"the transcript needs {needed} frames, and the audio has {len(features)}")
+def _network(model: Model, utterance: Utterance, features: Features) -> Network | Skip:
+    lexicon, topology = model.lexicon, model.topology
+    tokens = read_text(utterance.text or "", lexicon)
+    named = f"{utterance.path}: " if utterance.path.name else ""
+    if not tokens:
+        return Skip(Reason.NO_TEXT, f"{named}has no transcript")
+    words = [word for token in tokens for word in token[0].words]
+    if not any(pronounce(word, lexicon, topology) for word in words):
+        missing = " ".join(unknown_words(tokens, lexicon, topology))
+        return Skip(Reason.NO_WORDS, MISSING + missing if missing else "has only marks, no words")
+    network = transcript_network(tokens, lexicon, topology, model.stand_ins)
+    crowded = len(network.units) * topology.fewest_frames > len(features)
+    if crowded and (needed := fewest_frames(tokens, lexicon, topology)) > len(features):
+        return Skip(
+            Reason.TOO_SHORT,
+            f"the transcript needs {needed} frames, and the audio has {len(features)}",
+        )
     if is_constant(features):
-        raise InputError(f"{utterance.path}: every frame is the same, so there is no speech")
+        return Skip(Reason.NO_SPEECH, f"{named}every frame is the same, so there is no speech")
     return network
 
 
@@ -62,10 +80,18 @@ def prepare(
     )
 
 
+def merge_skipped(cluster: Cluster, skipped: Skipped) -> Skipped:
+    """Every process's, sorted."""
+    every = cluster.merge({name: (why.reason, why) for name, why in skipped.items()})
+    return {name: Skip(*why) for name, why in every.items()}
+
+
 def nothing_usable(source: object, skipped: Skipped) -> InputError:
-    reasons = [f"\n  {name}: {reason}" for name, reason in sorted(skipped.items())]
-    more = f"\n  and {len(reasons) - 20} more" if len(reasons) > 20 else ""
-    lists = (why.removeprefix(MISSING) for why in skipped.values() if why.startswith(MISSING))
-    if more and (words := sorted({word for own in lists for word in own.split()})):
-        more += f"\nIn all, {MISSING}{' '.join(words)}"
-    return InputError(f"{source}: no utterance can be used{''.join(reasons[:20])}{more}")
+    """All that lack words are shown, since no file will list those."""
+    lines = [
+        f"\n  {name}: {why}"
+        for number, (name, why) in enumerate(sorted(skipped.items()))
+        if number < _SHOWN or why.reason is Reason.NO_WORDS
+    ]
+    more = f"\n  and {len(skipped) - len(lines)} more" * (len(skipped) > len(lines))
+    return InputError(f"{source}: no utterance can be used{''.join(lines)}{more}")

@@ -28,6 +28,7 @@ from .mixtures import Mixtures, Natural, natural, powers
 from .recursion import IMPOSSIBLE
 from .speech import TILE, Speech, fits_mixtures, places, tile_features
 from .sweep import Place, Sweep, steps
+from .window import leaps
 
 T = TypeVar("T")
 
@@ -140,6 +141,7 @@ class _Passes:
     rule: WarpRule | None
     bonus: Float[Array, " warps"] | None
     scale: Float[Array, ""] | None
+    leaps: Int[Array, " states"] | None
     best: bool
 
     def _terms(self, place: Place) -> Float[Array, "streams terms tile*warps"]:
@@ -174,7 +176,7 @@ class _Passes:
                 corridor, place, Corridor(place.window.offset, closeness.astype(jnp.float32))
             )
 
-        sweep = Sweep(self.speech, old.closeness.shape[1], None, score, False, self.rule, run)
+        sweep = Sweep(self.speech, old.closeness.shape[1], None, score, False, self.rule, None, run)
         return sweep(chosen, collect, old)[1]
 
     def fine(
@@ -216,7 +218,15 @@ class _Passes:
             return _put(carry, place, (tile, jnp.stack([marginal, cramped])))
 
         offsets = corridor.offsets if corridor else jnp.zeros(tiles, jnp.int32)
-        sweep = Sweep(self.speech, width, offsets, score, self.best, self.rule)
+        sweep = Sweep(
+            self.speech,
+            width,
+            offsets,
+            score,
+            self.best,
+            self.rule,
+            self.leaps if corridor else None,
+        )
         totals, (kept, doubts) = sweep(chosen, collect, (found.tiles, jnp.zeros((tiles, 2), bool)))
         lost, owners = totals[:, 0] == -jnp.inf, places(self.speech)[0][::TILE]
         marginal, cramped = jnp.zeros((len(chosen), 2), bool).at[owners].max(doubts).T
@@ -269,7 +279,16 @@ def _align(
 ) -> Alignment:
     if scale is not None:
         speech = dataclasses.replace(speech, graph=scaled(speech.graph, scale))
-    passes = _Passes(mixtures, natural(mixtures), speech, rule, bonus, scale, best)
+    passes = _Passes(
+        mixtures,
+        natural(mixtures),
+        speech,
+        rule,
+        bonus,
+        scale,
+        None if exact else leaps(speech.graph),
+        best,
+    )
     features = speech.features
     widest, lengths = _fitted(speech, speech.most_states), speech.lengths
     if best:

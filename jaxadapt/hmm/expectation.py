@@ -34,9 +34,9 @@ class Expectation(eqx.Module):
     """What `e_step` finds.
 
     Attributes:
-        statistics: Summed over the speech.
+        statistics: Summed over the speech, but for unknown words and marked noises.
         log_likelihood: Summed likewise; `-inf` if an utterance has no path through its graph.
-        frames: The number of frames behind the statistics.
+        frames: The number of frames behind that. `statistics.frames` lacks those of unknown words.
         widened: How many utterances were searched again, with less pruning.
         alignment: Each utterance's score and posteriors, which a later pass can reuse.
     """
@@ -68,6 +68,15 @@ def frame_weights(
     owners, position = places(speech)
     real = (position < speech.lengths[owners]) & (alignment.log_likelihoods[owners] != -jnp.inf)
     return jnp.where(real, own[owners] if own.shape == utterances else own, 0).reshape(-1, TILE)
+
+
+def teaching(speech: Speech, alignment: Alignment) -> Alignment:
+    """Without the posteriors of states that only stand in for unknown words and noises."""
+    if speech.graph.teaches is None:
+        return alignment
+    own = speech.graph.teaches[alignment.states]
+    own = own.reshape(*own.shape, *[1] * (alignment.occupancy.ndim - 2))
+    return dataclasses.replace(alignment, occupancy=jnp.where(own, alignment.occupancy, 0))
 
 
 def over_tiles(
@@ -168,7 +177,7 @@ def accumulate_speech(
         alignment: From `align_speech` or `e_step`.
         weights: What each of the speech's frames counts for, or each of its utterances.
     """
-    given = mixtures, speech, alignment, frame_weights(speech, alignment, weights)
+    given = mixtures, speech, teaching(speech, alignment), frame_weights(speech, alignment, weights)
     return in_turn(lambda *x: from_gradient(x[0], _slopes(*x, model=True)[1]))(*given)
 
 

@@ -39,6 +39,8 @@ class Graph(eqx.Module):
         junctions: The arcs into each layer of junctions.
         onsets: The states that begin a phone, where the 3-D search may change its warp. None
             means all of them.
+        teaches: False for states that stand in for an unknown word or a noise. `accumulate_speech`
+            leaves their frames out; for `accumulate`, multiply the occupancy by this.
     """
 
     emissions: Int[Array, " states"]
@@ -48,6 +50,7 @@ class Graph(eqx.Module):
     arcs: Arcs
     junctions: tuple[Arcs, ...] = ()
     onsets: Bool[Array, " states"] | None = None
+    teaches: Bool[Array, " states"] | None = None
 
 
 def scaled(graph: Graph, scale: Float[Array, ""]) -> Graph:

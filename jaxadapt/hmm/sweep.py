@@ -74,6 +74,7 @@ class Sweep:
         score: Gives a tile's scores, and each state's row among them unless they are in order.
         best: Whether to find the best path, or posteriors.
         rule: For the 3-D search.
+        leaps: The graph's, if `collect` looks at the window's edge.
         run: How many states count as one. Time and the scores then go by in `steps`.
     """
 
@@ -83,13 +84,14 @@ class Sweep:
     score: Callable[[Place], tuple[Float[Array, "rows steps*warps"], Int[Array, " width"] | None]]
     best: bool
     rule: WarpRule | None
+    leaps: Int[Array, " states"] | None
     run: int = 1
 
     def _at(self, utterance: Array, start: Array, number: Array, offset: Array) -> tuple:
         """The place at an utterance's tile `number`, its steps' times, and how many are real."""
         speech, step = self.speech, jnp.asarray(steps(self.run))
         frames, count = speech.lengths[utterance], int(steps(self.run)[-1]) + 1
-        window = cut_window(speech.graph, speech.spans[utterance], offset, self.width)
+        window = cut_window(speech.graph, speech.spans[utterance], offset, self.width, self.leaps)
         if self.run > 1:
             window = window._replace(graph=merge_runs(window.graph, self.run))
         real = number * TILE + jnp.arange(TILE, dtype=number.dtype) < frames

@@ -12,6 +12,7 @@ from .graph import Arcs, Graph
 
 STATES_PER_JUNCTION = 5, 16  # what a window has room for: in the first layer, and in each other
 EDGE = 16  # the states at each end of a window that count as its edge
+_LEAP = 6 * EDGE  # states; a path near a shorter arc that is cut has rivals at the edge
 
 
 class Window(NamedTuple):
@@ -22,7 +23,25 @@ class Window(NamedTuple):
     edge: Bool[Array, " width"]  # which lie next to states of the utterance that are left out
 
 
-def cut_window(graph: Graph, span: Int[Array, "2"], offset: Int[Array, ""], width: int) -> Window:
+def leaps(graph: Graph) -> Int[Array, " states"]:
+    """The farthest state that each leads to, if that could clear a window's edge; else 0."""
+    layers, own = [graph.arcs, *graph.junctions], jnp.arange(len(graph.loops), dtype=jnp.int32)
+    firsts = list(itertools.accumulate((x.sources.shape[1] for x in layers), initial=0))
+    farthest = jnp.zeros(firsts[-1], own.dtype)
+    for i in 0, *range(len(layers) - 1, 0, -1):
+        targets = farthest[firsts[i] : firsts[i + 1]] if i else own
+        offers = jnp.where(layers[i].weights > -jnp.inf, targets[None], 0)
+        farthest = farthest.at[layers[i].sources].max(offers)
+    return jnp.where(farthest[: len(own)] > own + _LEAP, farthest[: len(own)], 0)
+
+
+def cut_window(
+    graph: Graph,
+    span: Int[Array, "2"],
+    offset: Int[Array, ""],
+    width: int,
+    leaps: Int[Array, " states"] | None,
+) -> Window:
     """`width` states from `offset`, for the utterance whose states `span` gives."""
     states, (first, stop) = offset + jnp.arange(width, dtype=offset.dtype), span
     own, front = (first <= states) & (states < stop), offset + width
@@ -54,6 +73,7 @@ def cut_window(graph: Graph, span: Int[Array, "2"], offset: Int[Array, ""], widt
         layers = [_within(x, starts, [x.sources.shape[1] for x in layers]) for x in layers]
 
     behind, ahead = states < offset + EDGE, states >= front - EDGE
+    ahead = ahead if leaps is None else ahead | (cut(leaps) >= front)
     initial, final, loops, onsets = jax.tree.map(
         cut, (graph.initial, graph.final, graph.loops, graph.onsets)
     )

@@ -5,6 +5,7 @@ import functools
 import math
 import os
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
@@ -80,7 +81,8 @@ def _table(path: Path) -> dict[str, str]:
 
 def locate(entry: str, folder: Path) -> Path:
     """A file that a list in `folder` names: relative to that, its parent or the current folder."""
-    names = dict.fromkeys([entry, entry.strip("\"'"), entry.replace("\\", "/")])
+    forms = (unicodedata.normalize(form, entry) for form in ("NFC", "NFD"))
+    names = dict.fromkeys([entry, entry.strip("\"'"), entry.replace("\\", "/"), *forms])
     roots = folder, folder.resolve().parent, Path()
     return next((r / n for n in names for r in roots if os.path.isfile(r / n)), folder / entry)  # noqa: PTH113
 
@@ -92,6 +94,10 @@ def _read_kaldi(folder: Path) -> list[Utterance]:
     segments = _table(folder / "segments")
     if not segments and (folder / "segments").exists():
         raise InputError(f"{folder / 'segments'}: empty; remove it to use whole recordings")
+    spelt = {_composed(name): name for name in segments or files}
+    texts, speakers = (
+        {spelt.get(_composed(k), k): x for k, x in own.items()} for own in (texts, speakers)
+    )
     paths = {name: locate(entry, folder) for name, entry in files.items()}
     utterances = []
     for name in dict.fromkeys([*(segments or files), *texts]):
@@ -126,6 +132,11 @@ def _segment(fields: str) -> tuple[str, float, float | None]:
     if not (0 <= start < math.inf and (start < end < math.inf or end == -1)):
         raise ValueError(fields)
     return recording, start, None if end == -1 else end
+
+
+def _composed(name: object) -> str:
+    """A Mac and a keyboard write the same accented name differently."""
+    return unicodedata.normalize("NFC", str(name))
 
 
 def _is_audio(path: Path) -> bool:
@@ -177,7 +188,9 @@ def _read_folder(folder: Path) -> list[Utterance]:
         Path(root, name) for root, _, names in os.walk(folder, followlinks=True) for name in names
     ]
     files = [f for f in sorted(files) if not any(p[0] == "." for p in f.relative_to(folder).parts)]
-    labels = {f.with_suffix(""): f for f in files if f.suffix.lower() in (".lab", ".txt")}
+    labels = {
+        _composed(f.with_suffix("")): f for f in files if f.suffix.lower() in (".lab", ".txt")
+    }
     audio = {f.with_suffix(""): f for f in files if _is_audio(f)}
     unique = len({stem.name for stem in audio}) == len(audio)
     utterances = []
@@ -187,9 +200,8 @@ def _read_folder(folder: Path) -> list[Utterance]:
         name = re.sub(r"\s", "_", stem.name if unique else "/".join(parts))
         text = problem = None
         try:
-            text = (
-                " ".join(line for _, line in read_lines(labels[stem])) if stem in labels else None
-            )
+            if label := labels.get(_composed(stem)):
+                text = " ".join(line for _, line in read_lines(label))
         except InputError as error:
             problem = str(error)
         utterances.append(Utterance(name, speaker, path, text, problem=problem))

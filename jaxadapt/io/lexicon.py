@@ -6,22 +6,42 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from ..errors import InputError, notify
-from ..language.lexicon import Lexicon, Pronunciation, base_word
+from ..language.lexicon import Lexicon, Pronunciation
+from ..language.tokens import base_word
 from .text import read_lines
 
-_NUMBER = re.compile(r"[-+]?(\d+[.,]\d*|\.\d+|[01])(e[-+]?\d+)?", re.IGNORECASE)
+_FRACTION = re.compile(r"[-+]?(\d+[.,]\d*|\.\d+|\d(?=e))(e[-+]?\d+)?", re.IGNORECASE)
+
+
+def _without_probabilities(rows: list[list[str]]) -> list[list[str]]:
+    """A bare 1 or 0 may be a phone, as in SAMPA. Only other numbers can show that it is not."""
+    if not (starts := [row[1] for row in rows if row[1:] and row[1][0] in "0123456789.-+"]):
+        return rows
+    whole = {"0", "1"}
+    numbers = [x for x in starts if x in whole or _FRACTION.fullmatch(x)]
+    column = len(numbers) == sum(len(row) > 1 for row in rows) and all(
+        row[-1] not in whole for row in rows
+    )
+    if not (column or set(numbers) - whole):
+        return rows
+
+    def is_number(field: str) -> bool:
+        return field in whole or bool(_FRACTION.fullmatch(field))
+
+    return [[word, *itertools.dropwhile(is_number, phones)] for word, *phones in rows]
 
 
 def parse_lexicon(lines: Iterable[tuple[int, str]], path: Path) -> Lexicon:
     entries: dict[str, tuple[Pronunciation, ...]] = {}
+    numbers, rows = [], []
     for number, line in lines:
         if line.startswith((";;", "##", "# ", "//")) or line == "#":
             continue
-        word, *phones = line.split()
+        numbers.append(number)
+        rows.append(row := line.split())
         if "#" in line:
-            phones = list(itertools.takewhile(lambda field: not field.startswith("#"), phones))
-        while phones and phones[0][0] in "0123456789.-+" and _NUMBER.fullmatch(phones[0]):
-            del phones[0]  # probability columns
+            row[1:] = itertools.takewhile(lambda field: not field.startswith("#"), row[1:])
+    for number, (word, *phones) in zip(numbers, _without_probabilities(rows), strict=True):
         if not phones:
             notify(f"{path}, line {number}: '{word}' has no phones, and is left out")
             continue

@@ -5,7 +5,7 @@ from pathlib import Path
 from ..errors import InputError, import_extra
 from ..language.lexicon import Lexicon
 from ..model import Model
-from .lexicon import as_lexicon, format_lexicon
+from .lexicon import as_lexicon
 from .output import staged
 from .sphinx.folder import read_sphinx, write_sphinx
 from .store import HEADER, load, write_native
@@ -28,15 +28,25 @@ def own_lexicon(folder: Path) -> Path | None:
     return next((path for path in [*found, beside] if path.is_file()), None)
 
 
-def load_model(name: str | Path, lexicon: str | Path | Lexicon | None = None) -> Model:
-    """Load `en-us`, a Sphinx folder or one of ours. `lexicon` replaces the model's own."""
+def load_model(
+    name: str | Path,
+    lexicon: str | Path | Lexicon | None = None,
+    *,
+    add_words: str | Path | Lexicon | None = None,
+) -> Model:
+    """Load `en-us`, a Sphinx folder or one of ours.
+
+    `lexicon` replaces the model's own, and `add_words` has pronunciations on top of the one in use.
+    """
     folder = locate_model(name)
     if (folder / HEADER).exists():
         model = load(folder, Model)
-        return model.with_lexicon(as_lexicon(lexicon)) if lexicon else model
-    if not (folder / "mdef").exists():
+        model = model.with_lexicon(as_lexicon(lexicon)) if lexicon else model
+    elif (folder / "mdef").exists():
+        model = read_sphinx(folder, as_lexicon(lexicon or own_lexicon(folder) or Lexicon({})))
+    else:
         raise InputError(f"{folder}: not a model: it has neither {HEADER} nor a Sphinx mdef")
-    return read_sphinx(folder, as_lexicon(lexicon or own_lexicon(folder) or Lexicon({})))
+    return model.with_words(as_lexicon(add_words), add_words) if add_words else model
 
 
 def write_like_source(model: Model, folder: Path) -> None:
@@ -46,10 +56,5 @@ def write_like_source(model: Model, folder: Path) -> None:
 
 def export_sphinx(model: Model, out: str | Path, *, force: bool = False) -> None:
     """Write a folder that PocketSphinx loads, with the words in `lexicon.dic`."""
-    fillers = model.filler_words().entries
-    words = Lexicon(
-        {word: ways for word, ways in model.lexicon.entries.items() if word not in fillers}
-    )
     with staged(Path(out), force) as folder:
         write_sphinx(model, folder)
-        (folder / "lexicon.dic").write_text(format_lexicon(words), "utf-8")

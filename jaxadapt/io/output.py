@@ -1,48 +1,137 @@
-"""Output that appears whole or not at all."""
+"""Output that appears whole or not at all, and that replaces only files of the same names."""
 
 import contextlib
 import hashlib
+import itertools
 import re
+import shutil
 import tempfile
+import threading
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from ..errors import InputError
+from ..errors import InputError, notify
+
+# The files of a model, in either format. One left from an earlier model would change the new one.
+_MODEL = (
+    *("mdef", "means", "variances", "transition_matrices", "feat.params", "noisedict", "sendump"),
+    *("mixture_weights", "feature_transform", "mllr_matrix.applied"),
+    *("jaxadapt.json", "arrays.safetensors"),
+)
+_CHANGING = threading.RLock()  # held while output is put in place, which no signal may cut short
+_unfinished: set[Path] = set()
+
+
+def abandon_output() -> None:
+    """Remove all unfinished output, and let no more be written. The process must then end."""
+    _CHANGING.acquire()
+    for work in _unfinished:
+        # Other threads go on writing to the old name, so they cannot refill the folder.
+        with contextlib.suppress(OSError):
+            shutil.rmtree(work.rename(work.with_name(f"{work.name}-ended")), ignore_errors=True)
+
+
+def was_abandoned() -> bool:
+    """Whether another process has removed unfinished output that this one shares."""
+    with _CHANGING:
+        return not all(work.exists() for work in _unfinished)
+
+
+@contextlib.contextmanager
+def unfinished(work: Path) -> Iterator[None]:
+    """While the block runs, `abandon_output` removes this folder."""
+    with _CHANGING:
+        _unfinished.add(work)
+    try:
+        yield
+    finally:
+        with _CHANGING:
+            _unfinished.discard(work)
 
 
 def check_output(out: Path, force: bool, inputs: Iterable[Path] = ()) -> None:
-    """Refuse to replace anything without `force`, and ever to replace the run's own input."""
+    """Refuse to write among other files without `force`, and ever among the run's own input."""
     if not out.exists():
         return
     place = out.resolve()
     for path in {Path.cwd(), *inputs}:
-        if path.resolve().is_relative_to(place):
-            raise InputError(f"{out}: writing here would remove {path}; choose another name")
+        if path.resolve() == place or (path.is_dir() and path.resolve().is_relative_to(place)):
+            raise InputError(f"{out}: writing here could replace {path}; choose another name")
     if not force and (not out.is_dir() or any(out.iterdir())):
-        raise InputError(f"{out}: already exists; choose another name, or replace it with --force")
+        raise InputError(f"{out}: already exists; choose another name, or write to it with --force")
+
+
+def _changes(new: Path, place: Path, top: bool = True) -> Iterator[tuple[Path | None, Path]]:
+    """What goes where, with None where a file only goes away. Links are never followed."""
+    folder = place.is_dir() and not place.is_symlink()
+    if folder and new.is_dir():
+        names = sorted(path.name for path in new.iterdir())
+        stale = [place / name for name in _MODEL if name not in names and (place / name).is_file()]
+        stale *= bool({"mdef", "jaxadapt.json"} & set(names))
+        if all(x in stale or (x.is_file() and x.name in names) for x in place.iterdir()) and all(
+            (new / name).is_file() for name in names
+        ):
+            yield new, place  # nothing else is there, so the folder changes in one piece
+            return
+        yield from ((None, path) for path in stale)
+        for name in names:
+            yield from _changes(new / name, place / name, False)
+    elif (folder and any(place.iterdir())) or (not top and new.is_dir() and place.is_file()):
+        kinds = ("folder", "file") if folder else ("file", "folder")
+        raise InputError("{}: is a {}, where a {} is to be written; move it".format(place, *kinds))
+    else:
+        yield new, place
+
+
+def _put_in_place(new: Path, place: Path, aside: Path, inputs: Iterable[Path]) -> None:
+    changes, read = list(_changes(new, place)), {path.resolve() for path in inputs}
+    for (source, target), path in itertools.product(changes, filter(Path.is_file, read)):
+        if path.is_relative_to(target):
+            twin = source and source / path.relative_to(target)
+            if not (
+                twin and twin.is_file() and twin.read_bytes().startswith(path.read_bytes().rstrip())
+            ):
+                raise InputError(f"{path}: was read by this run, and would be replaced; move it")
+    if new.is_dir() and place.is_dir():
+        gone = {target for _, target in changes}
+        others = [
+            x.name for x in place.iterdir() if not ({x, place} & gone or (new / x.name).exists())
+        ]
+        if others:
+            listed = " ".join(sorted(others)[:5]) + " ..." * (len(others) > 5)
+            notify(f"{place}: left alone what this run did not write: {listed}")
+    aside.mkdir()
+    with contextlib.ExitStack() as undo:
+        for number, (source, target) in enumerate(changes):
+            if source and source.is_file() and len(changes) == 1 and not target.is_dir():
+                source.replace(target)  # in one step, which not even a power cut can split
+                continue
+            if target.exists() or target.is_symlink():
+                undo.callback(target.rename(aside / str(number)).rename, target)
+            if source:
+                undo.callback(source.rename(target).rename, source)
+        undo.pop_all()
 
 
 @contextlib.contextmanager
 def staged(out: Path, force: bool = False, inputs: Iterable[Path] = ()) -> Iterator[Path]:
-    """A path to write a file or folder to. It becomes `out` if the block ends without error."""
-    check_output(out, force, inputs)
+    """A path to write a file or folder to. It goes into `out` if the block ends without error."""
+    check_output(out, force, inputs := list(inputs))
     place = out.resolve()
     try:
-        place.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(
-            prefix=f".{place.name}.partial-", dir=place.parent
-        ) as work:
-            new, old = Path(work, "new"), Path(work, "old")
-            yield new
-            check_output(out, force)
-            try:
-                if place.exists() and (place.is_dir() or new.is_dir()):
-                    place.rename(old)
-                new.replace(place)
-            finally:
-                if old.exists() and not place.exists():
-                    old.rename(place)
+        with contextlib.ExitStack() as stack:
+            with _CHANGING:
+                place.parent.mkdir(parents=True, exist_ok=True)
+                work = Path(tempfile.mkdtemp(prefix=f".{place.name}.partial-", dir=place.parent))
+                stack.callback(_CHANGING.release)
+                stack.enter_context(unfinished(work))
+                stack.callback(shutil.rmtree, work, ignore_errors=True)
+                stack.callback(_CHANGING.acquire)
+            yield work / "new"
+            with _CHANGING:
+                check_output(out, force)
+                _put_in_place(work / "new", place, work / "old", inputs)
     except OSError as error:
         raise InputError(f"{out}: not written ({error.strerror or error})") from error
 

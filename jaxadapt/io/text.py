@@ -8,7 +8,7 @@ import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
-from ..errors import InputError
+from ..errors import InputError, notify
 
 MAX_BYTES = 2**30
 _MARKS = {
@@ -17,6 +17,14 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+_STRAY = re.compile("[\udc80-\udcff]")
+_UNSURE = re.compile("[\udc80-\udc84\udc86-\udc90\udc98-\udc9f\udca1-\udcff]")
+# Bytes that Windows-1252 lacks, or a word with no plain letter in it.
+_NOT_LATIN = re.compile(
+    "[\udc81\udc8d\udc8f\udc90\udc9d]|[\udca1-\udcff]{5}"
+    "|(?<![A-Za-z\udcc0-\udcff])[\udcc0-\udcff]{3,}(?![A-Za-z\udcc0-\udcff])"
+)
 
 
 def read_bytes(path: Path) -> bytes:
@@ -41,16 +49,35 @@ def decode(data: bytes, path: Path) -> str:
     if not encodings and b"\0" in data[:200]:
         even, odd = data[:200:2].count(0), data[1:200:2].count(0)
         encodings = ["utf-16-be" if even > odd else "utf-16-le"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        # Joined files have marks in the middle, and DOS ends a file with Ctrl-Z.
-        text = text.replace("\ufeff", "").removesuffix("\x1a")
-        if "\0" not in text:
-            return text
-    raise InputError(f"{path}: not text in UTF-8, UTF-16 or Windows-1252")
+    try:
+        text = data.decode(*encodings or ["utf-8"])
+    except UnicodeDecodeError:
+        text = "\0" if encodings or b"\0" in data else _with_stray_bytes(data, path)
+    if "\0" in text:
+        raise InputError(f"{path}: not text in UTF-8, UTF-16 or Windows-1252")
+    # Joined files have marks in the middle, and DOS ends a file with Ctrl-Z.
+    return text.replace("\ufeff", "").removesuffix("\x1a")
+
+
+def _with_stray_bytes(data: bytes, path: Path) -> str:
+    """What is UTF-8 stays so. The rest is taken for Windows-1252, if it looks like Latin text."""
+    text = data.decode("utf-8", "surrogateescape")
+    odd = [(number, line) for number, line in split_lines(text) if _STRAY.search(line)]
+    for number, line in odd:
+        if _NOT_LATIN.search(line):
+            raise InputError(
+                f"{path}, line {number}: not in UTF-8, and its encoding cannot be told; "
+                "convert it, as with iconv -f WINDOWS-1251 -t UTF-8 if that is its encoding"
+            )
+    # All of Windows's code pages agree on curly quotes and dashes, but not on letters.
+    if unsure := [(number, line) for number, line in odd if _UNSURE.search(line)]:
+        (number, line), more = unsure[0], f" and {len(unsure) - 1} more" * (len(unsure) > 1)
+        word = next(word for word in line.split() if _UNSURE.search(word)).translate(_WINDOWS)
+        notify(
+            f"{path}, line {number}{more}: not in UTF-8, so read as Windows-1252; "
+            f"if '{word}' is wrong, save the file as UTF-8"
+        )
+    return text.translate(_WINDOWS)
 
 
 def split_lines(text: str) -> Iterator[tuple[int, str]]:

@@ -171,9 +171,11 @@ def pad_graph(graph: Graph, shape: Shape) -> Graph:
     initial, final, loops = (
         grown(x, (shape.states,), -np.inf) for x in (graph.initial, graph.final, graph.loops)
     )
-    onsets = np.ones(len(graph.loops), bool) if graph.onsets is None else graph.onsets
-    emissions, onsets = (grown(x, (shape.states,), 0) for x in (graph.emissions, onsets))
-    return Graph(emissions, initial, final, loops, arcs, tuple(junctions), onsets)
+    flags = (
+        np.ones(len(graph.loops), bool) if x is None else x for x in (graph.onsets, graph.teaches)
+    )
+    emissions, onsets, teaches = (grown(x, (shape.states,), 0) for x in (graph.emissions, *flags))
+    return Graph(emissions, initial, final, loops, arcs, tuple(junctions), onsets, teaches)
 
 
 def stack_graphs(graphs: Sequence[Graph]) -> Graph:

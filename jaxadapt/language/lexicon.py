@@ -2,36 +2,24 @@
 
 import dataclasses
 import functools
-import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 
 from ..errors import InputError
+from . import english
+from .guessing import Guesser
+from .tokens import APOSTROPHES, read_text
 from .topology import Topology
 
 Pronunciation = tuple[str, ...]
 
-# Every graph allows silence at both ends and between words, so these say nothing more.
-PAUSES = frozenset({"<s>", "</s>", "<sil>"})
-_APOSTROPHES = str.maketrans(dict.fromkeys("\u2018\u2019\u02bc`\u00b4", "'"))
-_VARIANT = re.compile(r"(?<=.)\(\d+\)$")
-
-
-def base_word(word: str) -> str:
-    """`word(2)` is a second pronunciation of `word`."""
-    return _VARIANT.sub("", word) if word.endswith(")") else word
+_TURKISH = str.maketrans("I\u0130", "\u0131i")  # its two capitals have other small letters
 
 
 def _fold(word: str) -> str:
     if word.isascii():
         return word.lower().replace("`", "'")
-    return unicodedata.normalize("NFC", word.translate(_APOSTROPHES)).casefold()
-
-
-def _split(token: str, keep: str) -> list[str]:
-    """Cut at punctuation other than `keep`."""
-    marks = (c not in keep and unicodedata.category(c)[0] == "P" for c in token)
-    return "".join(" " if mark else c for c, mark in zip(token, marks, strict=True)).split()
+    return unicodedata.normalize("NFC", word.translate(APOSTROPHES).casefold())
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -49,21 +37,30 @@ class Lexicon:
 
     def find(self, word: str) -> str | None:
         """The lexicon's spelling of `word`, whatever its letter case or kind of apostrophe."""
-        return word if word in self.entries else self._folded.get(_fold(word))
+        if word in self.entries:
+            return word
+        found = self._folded.get(_fold(word))
+        if found or word.islower():
+            return found
+        return self._folded.get(_fold(unicodedata.normalize("NFC", word).translate(_TURKISH)))
+
+    @functools.cached_property
+    def is_english(self) -> bool:
+        return sum(map(bool, map(self.find, english.TELLING))) >= 2
 
     def tokenize(self, text: str) -> list[str]:
-        """The words of `text` in the lexicon's spelling. Unknown words are kept, as written."""
-        tokens = map(base_word, text.translate(_APOSTROPHES).split())
-        return [word for t in tokens if t.lower() not in PAUSES for word in self._words(t)]
+        """The likeliest words of `text`, in the lexicon's spelling. Unknown ones are as written."""
+        return [word.text for token in read_text(text, self) for word in token[0].words]
 
-    def _words(self, token: str, keep: Sequence[str] = ("'-._[]", "'-_", "'")) -> list[str]:
-        """Give up punctuation in stages, since a lexicon may list `a.m.`, `x-ray` or `'em`."""
-        if found := self.find(token):
-            return [found]
-        if keep:
-            return [w for part in _split(token, keep[0]) for w in self._words(part, keep[1:])]
-        bare = token.strip("'")
-        return [self.find(bare) or bare] if bare else []
+    @functools.cached_property
+    def _guesser(self) -> Callable[[str], Pronunciation]:
+        entries = {folded: self.entries[word][0] for folded, word in self._folded.items()}
+        return functools.cache(Guesser(entries))
+
+    def guess(self, word: str, topology: Topology) -> Pronunciation:
+        """By analogy with the words that are listed. Empty if there is none that the model has."""
+        phones = self._guesser(_fold(word))
+        return phones if all(phone in topology.numbers for phone in phones) else ()
 
     def phones(self, word: str, topology: Topology) -> list[tuple[int, ...]]:
         """The pronunciations of `word` that the model can say, as phone numbers."""
@@ -78,6 +75,14 @@ class Lexicon:
                 f"'{word}' has phones that the model lacks: {' '.join(sorted(unknown))}"
             )
         return list(dict.fromkeys(usable))
+
+    def extended(self, more: "Lexicon") -> "Lexicon":
+        """With more words, and more pronunciations of its own, which then come first."""
+        entries = dict(self.entries)
+        for word, ways in more.entries.items():
+            word = self.find(word) or word
+            entries[word] = tuple(dict.fromkeys([*ways, *entries.get(word, ())]))
+        return Lexicon(entries)
 
     def __or__(self, other: "Lexicon") -> "Lexicon":
         """Both lexicons' words. Where they share one, `other` has the say."""

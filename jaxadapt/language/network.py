@@ -1,6 +1,7 @@
 """Networks of phones, and their expansion into graphs of states."""
 
 import dataclasses
+import enum
 import itertools
 import math
 from collections.abc import Mapping, Sequence
@@ -16,6 +17,14 @@ NO_WORD, PAUSE = -1, -2
 JUNCTION_WIDTH = 8
 
 
+class Source(enum.IntEnum):
+    """Where a phone of a network comes from. Only the lexicon's teach a model anything."""
+
+    LEXICON = 0
+    GUESS = 1
+    STAND_IN = 2
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Network:
     """Phones joined by arcs, with the labels that turn a path back into phones and words.
@@ -25,6 +34,7 @@ class Network:
     Attributes:
         units: Each phone's unit in the topology.
         starts: For a phone that begins a word, its index in `words`; else `NO_WORD` or `PAUSE`.
+        sources: Each phone's `Source`.
         words: The words' spellings.
         junctions: The number of junctions.
         arcs: The source, target and log probability of each arc.
@@ -34,6 +44,7 @@ class Network:
 
     units: Int[np.ndarray, " phones"]
     starts: Int[np.ndarray, " phones"]
+    sources: Int[np.ndarray, " phones"]
     words: tuple[str, ...]
     junctions: int
     arcs: Float[np.ndarray, "arcs 3"]
@@ -81,8 +92,16 @@ def expand(networks: Sequence[Network], topology: Topology) -> Graph:
     final += inside[:, :, -1]
     emissions, loops = topology.states[units].ravel(), inside.diagonal(0, 1, 2).ravel()
     onsets = np.arange(len(loops)) % length == 0
+    teaches = np.concatenate([n.sources == Source.LEXICON for n in networks]).repeat(length)
     return Graph(
-        emissions, initial.ravel(), final.ravel(), loops, into_states, tuple(junctions), onsets
+        emissions,
+        initial.ravel(),
+        final.ravel(),
+        loops,
+        into_states,
+        tuple(junctions),
+        onsets,
+        teaches,
     )
 
 
@@ -93,6 +112,7 @@ class Builder:
         self.topology = topology
         self.units: list[int] = []
         self.starts: list[int] = []
+        self.sources: dict[int, Source] = {}
         self.arcs: list[tuple[int, int, float]] = []
         self.initial: dict[int, float] = {}
         self.final: dict[int, float] = {}
@@ -122,7 +142,11 @@ class Builder:
     def network(self, words: tuple[str, ...]) -> Network:
         units, starts = np.array([self.units, self.starts], np.int32)
         arcs = np.fromiter(itertools.chain.from_iterable(self.arcs), float).reshape(-1, 3)
-        return Network(units, starts, words, self.junctions, arcs, self.initial, self.final)
+        sources = np.zeros_like(units)
+        sources[list(self.sources)] = list(self.sources.values())
+        return Network(
+            units, starts, sources, words, self.junctions, arcs, self.initial, self.final
+        )
 
 
 # For each context, the phones where a word is entered or left.

@@ -8,8 +8,10 @@ from jaxtyping import Bool, Int
 from .._checks import check_shape
 from ..features.frontend import Frontend
 from ..hmm.search import BestPath
-from .network import NO_WORD, PAUSE, Network
+from .network import NO_WORD, PAUSE, Network, Source
 from .topology import Topology
+
+UNHEARD = "spn"  # the phone of what no pronunciation fits: spoken noise, as Kaldi calls it
 
 
 class Interval(NamedTuple):
@@ -50,10 +52,14 @@ def timings(
     visited, edges = _visits(topology, states[states >= 0], entered[states >= 0])
     times = (start + edges * (frontend.hop / frontend.sample_rate)).round(6).tolist()
     found = Timed([], [])
-    for node, begin, end in zip(visited, times, times[1:], strict=False):
+    for index, (node, begin, end) in enumerate(zip(visited, times, times[1:], strict=False)):
         if (word := network.starts[node]) == PAUSE:
             continue
         phone = topology.phones[topology.unit_phones[network.units[node]]]
+        if network.sources[node] == Source.STAND_IN:
+            phone = UNHEARD
+            if index and network.starts[visited[index - 1]] == word:  # one more turn of its loop
+                begin, word = found.phones.pop().start, NO_WORD
         found.phones.append(Interval(begin, end, phone))
         if word == NO_WORD:
             found.words[-1] = found.words[-1]._replace(end=end)

@@ -1,90 +1,89 @@
-"""The network of a transcript, or of any finite-state grammar."""
+"""The network of one transcript."""
 
-import math
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+import itertools
+from collections.abc import Iterator, Sequence
 
-from ..errors import InputError
+from ..errors import InputError, notify
 from .lexicon import Lexicon
-from .network import PAUSE, Builder, Network, add_word
+from .network import Network
+from .tokens import Kind, Token, Word
 from .topology import Topology
+from .words import Step, word_network
 
 MISSING = "not in the lexicon: "
-_EITHER = math.log(0.5)  # a pause, or none
 
 
-class Step(NamedTuple):
-    """A word that leads from one place in a text to another."""
-
-    source: int
-    target: int
-    word: str
-    ways: Sequence[tuple[int, ...]]  # its pronunciations
-    weight: float = 0.0  # a log probability
+def _source(word: Word, lexicon: Lexicon) -> Lexicon:
+    return Lexicon({word.text: tuple(word.derived)}) if word.derived else lexicon
 
 
-def pronounce(
-    words: Sequence[str], lexicon: Lexicon, topology: Topology
-) -> list[list[tuple[int, ...]]]:
-    if missing := [word for word in dict.fromkeys(words) if word not in lexicon.entries]:
+def pronounce(word: Word, lexicon: Lexicon, topology: Topology) -> list[tuple[int, ...]]:
+    """Empty if the word is unknown, or has phones that the model lacks."""
+    if word.kind is not Kind.KNOWN:
+        return []
+    try:
+        return _source(word, lexicon).phones(word.text, topology)
+    except InputError as error:
+        if not word.derived:
+            notify(f"{error}; it is taken for an unknown word")
+        return []
+
+
+def unknown_words(tokens: Sequence[Token], lexicon: Lexicon, topology: Topology) -> list[str]:
+    words = (word for token in tokens for word in token[0].words)
+    return list(dict.fromkeys(w.text for w in words if not pronounce(w, lexicon, topology)))
+
+
+def require_known(tokens: Sequence[Token], lexicon: Lexicon, topology: Topology) -> None:
+    words = [word for token in tokens for word in token[0].words]
+    if missing := dict.fromkeys(word.text for word in words if word.kind is Kind.UNKNOWN):
         raise InputError(MISSING + " ".join(missing))
-    return [lexicon.phones(word, topology) for word in words]
+    for word in words:
+        _source(word, lexicon).phones(word.text, topology)
 
 
-def fewest_frames(words: Sequence[str], lexicon: Lexicon, topology: Topology) -> int:
+def _steps(
+    tokens: Sequence[Token], lexicon: Lexicon, topology: Topology, stand_ins: Sequence[int]
+) -> Iterator[Step]:
+    def step(source: int, target: int, word: Word, weight: float) -> Step:
+        if ways := pronounce(word, lexicon, topology):
+            return Step(source, target, word.text, ways, weight)
+        guess = lexicon.guess(word.text, topology) if word.kind is Kind.UNKNOWN else ()
+        ways = [tuple(topology.numbers[phone] for phone in guess)] if guess else []
+        return Step(source, target, word.text, ways, weight, stand_ins)
+
+    place = 0
+    for token in tokens:
+        # Rival readings are interleaved, so that each stays near the others in a search's window.
+        inner = sorted(
+            (index / len(words), number, index)
+            for number, (words, _) in enumerate(token)
+            for index in range(1, len(words))
+        )
+        places = {key[1:]: place + 1 + rank for rank, key in enumerate(inner)}
+        last = place + len(inner) + 1
+        for number, (words, weight) in enumerate(token):
+            own = [place, *(places[number, index] for index in range(1, len(words))), last]
+            if not words:
+                yield Step(place, last, "", (), weight)
+            for (source, target), word in zip(itertools.pairwise(own), words, strict=False):
+                yield step(source, target, word, weight * (source == place))
+        place = last
+
+
+def transcript_network(
+    tokens: Sequence[Token], lexicon: Lexicon, topology: Topology, stand_ins: Sequence[int] = ()
+) -> Network:
+    """Every way to say the text. What the lexicon lacks is a guess, or a loop of `stand_ins`."""
+    steps = list(_steps(tokens, lexicon, topology, stand_ins))
+    return word_network(steps, {max((step.target for step in steps), default=0): 0.0}, topology)
+
+
+def fewest_frames(tokens: Sequence[Token], lexicon: Lexicon, topology: Topology) -> int:
     """The length of the shortest path through the transcript."""
-    phones = sum(min(map(len, variants)) for variants in pronounce(words, lexicon, topology))
-    return topology.fewest_frames * max(phones, 1)
 
+    def phones(word: Word) -> int:
+        return min(map(len, pronounce(word, lexicon, topology)), default=1)
 
-def word_network(steps: Sequence[Step], finals: Mapping[int, float], topology: Topology) -> Network:
-    """Every way along `steps` from place 0 to one of `finals`, which have log probabilities.
-
-    A word has any of its pronunciations, and there may be a pause at any place. Phones at a word's
-    edge take their context from the neighbouring word, or from silence. States are laid out in the
-    order of the places.
-    """
-    builder, silence = Builder(topology), topology.silence
-    leaving: dict[int, list[int]] = defaultdict(list)
-    firsts, lasts = (defaultdict[int, set[int]](lambda: {silence}) for _ in range(2))
-    for index, step in enumerate(steps):
-        leaving[step.source].append(index)
-        firsts[step.source].update(topology.context(phones[0]) for phones in step.ways)
-        lasts[step.target].update(topology.context(phones[-1]) for phones in step.ways)
-
-    pauses, starts = {}, []
-    # The last phones of words, by their place, that phone as a context, and the context expected.
-    endings: dict[tuple[int, int, int], list[int]] = defaultdict(list)
-    for place in sorted({0, *firsts, *lasts}):
-        pauses[place] = builder.phone(silence, PAUSE)
-        for index in leaving[place]:
-            _, target, _, ways, weight = steps[index]
-            for phones in ways:
-                entries, exits = add_word(builder, phones, lasts[place], firsts[target], index)
-                first, last = topology.context(phones[0]), topology.context(phones[-1])
-                starts.append((place, first, entries, weight - math.log(len(ways))))
-                for right, nodes in exits.items():
-                    endings[target, last, right] += nodes
-
-    builder.initial[pauses[0]] = _EITHER if steps else 0.0
-    for place, first, entries, share in starts:
-        for left, nodes in entries.items():
-            builder.connect(endings[place, left, first], nodes, share + _EITHER)
-        builder.connect([pauses[place]], entries[silence], share)
-        if place == 0:
-            builder.initial |= dict.fromkeys(entries[silence], share + _EITHER)
-    for place, pause in pauses.items():
-        resting = [node for last in sorted(lasts[place]) for node in endings[place, last, silence]]
-        builder.connect(resting, [pause], _EITHER)
-        if place in finals:
-            builder.final |= dict.fromkeys(resting, finals[place] + _EITHER)
-            builder.final[pause] = finals[place]
-    return builder.network(tuple(step.word for step in steps))
-
-
-def transcript_network(words: Sequence[str], lexicon: Lexicon, topology: Topology) -> Network:
-    """Every way to say `words`."""
-    spoken = zip(words, pronounce(words, lexicon, topology), strict=True)
-    steps = [Step(place, place + 1, *pair) for place, pair in enumerate(spoken)]
-    return word_network(steps, {len(steps): 0.0}, topology)
+    total = sum(min(sum(map(phones, words)) for words, _ in token) for token in tokens)
+    return topology.fewest_frames * max(total, 1)

@@ -8,10 +8,11 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from jax.sharding import Mesh
 
-from ..corpus.extraction import Skipped
 from ..corpus.inputs import CorpusLike, LexiconLike, ModelLike, as_corpus, as_model, describe
 from ..corpus.packing import Batch, batches
-from ..corpus.transcripts import NO_PATH, Transcribed, nothing_usable, prepare
+from ..corpus.transcripts import NO_PATH, Transcribed, merge_skipped, nothing_usable, prepare
+from ..corpus.unknown import report_unknown
+from ..errors import Skipped
 from ..hmm.statistics import Statistics
 from ..io.corpus import Utterance, by_speaker
 from ..model import Model
@@ -64,7 +65,7 @@ def shared_pass(
     """The sum over the mesh of a pass that each device makes over some of its process's items."""
     parts = cluster.split(one, items)
     total, frames = cluster.add(np.sum([(part.log_likelihood, part.frames) for part in parts], 0))
-    skipped = cluster.merge({name: why for part in parts for name, why in part.skipped.items()})
+    skipped = merge_skipped(cluster, {k: why for part in parts for k, why in part.skipped.items()})
     statistics = cluster.sum([part.statistics for part in parts])
     return Accumulated(statistics, float(total), int(frames), skipped)
 
@@ -74,6 +75,7 @@ def accumulate_corpus(
     data: CorpusLike,
     *,
     lexicon: LexiconLike = None,
+    add_words: LexiconLike = None,
     cache: str | Path | None = None,
     mesh: Mesh | None = None,
 ) -> Accumulated:
@@ -83,10 +85,15 @@ def accumulate_corpus(
         model: `en-us`, a model folder, or a loaded model.
         data: A corpus in any layout, or some of `read_corpus`'s utterances, such as one speaker's.
         lexicon: Takes the place of the model's own.
+        add_words: Pronunciations on top of the lexicon in use.
         cache: A folder in which features are kept for later runs.
         mesh: The devices that share the utterances. By default all those of all processes.
     """
-    loaded, utterances, cluster = as_model(model, lexicon), as_corpus(data), Cluster(mesh)
+    loaded, utterances, cluster = (
+        as_model(model, lexicon, add_words),
+        as_corpus(data),
+        Cluster(mesh),
+    )
 
     def one(groups: Sequence[list[Utterance]]) -> Accumulated:
         skipped: Skipped = {}
@@ -98,4 +105,5 @@ def accumulate_corpus(
     result = shared_pass(cluster, one, cluster.share(groups))
     if result.frames == 0:
         raise nothing_usable(describe(data), result.skipped)
+    report_unknown(loaded, utterances)
     return result

@@ -4,10 +4,8 @@ import contextlib
 import dataclasses
 from pathlib import Path
 
-import numpy as np
 import soundfile
 
-from ..corpus.extraction import Skipped
 from ..corpus.inputs import (
     CorpusLike,
     LexiconLike,
@@ -17,14 +15,18 @@ from ..corpus.inputs import (
     describe,
     input_paths,
 )
-from ..corpus.packing import batches
-from ..corpus.transcripts import NO_PATH, nothing_usable, prepare
-from ..io.corpus import Utterance
+from ..corpus.packing import Batch, batches
+from ..corpus.transcripts import nothing_usable, prepare
+from ..corpus.unknown import report_unknown
+from ..errors import Reason, Skipped
+from ..io.corpus import Utterance, by_speaker
 from ..io.output import file_names, staged
 from ..io.timings import format_ctm, write_textgrid
 from ..language.segments import Interval, Timed, timings
 from ..runtime.progress import Progress, silent, tracked
-from .passes import align_each
+from ..runtime.threads import parallel_map
+from .passes import align
+from .screening import Judge
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,10 +37,12 @@ class Aligned:
         utterances: By id, the `words` and `phones` as (start, end, label), in seconds from the
             start of the recording.
         skipped: Why each of the other utterances was not aligned.
+        doubted: Those that were timed although their words do not seem to match the speech.
     """
 
     utterances: dict[str, Timed]
     skipped: Skipped
+    doubted: Skipped = dataclasses.field(default_factory=dict)
 
 
 def _write(utterances: list[Utterance], timed: dict[str, Timed], folder: Path) -> None:
@@ -71,6 +75,7 @@ def align_corpus(
     out: str | Path | None = None,
     *,
     lexicon: LexiconLike = None,
+    add_words: LexiconLike = None,
     force: bool = False,
     progress: Progress = silent,
 ) -> Aligned:
@@ -81,27 +86,35 @@ def align_corpus(
         data: A corpus in any layout, or utterances from `read_corpus`.
         out: If given, a folder for a TextGrid per recording, `words.ctm` and `phones.ctm`.
         lexicon: Takes the place of the model's own.
-        force: Replace `out` if it exists.
+        add_words: Pronunciations on top of the lexicon in use.
+        force: Write to `out` though it exists. Other files in it stay.
         progress: Called with a task's name and total after each of its steps.
     """
-    utterances, loaded = as_corpus(data), as_model(model, lexicon)
-    inputs = input_paths(model, utterances, data, lexicon)
+    utterances, loaded = as_corpus(data), as_model(model, lexicon, add_words)
+    inputs = input_paths(model, utterances, data, lexicon, add_words)
     result = Aligned({}, {})
     with staged(Path(out), force, inputs) if out else contextlib.nullcontext() as folder:
+        own = (u for group in by_speaker(utterances).values() for u in group)
         speech = tracked(
-            prepare(loaded, utterances, result.skipped), progress, "Aligning", len(utterances)
+            prepare(loaded, own, result.skipped), progress, "Aligning", len(utterances)
         )
-        for batch in align_each(loaded.mixtures, batches(speech, loaded.topology), best=True):
+        judge, timed = Judge(loaded), {}
+
+        def one(batch: Batch) -> Batch:
+            return judge.hear(align(loaded.mixtures, batch, best=True))
+
+        for batch in parallel_map(one, batches(speech, loaded.topology), 1):
             for u, network, path in zip(
                 batch.utterances, batch.networks, batch.paths(), strict=True
             ):
-                if np.isfinite(path.log_likelihood):
-                    timed = timings(network, loaded.topology, loaded.frontend, path, u.start)
-                    result.utterances[u.id] = timed
-                else:
-                    result.skipped[u.id] = NO_PATH
+                timed[u.id] = timings(network, loaded.topology, loaded.frontend, path, u.start)
+        for name, why in judge.doubts().items():
+            (result.doubted if why.reason is Reason.OTHER_WORDS else result.skipped)[name] = why
+        kept = timed.keys() - result.skipped.keys()
+        result.utterances.update({u.id: timed[u.id] for u in utterances if u.id in kept})
         if not result.utterances:
             raise nothing_usable(describe(data), result.skipped)
         if folder:
             _write(utterances, result.utterances, folder)
+        report_unknown(loaded, utterances, Path(out) if out else None, folder)
     return result

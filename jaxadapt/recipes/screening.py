@@ -1,43 +1,129 @@
-"""Setting aside the utterances that do not fit their transcripts."""
+"""The one test of whether speech and text belong together. Its limits were set on `ocean/bank`."""
 
-from collections.abc import Sequence
+import collections
+import dataclasses
+from collections.abc import Iterable, Sequence
 
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool
 
 from ..corpus.packing import Batch
 from ..corpus.transcripts import NO_PATH
-from ..hmm.speech import TILE
+from ..errors import Reason, Skip, Skipped
+from ..hmm.alignment import Alignment
+from ..hmm.misfit import misfit
+from ..hmm.speech import TILE, Speech, check_speech
 from ..model import Model
-from .passes import by_utterance
+from ..runtime.compiled import stored
+from ..runtime.threads import parallel_map
 
-# An alignment's misfit is how far it falls below the best state of each frame, per frame of speech
-# and per dimension. Right transcripts of accented speech reach about 0.06, wrong ones 0.17.
-_SUSPECT, _HOPELESS = 0.115, 0.3
-_EVIDENCE = 10.0  # the least total misfit; one odd word is no reason to doubt a transcript
+_misfit = stored(misfit)
+
+# An utterance's doubt is its shortfall, more for its rushed phones, less an allowance for brevity.
+# Right transcripts of accented speech have about 0.2, and wrong ones 0.6.
+_RUSHED, _ALLOWANCE, _USUAL = 0.45, 10.0, 0.2
+_LIMITS, _MARGIN = (0.45, 0.49), 0.25  # the limit lies so far above a speaker's better utterances
+_STRICT = 0.3  # the limit when even those are in doubt
+_HEARD = 0.6  # the share of a transcript's speech below which the loop has heard none worth naming
+_NEAR, _STAYING = 0.065, 0.4  # see `_plainly_right`
 
 
-def _spoken_frames(model: Model, batch: Batch) -> Float[np.ndarray, " utterances"]:
-    edges = np.asarray(batch.speech.starts)[: len(batch.utterances)] // TILE
-    used = edges[-1] - (-batch.speech.lengths[len(edges) - 1] // TILE)
-    states = batch.speech.graph.emissions[np.asarray(batch.alignment.states)[:used]]
+@dataclasses.dataclass(frozen=True)
+class _Evidence:
+    doubt: float  # infinite if there is no path
+    silent: bool
+
+
+def _plainly_right(model: Model, speech: Speech, found: Alignment) -> Bool[np.ndarray, " own"]:
+    """Those that need no loop of phones, which costs more than an alignment.
+
+    Their scores are near the best of the states that were scored, for each dimension and frame of
+    speech, and their paths do not race through the states.
+    """
+    starts, lengths = np.asarray(speech.starts) // TILE, np.asarray(speech.lengths)
+    used = max(starts - (-lengths // TILE))
+    owners = np.searchsorted(starts, np.arange(used), "right") - 1
+    states = np.asarray(speech.graph.emissions)[found.states[:used]]
     spoken = ~np.isin(states, model.topology.states[model.topology.silence])
-    frames = np.einsum(
-        "tmf,tm->t", np.asarray(batch.alignment.occupancy)[:used], np.float32(spoken)
+    frames, stays = (
+        np.bincount(owners, (x * spoken).sum(1), len(lengths))
+        for x in (np.einsum("tmf->tm", found.occupancy[:used]), found.loops[:used])
     )
-    return np.add.reduceat(frames, edges)
+    with np.errstate(invalid="ignore"):
+        gap = (found.ceilings - found.log_likelihoods) / model.mixtures.dim
+    return np.asarray((gap < _NEAR * frames) & (stays > _STAYING * frames))
 
 
-def doubts(model: Model, batches: Sequence[Batch]) -> dict[int, str]:
-    """Of one speaker's alignments, those that failed or that fit far worse than the others."""
-    scores = by_utterance(batches)
-    found = dict.fromkeys(np.flatnonzero(~np.isfinite(scores)).tolist(), NO_PATH)
-    if len(found) == len(scores):
-        return found
-    totals = (by_utterance(batches, "ceilings") - scores) / model.mixtures.dim
-    rates = totals / np.concatenate([_spoken_frames(model, batch) for batch in batches]).clip(1)
-    known = rates[np.isfinite(scores)]
-    limit = max(_SUSPECT, 2 * float(np.median(known)) if len(known) >= 3 else _HOPELESS)
-    why = "the transcript may belong to other audio (misfit {:.2f}, limit {:.2f})"
-    odd = np.flatnonzero((rates > limit) & (totals > _EVIDENCE)).tolist()
-    return {index: why.format(rates[index], limit) for index in odd} | found
+def _evidence(model: Model, speech: Speech, alignment: Alignment) -> dict[int, _Evidence]:
+    """For each utterance that has frames."""
+    found, lengths = jax.device_get((alignment, speech.lengths))
+    lost = ~np.isfinite(found.log_likelihoods)
+    doubts, silent = np.where(lost, np.inf, _USUAL), np.zeros_like(lost)
+    if (open_ := (lengths > 0) & ~lost & ~_plainly_right(model, speech, found)).any():
+        own = dataclasses.replace(speech, lengths=lengths * open_)
+        fit = jax.device_get(_misfit(model.mixtures, own, alignment, model.free_loop))
+        brevity = _ALLOWANCE / np.maximum(fit.said, fit.heard).clip(1)
+        doubts = np.where(open_, fit.shortfall + _RUSHED * fit.rushed - brevity, doubts)
+        silent = fit.heard < _HEARD * fit.said
+    return {int(i): _Evidence(doubts[i].item(), silent[i].item()) for i in np.flatnonzero(lengths)}
+
+
+def _verdicts(speaker: Sequence[_Evidence]) -> list[Skip | None]:
+    known, limit = [x.doubt for x in speaker if x.doubt < np.inf], _LIMITS[1]
+    if len(known) >= 3:
+        better = float(np.quantile(known, 0.25))
+        limit = _STRICT if better > _LIMITS[0] else float(np.clip(better + _MARGIN, *_LIMITS))
+
+    def verdict(own: _Evidence) -> Skip | None:
+        if own.doubt <= limit:
+            return None
+        if own.doubt == np.inf:
+            return NO_PATH
+        if own.silent:
+            return Skip(Reason.NO_SPEECH, "no speech was found in the audio")
+        why = f"the words do not match, and may be other audio's (misfit {own.doubt:.2f})"
+        return Skip(Reason.OTHER_WORDS, why)
+
+    return list(map(verdict, speaker))
+
+
+def doubt_transcripts(model: Model, speech: Speech, alignment: Alignment) -> dict[int, Skip]:
+    """The commands' test of whether speech and text belong together. It is not for `jit`.
+
+    Args:
+        model: The one whose mixtures made the alignment.
+        speech: One speaker's.
+        alignment: From `align_speech` or `e_step`.
+
+    Returns:
+        By their numbers, the utterances in doubt, and why. A length of 0 leaves one out.
+    """
+    check_speech(speech, model.mixtures.dim)
+    evidence = _evidence(model, speech, alignment)
+    return {i: why for i, why in zip(evidence, _verdicts([*evidence.values()]), strict=True) if why}
+
+
+class Judge:
+    """`doubt_transcripts` for aligned batches, among which a speaker's utterances may be spread."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.heard = model, list[tuple[str, str, _Evidence]]()
+
+    def hear(self, batch: Batch) -> Batch:
+        own = _evidence(self.model, batch.speech, batch.alignment).items()
+        self.heard += [(batch.utterances[i].speaker, batch.utterances[i].id, x) for i, x in own]
+        return batch
+
+    def doubts(self) -> Skipped:
+        speakers: dict[str, dict[str, _Evidence]] = collections.defaultdict(dict)
+        for speaker, name, evidence in self.heard:
+            speakers[speaker][name] = evidence
+        pairs = (zip(own, _verdicts([*own.values()]), strict=True) for own in speakers.values())
+        return dict(sorted((name, why) for own in pairs for name, why in own if why))
+
+
+def doubts(model: Model, batches: Iterable[Batch]) -> Skipped:
+    judge = Judge(model)
+    collections.deque(parallel_map(judge.hear, batches, 1), 0)
+    return judge.doubts()

@@ -19,7 +19,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..errors import InputError, ProcessLost
-from ..io.output import check_output, staged
+from ..io.output import check_output, staged, unfinished
 from .threads import on_device, parallel_map, round_up
 
 A = TypeVar("A")
@@ -132,13 +132,14 @@ class Cluster:
 
     @contextlib.contextmanager
     def staged(self, out: Path, force: bool, inputs: Iterable[Path]) -> Iterator[Path]:
-        """One new folder for every process to write in. It becomes `out` if they all finish."""
+        """One new folder for every process to write in. It goes into `out` if they all finish."""
         self.check_output(out, force, inputs)
-        with staged(out, force) if self.leads else contextlib.nullcontext() as own:
+        with staged(out, force, inputs) if self.leads else contextlib.nullcontext() as own:
             if own:
                 own.mkdir()
             if not (folder := Path(self.gather(str(own))[0])).is_dir():
                 raise InputError(f"{out}: must be on a file system that all the processes share")
-            yield folder
+            with contextlib.nullcontext() if own else unfinished(folder.parent):
+                yield folder
             self.wait()
         self.wait()

@@ -1,6 +1,8 @@
 """The program as a user meets it: mistakes, missing extras, odd text and being killed."""
 
 import io
+import os
+import signal
 import subprocess
 import sys
 import time
@@ -12,6 +14,17 @@ from jaxadapt.cli import terminal
 from jaxadapt.cli.main import run
 
 from .. import synthetic
+
+
+def launch(*words, **variables):
+    def heed_signals():  # a shell's background jobs ignore them
+        for number in signal.SIGINT, signal.SIGHUP:
+            signal.signal(number, signal.SIG_DFL)
+
+    command, env = [sys.executable, "-m", "jaxadapt", *words], os.environ | variables
+    return subprocess.Popen(
+        command, env=env, stderr=subprocess.PIPE, text=True, preexec_fn=heed_signals
+    )
 
 
 @pytest.fixture
@@ -86,14 +99,41 @@ def test_an_empty_feat_params_is_not_taken_for_the_defaults(root, capsys):
     assert run(["align", "model", "data", "out"]) == 1 and "feat.params" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("how", ["terminate", "kill"])
-def test_a_killed_run_leaves_the_old_output(root, how):
+def wait_until(condition, process):
+    while not condition() and process.poll() is None:
+        time.sleep(0.005)
+
+
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP", "SIGKILL"])
+def test_a_signal_leaves_the_old_output(root, name):
     (root / "out").mkdir()
     (root / "out/mine").touch()
-    command = [sys.executable, "-m", "jaxadapt", "adapt", "model", "data", "out", "--force"]
-    with subprocess.Popen(command) as process:
-        while not list(root.glob(".out.partial-*/new")) and process.poll() is None:
-            time.sleep(0.005)
-        getattr(process, how)()
-    assert process.returncode and [path.name for path in (root / "out").iterdir()] == ["mine"]
-    assert how == "kill" or not list(root.glob(".out.partial-*"))
+    number = getattr(signal, name)
+    with launch("adapt", "model", "data", "out", "--force") as process:
+        wait_until(lambda: list(root.glob(".out.partial-*/new")), process)
+        process.send_signal(number)
+        assert not process.stderr.read()
+    assert [path.name for path in (root / "out").iterdir()] == ["mine"]
+    if name != "SIGKILL":
+        assert process.returncode == 128 + number and not list(root.glob(".out.*"))
+
+
+def test_ctrl_c_during_the_imports_ends_the_run_with_no_traceback(root):
+    with launch("adapt", "model", "data", "out", PYTHONPROFILEIMPORTTIME="1") as process:
+        next(line for line in process.stderr if "cyclopts" in line)
+        process.send_signal(signal.SIGINT)
+        rest = process.stderr.read()
+    assert process.returncode == 130 and "Traceback" not in rest and "recipes.adapt.job" not in rest
+
+
+def test_a_damaged_cache_of_compilations_heals(root):
+    def entries():
+        with launch("export", "model", "out", "--force", JAX_COMPILATION_CACHE_DIR="cache") as ran:
+            assert not ran.stderr.read()
+        assert ran.returncode == 0
+        return list(root.glob("cache/*-cache"))
+
+    for path in (first := entries()):
+        path.write_bytes(b"damaged")
+    assert first and sorted(entries()) == sorted(first)
+    assert all(path.read_bytes() != b"damaged" for path in first)

@@ -1,4 +1,5 @@
 import gzip
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -28,7 +29,11 @@ def write(root, files):
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 def test_text_in_any_form(tmp_path, encoding, newline, pack):
     (tmp_path / "t").write_bytes(pack(newline.join(["a\tcafé ", "", "b don’t"]).encode(encoding)))
-    assert list(read_lines(tmp_path / "t")) == [(1, "a\tcafé"), (3, "b don’t")]
+    guess = (
+        pytest.warns(ja.Notice, match="line 1: .*café") if encoding == "cp1252" else nullcontext()
+    )
+    with guess:
+        assert list(read_lines(tmp_path / "t")) == [(1, "a\tcafé"), (3, "b don’t")]
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,5 @@
 import dataclasses
+import itertools
 
 import numpy as np
 import pytest
@@ -7,8 +8,10 @@ from scipy.special import logsumexp
 
 import jaxadapt as ja
 from jaxadapt.io.lexicon import read_lexicon
+from jaxadapt.language.arcs import Shape, pad_graph
 from jaxadapt.language.lexicon import Lexicon
 from jaxadapt.language.network import expand
+from jaxadapt.language.tokens import Reading, Word, read_text
 from jaxadapt.language.topology import Position
 from jaxadapt.language.transcript import fewest_frames, transcript_network
 
@@ -21,7 +24,7 @@ pytestmark = pytest.mark.unoptimised
 @pytest.mark.parametrize("skips", [False, True])
 @pytest.mark.parametrize("text", ["b", "cad b cad", "ab dc"])
 def test_a_transcript_sums_over_pronunciations_pauses_and_contexts(text, skips, tied):
-    rng, words = np.random.default_rng(0), text.split()
+    rng, words, tokens = np.random.default_rng(0), text.split(), read_text(text, synthetic.LEXICON)
     topology = synthetic.topology(triphones=True, skips=skips)
     topology = synthetic.tied_at_random(topology, rng) if tied else topology
     scores = np.float32(rng.normal(0, 1, (36, topology.states.size)))
@@ -29,12 +32,26 @@ def test_a_transcript_sums_over_pronunciations_pauses_and_contexts(text, skips, 
         reference.chain_score(topology, units, scores) + weight
         for units, weight in reference.readings(topology, synthetic.LEXICON, words)
     ]
-    graph = expand([transcript_network(words, synthetic.LEXICON, topology)], topology)
+    graph = expand([transcript_network(tokens, synthetic.LEXICON, topology)], topology)
     assert_allclose(
         ja.forward(graph, scores), logsumexp(each) - (len(words) + 1) * np.log(2), atol=1e-4
     )
-    needed = fewest_frames(words, synthetic.LEXICON, topology)
+    needed = fewest_frames(tokens, synthetic.LEXICON, topology)
     assert ja.forward(graph, scores, needed - 1) == -np.inf < ja.forward(graph, scores, needed)
+
+
+def test_optional_words_and_rival_readings_sum_over_their_sentences():
+    topology, lexicon = synthetic.topology(triphones=True), synthetic.LEXICON
+    scores = np.float32(np.random.default_rng(0).normal(0, 1, (30, topology.states.size)))
+    choices = [["", "b"], ["ab dc", "cad"], ["", "dc"], ["b", ""]]
+
+    def total(tokens):
+        graph = expand([transcript_network(tokens, lexicon, topology)], topology)
+        return ja.forward(pad_graph(graph, Shape(256, 1, ((8, 128),) * 3)), scores)
+
+    each = [total(read_text(" ".join(texts), lexicon)) for texts in itertools.product(*choices)]
+    tokens = [[Reading(list(map(Word, text.split()))) for text in own] for own in choices]
+    assert_allclose(total(tokens), logsumexp(each), atol=1e-4)
 
 
 def test_missing_triphones_back_off():

@@ -52,11 +52,11 @@ def test_bad_utterances_are_named_and_change_nothing(root, tone_model):
     good = synthetic.say(rng, "ab ab b ab ab b ab ab")[0]
     cases = {
         "empty": (None, "ab", "empty.wav: the file is empty"),
-        "unknown": (good, "ab zork b quux", "zork quux"),
+        "unknown": (good, "zork, quux", "zork quux"),
         "short": (good[:4960], "ab " * 10, "needs 60 frames, and the audio has 30"),
         "silent": (np.zeros(16000), "ab", "every frame is the same"),
         "wordless": (good, "", "no transcript"),
-        "swapped": (good, "dc " * 12, "other audio"),
+        "swapped": (good, "dc " * 12, "do not match"),
     }
     for name, (audio, text, _) in cases.items():
         (folder / f"{name}.txt").write_text(text)
@@ -85,7 +85,9 @@ def test_nothing_usable_is_an_error_with_no_output(root, capsys):
 
 
 def test_every_missing_word_is_listed_however_many_utterances_fail():
-    skipped = {f"u{i}": f"not in the lexicon: w{i}x" for i in range(30)}
+    skipped = {
+        f"u{i}": ja.Skip(ja.Reason.NO_WORDS, f"not in the lexicon: w{i}x") for i in range(30)
+    }
     assert all(f"w{i}x" in str(nothing_usable("data", skipped)) for i in range(30))
 
 
@@ -110,9 +112,14 @@ def test_nothing_is_overwritten_without_force_and_input_never(root, capsys):
     assert "--force" in capsys.readouterr().err
     for out in "model", "data", "data/low", ".":
         assert run(["adapt", "model", "data", out, "--force"]) == 1
-        assert "would remove" in capsys.readouterr().err
+        assert "could replace" in capsys.readouterr().err
     assert run(["adapt", "model", "data", "out", "--force", "--method", "map"]) == 0
-    assert sorted(path.name for path in (root / "out").iterdir()) == ["high", "low", "report.json"]
+    assert sorted(path.name for path in (root / "out").iterdir()) == [
+        "high",
+        "low",
+        "mine",
+        "report.json",
+    ]
 
 
 def test_audio_below_the_models_rate_gives_one_notice(root, capsys):

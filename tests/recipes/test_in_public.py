@@ -13,8 +13,6 @@ import jaxadapt as ja
 
 from .. import synthetic
 
-pytestmark = pytest.mark.unoptimised
-
 
 @pytest.fixture(scope="module")
 def corpus(tmp_path_factory):
@@ -67,11 +65,10 @@ def warp(model, speech):
 
 def auto(model, speech):
     tree = ja.class_tree(model.mixtures, 16, model.silence, branches=4)
-    estimate = functools.partial(ja.auto_estimate, tree=tree, trust=model.coverage(speech) ** 3)
+    trust = model.coverage(speech) ** 3
 
     def moved(origin, statistics):
-        """One fold gives the transforms alone."""
-        return estimate(origin, stack([statistics, *[0 * statistics] * 3]))[0]
+        return ja.apply_transform(origin, ja.auto_mllr(origin, statistics, tree, trust)[0])
 
     def warmed(origin, mixtures):
         mixtures = moved(origin, statistics_of(mixtures, speech))
@@ -91,7 +88,7 @@ def auto(model, speech):
         return sum(map(ja.aligned_log_likelihood, models, [speech] * 4, [alignment] * 4, parts))
 
     tau = max([np.inf, 256.0, 64.0, 16.0, 8.0, 4.0, 2.0, 1.0], key=held_out)
-    adapted, choice = estimate(origin, stack(folds), tau=tau)
+    adapted, choice = ja.auto_estimate(origin, stack(folds), tree, trust=trust, tau=tau)
     models = (jax.tree.map(lambda x, i=i: x[i], choice.held_out) for i in range(4))
     after = (align(m, speech).log_likelihoods @ x for m, x in zip(models, parts, strict=True))
     gained = sum(after) > align(model.mixtures, speech).log_likelihoods.sum()

@@ -144,8 +144,20 @@ def test_four_devices_give_the_result_of_one(root):
 @pytest.mark.parametrize("name", ["adapt", "bank"])
 def test_two_processes_give_the_result_of_one(root, pair, name):
     (first, notes), (second, _) = succeed(*pair(command(name, "two")))
-    assert f"two-{name}" in first and f"two-{name}" not in second and "skipped b0" in notes
+    assert (
+        f"two-{name}" in first and f"two-{name}" not in second and "b0: not in the lexicon" in notes
+    )
     assert_as_on_one(root, name, "two")
+
+
+@pytest.mark.parametrize("rank", [0, 1])
+def test_sigterm_to_either_process_ends_both_and_leaves_nothing(root, pair, rank):
+    both = pair(command("adapt", "ended"))
+    while not list(root.glob(".ended-adapt.partial-*/new")) and both[0].poll() is None:
+        time.sleep(0.01)
+    both[rank].terminate()
+    assert both[rank].wait(60) == 143 and both[1 - rank].wait(60)
+    assert not list(root.glob("*ended*"))
 
 
 def test_killing_a_process_ends_training_which_resumes_to_the_result_of_one(root, pair):

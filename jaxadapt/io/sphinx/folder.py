@@ -1,15 +1,17 @@
 """A whole Sphinx model folder, read as shipped and written so that PocketSphinx loads it."""
 
 import dataclasses
+import functools
 from pathlib import Path
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
-from ...errors import InputError
+from ...errors import InputError, notify
 from ...hmm.mixtures import Mixtures
-from ...language.lexicon import PAUSES, Lexicon
+from ...language.lexicon import Lexicon, Pronunciation
+from ...language.tokens import PAUSES
 from ...language.topology import Topology
 from ...model import Model, SphinxOrigin
 from ..lexicon import format_lexicon, parse_lexicon
@@ -110,6 +112,30 @@ def read_sphinx(folder: Path, lexicon: Lexicon) -> Model:
     return dataclasses.replace(model, origin=SphinxOrigin(files, model))
 
 
+@functools.lru_cache(2)  # every speaker of a run has the same
+def _dictionaries(lexicon: Lexicon, topology: Topology) -> tuple[bytes, bytes]:
+    """The words, and the fillers. PocketSphinx drops a word with a stress mark."""
+    names = {name: topology.phones[number] for name, number in topology.numbers.items()}
+    fillers, plain = {topology.phones[phone] for phone in topology.fillers}, set(topology.phones)
+    words: dict[str, tuple[Pronunciation, ...]] = {}
+    noises = words | dict.fromkeys(PAUSES, ((topology.phones[topology.silence],),))
+    dropped = []
+    for word, ways in lexicon.entries.items():
+        if not all(map(plain.issuperset, ways)):
+            usable = (way for way in ways if names.keys() >= set(way))
+            ways = tuple(dict.fromkeys(tuple(names[phone] for phone in way) for way in usable))
+        if ways:
+            (noises if fillers.issuperset(ways[0]) else words)[word] = ways
+        else:
+            dropped.append(word)
+    if dropped:
+        listed = " ".join(dropped[:10]) + " ..." * (len(dropped) > 10)
+        notify(f"lexicon.dic lacks {len(dropped)} words with phones that the model lacks: {listed}")
+    return format_lexicon(Lexicon(words)).encode(), format_lexicon(
+        Lexicon(dict(sorted(noises.items())))
+    ).encode()
+
+
 def write_sphinx(model: Model, folder: Path) -> None:
     """Write a new folder. What has not changed since it was read is copied."""
     frontend, mixtures, topology = model.frontend, model.mixtures, model.topology
@@ -126,8 +152,15 @@ def write_sphinx(model: Model, folder: Path) -> None:
     if old is None or old.topology is not topology:
         files["mdef"] = format_mdef(topology, states)
         files["transition_matrices"] = format_array(topology.transitions)
-        pauses = Lexicon(dict.fromkeys(sorted(PAUSES), ((topology.phones[topology.silence],),)))
-        files["noisedict"] = format_lexicon(pauses | model.filler_words()).encode()
+    words, noises = _dictionaries(model.lexicon, topology)
+    if (
+        old is None
+        or old.topology is not topology
+        or noises != _dictionaries(old.lexicon, topology)[1]
+    ):
+        files["noisedict"] = noises
+    if words:
+        files["lexicon.dic"] = words
     if old is None or not eqx.tree_equal(old.frontend, frontend) or old.mixtures.streams != streams:
         files["feat.params"] = format_params(frontend, streams)
         files.pop("feature_transform", None)

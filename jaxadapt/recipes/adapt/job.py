@@ -1,6 +1,7 @@
 """Adapt a model to every speaker of a corpus."""
 
 import dataclasses
+import itertools
 import json
 import math
 import threading
@@ -10,14 +11,7 @@ from typing import Any, Unpack
 
 from jax.sharding import Mesh
 
-from ...corpus.extraction import (
-    Audio,
-    Extracted,
-    Recording,
-    Skipped,
-    corpus_features,
-    read_utterances,
-)
+from ...corpus.extraction import Audio, Extracted, Recording, corpus_features, read_utterances
 from ...corpus.inputs import (
     CorpusLike,
     LexiconLike,
@@ -28,7 +22,8 @@ from ...corpus.inputs import (
     input_paths,
 )
 from ...corpus.transcripts import Transcribed, nothing_usable, with_networks
-from ...errors import InputError, notify
+from ...corpus.unknown import NAME, Unknown, find_unknown, report_unknown
+from ...errors import InputError, Reason, Skip, Skipped, notify
 from ...io.audio import read_audio
 from ...io.corpus import Utterance, by_speaker
 from ...io.models import write_like_source
@@ -66,6 +61,7 @@ class SpeakerReport:
             log-likelihood per frame on held-out utterances, or None if there is only one.
         chosen: With a bank, the weight of each speaker chosen from it. `before` is then under the
             model that they made.
+        unknown: The words that the lexicon lacks, each with the utterances that have it.
     """
 
     folder: str
@@ -77,6 +73,7 @@ class SpeakerReport:
     applied: str
     choice: dict[str, Any] | None
     chosen: dict[str, float] | None = None
+    unknown: Unknown = dataclasses.field(default_factory=dict)
 
 
 # Samples between -1 and 1, at the model's rate, to the words heard in them.
@@ -97,7 +94,7 @@ def _heard(
             heard = list(map(first_pass, recordings))
     for (utterance, features), words in zip(items, heard, strict=True):
         if not words:
-            skipped[utterance.id] = "the first pass heard no words"
+            skipped[utterance.id] = Skip(Reason.NO_SPEECH, "the first pass heard no words")
             continue
         text = words if isinstance(words, str) else " ".join(words)
         yield from with_networks(
@@ -147,8 +144,24 @@ def _from_bank_alone(
 
 def _audible(bank: Bank, utterances: Iterable[Utterance], skipped: Skipped) -> list[Recording]:
     recordings = list(read_utterances(utterances, bank.start.frontend.sample_rate, skipped))
-    skipped |= {u.id: f"{u.path}: {NO_SPEECH}" for u, audio in recordings if not bank.hears(audio)}
+    skipped |= {
+        u.id: Skip(Reason.NO_SPEECH, f"{u.path}: {NO_SPEECH}")
+        for u, audio in recordings
+        if not bank.hears(audio)
+    }
     return [pair for pair in recordings if pair[0].id not in skipped]
+
+
+def _as_json(report: SpeakerReport) -> dict[str, Any]:
+    reasons = {name: why.reason for name, why in report.skipped.items()}
+    return dataclasses.asdict(report) | {"reasons": reasons}
+
+
+def _from_json(fields: dict[str, Any]) -> SpeakerReport:
+    own = dict(fields)
+    reasons = own.pop("reasons")
+    own["skipped"] = {name: Skip(reasons[name], why) for name, why in own["skipped"].items()}
+    return SpeakerReport(**own)
 
 
 def _write_report(options: AdaptOptions, reports: dict[str, Any], path: Path) -> None:
@@ -171,6 +184,7 @@ def adapt_model(
     out: str | Path,
     *,
     lexicon: LexiconLike = None,
+    add_words: LexiconLike = None,
     first_pass: FirstPass | None = None,
     cache: str | Path | None = None,
     mesh: Mesh | None = None,
@@ -185,11 +199,12 @@ def adapt_model(
         data: A corpus in any layout, or utterances from `read_corpus`.
         out: The folder to make. It appears only when the whole run has succeeded.
         lexicon: Takes the place of the model's own.
+        add_words: Pronunciations on top of the lexicon in use.
         first_pass: Any function from samples to words. If given, adaptation is unsupervised, and
             what it hears takes the place of the transcripts.
         cache: A folder in which features are kept for later runs.
         mesh: The devices that share the speakers. By default all those of all processes.
-        force: Replace `out` if it exists.
+        force: Write to `out` though it exists. Other files in it stay.
         progress: Called with a task's name and total after each of its steps.
         **options: The fields of `AdaptOptions`, such as `method` and `max_utterances`.
 
@@ -206,8 +221,11 @@ def adapt_model(
     speakers = {
         name: own[: settings.max_utterances] for name, own in by_speaker(utterances).items()
     }
-    folders, loaded = file_names(speakers, ["report.json"]), as_model(model, lexicon)
-    inputs = input_paths(model, utterances, data, lexicon, settings.lm, settings.bank)
+    folders, loaded = (
+        file_names(speakers, ["report.json", NAME]),
+        as_model(model, lexicon, add_words),
+    )
+    inputs = input_paths(model, utterances, data, lexicon, add_words, settings.lm, settings.bank)
     cluster = Cluster(mesh)
     names = cluster.share(speakers)
     total = sum(len(speakers[name]) for name in names)
@@ -241,11 +259,15 @@ def adapt_model(
             return dataclasses.replace(report, applied=applied, chosen=chosen)
 
         done = tracked(cluster.map(one, names), progress, "Adapting", len(names))
-        fields = cluster.merge(dict(zip(names, map(dataclasses.asdict, done), strict=True)))
-        reports = {name: SpeakerReport(**own) for name, own in fields.items()}
+        fields = cluster.merge(dict(zip(names, map(_as_json, done), strict=True)))
+        told = {} if alone or first_pass else speakers
+        for name, own in told.items():
+            fields[name]["unknown"] = find_unknown(loaded, own)
+        reports = {name: _from_json(own) for name, own in fields.items()}
         if not any(report.used for report in reports.values()):
             skipped = {k: v for report in reports.values() for k, v in report.skipped.items()}
             raise nothing_usable(describe(data), skipped)
         if cluster.leads:
             _write_report(settings, fields, root / "report.json")
+            report_unknown(loaded, itertools.chain(*told.values()), Path(out), root)
     return reports

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Int
 
 from ...adapt.warp import warp_mixtures
-from ...corpus.extraction import Skipped
 from ...corpus.packing import Batch, batches
 from ...corpus.transcripts import Transcribed
+from ...errors import Skipped
 from ...hmm.mixtures import Mixtures
 from ...hmm.statistics import Statistics
 from ...model import Model
@@ -46,8 +46,8 @@ class Speaker:
         items, self.model = list(speech), model
         found = passes.aligned(model.mixtures, batches(items, model.topology))
         odd = doubts(model, found)
-        skipped.update({items[index].utterance.id: why for index, why in odd.items()})
-        kept = ~np.isin(np.arange(len(items)), list(odd))
+        skipped.update(odd)
+        kept = np.array([item.utterance.id not in odd for item in items], bool)
         self.speech = [item for item, keep in zip(items, kept, strict=True) if keep]
         self.frames = sum(len(item.features) for item in self.speech)
         self._batches = passes.only(found, kept)

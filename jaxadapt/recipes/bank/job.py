@@ -19,7 +19,6 @@ from ...adapt.grow import train_gmm
 from ...corpus.extraction import (
     Features,
     Recording,
-    Skipped,
     corpus_features,
     read_utterances,
     with_features,
@@ -34,8 +33,9 @@ from ...corpus.inputs import (
     input_paths,
 )
 from ...corpus.noise import NoiseLike, as_noise, noise_fingerprint, with_noise
-from ...corpus.transcripts import Transcribed, nothing_usable, with_networks
-from ...errors import InputError
+from ...corpus.transcripts import Transcribed, merge_skipped, nothing_usable, with_networks
+from ...corpus.unknown import report_unknown
+from ...errors import InputError, Skipped
 from ...features.dynamics import feature_dim
 from ...features.noise import Subtraction
 from ...hmm.mixtures import Mixtures
@@ -184,6 +184,7 @@ def build_bank(
     out: str | Path,
     *,
     lexicon: LexiconLike = None,
+    add_words: LexiconLike = None,
     noise: NoiseLike | None = None,
     cache: str | Path | None = None,
     mesh: Mesh | None = None,
@@ -198,17 +199,18 @@ def build_bank(
         data: A corpus in any layout, or utterances from `read_corpus`.
         out: The bank's folder.
         lexicon: Takes the place of the model's own.
+        add_words: Pronunciations on top of the lexicon in use.
         noise: A recording of the noise, or its samples at the model's rate, to add to the speech.
         cache: A folder in which features are kept for later runs.
         mesh: The devices that share the speakers. By default all those of all processes.
-        force: Replace `out` if it exists.
+        force: Write to `out` though it exists. Other files in it stay.
         progress: Called with a task's name and total after each of its steps.
         **options: The fields of `BankOptions`, such as `snr`.
     """
     settings, utterances, start = (
         build(BankOptions, options),
         as_corpus(data),
-        as_model(model, lexicon),
+        as_model(model, lexicon, add_words),
     )
     if (noise is None) != (not settings.snr) or (force and settings.add):
         raise InputError("--noise and --snr go together, and --add and --force do not")
@@ -232,7 +234,9 @@ def build_bank(
     source = _Source(speakers, corrupt, cache, {})
     numbers = cluster.share(enumerate(speakers, len(known)))
     heard: Callable[[str], Sequence[Transcribed]] = functools.partial(source.speech, start)
-    output = cluster.staged(Path(out), force, input_paths(model, utterances, data, lexicon, noise))
+    output = cluster.staged(
+        Path(out), force, input_paths(model, utterances, data, lexicon, add_words, noise)
+    )
     with contextlib.nullcontext(Path(out)) if old else output as root:
         if matched and not old:
             read = cluster.map(heard, [name for _, name in numbers], 1)
@@ -246,7 +250,7 @@ def build_bank(
                 write_start(dataclasses.replace(start, normalized=None), root)
         banking = tracked(numbers, progress, "Banking", len(numbers))
         seconds, gmms = _store_speakers(cluster, start, source, heard, banking, root)
-        result = Banked(seconds, cluster.merge(source.skipped))
+        result = Banked(seconds, merge_skipped(cluster, source.skipped))
         if gmms is None:
             raise nothing_usable(describe(data), result.skipped)
         if cluster.leads:
@@ -256,5 +260,6 @@ def build_bank(
             gmms = jax.tree.map(lambda *x: np.concatenate(x), old.gmms, gmms) if old else gmms
             index = Index(fingerprint, (*known, *seconds), gmms, settings.snr, sound, matched)
             write_index(index, root)
+            report_unknown(start, utterances, Path(out), root)
         cluster.wait()
     return result

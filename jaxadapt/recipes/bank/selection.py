@@ -11,18 +11,11 @@ from jaxtyping import Float
 from ...adapt.bank import smoothed_estimate, speaker_scores, speaker_weights
 from ...adapt.mllr import mllr
 from ...adapt.transform import apply_transform
-from ...corpus.extraction import (
-    Audio,
-    Features,
-    Skipped,
-    audio_features,
-    read_utterances,
-    with_features,
-)
+from ...corpus.extraction import Audio, Features, audio_features, read_utterances, with_features
 from ...corpus.inputs import CorpusLike, as_corpus, describe
 from ...corpus.noise import NoiseLike, as_noise, with_noise
 from ...corpus.transcripts import is_constant, nothing_usable, with_networks
-from ...errors import InputError
+from ...errors import InputError, Skipped
 from ...features.frontend import Frontend
 from ...hmm.mixtures import Mixtures
 from ...io.bank import read_index, read_start, sum_speakers

@@ -5,7 +5,7 @@ import dataclasses
 from pathlib import Path
 from typing import Unpack
 
-from ...corpus.extraction import Skipped, read_utterances
+from ...corpus.extraction import read_utterances
 from ...corpus.inputs import (
     CorpusLike,
     LexiconLike,
@@ -16,7 +16,7 @@ from ...corpus.inputs import (
     input_paths,
 )
 from ...corpus.transcripts import nothing_usable
-from ...errors import InputError
+from ...errors import InputError, Skipped
 from ...io.corpus import Utterance, by_speaker
 from ...io.output import staged
 from ...runtime.progress import Progress, silent, tracked
@@ -78,6 +78,7 @@ def decode_corpus(
     out: str | Path | None = None,
     *,
     lexicon: LexiconLike = None,
+    add_words: LexiconLike = None,
     force: bool = False,
     progress: Progress = silent,
     **options: Unpack[DecodeKeywords],
@@ -89,18 +90,21 @@ def decode_corpus(
         data: A corpus in any layout, or utterances from `read_corpus`.
         out: If given, a file for lines of `utterance word word ...`.
         lexicon: Takes the place of the model's own.
-        force: Replace `out` if it exists.
+        add_words: Pronunciations on top of the lexicon in use.
+        force: Write to `out` though it exists. Other files in it stay.
         progress: Called with a task's name and total after each of its steps.
         **options: The fields of `DecodeOptions`, such as `lm`.
     """
     settings, utterances = build(DecodeOptions, options), as_corpus(data)
     speakers, inputs = (
         by_speaker(utterances),
-        input_paths(model, utterances, data, lexicon, settings.lm, settings.bank),
+        input_paths(model, utterances, data, lexicon, add_words, settings.lm, settings.bank),
     )
     skipped: Skipped = {}
     with staged(Path(out), force, inputs) if out else contextlib.nullcontext() as path:
-        recognizer = Recognizer(as_model(model, lexicon), **pick(settings, SearchOptions))
+        recognizer = Recognizer(
+            as_model(model, lexicon, add_words), **pick(settings, SearchOptions)
+        )
         recognize = make_pass(recognizer, settings)
 
         def one(own: list[Utterance]) -> dict[str, list[str]]:

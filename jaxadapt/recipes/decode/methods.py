@@ -11,7 +11,7 @@ from ...corpus.extraction import Features, Recording, transformed, with_features
 from ...corpus.transcripts import Transcribed
 from ...errors import notify
 from ...language.grammar import phone_loop
-from ...language.transcript import transcript_network
+from ...language.network import Network
 from .. import passes
 from ..bank.options import SelectionOptions
 from ..bank.selection import Bank
@@ -59,21 +59,14 @@ def _constant_warp(recognizer: Recognizer, options: DecodeOptions) -> Pass:
     model = recognizer.model
     candidates, loop = Candidates(model.frontend, options), phone_loop(model.topology)
 
-    def spell(words: list[str]) -> list[str]:
-        return [model.lexicon.find(word) or word for word in words]
+    def network(words: list[str]) -> Network:
+        return loop if options.phones else model.network(" ".join(words), allow_unknown=True)
 
     def recognize(recordings: Sequence[Recording]) -> Words:
         items = list(candidates.features(model.frontend, recordings))
         features = {utterance: x[:, len(candidates.alphas) // 2] for utterance, x in items}
-        networks = (
-            loop
-            if options.phones
-            else transcript_network(spell(words), model.lexicon, model.topology)
-            for words in recognizer.search(list(features.values())).words
-        )
-        speech = [
-            Transcribed(u, x, network) for (u, x), network in zip(items, networks, strict=True)
-        ]
+        networks = map(network, recognizer.search(list(features.values())).words)
+        speech = [Transcribed(u, x, own) for (u, x), own in zip(items, networks, strict=True)]
         for group, _ in constant_warps(model, candidates, recordings, speech, options):
             features |= {item.utterance: item.features for item in group}
         return recognizer.search([features[utterance] for utterance, _ in items]).words

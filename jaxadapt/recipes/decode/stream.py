@@ -9,10 +9,10 @@ import numpy as np
 from ...adapt.change import StreamState, Watch, watch_score
 from ...adapt.kalman import kalman_init, kalman_mixtures, kalman_step
 from ...adapt.transform import apply_transform
-from ...corpus.extraction import UNNAMED, Audio, Features, Skipped, audio_features
+from ...corpus.extraction import UNNAMED, Audio, Features, audio_features
 from ...corpus.packing import batches
 from ...corpus.transcripts import with_networks
-from ...errors import InputError, notify
+from ...errors import InputError, Skipped, notify
 from ...hmm.mixtures import Mixtures
 from ...hmm.statistics import Statistics
 from .. import passes
@@ -156,6 +156,6 @@ class Stream:
         told = (dataclasses.replace(UNNAMED, id=str(i), text=t) for i, t in enumerate(transcripts))
         speech = list(with_networks(self.model, zip(told, features, strict=True), skipped))
         for number, why in skipped.items():
-            notify(f"not adapted on utterance {number} of the chunk: {why.removeprefix('.: ')}")
+            notify(f"not adapted on utterance {number} of the chunk: {why}")
         aligned = passes.aligned(mixtures, batches(speech, self.model.topology))
         return passes.statistics(mixtures, aligned)

@@ -169,9 +169,11 @@ def tie_triphones(model: Model, shard: Shard, options: TrainOptions) -> tuple[To
     keys = [np.ravel_multi_index(tuple(contexts.T), sizes) for contexts in own]
     seen = np.unique(cluster.concatenate(np.unique(np.concatenate(keys))))
     moments = np.zeros((len(seen), 1 + 2 * model.mixtures.dim))
-    for key, features in zip(keys, shard.features, strict=True):
-        x = features[: len(key)].astype(float)
-        np.add.at(moments, np.searchsorted(seen, key), np.column_stack([np.ones(len(x)), x, x**2]))
+    counted = (x for b in shard.batches for x in b.split(b.alignment.occupancy.sum(1).ravel()))
+    for key, features, counts in zip(keys, shard.features, counted, strict=True):
+        x, known = features[: len(key)].astype(float), counts[: len(key), None]
+        rows = known * np.column_stack([np.ones(len(x)), x, x**2])
+        np.add.at(moments, np.searchsorted(seen, key), rows)
     contexts, moments = np.column_stack(np.unravel_index(seen, sizes)), cluster.add(moments)
     states = options.states or round(_STATES_PER_ROOT_FRAME * moments[:, 0].sum() ** 0.5)
     topology = tie_states(

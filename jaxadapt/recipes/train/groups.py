@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ...adapt.bank import smoothed_estimate
-from ...corpus.extraction import Features, Skipped
+from ...corpus.extraction import Features
 from ...corpus.inputs import CorpusLike, as_corpus, describe
 from ...corpus.transcripts import nothing_usable, prepare
-from ...errors import notify
+from ...errors import Skipped, notify
 from ...hmm.mixtures import Mixtures
 from ...model import Model
 from ..accumulate import baum_welch

@@ -1,23 +1,25 @@
 """Train a model from a flat start."""
 
+import contextlib
 import dataclasses
 import hashlib
-import shutil
 from pathlib import Path
 from typing import NamedTuple, Unpack
 
 from jax.sharding import Mesh
 
-from ...corpus.extraction import Skipped, corpus_features
+from ...corpus.extraction import corpus_features
 from ...corpus.inputs import CorpusLike, as_corpus, describe, input_paths
-from ...corpus.transcripts import Transcribed, nothing_usable, with_networks
-from ...errors import InputError, notify
+from ...corpus.transcripts import Transcribed, merge_skipped, nothing_usable, with_networks
+from ...corpus.unknown import report_unknown
+from ...errors import InputError, Skip, Skipped, notify
 from ...io import store
 from ...io.cache import spill
 from ...io.corpus import by_speaker
 from ...io.lexicon import as_lexicon
 from ...io.output import staged
-from ...language.lexicon import PAUSES, Lexicon
+from ...language.lexicon import Lexicon
+from ...language.tokens import PAUSES
 from ...model import Model
 from ...runtime.cluster import Cluster
 from ...runtime.progress import Progress, silent, tracked
@@ -86,6 +88,7 @@ class _Checkpoint:
     def save(self, state: State) -> None:
         fields = store.KINDS["model"].take_apart(state.model)
         fields |= {"run": self.run, "affines": state.affines, "history": state.history}
+        fields["doubted"] = {name: (why.reason, why) for name, why in state.doubted.items()}
         if self.cluster.leads:
             with staged(self.path, force=True) as folder:
                 store.write_fields("checkpoint", fields, folder)
@@ -101,9 +104,15 @@ class _Checkpoint:
                 f"{self.path}: left by a run with other data or options; remove it to start anew"
             )
         notify(f"{self.path}: resuming after round {len(fields['history'])}")
-        return State(
-            store.KINDS["model"].put_together(fields), fields["affines"], fields["history"]
-        )
+        doubted = {name: Skip(*why) for name, why in fields.get("doubted", {}).items()}
+        model = store.KINDS["model"].put_together(fields)
+        return State(model, fields["affines"], fields["history"], doubted)
+
+    def remove(self) -> None:
+        for name in store.HEADER, store.ARRAYS:
+            (self.path / name).unlink()
+        with contextlib.suppress(OSError):  # whatever else has been put there stays
+            self.path.rmdir()
 
 
 def train_model(
@@ -111,6 +120,7 @@ def train_model(
     out: str | Path | None = None,
     *,
     lexicon: str | Path | Lexicon,
+    add_words: str | Path | Lexicon | None = None,
     cache: str | Path | None = None,
     mesh: Mesh | None = None,
     force: bool = False,
@@ -123,16 +133,21 @@ def train_model(
         data: A corpus in any layout, or utterances from `read_corpus`.
         out: If given, the folder for the model. A killed run resumes from `<out>.checkpoint`.
         lexicon: The pronunciations. Its phones become the model's.
+        add_words: Pronunciations on top of those.
         cache: A folder in which features are kept for later runs.
         mesh: The devices that share the speakers. By default all those of all processes.
-        force: Replace `out` if it exists.
+        force: Write to `out` though it exists. Other files in it stay.
         progress: Called with a task's name and total after each of its steps.
         **options: The fields of `TrainOptions`.
     """
     settings, utterances, cluster = build(TrainOptions, options), as_corpus(data), Cluster(mesh)
+    inputs = input_paths(None, utterances, data, lexicon, add_words)
     if out:
-        cluster.check_output(Path(out), force, input_paths(None, utterances, data, lexicon))
-    words = Lexicon({w: ways for w, ways in as_lexicon(lexicon).entries.items() if w not in PAUSES})
+        cluster.check_output(Path(out), force, inputs)
+    words = (
+        as_lexicon(lexicon).extended(as_lexicon(add_words)) if add_words else as_lexicon(lexicon)
+    )
+    words = Lexicon({word: ways for word, ways in words.entries.items() if word not in PAUSES})
     try:
         model = blank_model(initial_frontend(settings), words, settings)
     except ValueError as error:
@@ -143,7 +158,7 @@ def train_model(
     own = [u for group in cluster.share(by_speaker(utterances).values()) for u in group]
     items = corpus_features(raw, own, skipped, cache, candidates.alphas if candidates else None)
     speech = spill(tracked(with_networks(model, items, skipped), progress, "Reading", len(own)))
-    counts, skipped = cluster.gather(len(speech)), cluster.merge(skipped)
+    counts, skipped = cluster.gather(len(speech)), merge_skipped(cluster, skipped)
     if not any(counts):
         raise nothing_usable(describe(data), skipped)
     if not all(counts):
@@ -158,8 +173,12 @@ def train_model(
         if checkpoint:
             checkpoint.save(state)
     if out and checkpoint and cluster.leads:
-        store.save(state.model, out, force=force)
-        shutil.rmtree(checkpoint.path)
+        with staged(Path(out), force, inputs) as folder:
+            store.write_native(state.model, folder)
+            report_unknown(state.model, utterances, Path(out), folder)
+        checkpoint.remove()
+    elif cluster.leads:
+        report_unknown(state.model, utterances)
     cluster.wait()
     done = [Round(s.stage, s.split_to, total) for s, total in zip(plan, state.history, strict=True)]
-    return Trained(state.model, done, skipped)
+    return Trained(state.model, done, dict(sorted((skipped | state.doubted).items())))

@@ -1,5 +1,6 @@
 """What one round of training does."""
 
+import collections
 import dataclasses
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
@@ -11,13 +12,14 @@ from jaxtyping import Float
 from ...adapt.fmllr import FeatureTransform
 from ...corpus.extraction import Features, transformed
 from ...corpus.packing import batches
-from ...corpus.transcripts import Transcribed
+from ...corpus.transcripts import Transcribed, merge_skipped, nothing_usable
+from ...errors import Skipped
 from ...features.frontend import Frontend
 from ...io.cache import spill
-from ...language.transcript import transcript_network
 from ...model import Model
 from ...runtime.cluster import Cluster
 from .. import passes
+from ..screening import Judge
 from ..warp.candidates import Candidates
 from . import estimates
 from .options import TrainOptions
@@ -31,6 +33,7 @@ class State(NamedTuple):
     model: Model
     affines: Float[np.ndarray, "speakers dim dim+1"]  # each speaker's fMLLR `[offset, matrix]`
     history: list[float]
+    doubted: Skipped  # the utterances that were found not to fit their transcripts
 
 
 def _unpacked(affine: Any) -> FeatureTransform:
@@ -63,7 +66,7 @@ class Trainer:
         affines = np.tile(np.eye(dim, dim + 1, 1, np.float32), (len(self.speakers), 1, 1))
         shard = self._shard(blank)
         mixtures = estimates.flat_start(blank.topology, shard, self.options)
-        return State(blank.with_mixtures(mixtures), affines, [])
+        return State(blank.with_mixtures(mixtures), affines, [], {})
 
     def _view(self, frontend: Frontend, affines: np.ndarray | None = None) -> Iterator[Features]:
         """The features as the model hears it."""
@@ -150,12 +153,27 @@ class Trainer:
         improved[speakers] = list(self.cluster.map(one, speakers.tolist()))
         return self.cluster.add(improved)
 
+    def _doubts(self, model: Model) -> Skipped:
+        """By the monophones, which are too small to have learned the wrong transcripts."""
+        judge, shard = Judge(model), self._shard(model).aligned(model.mixtures, best=True)
+        collections.deque(self.cluster.map(judge.hear, shard.batches), 0)
+        doubted = merge_skipped(self.cluster, judge.doubts())
+        if not all(self.cluster.gather(any(s.utterance.id not in doubted for s in self.raw))):
+            raise nothing_usable("the speech to train on", doubted)
+        return doubted
+
+    def _leave_out(self, doubted: Skipped) -> None:
+        kept = [i for i, item in enumerate(self.raw) if item.utterance.id not in doubted]
+        self.raw, self.warped = [self.raw[i] for i in kept], [self.warped[i] for i in kept]
+        self.owners = self.owners[kept]
+
     def step(self, state: State, step: Step) -> State:
-        model, affines, history = state
+        model, affines, history, doubted = state
+        if step.restart:
+            doubted = self._doubts(model)
+        self._leave_out(doubted)
         if len(model.topology.contexts) and not self.triphones:
-            networks = (
-                transcript_network(s.network.words, model.lexicon, model.topology) for s in self.raw
-            )
+            networks = (model.network(s.utterance.text or "", True) for s in self.raw)
             self.raw = [s._replace(network=n) for s, n in zip(self.raw, networks, strict=True)]
             self.triphones = True
         if step.warp and self.candidates:
@@ -180,7 +198,7 @@ class Trainer:
             affines = self._normalize(model, affines, shard)
             shard = shard.with_features(self._view(model.frontend, affines))
             model = model.with_mixtures(estimates.fit_mixtures(model.mixtures, shard))
-        return State(self._finish(model, shard) if step.last else model, affines, history)
+        return State(self._finish(model, shard) if step.last else model, affines, history, doubted)
 
     def _finish(self, model: Model, shard: Shard) -> Model:
         if self.options.normalize == "sat":

@@ -6,12 +6,15 @@ import itertools
 from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from ...adapt.fmllr import FeatureStatistics
 from ...corpus.extraction import Features
 from ...corpus.packing import Batch
+from ...hmm.alignment import Alignment
+from ...hmm.expectation import teaching
 from ...hmm.mixtures import Mixtures
 from ...hmm.statistics import Statistics
 from ...io.cache import spill
@@ -19,6 +22,11 @@ from ...runtime.cluster import Cluster
 from .. import passes
 
 T = TypeVar("T")
+
+
+def _teaching(batch: Batch) -> Alignment:
+    """Not every estimate goes through `accumulate_speech`, which leaves unknown words out."""
+    return jax.jit(teaching)(batch.speech, batch.alignment)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +48,7 @@ class Shard:
 
     def aligned(self, mixtures: Mixtures, best: bool) -> "Shard":
         parts = self.cluster.split(
-            lambda own: spill(b.alignment for b in passes.align_each(mixtures, own, best=best)),
+            lambda own: spill(map(_teaching, passes.align_each(mixtures, own, best=best))),
             self.batches,
         )
         pairs = zip(self.batches, itertools.chain(*parts), strict=True)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Unpack
 
 from ...adapt.warp import WarpEstimate
-from ...corpus.extraction import Skipped, read_utterances
+from ...corpus.extraction import read_utterances
 from ...corpus.inputs import (
     CorpusLike,
     LexiconLike,
@@ -16,12 +16,15 @@ from ...corpus.inputs import (
     describe,
     input_paths,
 )
+from ...corpus.packing import batches
 from ...corpus.transcripts import (
     NO_PATH,
     Transcribed,
     nothing_usable,
     with_networks,
 )
+from ...corpus.unknown import report_unknown
+from ...errors import Skipped
 from ...io.corpus import Utterance, by_speaker
 from ...io.output import staged
 from ...language.grammar import phone_loop
@@ -29,6 +32,8 @@ from ...runtime.progress import Progress, silent, tracked
 from ...runtime.threads import parallel_map
 from ..checks import build
 from ..keywords import WarpKeywords
+from ..passes import aligned
+from ..screening import doubts
 from .candidates import Candidates, constant_warps
 from .options import WarpOptions
 
@@ -52,6 +57,7 @@ def warp_corpus(
     out: str | Path | None = None,
     *,
     lexicon: LexiconLike = None,
+    add_words: LexiconLike = None,
     force: bool = False,
     progress: Progress = silent,
     **options: Unpack[WarpKeywords],
@@ -63,17 +69,21 @@ def warp_corpus(
         data: A corpus in any layout, or utterances from `read_corpus`.
         out: If given, a file for lines of `speaker alpha`.
         lexicon: Takes the place of the model's own.
-        force: Replace `out` if it exists.
+        add_words: Pronunciations on top of the lexicon in use.
+        force: Write to `out` though it exists. Other files in it stay.
         progress: Called with a task's name and total after each of its steps.
         **options: The fields of `WarpOptions`, such as `search`.
     """
     settings, utterances, loaded = (
         build(WarpOptions, options),
         as_corpus(data),
-        as_model(model, lexicon),
+        as_model(model, lexicon, add_words),
     )
     candidates, loop = Candidates(loaded.frontend, settings), phone_loop(loaded.topology)
-    speakers, inputs = by_speaker(utterances), input_paths(model, utterances, data, lexicon)
+    speakers, inputs = (
+        by_speaker(utterances),
+        input_paths(model, utterances, data, lexicon, add_words),
+    )
     skipped: Skipped = {}
 
     def one(own: list[Utterance]) -> dict[str, WarpEstimate]:
@@ -84,6 +94,14 @@ def warp_corpus(
             else:
                 loaded.require_lexicon()
                 speech += with_networks(loaded, [(utterance, features)], skipped)
+        middle = len(candidates.alphas) // 2
+        told = (x._replace(features=x.features[:, middle]) for x in speech if x.network is not loop)
+        skipped.update(
+            odd := doubts(
+                loaded, aligned(loaded.mixtures, batches(told, loaded.topology), best=True)
+            )
+        )
+        speech = [item for item in speech if item.utterance.id not in odd]
         found = list(constant_warps(loaded, candidates, recordings, speech, settings))
         used = {item.utterance.id for group, _ in found for item in group}
         skipped.update({s.utterance.id: NO_PATH for s in speech if s.utterance.id not in used})
@@ -97,4 +115,6 @@ def warp_corpus(
             raise nothing_usable(describe(data), skipped)
         if path:
             path.write_text("".join(f"{k} {v.alpha:z.4f}\n" for k, v in warps.items()), "utf-8")
+    if not settings.unsupervised:
+        report_unknown(loaded, utterances)
     return Warped(warps, dict(sorted(skipped.items())))

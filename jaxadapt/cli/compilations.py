@@ -1,0 +1,44 @@
+"""JAX's cache of compilations: where it is, and mending it."""
+
+import contextlib
+import glob
+import os
+import re
+import time
+from pathlib import Path
+
+import platformdirs
+
+_FOLDER = "JAX_COMPILATION_CACHE_DIR"
+_DAMAGED = re.compile(r"Error reading persistent compilation cache entry for '([^'/\\]+)'")
+_STARTED = time.time()
+
+
+def keep() -> None:
+    """JAX reads these when it is imported. What the user has set stands."""
+    cache = platformdirs.user_cache_path("jaxadapt") / "compiled"
+    try:
+        cache.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return  # a read-only home only costs time
+    folder = os.environ.setdefault(_FOLDER, str(cache))
+    local = str(cache) if "://" in folder else folder  # JAX's may be a bucket, or empty for none
+    os.environ.setdefault("JAXADAPT_TRACES", local and str(Path(local, "traces")))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
+def mend(warning: str) -> bool:
+    """Whether a warning was of a damaged entry, which is now gone.
+
+    JAX compiles such a function again, but never writes over the entry. The warning names only the
+    function, so all its entries from before this run go.
+    """
+    if not (found := _DAMAGED.match(warning)) or not Path(os.environ.get(_FOLDER) or "\0").is_dir():
+        return False
+    with contextlib.suppress(OSError):
+        for entry in Path(os.environ[_FOLDER]).glob(f"{glob.escape(found[1])}-*-cache"):
+            with contextlib.suppress(FileNotFoundError):  # another thread or process was first
+                if entry.stat().st_mtime < _STARTED:
+                    entry.unlink()
+        return True
+    return False

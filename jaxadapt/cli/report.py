@@ -1,0 +1,69 @@
+"""What a command says when it has finished. It is laid out for 80 columns."""
+
+import re
+import shlex
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ..errors import Reason, Skipped
+from . import terminal
+
+if TYPE_CHECKING:
+    from ..recipes.adapt.job import SpeakerReport
+
+_SHOWN = 30  # utterances for each reason, if all of them are listed elsewhere
+_ADVICE = {
+    Reason.AUDIO: ("the audio cannot be used", ""),
+    Reason.NO_TEXT: ("there is no transcript", "Put the words in a .txt file beside the audio."),
+    Reason.NO_WORDS: ("no word is in the lexicon", "Check the language, or pass --add-words."),
+    Reason.TOO_SHORT: ("the text is too long for the audio", "Check that neither is cut short."),
+    Reason.NO_SPEECH: ("no speech was found", "Listen to one, and check the microphone."),
+    Reason.OTHER_WORDS: (
+        "the words do not match the speech",
+        "Check that each transcript is that of its own recording.",
+    ),
+}
+
+
+def skips(skipped: Skipped, verb: str = "skipped", rest: Path | None = None) -> None:
+    """By reason. Only the first are named, if the file `rest` has them all."""
+    for reason, (why, advice) in _ADVICE.items():
+        if not (own := {name: x for name, x in skipped.items() if x.reason is reason}):
+            continue
+        terminal.say(f"\n{len(own)} {verb}: {why}", terminal.err)
+        shown = list(own)[: _SHOWN if rest else None]
+        if reason in (Reason.AUDIO, Reason.NO_WORDS, Reason.TOO_SHORT):
+            for name in shown:
+                terminal.say(f"  {name}: {own[name]}", terminal.err)
+        else:
+            terminal.prose(" ".join(shown), terminal.err, "  ")
+        more = f"{len(own) - len(shown)} more are listed in {rest}. " * (len(shown) < len(own))
+        terminal.prose(more + advice, terminal.err, "  ")
+
+
+def adapted(reports: Mapping[str, "SpeakerReport"], out: Path) -> None:
+    def row(name: str, r: "SpeakerReport") -> list[object]:
+        steps = r.applied if r.applied.startswith("no") else re.sub(r" \(.*?\)", "", r.applied)
+        return [name, f"{r.used}/{r.used + len(r.skipped)}", r.seconds, r.before, r.after, steps]
+
+    columns = ["speaker", "used", "seconds", "before", "after", "changed by"]
+    terminal.table(columns, (row(*item) for item in reports.items()))
+    skipped = {name: why for report in reports.values() for name, why in report.skipped.items()}
+    used, seconds = (
+        sum(getattr(r, field) for r in reports.values()) for field in ("used", "seconds")
+    )
+    terminal.prose(
+        f"\nUsed {used} of {used + len(skipped)} utterances, {seconds / 60:.1f} minutes. Before "
+        f"and after are log-likelihoods per frame, and higher is better. The details are in "
+        f"{out / 'report.json'}."
+    )
+    folder = out / next(report.folder for report in reports.values() if report.used)
+    if (folder / "mdef").exists():
+        terminal.prose("\nNext, give PocketSphinx a speaker's folder as its model:")
+        words = f", dict={str(folder / 'lexicon.dic')!r}" * (folder / "lexicon.dic").exists()
+        terminal.say(f"  Decoder(hmm={str(folder)!r}{words})")
+    else:
+        terminal.prose("\nNext, recognise with a speaker's model:")
+        terminal.say(f"  jaxadapt decode {shlex.quote(str(folder))} DATA words.txt")
+    skips(skipped, rest=out / "report.json")

@@ -1,0 +1,68 @@
+"""The words of a corpus that the lexicon lacks, listed for the user to correct."""
+
+import zlib
+from collections.abc import Iterable
+from pathlib import Path
+
+from ..errors import notify
+from ..io.corpus import Utterance
+from ..io.output import staged
+from ..io.text import decode, read_bytes
+from ..language.tokens import base_word, read_text
+from ..language.transcript import unknown_words
+from ..model import Model
+
+NAME = "unknown-words.dic"
+Unknown = dict[str, list[str]]  # word: the ids of the utterances that have it
+
+_HEAD = """\
+;; Words that the lexicon lacks, with guessed pronunciations and their utterances.
+;; Correct the phones, and pass this file to --add-words. Once edited, it is only added to.
+"""
+_SHOWN = 8
+
+
+def find_unknown(model: Model, utterances: Iterable[Utterance]) -> Unknown:
+    found: Unknown = {}
+    spelling: dict[str, str] = {}
+    for utterance in utterances:
+        tokens = read_text(utterance.text or "", model.lexicon)
+        for word in unknown_words(tokens, model.lexicon, model.topology):
+            found.setdefault(spelling.setdefault(word.casefold(), word), []).append(utterance.id)
+    return dict(sorted(found.items()))
+
+
+def _sealed(body: str) -> str:
+    return f"{body};; {zlib.crc32(body.encode()):08x}\n"
+
+
+def report_unknown(
+    model: Model, utterances: Iterable[Utterance], out: Path | None = None, new: Path | None = None
+) -> None:
+    """Name the words; and list them in the folder `new`, which is about to go into `out`."""
+    unknown, advice = find_unknown(model, utterances), "pass their pronunciations to --add-words"
+    if out and new:
+        _write(model, unknown, out / NAME, new / NAME)
+        advice = f"correct the guesses in {out / NAME} and pass it to --add-words"
+    if unknown:
+        words = " ".join([*unknown][: _SHOWN if out else None]) + " ..." * bool(
+            out and len(unknown) > _SHOWN
+        )
+        notify(
+            f"not in the lexicon: {words}. Only those words were left out; to use them, {advice}"
+        )
+
+
+def _write(model: Model, unknown: Unknown, old: Path, new: Path) -> None:
+    text = decode(read_bytes(old), old) if old.is_file() else ""
+    edited = bool(text) and text != _sealed(text[: -len(_sealed(""))])
+    listed = {base_word(line.split()[0]).casefold() for line in text.splitlines() if line.strip()}
+    lines = [
+        " ".join([word, *model.lexicon.guess(word, model.topology), "#", *ids]) + "\n"
+        for word, ids in unknown.items()
+        if not (edited and word.casefold() in listed)
+    ]
+    if lines:
+        body = text.rstrip() + "\n" + "".join(lines) if edited else _sealed(_HEAD + "".join(lines))
+        with staged(new, force=True) as path:
+            path.write_text(body, "utf-8", "replace")

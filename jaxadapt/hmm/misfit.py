@@ -1,0 +1,93 @@
+"""How well speech fits its transcripts, beside a free loop of phones."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._arrays import divide
+from .._checks import jitted
+from .._loops import in_turn
+from .alignment import Alignment
+from .blocks import score_wanted
+from .expectation import frame_weights, over_tiles, teaching
+from .graph import Graph
+from .mixtures import Mixtures, natural, powers
+from .search import forward_backward
+from .speech import TILE, Speech, fits_mixtures, places
+
+
+class FreeLoop(eqx.Module):
+    """Any phone after any other, with no contexts. `Model.free_loop` is a model's.
+
+    Attributes:
+        graph: Each phone has a run of its states.
+        places: For each of the model's states, the one here that stands for it.
+        spoken: Which phones are neither silence nor noise.
+    """
+
+    graph: Graph
+    places: Int[Array, " states"]
+    spoken: Bool[Array, " phones"]
+
+
+class Misfit(eqx.Module):
+    """What `misfit` finds for each utterance. Frames of unknown words count in none of these.
+
+    Attributes:
+        shortfall: How far the transcript's phones score below those that the loop picks, as a share
+            of how far a middling phone does. A poor model or channel lowers both alike.
+        rushed: The share of its phones that were given the least time that they can have.
+        said: The frames in which the transcript has speech.
+        heard: Those in which the loop hears speech.
+    """
+
+    shortfall: Float[Array, " utterances"]
+    rushed: Float[Array, " utterances"]
+    said: Float[Array, " utterances"]
+    heard: Float[Array, " utterances"]
+
+
+def _misfit(
+    mixtures: Mixtures, speech: Speech, alignment: Alignment, loop: FreeLoop, weights: Array
+) -> Misfit:
+    model, count, phones = natural(mixtures), len(loop.graph.emissions), len(loop.spoken)
+    in_order = eqx.tree_at(lambda g: g.emissions, loop.graph, jnp.arange(count, dtype=jnp.int32))
+    spoken, run = loop.spoken.repeat(count // phones)[:, None], count // phones
+
+    def visit(tile: Array, states: Array, occupancy: Array, x: Array, carry: tuple) -> tuple:
+        every = jnp.ones(count, bool)
+        scores = score_wanted(mixtures, model, loop.graph.emissions, every, powers(mixtures, x))
+        told = jax.ops.segment_sum(occupancy, loop.places[states], count)
+        length = (weights[tile] > 0).sum()
+        free = forward_backward(in_order, scores.T, length).occupancy.T * told.sum(0)[None]
+        said, heard = (x.sum(0, where=spoken) for x in (told, free))
+        best = jnp.where(spoken, scores, jnp.nan).reshape(phones, run, TILE).max(1)
+        level, speaking = (free * scores).sum(0), jnp.maximum(said, heard)
+        gaps = level - (told * scores).sum(0), level - told.sum(0) * jnp.nanmedian(best, 0)
+        sums = jnp.stack([*(jnp.sum(speaking * gap) for gap in gaps), said.sum(), heard.sum()])
+        phone = told.reshape(phones, run, TILE).sum(1).argmax(0).astype(jnp.int32)
+        return carry[0].at[tile].set(sums), carry[1].at[tile].set(jnp.where(said > 0.5, phone, -1))
+
+    start = jnp.zeros((len(weights), 4), weights.dtype), jnp.full(weights.shape, -1, jnp.int32)
+    sums, path = over_tiles(speech, alignment, weights, visit, start)
+    path = path.ravel()
+    begins = (path >= 0) & (path != jnp.roll(path, 1))
+    counts = jnp.stack([begins & (path != jnp.roll(path, -run)), begins], 1)
+    counts = counts.reshape(-1, TILE, 2).sum(1, dtype=sums.dtype)
+    owners, utterances = places(speech)[0][::TILE], len(speech.lengths)
+    gap, contrast, said, heard, short, total = jax.ops.segment_sum(
+        jnp.concatenate([sums, counts], 1), owners, utterances
+    ).T
+    return Misfit(divide(gap, contrast), divide(short, total), said, heard)
+
+
+@jitted(speech=fits_mixtures)
+def misfit(mixtures: Mixtures, speech: Speech, alignment: Alignment, loop: FreeLoop) -> Misfit:
+    """Compare an alignment with what a free loop of phones hears. The result has no derivative.
+
+    No utterance is compared with another, so this holds even if all the transcripts are wrong.
+    `doubt_transcripts` makes a verdict of it.
+    """
+    weights = frame_weights(speech, alignment, None)
+    return in_turn(_misfit)(mixtures, speech, teaching(speech, alignment), loop, weights)

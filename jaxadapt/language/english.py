@@ -1,0 +1,152 @@
+"""The ways to read numerals and symbols aloud in English, and what its spelling makes certain."""
+
+import itertools
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator
+
+Reading = tuple[str, ...]
+
+# A lexicon with two of these is taken for English. Other languages have ten and six too.
+TELLING = ["one", "two", "three", "four", "five", "seven", "eight", "nine", "the", "and", "with"]
+SYMBOLS = {
+    "&": ["and"],
+    "%": ["percent", "per cent"],
+    "@": ["at"],
+    "+": ["plus"],
+    "=": ["equals", "is"],
+    "#": ["number", "hash", "pound"],
+    "\u00b0": ["degrees", "degree"],
+    "\u00d7": ["times", "by"],
+    "\u00f7": ["divided by"],
+    "\u00a7": ["section"],
+    "\u2212": ["minus"],
+    "\u00a2": ["cents", "cent"],
+    "$": ["dollars", "dollar"],
+    "\u00a3": ["pounds", "pound"],
+    "\u20ac": ["euros", "euro"],
+}
+_CENTS = {"$": ["cents", "cent"], "\u00a3": ["pence", "penny"], "\u20ac": ["cents", "cent"]}
+_SCALES = {"k": "thousand", "m": "million", "bn": "billion"}
+_WHOLE = r"(?:[0-9]{1,3}(?:,[0-9]{3})+(?![0-9])|[0-9]+)"
+_NUMBER = rf"(?:{_WHOLE}(?:\.[0-9]+)?|(?<![\w.])\.[0-9]+)"
+_MONEY = rf"([$\u00a3\u20ac]) ?({_NUMBER})(?: ?(thousand|[mbt]r?illion|k|m|bn)\b)?"
+_TIME = r"([0-9]{1,2}):([0-5][0-9])(?![0-9])"
+_FRACTION = r"(?<![0-9/])([0-9]{1,2})/([0-9]{1,2})(?![0-9/])"
+NUMERAL = re.compile(
+    rf"{_MONEY}|{_TIME}|{_FRACTION}|[\u00bc-\u00be\u2150-\u215e]"
+    rf"|{_WHOLE}(?:st|nd|rd|th|'?s)\b|(?:(?<!\S)-)?{_NUMBER}",
+    re.IGNORECASE,
+)
+_LONGEST = 15  # digits that are read as one number
+
+
+def _say(number: int, kind: str = "cardinal") -> str:
+    from num2words import num2words  # few transcripts need it
+
+    return re.sub("[-,]", " ", num2words(number, to=kind))
+
+
+def _joined(*parts: Iterable[str]) -> Iterator[str]:
+    return map(" ".join, itertools.product(*parts))
+
+
+def _digits(digits: str) -> list[str]:
+    each = " ".join(_say(int(digit)) for digit in digits)
+    return [each, each.replace("zero", "oh")]
+
+
+def _counted(number: int, kind: str = "cardinal") -> list[str]:
+    full = _say(number, kind)
+    return [
+        full.replace(" and ", " "),
+        full,
+        re.sub("^one (?=hundred|thousand|.illion)", "a ", full),
+    ]
+
+
+def _whole(text: str) -> list[str]:
+    digits = text.replace(",", "")
+    if len(digits) > _LONGEST or (digits[0] == "0" and len(digits) > 1):
+        return _digits(digits) + (_counted(int(digits)) if len(digits) == 2 else [])
+    ways = _counted(number := int(digits))
+    if len(digits) in (3, 4) and number % 1000:  # as years and rooms are read
+        high, low = divmod(number, 100)
+        pair = f"{_say(high)} {'oh ' * (low < 10) + _say(low) if low else 'hundred'}"
+        ways.insert(0 if 1100 <= number < 2000 and "," not in text else len(ways), pair)
+    return ways if "," in text else ways + _digits(digits)
+
+
+def _number(text: str) -> list[str]:
+    whole, point, rest = text.partition(".")
+    if not point:
+        return _whole(whole)
+    before = ["zero", "", "nought"] if whole in ("", "0") else _whole(whole)[:2]
+    return list(_joined(before, ["point"], _digits(rest)))
+
+
+def _money(sign: str, amount: str, scale: str | None) -> list[str]:
+    whole, _, cents = amount.partition(".")
+    unit = [SYMBOLS[sign][whole == "1" and not scale]]
+    if scale or len(cents) not in (0, 2) or len(whole) > _LONGEST:
+        times = [_SCALES.get(scale, scale)] if scale else [""]
+        return list(_joined(_number(amount)[:3], times, unit))
+    large = _counted(int(whole.replace(",", "") or 0))
+    if not int(cents or 0):
+        return list(_joined(large + _whole(whole or "0")[3:4], unit)) + ["a " + unit[0]] * (
+            whole == "1"
+        )
+    small = _say(int(cents))
+    coins = f"{small} {_CENTS[sign][cents == '01']}"
+    if not whole.strip("0"):
+        return [coins]
+    brief = f"{large[0]} {'oh ' * (cents[0] == '0')}{small}"
+    return [*_joined(large[:1], unit, [f"and {coins}", coins, small]), brief]
+
+
+def _plural(words: str) -> str:
+    return re.sub("(?<=x)s$", "es", re.sub("y$", "ie", words) + "s")
+
+
+def _fraction(top: int, bottom: int) -> list[str]:
+    names = {2: ["half"], 4: ["quarter", "fourth"]}.get(bottom, [_say(bottom, "ordinal")])
+    names = names if top == 1 else [_plural(name).replace("halfs", "halves") for name in names]
+    counts = [_say(top), "a", "and a"] if top == 1 else [_say(top), f"and {_say(top)}"]
+    return [*_joined(counts, names[:1]), *_joined(counts[:1], names[1:])]
+
+
+def _ways(text: str) -> list[str]:
+    if text in SYMBOLS:
+        return SYMBOLS[text]
+    if not NUMERAL.fullmatch(text):
+        return []
+    if money := re.fullmatch(_MONEY, text):
+        return _money(*money.groups())
+    if time := re.fullmatch(_TIME, text):
+        hour, minute = map(int, time.groups())
+        rest = ["oh " * (minute < 10) + _say(minute)] if minute else ["o'clock", "", "hundred"]
+        return list(_joined([_say(hour), _say(hour % 12 or 12)], rest))
+    if part := re.fullmatch(_FRACTION, unicodedata.normalize("NFKC", text).replace("\u2044", "/")):
+        top, bottom = map(int, part.groups())
+        apart = list(_joined([_say(top)], ["", "over"], [_say(bottom)]))
+        return (_fraction(top, bottom) if top < bottom else []) + apart * ("/" in text)
+    if text.startswith("-"):
+        return list(_joined(["minus", "negative", ""], _number(text[1:])[:2]))
+    if text.endswith("s"):
+        return list(map(_plural, _whole(text.rstrip("'s"))[:1]))
+    if text[-1].isalpha() and len(text) <= _LONGEST:
+        return _counted(int(text[:-2].replace(",", "")), "ordinal")[:2]
+    return _number(text) if text[-1].isdigit() else []
+
+
+def readings(text: str) -> list[Reading]:
+    """Of a numeral or symbol, the likeliest first."""
+    return list(dict.fromkeys(tuple(way.split()) for way in _ways(text.lower())))
+
+
+def possessive(phones: Reading) -> Reading:
+    """With the ending of `'s`, in ARPAbet."""
+    last = phones[-1].upper()
+    hissed, voiceless = ("S", "Z", "SH", "ZH", "CH", "JH"), ("P", "T", "K", "F", "TH")
+    ending = "IH Z" if last in hissed else "S" if last in voiceless else "Z"
+    return (*phones, *(ending.lower() if phones[-1].islower() else ending).split())

@@ -1,0 +1,211 @@
+"""The one tokeniser: from a transcript as people write it to the ways that it may be said."""
+
+import enum
+import itertools
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+from . import english
+
+if TYPE_CHECKING:
+    from .lexicon import Lexicon, Pronunciation
+
+# Every graph allows silence at both ends and between words, so these say nothing more.
+PAUSES = frozenset({"<s>", "</s>", "<sil>"})
+APOSTROPHES = str.maketrans(dict.fromkeys("\u2018\u2019\u02bc`\u00b4", "'"))
+
+_VARIANT = re.compile(r"(?<=.)\(\d+\)$")
+_BRACKETED = r"\[[^\[\]]*\]|<[^<>\s][^<>]*>|\{[^{}]*\}|\(\([^()]*\)\)|\+\+[^+]+\+\+"
+_ASIDE = r"(?<!\S)(?:\([^()]{1,40}\)|\*[^*\s][^*]{0,40}\*)"
+_NAME = r"[^\W\d_][\w.'-]*"
+_LABEL = (
+    rf"(?:^|(?<=[.?!\n\]\"\u201d] )|(?<=\n)|(?<=>> )){_NAME}(?: (?:{_NAME}|\d+)){{0,2}} ?:(?!\d)"
+)
+_SPECIAL = re.compile(rf"(?P<mark>{_BRACKETED})|(?P<aside>{_ASIDE})|(?P<label>{_LABEL})")
+_SHOUTED = re.compile(r"(?<!\S)[A-Z][A-Z0-9_]+(?: \d+)?:(?!\d)|>>+")
+_SILENT = re.compile(
+    r"<(/.*|s|sil|sp|[biu]|font .*|br ?/?)>|.(sil|silence|pause|[\d:.,\s>-]+).", re.I
+)
+_SOUNDS = re.compile(
+    r"\b(laugh|cough|sigh|chuckl|applau|music|nois|breath|sniff|sneez|clears|clap|gasp|groan|giggl"
+    r"|inaudible|unintelligible|indistinct|crosstalk|unclear|pause|silence)[a-z]*\W*$|^\W\?+\W$"
+    r"|^.clears throat.$",
+    re.IGNORECASE,
+)
+_BARE_PAUSES, _BARE_MARKS = {"sil", "sp", "!sil"}, {"spn", "xxx", "yyy"}
+_SPOKEN_PUNCTUATION = "&%@#\u00a7"
+_DOUBTFUL = -30.0  # the log probability of a word that is more likely a label or a mark
+
+
+class Kind(enum.Enum):
+    KNOWN = enum.auto()
+    UNKNOWN = enum.auto()
+    MARK = enum.auto()  # of noise, or of speech that was not understood
+
+
+class Word(NamedTuple):
+    text: str  # a known word in the lexicon's spelling, and any other as written
+    kind: Kind = Kind.KNOWN
+    derived: Sequence["Pronunciation"] = ()  # of a known word that the lexicon does not list
+
+
+class Reading(NamedTuple):
+    words: Sequence[Word]
+    weight: float = 0.0
+
+
+Token = Sequence[Reading]  # the likeliest first
+
+
+def base_word(word: str) -> str:
+    """`word(2)` is a second pronunciation of `word`."""
+    return _VARIANT.sub("", word) if word.endswith(")") else word
+
+
+def _one(word: Word) -> Token:
+    return [Reading([word])]
+
+
+def _mark(text: str) -> Token:
+    """The sound that it stands for may have been too faint to hear."""
+    return [Reading([]), Reading([Word("_".join(text.split()), Kind.MARK)], _DOUBTFUL / 3)]
+
+
+def _is_symbol(letter: str) -> bool:
+    return letter in _SPOKEN_PUNCTUATION or unicodedata.category(letter)[0] == "S"
+
+
+def _split(text: str, keep: str) -> list[str]:
+    """Cut at punctuation other than `keep`."""
+    marks = (
+        c not in keep and unicodedata.category(c)[0] == "P" and not _is_symbol(c) for c in text
+    )
+    return "".join(" " if mark else c for c, mark in zip(text, marks, strict=True)).split()
+
+
+def _aloud(text: str, lexicon: "Lexicon") -> Token:
+    """A numeral or a symbol. With no reading that the lexicon can say, it is an unknown word."""
+    if found := lexicon.find(text):
+        return _one(Word(found))
+    ways = english.readings(text) if lexicon.is_english else []
+    spelt = ([lexicon.find(word) for word in way] for way in ways)
+    known = [Reading([Word(word or "") for word in way]) for way in spelt if all(way)]
+    return known or _one(Word(text.replace(" ", "_"), Kind.UNKNOWN))
+
+
+def _derived(text: str, lexicon: "Lexicon") -> list[Word] | None:
+    """What follows for certain from the words that the lexicon has."""
+    visible = "".join(c for c in text if unicodedata.category(c) != "Cf")
+    forms = [unicodedata.normalize("NFKC", visible).strip("'")]
+    if lexicon.is_english:
+        letters = unicodedata.normalize("NFD", forms[0])
+        forms.append("".join(c for c in letters if not unicodedata.combining(c)))
+    if not forms[0] or (found := next(filter(None, map(lexicon.find, forms)), None)):
+        return [Word(found)] if forms[0] and found else []
+    before, mark, after = forms[-1].rpartition("'")
+    if lexicon.is_english and after.lower() == "s" and (stem := lexicon.find(before)):
+        ways = list(map(english.possessive, lexicon.entries[stem]))
+        return [Word(stem + ("'S" if stem.isupper() else "'s"), derived=ways)]
+    for first, second in (before + mark, after), (before, mark + after):  # l'eau, and he'll
+        if mark and (left := lexicon.find(first)) and (right := lexicon.find(second)):
+            return [Word(left), Word(right)]
+    if mark and (left := lexicon.find(before + mark)):
+        return [Word(left), Word(after, Kind.UNKNOWN)]
+    return None
+
+
+def _letters(text: str, lexicon: "Lexicon", keep: Sequence[str]) -> Iterator[Token]:
+    """Give up punctuation in stages, since a lexicon may list `a.m.`, `x-ray` or `'em`."""
+    if found := lexicon.find(text):
+        yield _one(Word(found))
+    elif keep:
+        for part in _split(text, keep[0]):
+            yield from _letters(part, lexicon, keep[1:])
+    elif any(map(_is_symbol, text)):
+        for symbols, run in itertools.groupby(text, _is_symbol):
+            if symbols:
+                yield from (_aloud(symbol, lexicon) for symbol in run)
+            else:
+                yield from _letters("".join(run), lexicon, ())
+    elif (words := _derived(text, lexicon)) is not None:
+        yield from map(_one, words)
+    elif text.lower() in _BARE_MARKS:
+        yield _mark(text)
+    else:
+        yield _one(Word(text.strip("'"), Kind.UNKNOWN))
+
+
+def _plain(text: str, lexicon: "Lexicon") -> Iterator[Token]:
+    """Text with no marks or labels."""
+    stages = "'-._", "'-_", "'"
+    text = re.sub(r"(?<=[$\u00a3\u20ac]) (?=\d)", "", text)
+    text = re.sub(
+        r"([$\u00a3\u20ac][\d.,]+) (?=(thousand|[mbt]r?illion)\b)", r"\1", text, flags=re.I
+    )
+    for token in map(base_word, text.split()):
+        found = lexicon.find(token)
+        if token.lower() in _BARE_PAUSES:
+            yield from [[Reading([]), Reading([Word(found)], _DOUBTFUL)]] if found else []
+        elif found:
+            yield _one(Word(found))
+        elif not lexicon.is_english or lexicon.find(token.strip(".,;:!?\"'()")):
+            yield from _letters(token, lexicon, stages)
+        else:
+            reached = 0
+            for numeral in english.NUMERAL.finditer(token):
+                between = token[reached : numeral.start()]
+                if reached and between in ("-", "\u2013") and (to := lexicon.find("to")):
+                    yield [Reading([]), Reading([Word(to)])]
+                yield from _letters(between, lexicon, stages)
+                yield _aloud(numeral[0], lexicon)
+                reached = numeral.end()
+            yield from _letters(token[reached:], lexicon, stages)
+
+
+def _special(match: re.Match[str], lexicon: "Lexicon") -> Iterator[Token]:
+    text = match[0]
+    if text.lower() in PAUSES:
+        return
+    if found := lexicon.find(text):
+        yield _one(Word(found))
+    elif match.lastgroup == "mark":
+        yield from [] if _SILENT.fullmatch(text) else [_mark(text)]
+    elif match.lastgroup == "aside" and len(text.split()) < 3 and _SOUNDS.search(text):
+        yield _mark(text)
+    else:
+        yield from _unless_unspoken(text, match.lastgroup == "label", lexicon)
+
+
+def _unless_unspoken(text: str, label: bool, lexicon: "Lexicon") -> Iterator[Token]:
+    """`John:` and `(softly)` are words or not, as the audio says."""
+    tokens = list(_plain(text, lexicon))
+    words = [word for token in tokens for word in token[0].words]
+    if label and all(name[0].isupper() or name[0] in "0123456789:" for name in text.split()):
+        spoken = all(word.kind is Kind.KNOWN for word in words)
+        yield [Reading([]), *[Reading(words, _DOUBTFUL)] * spoken]
+    elif not label and len(tokens) < 3 and all(len(token) == 1 for token in tokens):
+        yield [Reading(words), Reading([])]
+    else:
+        yield from tokens
+
+
+def read_text(text: str, lexicon: "Lexicon") -> list[Token]:
+    """Each stretch of `text`, with the ways that it may be said."""
+    text = unicodedata.normalize("NFC", text).translate(APOSTROPHES).strip()
+    if not text.isupper():
+        text = _SHOUTED.sub(" ", text).strip()
+    tokens, reached = [], 0
+    for match in _SPECIAL.finditer(text):
+        # A lexicon may list words with brackets in them, as Switchboard's cut-off `th[e]-`.
+        start, stop = text.rfind(" ", 0, match.start()) + 1, f"{text} ".find(" ", match.end())
+        if (
+            (start, stop) == match.span()
+            or not lexicon.find(base_word(text[start:stop]))
+            or match.lastgroup == "label"
+        ):
+            tokens += [*_plain(text[reached : match.start()], lexicon), *_special(match, lexicon)]
+            reached = match.end()
+    tokens += _plain(text[reached:], lexicon)
+    return [token for token in tokens if any(reading.words for reading in token)]
