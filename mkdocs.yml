@@ -12,7 +12,7 @@ nav:
   - library.md
   - e-step.md
   - Methods: [mllr.md, warping.md, incremental.md, bank.md, training.md]
-  - Data: [data.md, features.md, sphinxtrain.md, scale.md]
+  - Data: [data.md, text.md, features.md, sphinxtrain.md, scale.md]
   - Measurements: [results.md, speed.md]
   - reference.md
   - architecture.md

@@ -7,12 +7,12 @@ import os
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from pathlib import Path
 
 from ..errors import InputError, notify
 from .audio import SUFFIXES
-from .text import read_lines
+from .text import from_spreadsheet, read_lines
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,10 +69,19 @@ def by_speaker(utterances: Iterable[Utterance]) -> dict[str, list[Utterance]]:
     return speakers
 
 
-def _table(path: Path) -> dict[str, str]:
-    """Lines of `key rest`. A file that is not there is an empty table."""
+def _table(path: Path, ids: Container[str] = ()) -> dict[str, str]:
+    """Lines of `key rest`. A file that is not there is an empty table.
+
+    Keys may have commas in them, so it is taken for a spreadsheet's only if it makes no sense
+    otherwise: none of its keys is among `ids`, or without those, a line has no second field.
+    """
     table: dict[str, str] = {}
-    for number, line in read_lines(path) if path.exists() else ():
+    lines = list(read_lines(path)) if path.exists() else []
+    fields = [line.split(maxsplit=1) for _, line in lines]
+    plain = any(own[0] in ids for own in fields) if ids else all(len(own) > 1 for own in fields)
+    for number, line in (
+        lines if plain and not any(own[0][0] == '"' for own in fields) else from_spreadsheet(lines)
+    ):
         key, rest = [*line.split(maxsplit=1), ""][:2]
         if table.setdefault(key, rest) != rest:
             raise InputError(f"{path}, line {number}: '{key}' is listed twice, differently")
@@ -88,10 +97,10 @@ def locate(entry: str, folder: Path) -> Path:
 
 
 def _read_kaldi(folder: Path) -> list[Utterance]:
-    files, texts, speakers = (_table(folder / name) for name in ("wav.scp", "text", "utt2spk"))
+    files, segments = _table(folder / "wav.scp"), _table(folder / "segments")
+    texts, speakers = (_table(folder / name, segments or files) for name in ("text", "utt2spk"))
     if not speakers:
         speakers = {u: s for s, names in _table(folder / "spk2utt").items() for u in names.split()}
-    segments = _table(folder / "segments")
     if not segments and (folder / "segments").exists():
         raise InputError(f"{folder / 'segments'}: empty; remove it to use whole recordings")
     spelt = {_composed(name): name for name in segments or files}
@@ -128,7 +137,7 @@ def _read_kaldi(folder: Path) -> list[Utterance]:
 
 def _segment(fields: str) -> tuple[str, float, float | None]:
     recording, *times = fields.split()
-    start, end = map(float, times[:2])
+    start, end = (float(time.replace(",", ".")) for time in times[:2])
     if not (0 <= start < math.inf and (start < end < math.inf or end == -1)):
         raise ValueError(fields)
     return recording, start, None if end == -1 else end

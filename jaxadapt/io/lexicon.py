@@ -8,9 +8,10 @@ from pathlib import Path
 from ..errors import InputError, notify
 from ..language.lexicon import Lexicon, Pronunciation
 from ..language.tokens import base_word
-from .text import read_lines
+from .text import from_spreadsheet, read_lines
 
 _FRACTION = re.compile(r"[-+]?(\d+[.,]\d*|\.\d+|\d(?=e))(e[-+]?\d+)?", re.IGNORECASE)
+_HEADER = re.compile(r"words?\s+(phones|phonemes|pronunciations?)", re.IGNORECASE)
 
 
 def _without_probabilities(rows: list[list[str]]) -> list[list[str]]:
@@ -52,13 +53,28 @@ def parse_lexicon(lines: Iterable[tuple[int, str]], path: Path) -> Lexicon:
     return Lexicon(entries)
 
 
+def _check_columns(rows: list[tuple[int, list[str]]], path: str | Path) -> None:
+    """Cells that are out of place would pass for words and phones."""
+    for number, (_, *cells) in rows:
+        phones = next((i for i, cell in enumerate(cells) if " " in cell.strip()), len(cells))
+        rest = "".join(cells[phones + 1 :]).strip()
+        if rest and "#" not in "".join(cells) and not _FRACTION.match(cells[phones].strip()):
+            raise InputError(f"{path}, line {number}: has a column after the phones; remove it")
+    backward = [n for n, cells in rows if " " in cells[0].strip() and " " not in cells[-1]]
+    if len(backward) > len(rows) / 2:
+        raise InputError(f"{path}, line {backward[0]}: the word must come before its phones")
+
+
 def read_lexicon(path: str | Path) -> Lexicon:
     """Read lines of `word phone phone ...`.
 
     `word(2)` or a repeated word gives another pronunciation. Comments and probability columns are
     passed over.
     """
-    lexicon = parse_lexicon(read_lines(Path(path)), Path(path))
+    lines = from_spreadsheet(list(read_lines(Path(path))))
+    lines = lines[1:] if lines and _HEADER.fullmatch(lines[0][1]) else lines
+    _check_columns([(n, line.split("\t")) for n, line in lines if "\t" in line], path)
+    lexicon = parse_lexicon(lines, Path(path))
     if not lexicon.entries:
         raise InputError(f"{path}: no line of the form 'word phone phone ...'")
     return lexicon

@@ -1,6 +1,7 @@
 """The one place where files become bytes and text."""
 
 import codecs
+import csv
 import gzip
 import io
 import re
@@ -18,11 +19,13 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+_PASTED = re.compile(r"\x1b\[[0-9;]*m|^```\w*(?=\s*$)", re.MULTILINE)  # from a terminal or a chat
 _STRAY = re.compile("[\udc80-\udcff]")
 _UNSURE = re.compile("[\udc80-\udc84\udc86-\udc90\udc98-\udc9f\udca1-\udcff]")
-# Bytes that Windows-1252 lacks, or a word with no plain letter in it.
+# Bytes that Windows-1252 lacks, a run of its signs, or a word with no plain letter in it.
 _NOT_LATIN = re.compile(
-    "[\udc81\udc8d\udc8f\udc90\udc9d]|[\udca1-\udcff]{5}"
+    "[\udc81\udc8d\udc8f\udc90\udc9d]|(?:[\udca1-\udcff][^\0-\x7f]?){4}"
+    "|(?:[\udc80-\udc83\udc86-\udc89\udca4-\udca9\udcb1-\udcba\udcbc-\udcbe][^ ]{0,3}){3}"
     "|(?<![A-Za-z\udcc0-\udcff])[\udcc0-\udcff]{3,}(?![A-Za-z\udcc0-\udcff])"
 )
 
@@ -46,15 +49,19 @@ def decode(data: bytes, path: Path) -> str:
         if len(data) > MAX_BYTES:
             raise InputError(f"{path}: unpacks to more than the limit of 1 GiB")
     encodings = [name for mark, name in _MARKS.items() if data.startswith(mark)][:1]
-    if not encodings and b"\0" in data[:200]:
-        even, odd = data[:200:2].count(0), data[1:200:2].count(0)
+    even, odd = data[:200:2].count(0), data[1:200:2].count(0)
+    if not encodings and abs(even - odd) > min(1, len(data) // 8):
         encodings = ["utf-16-be" if even > odd else "utf-16-le"]
     try:
         text = data.decode(*encodings or ["utf-8"])
     except UnicodeDecodeError:
         text = "\0" if encodings or b"\0" in data else _with_stray_bytes(data, path)
     if "\0" in text:
-        raise InputError(f"{path}: not text in UTF-8, UTF-16 or Windows-1252")
+        line = len(text.partition("\0")[0].split("\n"))
+        where = f"; line {line} has a NUL byte" * (len(text) > 1)
+        raise InputError(f"{path}: not text in UTF-8, UTF-16 or Windows-1252{where}")
+    if "\x1b" in text or text.startswith("```"):
+        text = _PASTED.sub("", text)
     # Joined files have marks in the middle, and DOS ends a file with Ctrl-Z.
     return text.replace("\ufeff", "").removesuffix("\x1a")
 
@@ -91,3 +98,17 @@ def split_lines(text: str) -> Iterator[tuple[int, str]]:
 
 def read_lines(path: Path) -> Iterator[tuple[int, str]]:
     return split_lines(decode(read_bytes(path), path))
+
+
+def from_spreadsheet(lines: list[tuple[int, str]]) -> list[tuple[int, str]]:
+    """Lines of comma- or semicolon-separated or quoted cells, with tabs between the cells instead.
+
+    Any other lines stay as they are. A line counts only if its first word shows the separator.
+    """
+    rows = [(n, line) for n, line in lines[:1] if not line.startswith("sep=")] + lines[1:]
+    for mark in ";,\t":
+        first = re.compile(rf'"[^"]*"{mark}' + rf"|[^\s{mark}]*{mark}" * (mark != "\t"))
+        if rows and all(first.match(line) for _, line in rows):
+            cells = ((n, next(csv.reader([line], delimiter=mark))) for n, line in rows)
+            return [(n, joined) for n, own in cells if (joined := "\t".join(own).strip())]
+    return lines

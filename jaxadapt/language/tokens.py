@@ -1,6 +1,7 @@
 """The one tokeniser: from a transcript as people write it to the ways that it may be said."""
 
 import enum
+import html
 import itertools
 import re
 import unicodedata
@@ -193,6 +194,7 @@ def _unless_unspoken(text: str, label: bool, lexicon: "Lexicon") -> Iterator[Tok
 
 def read_text(text: str, lexicon: "Lexicon") -> list[Token]:
     """Each stretch of `text`, with the ways that it may be said."""
+    text = re.sub(r"&#?\w+;", lambda entity: html.unescape(entity[0]), text)
     text = unicodedata.normalize("NFC", text).translate(APOSTROPHES).strip()
     if not text.isupper():
         text = _SHOUTED.sub(" ", text).strip()

@@ -53,13 +53,8 @@ def ways(text, lexicon):
 )
 def test_english(text, first, other, english):
     found = ways(text, english.lexicon)
-    assert (
-        found[0]
-        == first
-        == " ".join(english.lexicon.tokenize(text))
-        .replace("♪", "♪?")
-        .replace("zorblat's", "zorblat's?")
-    )
+    assert found[0] == first
+    assert english.lexicon.tokenize(text) == first.replace("?", "").split()
     assert other in found if other else len(found) == 1
 
 
