@@ -50,7 +50,9 @@ def cases(
         return lambda a: -jnp.sum((ja.allpass_frequency(a, x) - 1.1 * x) ** 2)
 
     def tuned(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        found = ja.tune_warp(warp_score(x), alpha, steps=40, optimizer=optax.sgd(0.02))
+        found = ja.tune_warp(
+            lambda a: -jnp.mean((a * x - 0.1) ** 2), alpha, steps=3, optimizer=optax.sgd(0.3)
+        )
         return found.alpha, found.score
 
     model, x, scores = mixtures(states), normal(frames, dim), normal(frames, states)

@@ -22,8 +22,8 @@ figure, axes = plt.subplots(figsize=(8, 2.2), layout="constrained")
 axes.plot(jnp.arange(len(audio)) / model.frontend.sample_rate, audio, linewidth=0.4)
 for start, end, word in words:
     axes.axvspan(start, end, facecolor="#ff7f0e22", edgecolor="grey")
-    axes.text((start + end) / 2, audio.max(), word.lower(), ha="center", va="top")
-axes.set(xlabel="seconds", yticks=[])
+    axes.text((start + end) / 2, 1.1 * audio.max(), word.lower(), ha="center")
+axes.set(xlabel="seconds", yticks=[], ylim=(audio.min(), 1.4 * audio.max()))
 figure.savefig("tutorial-words.png")
 
 speech = ja.batch_speakers(model, corpus)
@@ -39,11 +39,14 @@ def split(own: ja.Speech) -> tuple[ja.Statistics, ja.Statistics]:
 seen, held = split(speech)
 
 
-def shift_estimate(log_priors: jax.Array, statistics: ja.Statistics) -> ja.Mixtures:
-    counts, means = mixtures.per_dimension(statistics.occupancy), mixtures.means
-    for shared, prior in zip([(0, 1), (1,), ()], jnp.exp(log_priors), strict=True):
+def shift_estimate(log_priors: dict[str, jax.Array], statistics: ja.Statistics) -> ja.Mixtures:
+    transform = ja.mllr(mixtures, statistics, prior=jnp.exp(log_priors["MLLR"]))
+    means = ja.apply_transform(mixtures, transform).means
+    counts = mixtures.per_dimension(statistics.occupancy)
+    for name, shared in ("by codebook", (1,)), ("one by one", ()):
         residual = (statistics.first - counts * means).sum(shared, keepdims=True)
-        means += residual / (counts.sum(shared, keepdims=True) + prior[None, None])
+        prior = jnp.exp(log_priors[name])[None, None]
+        means += residual / (counts.sum(shared, keepdims=True) + prior)
     return dataclasses.replace(mixtures, means=means)
 
 
@@ -57,14 +60,14 @@ new = jnp.arange(len(names)) % 3 == 1
 
 @jax.jit
 @jax.value_and_grad
-def loss(
-    log_priors: jax.Array, seen: ja.Statistics, held: ja.Statistics, who: jax.Array
-) -> jax.Array:
+def loss(log_priors: dict, seen: ja.Statistics, held: ja.Statistics, who: jax.Array) -> jax.Array:
     adapted = jax.vmap(shift_estimate, (None, 0))(log_priors, seen)
     return -jax.vmap(gain)(adapted, held).mean(where=who)
 
 
-log_priors, optimizer = jnp.full((3, mixtures.dim), jnp.log(10.0)), optax.adam(0.15)
+usual = jnp.full(mixtures.dim, jnp.log(10.0))
+log_priors = {"MLLR": jnp.log(100.0), "by codebook": usual, "one by one": usual}
+optimizer = optax.adam(0.2)
 state, curve = optimizer.init(log_priors), []
 for _ in range(30):
     curve.append(-loss(log_priors, seen, held, new)[0])
@@ -84,7 +87,8 @@ for colour, (name, method) in zip(["C1", "C2"], rivals.items(), strict=True):
 print(f"ours: {curve[0]:.2f} untuned, {curve[-1]:.2f} tuned")
 left.set(xlabel="step", ylabel="new speakers' gain per frame")
 left.legend()
-right.semilogy(jnp.exp(log_priors).T, ".-", label=["all", "by codebook", "one by one"])
+for name, own in log_priors.items():
+    right.semilogy(jnp.broadcast_to(jnp.exp(own), mixtures.dim), ".-", label=name)
 right.set(xlabel="dimension", ylabel="learned prior, frames")
 right.legend()
 figure.savefig("tutorial-learning.png")

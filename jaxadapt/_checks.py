@@ -104,30 +104,41 @@ def _opaque(argument: Any) -> Any:
     return jax.tree.map(lambda x: hide(x) if jnp.size(x) > _FOLDED else x, argument)
 
 
-def jitted(*static: str, **rules: Rule) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """`jax.jit` with `static` arguments, and a rule for each argument whose values can be wrong."""
+class _Jitted:
+    """Not a closure with `lower` set on it: `jax.vmap` would copy that onto the mapped function."""
 
-    def decorate(function: Callable[..., T]) -> Callable[..., T]:
-        signature = inspect.signature(function)
+    __slots__ = "__dict__", "__weakref__", "_compiled", "_rules", "_signature"
 
-        @functools.partial(jax.jit, static_argnames=static)
+    def __init__(
+        self, function: Callable, static: Sequence[str], rules: Mapping[str, Rule]
+    ) -> None:
         @functools.wraps(function)
-        def compiled(*arguments: Any, **named: Any) -> T:
+        def hidden(*arguments: Any, **named: Any) -> Any:
             return function(*map(_opaque, arguments), **{k: _opaque(x) for k, x in named.items()})
 
-        @functools.wraps(function)
-        def call(*arguments: Any, **named: Any) -> T:
-            given = signature.bind(*arguments, **named).arguments
-            own = (name for name in rules if given.get(name) is not None)
-            open_ = [x for name in own if (x := rules[name](name, given[name], given)) is not None]
-            result = compiled(*arguments, **named)
-            if not open_:
-                return result
-            fine = functools.reduce(jnp.logical_and, open_)
-            return jax.tree.map(functools.partial(_spoiled, fine), result)
+        self._compiled, self._rules = jax.jit(hidden, static_argnames=static), rules
+        self._signature = inspect.signature(function)
+        functools.update_wrapper(self, function)
 
-        for name in "lower", "trace", "eval_shape", "clear_cache":
-            setattr(call, name, getattr(compiled, name))
-        return call
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        given = self._signature.bind(*arguments, **named).arguments
+        own = ((name, rule) for name, rule in self._rules.items() if given.get(name) is not None)
+        open_ = [x for name, rule in own if (x := rule(name, given[name], given)) is not None]
+        result = self._compiled(*arguments, **named)
+        if not open_:
+            return result
+        fine = functools.reduce(jnp.logical_and, open_)
+        return jax.tree.map(functools.partial(_spoiled, fine), result)
 
-    return decorate
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("lower", "trace", "eval_shape", "clear_cache"):
+            raise AttributeError(name)
+        return getattr(self._compiled, name)
+
+    def __reduce__(self) -> str:
+        return self.__name__
+
+
+def jitted(*static: str, **rules: Rule) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """`jax.jit` with `static` arguments, and a rule for each argument whose values can be wrong."""
+    return lambda function: _Jitted(function, static, rules)

@@ -24,12 +24,25 @@ if jax.__version_info__ < (0, 11):
     os.environ.setdefault("XLA_FLAGS", flags)
 
 
+# Optimising is two thirds of compiling, and most tests have too little speech to repay it.
+_QUICK = "JAX_DISABLE_MOST_OPTIMIZATIONS"
+os.environ[_QUICK] = "1"
+jax.config.update(_QUICK.lower(), True)
+
+
 @pytest.fixture(autouse=True)
-def optimisation(request):
-    marked = request.node.get_closest_marker("unoptimised") and "data" not in request.fixturenames
-    jax.config.update("jax_disable_most_optimizations", bool(marked))
+def optimisation(request, monkeypatch):
+    quick = not request.node.get_closest_marker("optimised")
+    monkeypatch.setenv(_QUICK, str(int(quick)))
+    jax.config.update(_QUICK.lower(), quick)
     yield
-    jax.config.update("jax_disable_most_optimizations", False)
+    jax.config.update(_QUICK.lower(), True)
+
+
+def pytest_collection_modifyitems(items):
+    """The files that take longest go first, so that the workers finish together."""
+    slowest = ["test_cluster.py", "test_invariants.py", "test_train.py", "test_adapt.py"]
+    items.sort(key=lambda item: item.path.name not in slowest)
 
 
 @pytest.fixture(scope="session")

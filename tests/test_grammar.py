@@ -12,8 +12,6 @@ import jaxadapt as ja
 
 from . import synthetic
 
-pytestmark = pytest.mark.unoptimised
-
 
 @pytest.fixture(scope="module")
 def corpus(tmp_path_factory):

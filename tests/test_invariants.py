@@ -13,8 +13,6 @@ from numpy.testing import assert_allclose
 import jaxadapt as ja
 from benchmarks.catalogue import cases
 
-pytestmark = pytest.mark.unoptimised
-
 CASES = cases()
 IN_NUMPY = {
     "structure_mask",

@@ -1,6 +1,7 @@
 """Slips that would give a plausible wrong number raise, or under `jit` give NaN."""
 
 import dataclasses
+import pickle
 import re
 
 import jax
@@ -13,8 +14,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxadapt as ja
 
 from . import synthetic
-
-pytestmark = pytest.mark.unoptimised
 
 RNG = np.random.default_rng(0)
 MODEL = synthetic.mixtures(RNG, streams=(5,))
@@ -188,9 +187,9 @@ def test_a_models_repr_is_a_line(tone_model):
     )
 
 
+@pytest.mark.optimised
 def test_the_compiler_does_not_evaluate_a_model_that_is_closed_over(tone_model):
     """It does so one entry at a time, which for en-us takes about a minute."""
-    jax.config.update("jax_disable_most_optimizations", False)
     mixtures, features = tone_model.mixtures, np.ones((2, 39), np.float32)
 
     def logs_taken_when_run(score):
@@ -204,3 +203,10 @@ def test_the_compiler_does_not_evaluate_a_model_that_is_closed_over(tone_model):
 def test_a_misspelt_option_is_named():
     with pytest.raises(TypeError, match=r"'metod' is no option .* did you mean 'method'"):
         ja.adapt_model("en-us", [], "out", metod="map")
+
+
+def test_checked_functions_lower_and_pickle_as_jitted_ones_do():
+    assert ja.score.lower(MODEL, X).out_info.shape == (20, 6)
+    mapped = jax.jit(jax.vmap(ja.score, (None, 0)))
+    assert mapped.lower(MODEL, twice(X)).out_info.shape == (2, 20, 6)
+    assert pickle.loads(pickle.dumps(ja.score)) is ja.score

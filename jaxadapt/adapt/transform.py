@@ -60,8 +60,7 @@ def own_classes(name: str, transform: Transform, given: Mapping[str, Any]) -> Ve
     check_mixtures(mixtures := given["mixtures"])
     if (dim := transform.offset.shape[-1]) != mixtures.dim:
         raise ShapeError(f"the {name} has {dim} dimensions, the model {mixtures.dim}")
-    classes = 1 if transform.classes is None else "classes"
-    check_shape(f"{name}.matrix", transform.matrix, classes, dim, dim)
+    check_shape(f"{name}.matrix", transform.matrix, "classes", dim, dim)
     for field in "offset", "scale":
         check_shape(f"{name}.{field}", getattr(transform, field), len(transform.matrix), dim)
     if transform.classes is None:

@@ -6,6 +6,7 @@ With a `WarpRule`, scores and states have a last axis of warps: that is the 3-D 
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -29,6 +30,13 @@ class Choices(NamedTuple):
     moved: Bool[Array, "states *warps"]
     slots: tuple[Array | None, ...]  # `_collect`'s winners for each layer, the states' last
     changes: Int[Array, "states warps"] | None
+
+
+class _Product(NamedTuple):
+    """A step that was one product with the transition matrix: what went in, and what came out."""
+
+    shares: Float[Array, " states"]
+    sums: Float[Array, " states"]
 
 
 def _possible(log_probability: Array) -> Array:
@@ -86,11 +94,11 @@ def _collect(arcs: Arcs, values: Float[Array, "earlier *warps"], best: bool) -> 
         padded = jnp.pad(values, padding, constant_values=IMPOSSIBLE)
         shifted = (padded[len(weights) - 1 - i :][: len(values)] for i in range(len(weights)))
         return _combine([x + _spread(w, x) for x, w in zip(shifted, weights, strict=True)], best)
-    if arcs.pattern == "full" and best and len(values) <= _UNROLLED:
-        pairs = zip(values, weights, strict=True)
-        return _combine([x[None] + _spread(w, values) for x, w in pairs], best)
     if arcs.pattern == "full" and best:
         # Only one winner will be asked for, so `trace` finds it from the values.
+        if len(values) <= _UNROLLED:
+            each = (x[None] + _spread(w, values) for x, w in zip(values, weights, strict=True))
+            return functools.reduce(lambda a, b: jnp.where(a > b, a, b), each), values
         return (values[:, None] + _spread(weights, values[:, None])).max(0), values
     offers = _take(values, arcs.sources)
     return _combine(offers + _spread(weights, offers), best)
@@ -129,20 +137,29 @@ def _through_junctions(graph: Graph, alpha: Float[Array, "states *warps"], best:
     return _Nodes(values, tuple(slots))
 
 
+def _matrix(
+    graph: Graph, best: bool, rule: WarpRule | None
+) -> Float[Array, "states states"] | None:
+    """The transition probabilities, if a step can be a product with them."""
+    if graph.arcs.pattern != "full" or best or rule:
+        return None
+    return jnp.exp(graph.arcs.weights) + jnp.diag(jnp.exp(graph.loops))
+
+
 def _arrive(
-    graph: Graph, nodes: _Nodes, best: bool, rule: WarpRule | None
-) -> tuple[Float[Array, "states *warps"], Choices | None]:
+    graph: Graph, matrix: Array | None, nodes: _Nodes, best: bool, rule: WarpRule | None
+) -> tuple[Float[Array, "states *warps"], Choices | _Product | None]:
     """Carry one frame's log probabilities along the arcs to the next frame's states.
 
     Arcs and changes of warp are combined one after the other, so the cost is linear in the warps.
     """
     alpha = nodes.values[: len(graph.loops)]
-    if graph.arcs.pattern == "full" and not best and not rule:
+    if matrix is not None:
         # No arc is very unlikely, so what underflows beside the largest value does not matter.
         top = lax.stop_gradient(alpha.max())
         shares = jnp.exp(alpha - top)
-        moved = einsum("i,ij->j", shares, jnp.exp(graph.arcs.weights))
-        return top + jnp.log(moved + shares * jnp.exp(graph.loops)), None
+        sums = einsum("i,ij->j", shares, matrix)
+        return top + jnp.log(sums), _Product(shares, sums)
     (move, slot), change = _collect(graph.arcs, nodes.values, best), None
     if rule and not rule.everywhere:
         move, change = _change_warp(move, graph.onsets, rule, best)
@@ -172,12 +189,12 @@ def advance(
     Returns:
         The new `alpha`, the total taken out of it, and the trail for `retreat` or `trace`.
     """
-    states = len(alpha)
+    states, matrix = len(alpha), _matrix(graph, best, rule)
 
     # Junctions end a step. At its start XLA would fuse them into a gather, and not vectorise.
     def step(nodes: _Nodes, frame: tuple[Array, Array]) -> tuple[_Nodes, tuple[Array | None, Any]]:
         (row, time), alpha, shift = frame, nodes.values[:states], None
-        arrival, choices = _arrive(graph, nodes, best, rule)
+        arrival, choices = _arrive(graph, matrix, nodes, best, rule)
         if rescale:
             shift = jnp.where((time > 0) & (time < length), lax.stop_gradient(alpha.max()), 0)
             arrival -= shift
@@ -185,7 +202,7 @@ def advance(
         row = row if graph.emissions is None else _take(row, graph.emissions)
         updated = _possible(arrival + jnp.where(time < length, row, 0))
         after = _through_junctions(graph, jnp.where(time < length, updated, alpha), best)
-        return after, (shift, choices if best else nodes.values)
+        return after, (shift, nodes.values if choices is None else choices)
 
     # Recomputing a step is cheaper than storing its intermediates for the gradient.
     step, start = jax.checkpoint(step, prevent_cse=False), _through_junctions(graph, alpha, best)
@@ -217,7 +234,7 @@ def finish(
 def retreat(
     graph: Graph,
     occupancy: Float[Array, "states *warps"],
-    trail: Float[Array, "frames nodes *warps"],
+    trail: Float[Array, "frames nodes *warps"] | _Product,
     times: Int[Array, " frames"],
     length: Int[Array, ""],
     rule: WarpRule | None = None,
@@ -239,12 +256,30 @@ def retreat(
         first += targets.shape[1]
 
     def arrive(values: Array, loops: Array) -> Array:
-        return _arrive(dataclasses.replace(graph, loops=loops), _Nodes(values, ()), False, rule)[0]
+        return _arrive(
+            dataclasses.replace(graph, loops=loops), None, _Nodes(values, ()), False, rule
+        )[0]
+
+    def share_out(values: Array | None, frame: Array, occupancy: Array) -> tuple[Array, Array]:
+        if not isinstance(trail, _Product):
+            return jax.vjp(arrive, values, graph.loops.astype(trail.dtype))[1](occupancy)
+        shares, ratio = trail.shares[frame], occupancy / trail.sums[frame]
+        return shares * einsum("j,ji->i", ratio, backward), shares * ratio * jnp.exp(graph.loops)
+
+    def row(frame: Array | int) -> Any:
+        return (
+            None
+            if isinstance(trail, _Product)
+            else lax.dynamic_index_in_dim(trail, frame, 0, False)
+        )
+
+    matrix = _matrix(graph, False, rule)
+    backward = None if matrix is None else lax.optimization_barrier(matrix.T)
 
     # Each step fetches the next one's row, since a gather from a slice does not vectorise.
     def step(carry: tuple[Array, Array, Array], frame: Array) -> tuple[Any, Array]:
         (occupancy, stays, values), time = carry, times[0] + frame
-        earlier, stayed = jax.vjp(arrive, values, graph.loops.astype(values.dtype))[1](occupancy)
+        earlier, stayed = share_out(values, frame, occupancy)
         for sources, targets, weights in junctions:
             total = _take(values, targets)
             lead = _take(values, sources) + _spread(weights, total) - total
@@ -255,13 +290,16 @@ def retreat(
             jnp.where(inside, earlier[:states], occupancy),
             jnp.where(inside, stayed, 0),
         )
-        carry = earlier, stays + stayed, lax.dynamic_index_in_dim(trail, frame - 1, 0, False)
+        carry = earlier, stays + stayed, row(frame - 1)
         return carry, jnp.where(time < length, occupancy, 0)
 
     stays = jnp.zeros_like(occupancy, shape=states)
     if len(times) == 0:
         return occupancy, occupancy[None][:0], stays
-    start, frames = (occupancy, stays, trail[-1]), jnp.arange(len(times), dtype=times.dtype)
+    start, frames = (
+        (occupancy, stays, row(len(times) - 1)),
+        jnp.arange(len(times), dtype=times.dtype),
+    )
     (occupancy, stays, _), posteriors = lax.scan(step, start, frames, reverse=True)
     return occupancy, posteriors, stays
 
@@ -292,13 +330,19 @@ def trace(
         if rule and trail.changes is not None:
             earlier += jnp.array(_steps(rule), cell.dtype)[read(trail.changes, state, warp)]
         moved = read(trail.moved, state, earlier if rule and rule.everywhere else warp)
+        if graph.arcs.pattern == "full" and not rule and trail.slots[-1] is not None:
+            # Found here, for one state, it need not be found for all on the way forward.
+            values = trail.slots[-1][frame]
+            move = (values + _possible(graph.arcs.weights).T[state]).max()
+            moved = move > values[state] + _possible(graph.loops)[state]
         if rule and not rule.everywhere:
             earlier = jnp.where(moved, earlier, warp)
 
         def source(arcs: Arcs, slots: Array | None, node: Array) -> Array:
             if slots is not None and jnp.issubdtype(slots.dtype, jnp.floating):
-                offers = read(slots, slice(None), earlier) + _possible(arcs.weights)[:, node]
-                return lax.argmax(offers, 0, cell.dtype)
+                offers = read(slots, slice(None), earlier) + _possible(arcs.weights).T[node]
+                numbers = jnp.arange(len(offers), dtype=cell.dtype)  # these vectorise; argmax not
+                return jnp.where(offers >= offers.max(), numbers, numbers[-1]).min()
             slot = 0 if slots is None else read(slots, node, earlier)
             return arcs.sources[slot, node].astype(cell.dtype)
 

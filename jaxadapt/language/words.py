@@ -57,7 +57,7 @@ def _add_step(
         )
         builder.sources |= dict.fromkeys(nodes, Source.STAND_IN)
         for node in nodes:
-            builder.connect(nodes, [node], share)
+            builder.connect([other for other in nodes if other != node], [node], share)
         ports = dict.fromkeys(sorted(lefts), nodes), dict.fromkeys(sorted(rights), nodes)
         added.append(_Added(topology.silence, topology.silence, *ports, step.weight + share))
     return added

@@ -11,8 +11,6 @@ import jaxadapt as ja
 from .. import reference, synthetic
 from .test_mllr import joined, noisy
 
-pytestmark = pytest.mark.unoptimised
-
 CORNERS = np.repeat([-60.0, -40, 40, 60], 10)
 
 

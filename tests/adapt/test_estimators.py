@@ -13,8 +13,6 @@ from jaxadapt.adapt.fmllr import mllt
 from .. import reference, synthetic
 from .test_mllr import noisy
 
-pytestmark = pytest.mark.unoptimised
-
 
 def finite(tree):
     return all(np.isfinite(x).all() for x in jax.tree.leaves(tree))

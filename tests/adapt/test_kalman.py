@@ -14,8 +14,6 @@ from jaxadapt.adapt.change import Watch, watch_score
 from .. import synthetic
 from .test_mllr import noisy
 
-pytestmark = pytest.mark.unoptimised
-
 
 def random_chunks(rng, model, count, classes=None):
     """Statistics and dynamics for each chunk. Some Gaussians are not seen."""

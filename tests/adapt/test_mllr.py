@@ -8,8 +8,6 @@ from benchmarks.sphinxtrain import read_counts
 
 from .. import reference, synthetic
 
-pytestmark = pytest.mark.unoptimised
-
 
 def joined(transform, index=0):
     return np.column_stack([transform.offset[index], transform.matrix[index]])

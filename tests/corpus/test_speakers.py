@@ -39,7 +39,9 @@ def test_every_speaker_and_utterance_keeps_its_place(tone_model, corpus, mean):
 
     assert speech.lengths[1, 0] == 256
     anew = jax.vmap(lambda own: own.warped(0.0))(speech)
-    assert_allclose(anew.features, speech.features, atol=2e-3)
+    for row, number in zip(*np.nonzero(speech.lengths), strict=True):
+        own = row, speech.starts[row, number] + np.arange(speech.lengths[row, number])
+        assert_allclose(anew.features[own], speech.features[own], atol=2e-3)
     found = every(model.mixtures, dataclasses.replace(speech, audio=None))
     for row, name in enumerate("ab"):
         own = ja.accumulate_corpus(model, [u for u in corpus if u.speaker == name])
@@ -54,6 +56,7 @@ def test_nothing_usable_is_an_error(tone_model, corpus):
         ja.batch_speakers(tone_model, [u for u in corpus if u.speaker == "c"])
 
 
+@pytest.mark.optimised
 def test_real_speech_agrees_with_the_dense_route(data, en_us):
     model = en_us.with_lexicon(ja.load_model("en-us").lexicon | en_us.lexicon)
     ocean, libri = (ja.read_corpus(data / task / "adapt") for task in ("ocean", "libri"))

@@ -13,8 +13,6 @@ from jaxadapt.features.rewarp import warp_matrix
 
 from .. import synthetic
 
-pytestmark = pytest.mark.unoptimised
-
 FRONTENDS = {
     "mfcc": ja.Frontend(),
     "melcep": ja.Frontend(analysis="melcep", alpha=0.46),

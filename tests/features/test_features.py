@@ -13,8 +13,6 @@ from jaxadapt.corpus.extraction import with_features
 
 from .. import synthetic
 
-pytestmark = pytest.mark.unoptimised
-
 PLAIN = {"normalize_mean": "none", "layout": "1s_c"}
 TIME = np.arange(8000, dtype=np.float32) / 16000
 

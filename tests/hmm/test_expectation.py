@@ -15,11 +15,10 @@ from jaxadapt.corpus.transcripts import Transcribed
 from jaxadapt.hmm import sweep
 from jaxadapt.language.grammar import phone_loop
 from jaxadapt.language.network import expand
+from jaxadapt.language.tokens import read_text
 from jaxadapt.language.transcript import transcript_network
 
 from .. import reference, synthetic
-
-pytestmark = pytest.mark.unoptimised
 
 TOPOLOGY = synthetic.topology(triphones=True)
 
@@ -46,7 +45,10 @@ def spoken(model, words, rng, topology=TOPOLOGY, frames=3):
     picks = (rng.random((len(states), 2, 1)) < weights[states].cumsum(2)).argmax(2)
     at = books[states, None], picks.repeat(model.streams, 1), np.arange(model.dim)
     features = np.float32(rng.normal(means[at], np.sqrt(variances[at])))
-    return Transcribed(None, features, transcript_network(words, synthetic.LEXICON, topology))
+    network = transcript_network(
+        read_text(" ".join(words), synthetic.LEXICON), synthetic.LEXICON, topology
+    )
+    return Transcribed(None, features, network)
 
 
 def corpus(model, sizes, topology=TOPOLOGY):

@@ -7,8 +7,6 @@ import jaxadapt as ja
 
 from .. import reference, synthetic
 
-pytestmark = pytest.mark.unoptimised
-
 KINDS = pytest.mark.parametrize("kind", ["continuous", "tied", "semi"])
 
 

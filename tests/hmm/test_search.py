@@ -13,8 +13,6 @@ from jaxadapt.language.arcs import Shape, arrange, pad_graph
 
 from .. import reference
 
-pytestmark = pytest.mark.unoptimised
-
 
 def random_graph(rng, states=4, junctions=2):
     """Sparse, with junctions, in tables so narrow that more junctions are added."""

@@ -15,8 +15,6 @@ import jaxadapt as ja
 from .. import reference
 from .test_search import chain, random_graph
 
-pytestmark = pytest.mark.unoptimised
-
 
 def every_path(graph, scores, rule, combine):
     """The states, warps and log probability of each path."""

@@ -17,8 +17,6 @@ from jaxadapt.language.transcript import fewest_frames, transcript_network
 
 from .. import reference, synthetic
 
-pytestmark = pytest.mark.unoptimised
-
 
 @pytest.mark.parametrize("tied", [False, True])
 @pytest.mark.parametrize("skips", [False, True])

@@ -113,7 +113,7 @@ def read_sphinx(folder: Path, lexicon: Lexicon) -> Model:
 
 
 @functools.lru_cache(2)  # every speaker of a run has the same
-def _dictionaries(lexicon: Lexicon, topology: Topology) -> tuple[bytes, bytes]:
+def _dictionaries(lexicon: Lexicon, topology: Topology) -> tuple[bytes, Lexicon]:
     """The words, and the fillers. PocketSphinx drops a word with a stress mark."""
     names = {name: topology.phones[number] for name, number in topology.numbers.items()}
     fillers, plain = {topology.phones[phone] for phone in topology.fillers}, set(topology.phones)
@@ -131,9 +131,7 @@ def _dictionaries(lexicon: Lexicon, topology: Topology) -> tuple[bytes, bytes]:
     if dropped:
         listed = " ".join(dropped[:10]) + " ..." * (len(dropped) > 10)
         notify(f"lexicon.dic lacks {len(dropped)} words with phones that the model lacks: {listed}")
-    return format_lexicon(Lexicon(words)).encode(), format_lexicon(
-        Lexicon(dict(sorted(noises.items())))
-    ).encode()
+    return format_lexicon(Lexicon(words)).encode(), Lexicon(dict(sorted(noises.items())))
 
 
 def write_sphinx(model: Model, folder: Path) -> None:
@@ -153,12 +151,13 @@ def write_sphinx(model: Model, folder: Path) -> None:
         files["mdef"] = format_mdef(topology, states)
         files["transition_matrices"] = format_array(topology.transitions)
     words, noises = _dictionaries(model.lexicon, topology)
+    listed = parse_lexicon(split_lines(decode(files.get("noisedict", b""), folder)), folder).entries
     if (
         old is None
         or old.topology is not topology
-        or noises != _dictionaries(old.lexicon, topology)[1]
+        or any(listed.get(w) != x for w, x in noises.entries.items() if w not in PAUSES)
     ):
-        files["noisedict"] = noises
+        files["noisedict"] = format_lexicon(noises).encode()
     if words:
         files["lexicon.dic"] = words
     if old is None or not eqx.tree_equal(old.frontend, frontend) or old.mixtures.streams != streams:
