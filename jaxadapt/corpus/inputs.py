@@ -13,6 +13,8 @@ ModelLike = str | Path | Model
 CorpusLike = str | Path | Iterable[Utterance]
 LexiconLike = str | Path | Lexicon | None
 
+_TABLES = "wav.scp", "text", "utt2spk", "spk2utt", "segments"
+
 
 def as_model(model: ModelLike, lexicon: LexiconLike, add_words: LexiconLike) -> Model:
     if not isinstance(model, Model):
@@ -34,6 +36,9 @@ def input_paths(
 ) -> list[Path]:
     """What a run reads, and so must not replace with its output."""
     paths = [Path(other) for other in others if isinstance(other, str | Path)]
+    tables = [path / name for path in paths for name in _TABLES]
+    tables += [path.with_suffix(".transcription") for path in paths if path.suffix]
+    paths += filter(Path.is_file, tables)
     if isinstance(model, str | Path):
         paths.append(locate_model(model))
     return [*paths, *{utterance.path.parent for utterance in utterances}]

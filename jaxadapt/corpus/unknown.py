@@ -1,13 +1,12 @@
 """The words of a corpus that the lexicon lacks, listed for the user to correct."""
 
-import zlib
 from collections.abc import Iterable
 from pathlib import Path
 
 from ..errors import notify
 from ..io.corpus import Utterance
 from ..io.output import staged
-from ..io.text import decode, read_bytes
+from ..io.text import decode, read_bytes, split_lines
 from ..language.tokens import base_word, read_text
 from ..language.transcript import unknown_words
 from ..model import Model
@@ -17,7 +16,7 @@ Unknown = dict[str, list[str]]  # word: the ids of the utterances that have it
 
 _HEAD = """\
 ;; Words that the lexicon lacks, with guessed pronunciations and their utterances.
-;; Correct the phones, and pass this file to --add-words. Once edited, it is only added to.
+;; Correct the phones, and pass this file to --add-words. Later runs only add to it.
 """
 _SHOWN = 8
 
@@ -30,10 +29,6 @@ def find_unknown(model: Model, utterances: Iterable[Utterance]) -> Unknown:
         for word in unknown_words(tokens, model.lexicon, model.topology):
             found.setdefault(spelling.setdefault(word.casefold(), word), []).append(utterance.id)
     return dict(sorted(found.items()))
-
-
-def _sealed(body: str) -> str:
-    return f"{body};; {zlib.crc32(body.encode()):08x}\n"
 
 
 def report_unknown(
@@ -54,15 +49,17 @@ def report_unknown(
 
 
 def _write(model: Model, unknown: Unknown, old: Path, new: Path) -> None:
-    text = decode(read_bytes(old), old) if old.is_file() else ""
-    edited = bool(text) and text != _sealed(text[: -len(_sealed(""))])
-    listed = {base_word(line.split()[0]).casefold() for line in text.splitlines() if line.strip()}
+    """An earlier list is only added to, since the user may have corrected it."""
+    data = read_bytes(old) if old.is_file() else _HEAD.encode()
+    text = decode(data, old)
+    listed = {base_word(line.split()[0]).casefold() for _, line in split_lines(text)}
     lines = [
         " ".join([word, *model.lexicon.guess(word, model.topology), "#", *ids]) + "\n"
         for word, ids in unknown.items()
-        if not (edited and word.casefold() in listed)
+        if word.casefold() not in listed
     ]
     if lines:
-        body = text.rstrip() + "\n" + "".join(lines) if edited else _sealed(_HEAD + "".join(lines))
+        encoding = {b"\xff\xfe": "utf-16-le", b"\xfe\xff": "utf-16-be"}.get(data[:2], "utf-8")
+        more = "\n" * (not text.endswith("\n")) + "".join(lines)
         with staged(new, force=True) as path:
-            path.write_text(body, "utf-8", "replace")
+            path.write_bytes(data + more.encode(encoding, "replace"))

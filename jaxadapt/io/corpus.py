@@ -97,8 +97,10 @@ def locate(entry: str, folder: Path) -> Path:
 
 
 def _read_kaldi(folder: Path) -> list[Utterance]:
-    files, segments = _table(folder / "wav.scp"), _table(folder / "segments")
-    texts, speakers = (_table(folder / name, segments or files) for name in ("text", "utt2spk"))
+    speakers, segments = _table(folder / "utt2spk"), _table(folder / "segments")
+    recordings = {fields.split()[0] for fields in segments.values() if fields}
+    files = _table(folder / "wav.scp", recordings or speakers)
+    texts = _table(folder / "text", segments or files)
     if not speakers:
         speakers = {u: s for s, names in _table(folder / "spk2utt").items() for u in names.split()}
     if not segments and (folder / "segments").exists():
@@ -210,7 +212,9 @@ def _read_folder(folder: Path) -> list[Utterance]:
         text = problem = None
         try:
             if label := labels.get(_composed(stem)):
-                text = " ".join(line for _, line in read_lines(label))
+                # A line break matters only before a speaker's label.
+                lines = (" \n"[":" in line[:40]] + line for _, line in read_lines(label))
+                text = "".join(lines).strip()
         except InputError as error:
             problem = str(error)
         utterances.append(Utterance(name, speaker, path, text, problem=problem))

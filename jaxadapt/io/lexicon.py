@@ -8,10 +8,10 @@ from pathlib import Path
 from ..errors import InputError, notify
 from ..language.lexicon import Lexicon, Pronunciation
 from ..language.tokens import base_word
-from .text import from_spreadsheet, read_lines
+from .text import COMMENTS, from_spreadsheet, read_lines
 
 _FRACTION = re.compile(r"[-+]?(\d+[.,]\d*|\.\d+|\d(?=e))(e[-+]?\d+)?", re.IGNORECASE)
-_HEADER = re.compile(r"words?\s+(phones|phonemes|pronunciations?)", re.IGNORECASE)
+_HEADER = re.compile(r"words?\s+(phones|phonemes|pronunciations?)\b.*", re.IGNORECASE)
 
 
 def _without_probabilities(rows: list[list[str]]) -> list[list[str]]:
@@ -26,17 +26,17 @@ def _without_probabilities(rows: list[list[str]]) -> list[list[str]]:
     if not (column or set(numbers) - whole):
         return rows
 
-    def is_number(field: str) -> bool:
-        return field in whole or bool(_FRACTION.fullmatch(field))
+    def spoken(fields: list[str]) -> list[str]:
+        return [*itertools.dropwhile(_FRACTION.fullmatch, fields[bool(whole & {*fields[:1]}) :])]
 
-    return [[word, *itertools.dropwhile(is_number, phones)] for word, *phones in rows]
+    return [[word, *spoken(fields)] for word, *fields in rows]
 
 
 def parse_lexicon(lines: Iterable[tuple[int, str]], path: Path) -> Lexicon:
     entries: dict[str, tuple[Pronunciation, ...]] = {}
     numbers, rows = [], []
     for number, line in lines:
-        if line.startswith((";;", "##", "# ", "//")) or line == "#":
+        if line.startswith(COMMENTS) or line == "#":
             continue
         numbers.append(number)
         rows.append(row := line.split())
@@ -63,6 +63,9 @@ def _check_columns(rows: list[tuple[int, list[str]]], path: str | Path) -> None:
     backward = [n for n, cells in rows if " " in cells[0].strip() and " " not in cells[-1]]
     if len(backward) > len(rows) / 2:
         raise InputError(f"{path}, line {backward[0]}: the word must come before its phones")
+    for number, (word, *_) in rows:
+        if " " in word.strip() and not word.startswith(COMMENTS):
+            notify(f"{path}, line {number}: '{word}' has a space, so its end is taken for phones")
 
 
 def read_lexicon(path: str | Path) -> Lexicon:

@@ -24,7 +24,7 @@ def locate_model(name: str | Path) -> Path:
 def own_lexicon(folder: Path) -> Path | None:
     """Sphinx models ship with their lexicon in the folder or, as en-us does, beside it."""
     beside = folder.resolve().parent / f"cmudict-{folder.resolve().name}.dict"
-    found = sorted([*folder.glob("*.dic"), *folder.glob("*.dict")])
+    found = [folder / "lexicon.dic", *sorted([*folder.glob("*.dic"), *folder.glob("*.dict")])]
     return next((path for path in [*found, beside] if path.is_file()), None)
 
 

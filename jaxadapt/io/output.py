@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import itertools
+import json
 import re
 import shutil
 import tempfile
@@ -11,14 +12,14 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from ..errors import InputError, notify
+from ..errors import InputError, ProcessLost, notify
 
 # The files of a model, in either format. One left from an earlier model would change the new one.
-_MODEL = (
+_SPHINX = (
     *("mdef", "means", "variances", "transition_matrices", "feat.params", "noisedict", "sendump"),
     *("mixture_weights", "feature_transform", "mllr_matrix.applied"),
-    *("jaxadapt.json", "arrays.safetensors"),
 )
+_NATIVE = "jaxadapt.json", "arrays.safetensors"
 _CHANGING = threading.RLock()  # held while output is put in place, which no signal may cut short
 _unfinished: set[Path] = set()
 
@@ -62,13 +63,22 @@ def check_output(out: Path, force: bool, inputs: Iterable[Path] = ()) -> None:
         raise InputError(f"{out}: already exists; choose another name, or write to it with --force")
 
 
+def _is_native_model(folder: Path) -> bool:
+    """Statistics and transforms have files of the same names."""
+    try:
+        return json.loads((folder / _NATIVE[0]).read_bytes())["kind"] == "model"
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
+
+
 def _changes(new: Path, place: Path, top: bool = True) -> Iterator[tuple[Path | None, Path]]:
     """What goes where, with None where a file only goes away. Links are never followed."""
     folder = place.is_dir() and not place.is_symlink()
     if folder and new.is_dir():
         names = sorted(path.name for path in new.iterdir())
-        stale = [place / name for name in _MODEL if name not in names and (place / name).is_file()]
-        stale *= bool({"mdef", "jaxadapt.json"} & set(names))
+        model = "mdef" in names or _is_native_model(new)
+        former = (*_SPHINX, *_NATIVE * _is_native_model(place)) * model
+        stale = [place / name for name in former if name not in names and (place / name).is_file()]
         if all(x in stale or (x.is_file() and x.name in names) for x in place.iterdir()) and all(
             (new / name).is_file() for name in names
         ):
@@ -107,6 +117,8 @@ def _put_in_place(new: Path, place: Path, aside: Path, inputs: Iterable[Path]) -
             if source and source.is_file() and len(changes) == 1 and not target.is_dir():
                 source.replace(target)  # in one step, which not even a power cut can split
                 continue
+            if source and source.is_dir() and target.is_dir():
+                shutil.copymode(target, source)
             if target.exists() or target.is_symlink():
                 undo.callback(target.rename(aside / str(number)).rename, target)
             if source:
@@ -122,6 +134,8 @@ def staged(out: Path, force: bool = False, inputs: Iterable[Path] = ()) -> Itera
     try:
         with contextlib.ExitStack() as stack:
             with _CHANGING:
+                if was_abandoned():  # or this could make the removed folder anew
+                    raise ProcessLost("another process of the run was ended")
                 place.parent.mkdir(parents=True, exist_ok=True)
                 work = Path(tempfile.mkdtemp(prefix=f".{place.name}.partial-", dir=place.parent))
                 stack.callback(_CHANGING.release)

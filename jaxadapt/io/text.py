@@ -1,7 +1,6 @@
 """The one place where files become bytes and text."""
 
 import codecs
-import csv
 import gzip
 import io
 import re
@@ -12,6 +11,7 @@ from pathlib import Path
 from ..errors import InputError, notify
 
 MAX_BYTES = 2**30
+COMMENTS = ";;", "##", "# ", "//"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16's mark, with which it starts
     codecs.BOM_UTF32_BE: "utf-32",
@@ -24,7 +24,7 @@ _STRAY = re.compile("[\udc80-\udcff]")
 _UNSURE = re.compile("[\udc80-\udc84\udc86-\udc90\udc98-\udc9f\udca1-\udcff]")
 # Bytes that Windows-1252 lacks, a run of its signs, or a word with no plain letter in it.
 _NOT_LATIN = re.compile(
-    "[\udc81\udc8d\udc8f\udc90\udc9d]|(?:[\udca1-\udcff][^\0-\x7f]?){4}"
+    "[\udc81\udc8d\udc8f\udc90\udc9d]|[\udca1-\udcff]{5}"
     "|(?:[\udc80-\udc83\udc86-\udc89\udca4-\udca9\udcb1-\udcba\udcbc-\udcbe][^ ]{0,3}){3}"
     "|(?<![A-Za-z\udcc0-\udcff])[\udcc0-\udcff]{3,}(?![A-Za-z\udcc0-\udcff])"
 )
@@ -67,8 +67,16 @@ def decode(data: bytes, path: Path) -> str:
 
 
 def _with_stray_bytes(data: bytes, path: Path) -> str:
-    """What is UTF-8 stays so. The rest is taken for Windows-1252, if it looks like Latin text."""
-    text = data.decode("utf-8", "surrogateescape")
+    """Lines that are not UTF-8 are taken for Windows-1252, if they look like Latin text."""
+    lines = data.splitlines(keepends=True)
+    read = [line.decode("utf-8", "surrogateescape") for line in lines]
+    broken = [bool(_STRAY.search(line)) for line in read]
+    # A letter and a curly quote can pass for UTF-8, so such lines count only if they are many.
+    all_ = 2 * sum(broken) > sum(not line.isascii() for line in lines)
+    text = "".join(
+        line.decode("ascii", "surrogateescape") if all_ or bad else own
+        for line, own, bad in zip(lines, read, broken, strict=True)
+    )
     odd = [(number, line) for number, line in split_lines(text) if _STRAY.search(line)]
     for number, line in odd:
         if _NOT_LATIN.search(line):
@@ -103,12 +111,14 @@ def read_lines(path: Path) -> Iterator[tuple[int, str]]:
 def from_spreadsheet(lines: list[tuple[int, str]]) -> list[tuple[int, str]]:
     """Lines of comma- or semicolon-separated or quoted cells, with tabs between the cells instead.
 
-    Any other lines stay as they are. A line counts only if its first word shows the separator.
+    Any other lines stay as they are. Most must show the separator in their first word.
     """
-    rows = [(n, line) for n, line in lines[:1] if not line.startswith("sep=")] + lines[1:]
+    rows = [(n, line) for n, line in lines if not line.startswith(("sep=", *COMMENTS))]
     for mark in ";,\t":
         first = re.compile(rf'"[^"]*"{mark}' + rf"|[^\s{mark}]*{mark}" * (mark != "\t"))
-        if rows and all(first.match(line) for _, line in rows):
-            cells = ((n, next(csv.reader([line], delimiter=mark))) for n, line in rows)
+        shown = sum(bool(first.match(line)) for _, line in rows)
+        if 2 * shown > len(rows) and all(mark in line for _, line in rows):
+            cell = re.compile(rf'"((?:[^"]|"")*)"(?={mark}|$)|([^{mark}]+)')
+            cells = ((n, [a.replace('""', '"') or b for a, b in cell.findall(x)]) for n, x in rows)
             return [(n, joined) for n, own in cells if (joined := "\t".join(own).strip())]
     return lines

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 
 Reading = tuple[str, ...]
 
-# A lexicon with two of these is taken for English. Other languages have ten and six too.
+# These show that a lexicon is English. Other languages have ten and six too.
 TELLING = ["one", "two", "three", "four", "five", "seven", "eight", "nine", "the", "and", "with"]
 SYMBOLS = {
     "&": ["and"],
@@ -35,8 +35,8 @@ _TIME = r"([0-9]{1,2}):([0-5][0-9])(?![0-9])"
 _FRACTION = r"(?<![0-9/])([0-9]{1,2})/([0-9]{1,2})(?![0-9/])"
 NUMERAL = re.compile(
     rf"{_MONEY}|{_TIME}|{_FRACTION}|[\u00bc-\u00be\u2150-\u215e]"
-    rf"|{_WHOLE}(?:st|nd|rd|th|'?s)\b|(?:(?<!\S)-)?{_NUMBER}",
-    re.IGNORECASE,
+    rf"|{_WHOLE}(?:st|nd|rd|th|'?s)\b|(?:(?<![^\s(])-)?{_NUMBER}",
+    re.IGNORECASE | re.ASCII,
 )
 _LONGEST = 15  # digits that are read as one number
 

@@ -46,7 +46,8 @@ class Lexicon:
 
     @functools.cached_property
     def is_english(self) -> bool:
-        return sum(map(bool, map(self.find, english.TELLING))) >= 2
+        needed = 2 if len(self.entries) < 1000 else 8  # a large one has a few as loans
+        return sum(map(bool, map(self.find, english.TELLING))) >= needed
 
     def tokenize(self, text: str) -> list[str]:
         """The likeliest words of `text`, in the lexicon's spelling. Unknown ones are as written."""

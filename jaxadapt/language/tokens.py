@@ -21,11 +21,9 @@ _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
 _BRACKETED = r"\[[^\[\]]*\]|<[^<>\s][^<>]*>|\{[^{}]*\}|\(\([^()]*\)\)|\+\+[^+]+\+\+"
 _ASIDE = r"(?<!\S)(?:\([^()]{1,40}\)|\*[^*\s][^*]{0,40}\*)"
 _NAME = r"[^\W\d_][\w.'-]*"
-_LABEL = (
-    rf"(?:^|(?<=[.?!\n\]\"\u201d] )|(?<=\n)|(?<=>> )){_NAME}(?: (?:{_NAME}|\d+)){{0,2}} ?:(?!\d)"
-)
+_OPENING = r"(?:^|(?<=[.?!\]\"\u201d] )|(?<=\n))"
+_LABEL = rf"{_OPENING}{_NAME}(?: (?:{_NAME}|\d+)){{0,2}} ?:(?!\d)|(?<!\S)[A-Z]+_?\d+:(?!\d)"
 _SPECIAL = re.compile(rf"(?P<mark>{_BRACKETED})|(?P<aside>{_ASIDE})|(?P<label>{_LABEL})")
-_SHOUTED = re.compile(r"(?<!\S)[A-Z][A-Z0-9_]+(?: \d+)?:(?!\d)|>>+")
 _SILENT = re.compile(
     r"<(/.*|s|sil|sp|[biu]|font .*|br ?/?)>|.(sil|silence|pause|[\d:.,\s>-]+).", re.I
 )
@@ -176,16 +174,18 @@ def _special(match: re.Match[str], lexicon: "Lexicon") -> Iterator[Token]:
     elif match.lastgroup == "aside" and len(text.split()) < 3 and _SOUNDS.search(text):
         yield _mark(text)
     else:
-        yield from _unless_unspoken(text, match.lastgroup == "label", lexicon)
+        yield from _unless_unspoken(match, lexicon)
 
 
-def _unless_unspoken(text: str, label: bool, lexicon: "Lexicon") -> Iterator[Token]:
+def _unless_unspoken(match: re.Match[str], lexicon: "Lexicon") -> Iterator[Token]:
     """`John:` and `(softly)` are words or not, as the audio says."""
+    text, label = match[0], match.lastgroup == "label"
     tokens = list(_plain(text, lexicon))
     words = [word for token in tokens for word in token[0].words]
     if label and all(name[0].isupper() or name[0] in "0123456789:" for name in text.split()):
-        spoken = all(word.kind is Kind.KNOWN for word in words)
-        yield [Reading([]), *[Reading(words, _DOUBTFUL)] * spoken]
+        shouted = text.isupper() and len(text) > 2 and not match.string.isupper()
+        if not shouted and all(word.kind is Kind.KNOWN for word in words):
+            yield [Reading(words, _DOUBTFUL), Reading([])]
     elif not label and len(tokens) < 3 and all(len(token) == 1 for token in tokens):
         yield [Reading(words), Reading([])]
     else:
@@ -195,9 +195,8 @@ def _unless_unspoken(text: str, label: bool, lexicon: "Lexicon") -> Iterator[Tok
 def read_text(text: str, lexicon: "Lexicon") -> list[Token]:
     """Each stretch of `text`, with the ways that it may be said."""
     text = re.sub(r"&#?\w+;", lambda entity: html.unescape(entity[0]), text)
-    text = unicodedata.normalize("NFC", text).translate(APOSTROPHES).strip()
-    if not text.isupper():
-        text = _SHOUTED.sub(" ", text).strip()
+    text = unicodedata.normalize("NFC", text).translate(APOSTROPHES)
+    text = re.sub(">>+ *", "\n", text).strip()
     tokens, reached = [], 0
     for match in _SPECIAL.finditer(text):
         # A lexicon may list words with brackets in them, as Switchboard's cut-off `th[e]-`.

@@ -85,3 +85,18 @@ def test_a_failure_halfway_puts_the_old_files_back(tmp_path, monkeypatch):
     with pytest.raises(ja.InputError, match="No space"), staged(tmp_path / "out", True) as new:
         write(new, {"a": "new", "b": "new"})
     assert contents(tmp_path) == dict.fromkeys(old, b"old")
+
+
+def test_a_transform_and_a_model_do_not_remove_each_other(tone_model, tmp_path):
+    ja.export_sphinx(tone_model, out := tmp_path / "out")
+    model = contents(out)
+    ja.save(ja.kalman_init(tone_model.mixtures), out, force=True)
+    both = contents(out)
+    ja.export_sphinx(tone_model, out, force=True)
+    assert model.items() < both.items() and contents(out) == both
+
+
+def test_a_corpuss_tables_are_not_written_over(tone_model, tmp_path):
+    write(tmp_path, {"wav.scp": "u a.wav", "text": "u ab", "utt2spk": "u s"})
+    with pytest.raises(ja.InputError, match="could replace"):
+        ja.decode_corpus(tone_model, tmp_path, tmp_path / "text", force=True)

@@ -4,6 +4,7 @@ import pytest
 
 import jaxadapt as ja
 from jaxadapt.io.lexicon import read_lexicon
+from jaxadapt.io.text import read_lines
 
 from .test_corpus import write
 
@@ -12,6 +13,7 @@ from .test_corpus import write
     "text",
     [
         "he,HH IY\nwas,W AA Z,\n,,",
+        ";;; by hand\nWord,Phones,Notes\nhe,HH IY,\nwas,W AA Z,",
         "sep=;\nWord;Pronunciation\nhe;HH IY\nwas;W AA Z",
         '"he"\t"HH IY"\n"was"\t"W AA Z"',
         "he\t1\tHH IY\nwas\t1\tW AA Z",
@@ -48,16 +50,22 @@ def test_or_a_message_with_the_line(data, message, tmp_path):
         read_lexicon(tmp_path / "l")
 
 
+def test_windows_1252_that_could_pass_for_utf_8(tmp_path):
+    (tmp_path / "t").write_bytes((text := "„Gruß“ sagte er\nGruß“ für\nGruß“").encode("cp1252"))
+    with pytest.warns(ja.Notice, match="Windows-1252"):
+        assert [line for _, line in read_lines(tmp_path / "t")] == text.splitlines()
+
+
 @pytest.mark.parametrize(("name", "mark"), [("u", ";"), ("u", ","), ("smith,u", " ")])
 def test_kaldi_tables(name, mark, tmp_path):
     time = "0,5" if mark == ";" else "0.5"
     rows = {
-        "wav.scp": ["r", "a.wav"],
+        "wav.scp": ["r", "a b.wav"],
         "segments": [name, "r", time, "2"],
         "text": [name, "he was"],
         "utt2spk": [name, "ann"],
     }
     write(tmp_path, {file: mark.join(row) for file, row in rows.items()})
     assert ja.read_corpus(tmp_path) == [
-        ja.Utterance(name, "ann", tmp_path / "a.wav", "he was", 0.5, 2, "r")
+        ja.Utterance(name, "ann", tmp_path / "a b.wav", "he was", 0.5, 2, "r")
     ]

@@ -204,10 +204,10 @@ def test_the_users_corrections_are_used_and_kept(tone_model):
     with pytest.warns(ja.Notice, match="baad dac"):
         ja.align_corpus(tone_model, corpus, "out")
     assert read_lexicon(listed).entries.keys() == {"baad", "dac"}
-    listed.write_text("baad B A D\n")
+    listed.write_text("baad B A D", "utf-16")
     with pytest.warns(ja.Notice, match="lexicon: dac"):
         ja.align_corpus(tone_model, corpus, "out", add_words=listed, force=True)
-    assert listed.read_text().startswith("baad B A D\ndac ")
+    assert listed.read_text("utf-16").startswith("baad B A D\ndac ")
     listed.write_text("baad B Q D\n")
     with pytest.raises(ja.InputError, match=r"unknown-words.dic: 'baad' has phones .* Q"):
         ja.align_corpus(tone_model, corpus, add_words=listed)
