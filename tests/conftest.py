@@ -7,6 +7,7 @@ import pytest
 
 import jaxadapt as ja
 from benchmarks import sphinxtrain
+from jaxadapt.recipes import passes
 
 from . import synthetic
 
@@ -30,18 +31,26 @@ os.environ[_QUICK] = "1"
 jax.config.update(_QUICK.lower(), True)
 
 
-@pytest.fixture(autouse=True)
-def optimisation(request, monkeypatch):
-    quick = not request.node.get_closest_marker("optimised")
-    monkeypatch.setenv(_QUICK, str(int(quick)))
+_ALIGN = passes._align
+_QUICK_ALIGN = jax.jit(
+    ja.align_speech,
+    static_argnames=("best", "exact"),
+    compiler_options={"xla_backend_optimization_level": 0},
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """The aligner is by far the largest program, so it alone stays quick in `optimised` tests."""
+    as_users = bool(item.get_closest_marker("as_users"))
+    quick = not (as_users or item.get_closest_marker("optimised"))
+    passes._align = _ALIGN if as_users else _QUICK_ALIGN
     jax.config.update(_QUICK.lower(), quick)
-    yield
-    jax.config.update(_QUICK.lower(), True)
 
 
 def pytest_collection_modifyitems(items):
     """The files that take longest go first, so that the workers finish together."""
-    slowest = ["test_cluster.py", "test_invariants.py", "test_train.py", "test_adapt.py"]
+    slowest = ["test_cluster.py", "test_invariants.py", "test_train.py", "test_warp.py"]
     items.sort(key=lambda item: item.path.name not in slowest)
 
 

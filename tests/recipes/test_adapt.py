@@ -15,6 +15,8 @@ from jaxadapt.recipes.demo import run_demo
 
 from .. import synthetic
 
+pytestmark = pytest.mark.optimised
+
 
 @pytest.fixture
 def root(tone_model, tmp_path, monkeypatch):
@@ -146,7 +148,7 @@ def test_help_needs_no_jax():
     )
 
 
-@pytest.mark.optimised
+@pytest.mark.as_users
 def test_the_demo_helps_pocketsphinx_with_every_voice():
     results = run_demo()
     assert len(results) == 3 and all(result.after < result.before for result in results)

@@ -13,6 +13,8 @@ import jaxadapt as ja
 
 from .. import synthetic
 
+pytestmark = pytest.mark.optimised
+
 
 @pytest.fixture(scope="module")
 def corpus(tmp_path_factory):

@@ -19,6 +19,8 @@ from jaxadapt.language.tying import tie_states
 from .. import synthetic
 from ..io.test_sphinx import recognise
 
+pytestmark = pytest.mark.optimised
+
 
 @pytest.fixture(scope="module")
 def root(tmp_path_factory):
@@ -92,7 +94,6 @@ def test_an_exported_model_scores_as_before(root, tmp_path):
     assert_allclose(exported, ours, rtol=1e-5)
 
 
-@pytest.mark.optimised
 def test_pocketsphinx_recognises_real_speech_with_a_model_trained_here(data, tmp_path):
     etc = data / "an4/etc"
     speech = ja.read_corpus(etc / "an4_train.fileids")

@@ -19,6 +19,8 @@ from jaxadapt.recipes.decode.options import DecodeOptions
 
 from .. import synthetic
 
+pytestmark = pytest.mark.optimised
+
 STRETCHES = {"long": 0.86, "middle": 1.0, "short": 1.15}
 
 
