@@ -49,11 +49,14 @@ def cases(
     def warp_score(x: jax.Array) -> Callable[[jax.Array], jax.Array]:
         return lambda a: -jnp.sum((ja.allpass_frequency(a, x) - 1.1 * x) ** 2)
 
-    def tuned(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def tuned(x: jax.Array) -> jax.Array:
         found = ja.tune_warp(
-            lambda a: -jnp.mean((a * x - 0.1) ** 2), alpha, steps=3, optimizer=optax.sgd(0.3)
+            lambda a: -jnp.mean((a * x - 0.1) ** 2),
+            alpha,
+            steps=4,
+            optimizer=optax.sgd(0.5 / np.mean(omega**2)),
         )
-        return found.alpha, found.score
+        return found.alpha
 
     model, x, scores = mixtures(states), normal(frames, dim), normal(frames, states)
     chain = (0.6 * np.eye(states) + 0.4 * np.eye(states, k=1)).astype(dtype)

@@ -27,9 +27,8 @@ COMMANDS = {
     "train": ["train", "data", "--lexicon", "words.dic", "--normalize", "sat", "--gaussians", "2"],
 }
 ON_FOUR_DEVICES = """
-import jax, json, sys
+import jax
 import jaxadapt as ja
-from jaxadapt.cli.main import run
 from jaxadapt.runtime.cluster import Cluster
 
 mesh = jax.make_mesh((2, 2), ("a", "b"))
@@ -45,6 +44,11 @@ with jax.set_mesh(jax.make_mesh((4,), ("speakers",))):
         assert found.first.sharding.spec[0] == "speakers"
         totals = jax.tree.map(lambda x: jax.device_get(x).sum(0), found)
         ja.save(totals, f"{name}-statistics")
+"""
+RUN_ALL = """
+import json, sys
+from jaxadapt.cli.main import run
+
 sys.exit(any(run(command) for command in json.loads(sys.argv[1])))
 """
 
@@ -66,9 +70,9 @@ def root(tone_model, tmp_path_factory):
         text.write_text("zork")  # a speaker with nothing usable
     (root / "words.dic").write_text(format_lexicon(synthetic.LEXICON))
     soundfile.write(root / "noise.wav", np.random.default_rng(0).normal(0, 0.1, 9999), 16000)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.chdir(root)
-        assert not any(run(command(name, "one")) for name in COMMANDS)
+    # In a process of its own, as this one may hold functions that were compiled in another way.
+    commands = json.dumps([command(name, "one") for name in COMMANDS])
+    succeed(start(root, ["-c", RUN_ALL, commands]))
     return root
 
 
@@ -133,7 +137,7 @@ def assert_as_on_one(root: Path, name, tag):
 
 def test_four_devices_give_the_result_of_one(root):
     commands = json.dumps([command(name, "four") for name in COMMANDS])
-    succeed(start(root, ["-c", ON_FOUR_DEVICES, commands], JAX_NUM_CPU_DEVICES="4"))
+    succeed(start(root, ["-c", ON_FOUR_DEVICES + RUN_ALL, commands], JAX_NUM_CPU_DEVICES="4"))
     alone = ja.accumulate_corpus(root / "model", root / "data").statistics
     for name in "four", "placed", "mapped":
         assert_trees_close(ja.load(root / f"{name}-statistics"), alone)
