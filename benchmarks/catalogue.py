@@ -53,7 +53,7 @@ def cases(
         found = ja.tune_warp(
             lambda a: -jnp.mean((a * x - 0.1) ** 2),
             alpha,
-            steps=4,
+            steps=5,
             optimizer=optax.sgd(0.5 / np.mean(omega**2)),
         )
         return found.alpha

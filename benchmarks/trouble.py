@@ -75,7 +75,7 @@ def guesses() -> None:
     """Hide the rare words of `libri/adapt`, and see how far the others' edges move."""
     model, corpus = ja.load_model("en-us"), ja.read_corpus(data_folder() / "libri/adapt")
     words = [word for u in corpus for word in model.lexicon.tokenize(u.text or "")]
-    hidden = {word for word in words if len(word) > 7 and words.count(word) == 1}
+    hidden = {word for word in words if len(word) > 7 and word.isalpha() and words.count(word) == 1}
     entries = {word: ways for word, ways in model.lexicon.entries.items() if word not in hidden}
 
     def edges(lexicon: Lexicon) -> np.ndarray:

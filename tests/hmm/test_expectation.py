@@ -147,7 +147,8 @@ def test_best_paths_equal_viterbis(model, items, how, monkeypatch):
     assert_allclose(batch.alignment.log_likelihoods[:4], best.log_likelihood, rtol=1e-5)
     assert not batch.alignment.widened.any()
     loops = by_state(batch, batch.alignment.loops)
-    for index, (path, entered) in enumerate(batch.paths()):
+    for index, found in enumerate(batch.paths()):
+        path, entered = found.states, found.entered
         assert_array_equal(path, best.states[index, : len(items[index].features)])
         assert_array_equal(entered, best.entered[index, : len(path)])
         assert loops[slice(*batch.speech.spans[index])].sum() == np.sum(~entered)
