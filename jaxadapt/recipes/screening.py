@@ -1,4 +1,4 @@
-"""The one test of whether speech and text belong together. Its limits were set on `ocean/bank`."""
+"""The one test of whether speech and text belong together."""
 
 import collections
 import dataclasses
@@ -22,8 +22,9 @@ _misfit = stored(misfit)
 
 # An utterance's doubt is its shortfall, more for its rushed phones, less an allowance for brevity.
 # Right transcripts of accented speech have about 0.2, and wrong ones 0.6.
-_RUSHED, _ALLOWANCE, _USUAL = 0.45, 10.0, 0.2
-_LIMITS, _MARGIN = (0.45, 0.49), 0.25  # the limit lies so far above a speaker's better utterances
+_RUSHED, _USUAL = 0.45, 0.2
+_BRIEF = 25.0  # frames of speech; an utterance so short is almost never doubted on its own
+_LIMITS, _MARGIN = (0.45, 0.53), 0.25  # the limit lies so far above a speaker's better utterances
 _STRICT = 0.3  # the limit when even those are in doubt
 _HEARD = 0.6  # the share of a transcript's speech below which the loop has heard none worth naming
 _NEAR, _STAYING = 0.065, 0.4  # see `_plainly_right`
@@ -63,8 +64,9 @@ def _evidence(model: Model, speech: Speech, alignment: Alignment) -> dict[int, _
     if (open_ := (lengths > 0) & ~lost & ~_plainly_right(model, speech, found)).any():
         own = dataclasses.replace(speech, lengths=lengths * open_)
         fit = jax.device_get(_misfit(model.mixtures, own, alignment, model.free_loop))
-        brevity = _ALLOWANCE / np.maximum(fit.said, fit.heard).clip(1)
-        doubts = np.where(open_, fit.shortfall + _RUSHED * fit.rushed - brevity, doubts)
+        brevity = _BRIEF / np.maximum(fit.said, fit.heard).clip(1)
+        allowance = brevity * (0.4 + brevity)
+        doubts = np.where(open_, fit.shortfall + _RUSHED * fit.rushed - allowance, doubts)
         silent = fit.heard < _HEARD * fit.said
     return {int(i): _Evidence(doubts[i].item(), silent[i].item()) for i in np.flatnonzero(lengths)}
 
@@ -75,8 +77,11 @@ def _verdicts(speaker: Sequence[_Evidence]) -> list[Skip | None]:
         better = float(np.quantile(known, 0.25))
         limit = _STRICT if better > _LIMITS[0] else float(np.clip(better + _MARGIN, *_LIMITS))
 
+    # Short utterances prove nothing one by one, but do if nearly all are silent.
+    mute = len(known) >= 3 and np.mean([x.silent for x in speaker]) > 0.8
+
     def verdict(own: _Evidence) -> Skip | None:
-        if own.doubt <= limit:
+        if own.doubt <= limit and not (mute and own.silent):
             return None
         if own.doubt == np.inf:
             return NO_PATH
