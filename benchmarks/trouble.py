@@ -79,7 +79,9 @@ def guesses() -> None:
     entries = {word: ways for word, ways in model.lexicon.entries.items() if word not in hidden}
 
     def edges(lexicon: Lexicon) -> np.ndarray:
-        timed = ja.align_corpus(model, corpus, lexicon=lexicon).utterances.values()
+        timed = ja.align_corpus(
+            dataclasses.replace(model, lexicon=lexicon), corpus
+        ).utterances.values()
         return np.array([word[:2] for own in timed for word in own.words])
 
     beside = np.convolve(np.isin(words, list(hidden)), [1, 0, 1], "same") > 0
@@ -87,7 +89,7 @@ def guesses() -> None:
     for name, kind in ("a guess or the loop", Lexicon), ("the loop alone", _NoGuesses):
         moved = np.abs(edges(kind(entries))[beside] - known).max(1)
         print(
-            f"{name}: of {len(moved)} neighbours, {np.mean(moved > 0.051):.0%} move by over 50 ms"
+            f"{name}: of {len(moved)} neighbours, {np.mean(moved > 0.051):.1%} move by over 50 ms"
         )
 
 

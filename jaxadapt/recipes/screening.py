@@ -24,8 +24,8 @@ _misfit = stored(misfit)
 # Right transcripts of accented speech have about 0.2, and wrong ones 0.6.
 _RUSHED, _USUAL = 0.45, 0.2
 _BRIEF = 25.0  # frames of speech; an utterance so short is almost never doubted on its own
-_LIMITS, _MARGIN = (0.45, 0.53), 0.25  # the limit lies so far above a speaker's better utterances
-_STRICT = 0.3  # the limit when even those are in doubt
+_LIMITS, _MARGIN = (0.45, 0.54), 0.26  # the limit lies so far above a speaker's better utterances
+_SUSPECT, _STRICT = 0.42, 0.3  # if even those pass the first, the limit is the second
 _HEARD = 0.6  # the share of a transcript's speech below which the loop has heard none worth naming
 _NEAR, _STAYING = 0.065, 0.4  # see `_plainly_right`
 
@@ -75,7 +75,7 @@ def _verdicts(speaker: Sequence[_Evidence]) -> list[Skip | None]:
     known, limit = [x.doubt for x in speaker if x.doubt < np.inf], _LIMITS[1]
     if len(known) >= 3:
         better = float(np.quantile(known, 0.25))
-        limit = _STRICT if better > _LIMITS[0] else float(np.clip(better + _MARGIN, *_LIMITS))
+        limit = _STRICT if better > _SUSPECT else float(np.clip(better + _MARGIN, *_LIMITS))
 
     # Short utterances prove nothing one by one, but do if nearly all are silent.
     mute = len(known) >= 3 and np.mean([x.silent for x in speaker]) > 0.8
