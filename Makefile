@@ -8,7 +8,7 @@ demo: $(VENV)/.demo
 	$(BIN)/jaxadapt demo
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder $(if $(ALL),,-m "not slow")
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

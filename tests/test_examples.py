@@ -25,6 +25,7 @@ def test_only_public_names_are_used(path):
     assert used <= set(ja.__all__) and ("batch_speakers" in used or path.stem == "voices")
 
 
+@pytest.mark.optimised
 def test_the_tutorial_is_its_page_and_learns(tone_model, tmp_path, monkeypatch):
     def statements(source):
         return list(map(ast.unparse, ast.parse(source).body))

@@ -56,6 +56,8 @@ def test_nothing_usable_is_an_error(tone_model, corpus):
         ja.batch_speakers(tone_model, [u for u in corpus if u.speaker == "c"])
 
 
+@pytest.mark.optimised
+@pytest.mark.slow
 def test_real_speech_agrees_with_the_dense_route(data, en_us):
     model = en_us.with_lexicon(ja.load_model("en-us").lexicon | en_us.lexicon)
     ocean, libri = (ja.read_corpus(data / task / "adapt") for task in ("ocean", "libri"))

@@ -149,6 +149,7 @@ def test_help_needs_no_jax():
 
 
 @pytest.mark.as_users
+@pytest.mark.slow
 def test_the_demo_helps_pocketsphinx_with_every_voice():
     results = run_demo()
     assert len(results) == 3 and all(result.after < result.before for result in results)

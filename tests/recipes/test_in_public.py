@@ -115,6 +115,7 @@ def choices(options, name):
 
 
 @pytest.mark.parametrize("method", choices(ja.AdaptOptions, "method"))
+@pytest.mark.slow
 def test_adapt(method, tone_model, tmp_path):
     page, options = ADAPT[method]
     corpus = synthetic.write_corpus(tmp_path / "data", {"s": 1.08}, 6)

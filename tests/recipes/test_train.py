@@ -94,6 +94,7 @@ def test_an_exported_model_scores_as_before(root, tmp_path):
     assert_allclose(exported, ours, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_pocketsphinx_recognises_real_speech_with_a_model_trained_here(data, tmp_path):
     etc = data / "an4/etc"
     speech = ja.read_corpus(etc / "an4_train.fileids")
@@ -195,6 +196,7 @@ def test_unsupervised_adaptation_needs_no_transcripts(root, tone_model, tmp_path
 
 
 @pytest.mark.parametrize("adapt", ["mllr", "fmllr"])
+@pytest.mark.slow
 def test_a_second_pass_rescues_a_distant_speaker(root, tmp_path, adapt):
     normalize = "sat" if adapt == "fmllr" else "none"
     trained = ja.train_model(root / "train", lexicon=synthetic.LEXICON, normalize=normalize)

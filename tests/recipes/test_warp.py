@@ -54,6 +54,7 @@ def replayed(audio, alpha):
     return audio
 
 
+@pytest.mark.slow
 def test_a_planted_warp_of_real_speech_is_recovered(an4_model, data, tmp_path):
     speech = []
     for planted in -0.07, 0.0, 0.05:
@@ -105,6 +106,7 @@ def test_decoding_and_adapting_with_a_warp_help(tone_model, corpus, tmp_path):
     assert all(reports[name].after > reports[name].before + 1 for name in ("long", "short"))
 
 
+@pytest.mark.slow
 def test_normalised_training_raises_the_likelihood(corpus):
     plain, constant, variable = (
         ja.train_model(

@@ -135,6 +135,7 @@ def assert_as_on_one(root: Path, name, tag):
         assert_trees_close(*((m.mixtures, m.normalized, m.frontend) for m in models))
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_result_of_one(root):
     commands = json.dumps([command(name, "four") for name in COMMANDS])
     succeed(start(root, ["-c", ON_FOUR_DEVICES + RUN_ALL, commands], JAX_NUM_CPU_DEVICES="4"))
@@ -146,6 +147,7 @@ def test_four_devices_give_the_result_of_one(root):
 
 
 @pytest.mark.parametrize("name", ["adapt", "bank"])
+@pytest.mark.slow
 def test_two_processes_give_the_result_of_one(root, pair, name):
     (first, notes), (second, _) = succeed(*pair(command(name, "two")))
     assert (
@@ -155,6 +157,7 @@ def test_two_processes_give_the_result_of_one(root, pair, name):
 
 
 @pytest.mark.parametrize("rank", [0, 1])
+@pytest.mark.slow
 def test_sigterm_to_either_process_ends_both_and_leaves_nothing(root, pair, rank):
     both = pair(command("adapt", "ended"))
     while not list(root.glob(".ended-adapt.partial-*/new")) and both[0].poll() is None:
@@ -164,6 +167,7 @@ def test_sigterm_to_either_process_ends_both_and_leaves_nothing(root, pair, rank
     assert not list(root.glob("*ended*"))
 
 
+@pytest.mark.slow
 def test_killing_a_process_ends_training_which_resumes_to_the_result_of_one(root, pair):
     first, second = pair(command("train", "two"))
     while not (root / "two-train.checkpoint").exists() and first.poll() is None:
