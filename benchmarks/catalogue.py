@@ -105,6 +105,12 @@ def cases(
     alignment = ja.align_speech(model, speech, exact=True)
     loop = ja.FreeLoop(dense, np.arange(states, dtype=np.int32), np.arange(states) > 0)
 
+    voices, phones = (
+        ja.Eigenvoices(normal(2, states, gaussians, dim)),
+        np.arange(states, dtype=np.int32),
+    )
+    sketch = ja.Sketch(dense, phones, phones // 2, (states, states // 2))
+
     def heard(features: jax.Array) -> ja.Speech:
         return dataclasses.replace(speech, features=features)
 
@@ -124,6 +130,11 @@ def cases(
         ),
         "e_step": Case(lambda v: ja.e_step(model, heard(v)).log_likelihood, speech.features),
         "mmi": Case(lambda v: ja.mmi(model, heard(v), dense, exact=True), speech.features),
+        "survey": Case(lambda v: ja.survey(model, heard(v), sketch), speech.features, smooth=False),
+        "train_eigenvoices": Case(lambda v: ja.train_eigenvoices(model, v, 1), several),
+        "eigenvoice_estimate": Case(lambda v: ja.eigenvoice_estimate(model, v, voices), seen),
+        "chain_estimate": Case(lambda v: ja.chain_estimate(model, v, ja.Priors(), voices), seen),
+        "tune_priors": Case(lambda v: ja.tune_priors(model, several, v, steps=1)[1], several),
         "watch_score": Case(lambda v: ja.watch_score(ja.Watch(), v), alpha),
         "allpass_compose": Case(lambda v: ja.allpass_compose(v, 0.3), alpha),
         "allpass_frequency": Case(lambda v: ja.allpass_frequency(v, omega), alpha),

@@ -102,7 +102,7 @@ class Experiment:
                         {"snr": made_at, "subtract": bool(suffix)},
                     )
                     ja.build_bank(self.model, self.train, path, noise=self.known, **how)
-                    bank = ja.Bank(self.model, path)
+                    bank = ja.Bank(self.model, path, nearest=True)
                     systems[f"matched{suffix}"] = functools.partial(self.shared, bank.start)
                     systems[f"bank{suffix}"] = functools.partial(self.banked, bank)
                 # This aligns the chosen speakers' speech anew for every test, so it is tested once.

@@ -18,13 +18,14 @@ from jaxadapt.runtime.threads import parallel_map
 from .common import compilations, data_folder, machine, save_plot
 
 LENGTH, CHUNKS = 256, (1, 2, 4, 8, 16, 32)
-PAPER = {"prior": 0.0, "min_frames": 0.0, "structure": "full"}
+CONDITIONS = "as recorded", "drifting noise", "change of speaker"
+PAPER = {"best_path": True, "prior": 0.0, "min_frames": 0.0, "structure": "full"}
 SYSTEMS: dict[str, dict[str, Any]] = {
     "Kalman, default": {},
     "Kalman, MLLR as in the paper": PAPER | {"u0": 10.0, "no_restart": True},
     "Kalman, bias as in the paper": PAPER | {"u0": 10.0, "no_restart": True, "structure": "bias"},
     "incremental MLLR": PAPER | {"update": "mllr"},
-    "incremental MAP": {"update": "map"},
+    "incremental MAP": {"update": "map", "best_path": True},
     "incremental MLLR + MAP": PAPER | {"update": "mllr+map"},
 }
 Item = tuple[ja.Utterance, np.ndarray]
@@ -133,6 +134,20 @@ def steadiness(recognizer: ja.Recognizer) -> None:
     print(f"compilations along the stream: {len(compiled)}")
 
 
+def orders(recognizer: ja.Recognizer) -> None:
+    """The defaults, with each speaker's utterances in five shuffled orders."""
+    streams, stream = make_streams(recognizer.model, "as recorded"), ja.Stream(recognizer)
+    items = [item for own in streams for item in own]
+    heard = recognizer.search([x for _, x in items]).words
+    plain = 100 * np.mean([words != [u.text] for words, (u, _) in zip(heard, items, strict=True)])
+    for seed in range(1, 6):
+        rng = np.random.default_rng(seed)
+        rows = measure(stream, [[own[i] for i in rng.permutation(LENGTH)] for own in streams], 1)
+        print(f"order {seed}: {rates(rows)[1]:.1f}, against {plain:.1f} unadapted", flush=True)
+    rows = measure(stream, make_streams(recognizer.model, "change of speaker"), 1)
+    print("restarts, for a new speaker at 128:", [np.flatnonzero(x).tolist() for x in rows[..., 2]])
+
+
 def digit_recognizer() -> ja.Recognizer:
     folder = data_folder() / "digits"
     return ja.Recognizer(ja.load_model("en-us", folder / "lexicon.dic"), lm=folder / "digits.arpa")
@@ -141,6 +156,8 @@ def digit_recognizer() -> ja.Recognizer:
 if __name__ == "__main__":
     print(machine())
     recognizer = digit_recognizer()
-    steadiness(recognizer)
-    for condition in sys.argv[1:] or ["as recorded", "drifting noise", "change of speaker"]:
-        experiment(recognizer, condition)
+    for name in sys.argv[1:] or ["steadiness", "orders", *CONDITIONS]:
+        if name in CONDITIONS:
+            experiment(recognizer, name)
+        else:
+            {"steadiness": steadiness, "orders": orders}[name](recognizer)

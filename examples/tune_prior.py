@@ -1,13 +1,12 @@
-"""Tune MLLR's prior weight with optax, through the closed-form solve, for held-out likelihood."""
+"""Learn how to adapt: tune the priors of eigenvoices, MLLR and MAP through their solves."""
 
 import jax
 import jax.numpy as jnp
-import optax
 from voices import load
 
 import jaxadapt as ja
 
-model, _, corpus = load()
+model, names, corpus = load(speakers=12)
 mixtures, speech = model.mixtures, ja.batch_speakers(model, corpus)
 
 
@@ -19,26 +18,13 @@ def split(own: ja.Speech) -> tuple[ja.Statistics, ja.Statistics]:
     return seen, found.statistics - seen
 
 
-seen, held = split(speech)
+# Some speakers give the eigenvoices, and the others stand for new ones.
+both, known = split(speech), max(2 * len(names) // 3, 2)
+voices = ja.train_eigenvoices(mixtures, jax.tree.map(lambda x: x[:known], both[0] + both[1]))
+seen, held = jax.tree.map(lambda x: x[known:], both)
 
-
-def held_out_gain(prior: jax.Array, seen: ja.Statistics, held: ja.Statistics) -> jax.Array:
-    adapted = ja.apply_transform(mixtures, ja.mllr(mixtures, seen, prior=prior))
-    gain = ja.expected_log_likelihood(adapted, held) - ja.expected_log_likelihood(mixtures, held)
-    return gain / held.frames.clip(1)
-
-
-@jax.jit
-@jax.value_and_grad
-def loss(log_prior: jax.Array, seen: ja.Statistics, held: ja.Statistics) -> jax.Array:
-    return -jax.vmap(held_out_gain, (None, 0, 0))(jnp.exp(log_prior), seen, held).mean()
-
-
-optimizer, log_prior = optax.adam(0.3, b1=0.5), jnp.log(jnp.float32(3))
-state = optimizer.init(log_prior)
-for step in range(31):
-    value, slope = loss(log_prior, seen, held)
-    if step % 5 == 0:
-        print(f"prior {jnp.exp(log_prior):6.1f} frames: held-out gain {-value:.3f} per frame")
-    update, state = optimizer.update(slope, state)
-    log_prior = optax.apply_updates(log_prior, update)
+priors, curve = ja.tune_priors(mixtures, seen, held, voices)
+before = jax.vmap(ja.expected_log_likelihood, (None, 0))(mixtures, held).sum()
+first, best = ((score - before) / held.frames.sum() for score in (curve[0], curve.max()))
+print(f"held-out gain per frame: {first:.3f} with the usual priors, {best:.3f} tuned")
+print(f"MLLR's prior is now {priors.transform:.0f} frames, and MAP's {priors.means:.0f}")

@@ -19,6 +19,9 @@ from .adapt.kalman import kalman_step as kalman_step
 from .adapt.map import map_estimate as map_estimate
 from .adapt.map import ml_estimate as ml_estimate
 from .adapt.mllr import mllr as mllr
+from .adapt.priors import Priors as Priors
+from .adapt.priors import chain_estimate as chain_estimate
+from .adapt.priors import tune_priors as tune_priors
 from .adapt.structure import structure_ladder as structure_ladder
 from .adapt.structure import structure_mask as structure_mask
 from .adapt.transform import Transform as Transform
@@ -26,6 +29,9 @@ from .adapt.transform import apply_transform as apply_transform
 from .adapt.tree import ClassTree as ClassTree
 from .adapt.tree import class_tree as class_tree
 from .adapt.vfs import vfs_estimate as vfs_estimate
+from .adapt.voices import Eigenvoices as Eigenvoices
+from .adapt.voices import eigenvoice_estimate as eigenvoice_estimate
+from .adapt.voices import train_eigenvoices as train_eigenvoices
 from .adapt.warp import WarpEstimate as WarpEstimate
 from .adapt.warp import search_warp as search_warp
 from .adapt.warp import tune_warp as tune_warp
@@ -76,6 +82,9 @@ from .hmm.speech import Speech as Speech
 from .hmm.statistics import Statistics as Statistics
 from .hmm.statistics import accumulate as accumulate
 from .hmm.statistics import expected_log_likelihood as expected_log_likelihood
+from .hmm.survey import Sketch as Sketch
+from .hmm.survey import Survey as Survey
+from .hmm.survey import survey as survey
 from .io.audio import read_audio as read_audio
 from .io.corpus import Utterance as Utterance
 from .io.corpus import read_corpus as read_corpus

@@ -5,15 +5,20 @@ import functools
 import math
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from ._checks import check_shape
 from .errors import InputError, notify
 from .hmm.graph import Graph
 from .hmm.search import BestPath
+from .hmm.survey import Sketch
 from .io.arpa import read_arpa
-from .language.grammar import bigram_network, phone_loop
+from .language.grammar import Language, bigram_network, phone_loop, sketch_network
 from .language.lexicon import Lexicon
-from .language.network import Network, expand
+from .language.network import PAUSE, Network, expand
 from .language.ngram import Bigram, word_loop
 from .language.segments import Timed, timings
 from .language.tokens import PAUSES
@@ -22,6 +27,7 @@ from .language.words import Step, word_network
 from .model import Model
 
 MAX_WORDS = 10_000
+_FEWEST, _PER_SECOND = 8, 3  # words on a shortlist
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -39,12 +45,49 @@ class Grammar:
     """
 
     model: Model
-    network: Network = dataclasses.field(repr=False)
+    source: Network | Language = dataclasses.field(repr=False)
+
+    @functools.cached_property
+    def network(self) -> Network:
+        source = self.source
+        return (
+            source if isinstance(source, Network) else bigram_network(source, self.model.topology)
+        )
+
+    @property
+    def language(self) -> Language:
+        if isinstance(self.source, Network):
+            raise InputError("only a grammar from from_ngram has a sketch and shortlists")
+        return self.source
 
     @functools.cached_property
     def graph(self) -> Graph:
         """With any pronunciation, optional pauses and cross-word triphones."""
         return expand([self.network], self.model.topology)
+
+    @functools.cached_property
+    def sketch(self) -> Sketch:
+        """For `survey`. It has no cross-word contexts, and so a twentieth of `graph`'s states."""
+        topology = self.model.topology
+        network = sketch_network(self.language, topology)
+        words = np.maximum.accumulate(network.starts)  # a word's phones follow its first
+        words = np.where(network.starts == PAUSE, len(network.words), words)
+        labels: Any = (x.astype(np.int32) for x in (topology.unit_phones[network.units], words))
+        sizes = len(topology.phones), len(network.words)
+        return Sketch(expand([network], topology), next(labels), next(labels), sizes)
+
+    def shortlist(self, posteriors: Float[ArrayLike, " words"], frames: int) -> Self:
+        """The grammar of an utterance's likeliest words: eight, and three for each second.
+
+        `posteriors` is the utterance's row of `Survey.words`.
+        """
+        every = list(self.language.pronunciations.items())
+        check_shape("posteriors", posteriors, len(every))
+        count = _FEWEST + _PER_SECOND * int(frames) // self.model.frontend.frame_rate
+        kept = np.sort(np.argsort(-np.asarray(posteriors), kind="stable")[:count])
+        return type(self)(
+            self.model, self.language._replace(pronunciations=dict(every[i] for i in kept))
+        )
 
     def timings(self, path: BestPath) -> Timed:
         """The words and phones of a path from `viterbi` or `best_paths`; none if there is none."""
@@ -93,7 +136,7 @@ class Grammar:
     ) -> Self:
         """An ARPA model, used at order 2; or with no `lm`, a loop of the lexicon's words.
 
-        This is the graph that `decode` searches. `SearchOptions` describes the arguments.
+        This is the grammar that `decode` searches. `SearchOptions` describes the arguments.
         """
         topology, source = model.topology, lm or "the lexicon"
         names = (name for i, name in enumerate(topology.phones) if i not in topology.fillers)
@@ -108,7 +151,7 @@ class Grammar:
             )
         weights = _weights(bigram, phones, language_weight, insertion_penalty)
         spoken = _pronunciations(model, lexicon, words, source)
-        return cls(model, bigram_network(bigram, spoken, topology, *weights))
+        return cls(model, Language(bigram, spoken, *weights))
 
     @classmethod
     def phone_loop(cls, model: Model) -> Self:

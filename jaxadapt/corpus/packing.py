@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from .._checks import check_shape
 from ..hmm.alignment import Alignment
@@ -21,9 +21,10 @@ from ..language.network import JUNCTION_WIDTH, Network, expand
 from ..language.topology import Topology
 from ..runtime.budget import sizes
 from ..runtime.threads import bundles, round_up
-from .extraction import Features
+from .extraction import UNNAMED, Features
 from .transcripts import Transcribed
 
+_SMALL = 2048  # frames in a batch for recognition: so one speaker keeps several cores busy
 _USUAL = 2048  # the states that `Speech` allows one utterance, unless it needs more
 
 
@@ -134,6 +135,7 @@ class Batch(NamedTuple):
     networks: Sequence[Network]
     speech: Speech
     alignment: Alignment = None  # type: ignore[assignment]
+    weights: Float[np.ndarray, " frames"] | None = None
 
     def split(self, values: Array | np.ndarray | None) -> list[np.ndarray]:
         """Each utterance's own part of something that goes with the frames."""
@@ -152,6 +154,10 @@ class Batch(NamedTuple):
         own = list(itertools.islice(features, len(self.utterances)))
         return self.changed(features=end_to_end(own, self.speech.starts, len(self.speech.features)))
 
+    def with_weights(self, weights: Sequence[Float[np.ndarray, " frames"]]) -> "Batch":
+        speech = self.speech
+        return self._replace(weights=end_to_end(weights, speech.starts, len(speech.features)))
+
 
 def batches(items: Iterable[Transcribed], topology: Topology) -> Iterator[Batch]:
     """Stream the utterances in order. All batches have one shape, but those of very long ones."""
@@ -161,9 +167,26 @@ def batches(items: Iterable[Transcribed], topology: Topology) -> Iterator[Batch]
 
     sized = ((item, states_needed(item.network, topology)) for item in items)
     for bundle in bundles(sized, size, usual := sizes().frames):
-        utterances, features, networks = zip(*(item for item, _ in bundle), strict=True)
+        utterances, features, networks, weights = zip(*(item for item, _ in bundle), strict=True)
         room = round_up(sum(map(size, bundle)), usual)
         graph, spans = joined_graph(networks, topology, usual // TILE)
         graph = pad_graph(graph, standard_shape(graph_shape(graph), room, topology))
         most = limits(max(map(len, features)), max(states for _, states in bundle), topology)
-        yield Batch(utterances, networks, pack(features, room, graph, spans, *most))
+        batch = Batch(utterances, networks, pack(features, room, graph, spans, *most))
+        if any(own is not None for own in weights):
+            pairs = zip(features, weights, strict=True)
+            batch = batch.with_weights([np.ones(len(x)) if w is None else w for x, w in pairs])
+        yield batch
+
+
+def small_bundles(features: Iterable[Features]) -> Iterator[list[Features]]:
+    """For `shared_batch`."""
+    return bundles(features, lambda x: max(room_for(x), TILE), _SMALL)
+
+
+def shared_batch(features: list[Features], graph: Graph, network: Network | None = None) -> Batch:
+    """Utterances with no transcripts, all in the one graph of `network`."""
+    frames, states = round_up(sum(map(room_for, features)), _SMALL), len(graph.loops)
+    spans = np.tile([0, states], (_SMALL // TILE, 1))
+    speech = pack(features, frames, graph, spans, frames, states).with_graph(graph)
+    return Batch([UNNAMED] * len(features), [network] * len(features) if network else [], speech)

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from ..errors import InputError, Reason, Skip, Skipped
 from ..io.corpus import Utterance
@@ -31,6 +32,7 @@ class Transcribed(NamedTuple):
     utterance: Utterance
     features: Features
     network: Network
+    weights: Float[np.ndarray, " frames"] | None = None  # what each counts for, if not 1
 
 
 def with_networks(

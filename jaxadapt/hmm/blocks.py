@@ -45,7 +45,7 @@ def _over_blocks(
     """Fold `visit` over the wanted states. At least `members` of a shared codebook go at once."""
     count, (books, components, _) = len(states), mixtures.means.shape
     if shared := len(mixtures.codebooks) >= 2 * books:
-        size = min(max(members, 1 << (count // books).bit_length()), 128)
+        size = min(max(members, 1 << (count // books).bit_length()), 64)
     else:
         size = min(max(2, _BLOCK_GAUSSIANS // (components * len(mixtures.streams))), 16)
     kinds, beyond = (mixtures.codebooks[states], books) if shared else (0, 1)

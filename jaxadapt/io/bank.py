@@ -11,6 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._checks import check_shape
+from ..adapt.voices import Eigenvoices
 from ..errors import InputError
 from ..hmm.mixtures import Mixtures
 from ..hmm.statistics import Statistics
@@ -18,7 +20,7 @@ from ..model import Model
 from . import store
 from .output import staged
 
-_INDEX, _START, _SPEAKERS = "index", "start", "speakers"
+_INDEX, _START, _SPEAKERS, _VOICES = "index", "start", "speakers", "voices"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -32,6 +34,7 @@ class Index:
         snr: The ratios at which noise was added, in decibels; none if the speech is clean.
         noise: The fingerprint of that noise.
         matched: Whether the statistics are of a starting model that is kept in the bank.
+        voices: Whether the bank has eigenvoices.
     """
 
     model: str
@@ -40,6 +43,7 @@ class Index:
     snr: tuple[float, ...]
     noise: str | None
     matched: bool
+    voices: bool = False
 
 
 def write_index(index: Index, root: Path) -> None:
@@ -67,6 +71,20 @@ def write_start(model: Model, root: Path) -> None:
 
 def read_start(root: Path) -> Model:
     return store.load(root / _START, Model)
+
+
+def write_voices(pooled: Mixtures, voices: Eigenvoices, root: Path) -> None:
+    with staged(root / _VOICES, force=True) as folder:
+        store.write_fields("bank voices", store.fields_of(pooled, "pooled.") | vars(voices), folder)
+
+
+def read_voices(root: Path, start: Mixtures) -> tuple[Mixtures, Eigenvoices]:
+    """The model of all the speakers, and how they differ from it."""
+    with store.opened(root / _VOICES, "bank voices") as fields:
+        pooled, directions = Mixtures(**store.section(fields, "pooled.")), fields["directions"]
+        check_shape("its means", pooled.means, *start.means.shape)
+        check_shape("its directions", directions, "rank", *start.means.shape)
+        return pooled, Eigenvoices(jax.device_put(directions))
 
 
 def write_speaker(statistics: Statistics, root: Path, number: int) -> None:

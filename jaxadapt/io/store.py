@@ -15,7 +15,9 @@ import safetensors.numpy
 from ..adapt.change import StreamState, Watch
 from ..adapt.fmllr import FeatureStatistics, FeatureTransform
 from ..adapt.kalman import KalmanState
+from ..adapt.priors import Priors
 from ..adapt.transform import Transform
+from ..adapt.voices import Eigenvoices
 from ..errors import InputError
 from ..features.frontend import Frontend
 from ..features.noise import Subtraction
@@ -27,7 +29,7 @@ from ..model import Model
 from .output import staged
 from .text import decode, read_bytes
 
-VERSION = 1
+VERSION = 2
 HEADER, ARRAYS = "jaxadapt.json", "arrays.safetensors"
 
 # A thing is stored as named fields: the arrays in one file, and the rest in the other.
@@ -103,6 +105,8 @@ KINDS = {
     "transform": _pytree(Transform),
     "feature statistics": _pytree(FeatureStatistics),
     "feature transform": _pytree(FeatureTransform),
+    "eigenvoices": _pytree(Eigenvoices),
+    "priors": _pytree(Priors),
     "kalman state": _pytree(KalmanState),
     "stream state": _pytree(StreamState, posterior=KalmanState, watch=Watch),
 }

@@ -4,6 +4,7 @@ Graphs made here have NumPy leaves, which reach the device when a jitted functio
 """
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -24,6 +25,11 @@ def ranks(groups: Int[np.ndarray, " items"]) -> Int[np.ndarray, " items"]:
     result = np.empty_like(order)
     result[order] = np.arange(len(order)) - np.searchsorted(ordered, ordered)
     return result
+
+
+def _unused(shape: tuple[int, ...], states: int) -> Int[np.ndarray, "width nodes"]:
+    """Were unused slots all to name one source, the walk back would queue up to add 0 to it."""
+    return np.arange(math.prod(shape), dtype=np.int32).reshape(shape) % states
 
 
 def arrange(
@@ -71,7 +77,7 @@ def arrange(
     for layer in [*range(1, len(sizes)), 0]:
         own = depth[targets] == layer
         shape = slots[own].max(initial=0) + 1, sizes[layer]
-        table = Arcs(np.zeros(shape, np.int32), np.full(shape, -np.inf, weights.dtype))
+        table = Arcs(_unused(shape, states), np.full(shape, -np.inf, weights.dtype))
         cells = slots[own], place[targets[own]]
         table.sources[cells], table.weights[cells] = number[sources[own]], weights[own]
         tables.append(table)
@@ -148,7 +154,7 @@ def common_shape(shapes: Sequence[Shape]) -> Shape:
 def pad_graph(graph: Graph, shape: Shape) -> Graph:
     """The same HMM in tables of a larger shape. No path uses the added room."""
 
-    def grown(values: np.ndarray, size: tuple[int, ...], fill: float) -> np.ndarray:
+    def grown(values: np.ndarray, size: tuple[int, ...], fill: ArrayLike) -> np.ndarray:
         result = np.full(size, fill, values.dtype)
         result[tuple(map(slice, values.shape))] = values
         return result
@@ -165,7 +171,10 @@ def pad_graph(graph: Graph, shape: Shape) -> Graph:
         ]
     )
     arcs, *junctions = (
-        Arcs(grown(numbers[layer.sources], size, 0), grown(layer.weights, size, -np.inf))
+        Arcs(
+            grown(numbers[layer.sources], size, _unused(size, shape.states)),
+            grown(layer.weights, size, -np.inf),
+        )
         for layer, size in zip(layers, sizes, strict=True)
     )
     initial, final, loops = (

@@ -1,13 +1,28 @@
 """The network of everything that a bigram allows, with cross-word contexts."""
 
 import functools
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from .network import PAUSE, Builder, Network, Ports, add_word
+from .network import PAUSE, Builder, Network, Ports, add_word, inner_units
 from .ngram import END, START, Bigram
 from .topology import Topology
+
+_FEW = 64  # words; an arc for each pair of so few costs less than the junctions for backing off
+
+
+class Language(NamedTuple):
+    """A word scores `weight * log P(word | word before) - penalty`."""
+
+    bigram: Bigram
+    pronunciations: Mapping[str, Sequence[tuple[int, ...]]]
+    weight: float
+    penalty: float
+
+    def scaled(self, log_probability: float) -> float:
+        return self.weight * log_probability if log_probability > -math.inf else -math.inf
 
 
 class _Spoken(NamedTuple):
@@ -52,18 +67,12 @@ class _Backoff:
         return hub
 
 
-def bigram_network(
-    bigram: Bigram,
-    pronunciations: Mapping[str, Sequence[tuple[int, ...]]],
-    topology: Topology,
-    language_weight: float,
-    insertion_penalty: float,
-) -> Network:
-    """Any sequence of the words in `pronunciations`, with a pause allowed around each.
+def bigram_network(language: Language, topology: Topology) -> Network:
+    """Any sequence of the words, with a pause allowed around each.
 
-    A word scores `language_weight * log P(word | word before) - insertion_penalty`. A pause costs
-    nothing, and does not hide the word before it.
+    A pause costs nothing, and does not hide the word before it.
     """
+    (bigram, pronunciations, _, insertion_penalty), scaled = language, language.scaled
     builder, silence = Builder(topology), topology.silence
     edges = [
         (topology.context(p[0]), topology.context(p[-1]))
@@ -80,16 +89,13 @@ def bigram_network(
             spoken.setdefault(word, []).append(item)
             starting[first].append(item)
 
-    def scaled(log_probability: float) -> float:
-        return language_weight * log_probability if log_probability > -math.inf else -math.inf
-
     def onward(history: str, word: str) -> float:
         return scaled(bigram.log_probability(history, word)) - insertion_penalty
 
-    backoff = _Backoff(builder)
+    backoff, few = _Backoff(builder), len(pronunciations) <= _FEW
     for item in (item for items in spoken.values() for item in items):
         weight = scaled(bigram.unigrams[item.word]) - insertion_penalty
-        for node, contexts in _by_node(item.entries).items():
+        for node, contexts in () if few else _by_node(item.entries).items():
             builder.connect([backoff.entering(contexts, item.first)], [node], weight)
         builder.initial |= dict.fromkeys(item.entries[silence], onward(START, item.word))
 
@@ -98,7 +104,7 @@ def bigram_network(
         # Where backing off would beat a listed bigram, the search would take it. Those words, and
         # all that start with the same phone, get arcs of their own instead.
         beaten = [word for word, p in listed.items() if p < bigram.backed_off(history, word)]
-        closed = {item.first for word in beaten for item in spoken[word]}
+        closed = rights if few else {item.first for word in beaten for item in spoken[word]}
         direct = [item for word in listed for item in spoken[word] if item.first not in closed]
         for item in [*direct, *(item for first in sorted(closed) for item in starting[first])]:
             builder.connect(exits[item.first], item.entries[last], onward(history, item.word))
@@ -121,6 +127,46 @@ def bigram_network(
         for item in items:
             leave(word, item.last, item.exits)
             builder.connect(item.exits[silence], [pause_after(history)], weight)
+    return builder.network(tuple(pronunciations))
+
+
+def sketch_network(language: Language, topology: Topology) -> Network:
+    """About the same as `bigram_network` at a twentieth of its size, to pick words by.
+
+    Phones at a word's edge have no contexts, and any word may be reached by backing off.
+    """
+    (bigram, pronunciations, _, insertion_penalty), scaled = language, language.scaled
+    builder = Builder(topology)
+    entries, anywhere = {word: list[int]() for word in pronunciations}, builder.junction()
+    hubs = {word: builder.junction() for word in [START, *pronunciations]}
+
+    def add_pause(history: str, before: list[int]) -> int:
+        pause = builder.phone(topology.silence, PAUSE)
+        builder.connect(before, [pause])
+        builder.connect([*before, pause], [hubs[history]])
+        ending = scaled(bigram.log_probability(history, END))
+        builder.final |= dict.fromkeys([*before, pause], ending)
+        return pause
+
+    builder.initial[add_pause(START, [])] = 0.0
+    for index, (word, ways) in enumerate(pronunciations.items()):
+        lasts = []
+        for phones in ways:
+            units = [phones[0], *inner_units(topology, phones), phones[-1]][: len(phones)]
+            nodes = [builder.phone(units[0], index), *map(builder.phone, units[1:])]
+            builder.arcs += [(*pair, 0.0) for pair in itertools.pairwise(nodes)]
+            entries[word].append(nodes[0])
+            lasts.append(nodes[-1])
+        add_pause(word, lasts)
+        builder.connect(
+            [anywhere], entries[word], scaled(bigram.unigrams[word]) - insertion_penalty
+        )
+        first = scaled(bigram.log_probability(START, word)) - insertion_penalty
+        builder.initial |= dict.fromkeys(entries[word], first)
+    for history, hub in hubs.items():
+        builder.connect([hub], [anywhere], scaled(bigram.backoffs.get(history, 0.0)))
+        for word, value in bigram.followers.get(history, {}).items():
+            builder.connect([hub], entries.get(word, ()), scaled(value) - insertion_penalty)
     return builder.network(tuple(pronunciations))
 
 

@@ -153,6 +153,13 @@ class Builder:
 Ports = dict[int, list[int]]
 
 
+def inner_units(topology: Topology, phones: tuple[int, ...]) -> list[int]:
+    """Those of a word's phones but the first and the last."""
+    seen = [topology.context(phone) for phone in phones]
+    triples = zip(phones[1:], seen, seen[2:], strict=False)
+    return [topology.units.item(Position.INTERNAL, *triple) for triple in triples]
+
+
 def add_word(
     builder: Builder, phones: tuple[int, ...], lefts: set[int], rights: set[int], word: int
 ) -> tuple[Ports, Ports]:
@@ -190,10 +197,7 @@ def add_word(
     layers = [
         copy(entries, [units.item(Position.BEGIN, phones[0], c, seen[1]) for c in entries], word)
     ]
-    for i in range(1, len(phones) - 1):
-        layers.append(
-            [builder.phone(units.item(Position.INTERNAL, phones[i], seen[i - 1], seen[i + 1]))]
-        )
+    layers += [[builder.phone(unit)] for unit in inner_units(topology, phones)]
     layers.append(
         copy(exits, [units.item(Position.END, phones[-1], seen[-2], c) for c in exits], NO_WORD)
     )

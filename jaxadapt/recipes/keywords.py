@@ -37,6 +37,7 @@ class SelectionKeywords(TypedDict, total=False):
     select: int
     smoothing: float
     temperature: float
+    nearest: bool
 
 
 class BankUseKeywords(SelectionKeywords, total=False):
@@ -80,6 +81,7 @@ class StreamKeywords(MllrKeywords, total=False):
     u0: float | None
     diagonal: bool
     no_restart: bool
+    best_path: bool
 
 
 class DecodeKeywords(

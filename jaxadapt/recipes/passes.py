@@ -21,7 +21,9 @@ Sums = TypeVar("Sums", Statistics, FeatureStatistics)
 
 PRIOR_FRAMES = 100.0  # of a transform that is found while recognising or training
 
-_align, _accumulate, _score = map(stored, (align_speech, accumulate_speech, aligned_log_likelihood))
+_align, _accumulate, _score = (
+    stored(x, scans=True) for x in (align_speech, accumulate_speech, aligned_log_likelihood)
+)
 _accumulate_features, _nothing = stored(accumulate_speech_features), stored(no_statistics)
 
 
@@ -49,7 +51,9 @@ def aligned(mixtures: Mixtures, batches: Iterable[Batch], **options: Any) -> lis
 
 def _each(function: Callable[..., Any], mixtures: Mixtures, batches: Iterable[Batch]) -> Iterator:
     def one(batch: Batch) -> Any:
-        return jax.block_until_ready(function(mixtures, batch.speech, batch.alignment))
+        return jax.block_until_ready(
+            function(mixtures, batch.speech, batch.alignment, batch.weights)
+        )
 
     return parallel_map(one, batches, 1)
 

@@ -4,6 +4,7 @@ JAX's own cache spares the compiler, but only after a function has been traced a
 """
 
 import contextlib
+import functools
 import hashlib
 import os
 import pickle
@@ -20,6 +21,7 @@ import jaxlib
 T = TypeVar("T")
 
 VARIABLE = "JAXADAPT_TRACES"  # the folder; without it nothing is kept
+_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _LOCK = threading.Lock()  # or every thread would trace the same function at the start
 
 
@@ -34,7 +36,9 @@ def _build() -> str:
 _BUILD = _build()  # now, before any upgrade can change the files under this process
 
 
-def _load(path: Path, trace: Callable[[], tuple[bytearray, Any]]) -> Callable[..., Any]:
+def _load(
+    path: Path, trace: Callable[[], tuple[bytearray, Any]], jit: Callable
+) -> Callable[..., Any]:
     """The function in `path`, which is written first if it is missing or damaged."""
     try:
         data = path.read_bytes()
@@ -49,25 +53,35 @@ def _load(path: Path, trace: Callable[[], tuple[bytearray, Any]]) -> Callable[..
                 (new := Path(work, path.name)).write_bytes(data)
                 new.replace(path)
     exported, outline = pickle.loads(data[32:])
-    call, results = jax.jit(jax.export.deserialize(exported).call), jax.tree.structure(outline)
+    call, results = jit(jax.export.deserialize(exported).call), jax.tree.structure(outline)
     return lambda *arrays: jax.tree.unflatten(results, call(*arrays))
 
 
-def stored(function: Callable[..., T]) -> Callable[..., T]:
-    """A jitted function, for calls from the host. Its Python integers and booleans are static."""
+def _flattened(function: Callable[..., T], tree: Any, static: list[int | None]) -> Callable[..., T]:
+    """As a function of just the leaves that are not static."""
+
+    def flat(*arrays: Any) -> T:
+        given = iter(arrays)
+        own, named = jax.tree.unflatten(tree, (next(given) if x is None else x for x in static))
+        return function(*own, **named)
+
+    return flat
+
+
+def stored(function: Callable[..., T], *, scans: bool = False) -> Callable[..., T]:
+    """A jitted function, for calls from the host. Its Python integers and booleans are static.
+
+    One that `scans` stays on one core: its steps are too short to share, and others are in flight.
+    """
     known: dict[Any, Callable[..., T]] = {}
+    jit = functools.partial(jax.jit, compiler_options=_ONE_CORE if scans else None)
 
     def call(*arguments: Any, **options: Any) -> T:
-        if not (folder := os.environ.get(VARIABLE)):
+        if not ((folder := os.environ.get(VARIABLE)) or scans):
             return function(*arguments, **options)
         leaves, tree = jax.tree.flatten((arguments, options))
         arrays = [x for x in leaves if not isinstance(x, int)]
-
-        def flat(*arrays: Any) -> T:
-            given = iter(arrays)
-            every = (x if isinstance(x, int) else next(given) for x in leaves)
-            own, named = jax.tree.unflatten(tree, every)
-            return function(*own, **named)
+        flat = _flattened(function, tree, [x if isinstance(x, int) else None for x in leaves])
 
         def trace() -> tuple[bytearray, Any]:
             exported = jax.export.export(jax.jit(lambda *x: jax.tree.leaves(flat(*x))))(*arrays)
@@ -81,7 +95,7 @@ def stored(function: Callable[..., T]) -> Callable[..., T]:
             ).hexdigest()
             with _LOCK:
                 if key not in known:
-                    known[key] = _load(Path(folder, name[:40]), trace)
+                    known[key] = _load(Path(folder, name[:40]), trace, jit) if folder else jit(flat)
         return known[key](*arrays)
 
     return call

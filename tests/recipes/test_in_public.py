@@ -144,30 +144,48 @@ class Pages:
     def none(self):
         return self.words(self.mixtures, self.speech)
 
+    def weighed(self, mixtures, speech):
+        """The best paths, and the posterior of their phone at each frame."""
+        paths = ja.align_speech(mixtures, speech, best=True)
+        phones = speech.graph.emissions[paths.path] // 3
+        posteriors = ja.survey(mixtures, speech, self.grammar.sketch).phones
+        return paths, posteriors[np.arange(len(phones)), phones]
+
     def mllr(self):
-        mixtures, paths = self.mixtures, ja.align_speech(self.mixtures, self.speech, best=True)
+        mixtures, heard = self.mixtures, self.weighed(self.mixtures, self.speech)
         for _ in range(4):
-            statistics = ja.accumulate_speech(mixtures, self.speech, paths)
+            statistics = ja.accumulate_speech(mixtures, self.speech, *heard)
             transform = ja.mllr(self.mixtures, statistics, prior=100.0)
             mixtures = ja.apply_transform(self.mixtures, transform)
         return self.words(mixtures, self.speech)
 
-    def fmllr(self):
-        speech = self.speech
+    def transformed(self, speech):
         for _ in range(3):
-            paths = ja.align_speech(self.mixtures, speech, best=True)
+            heard = self.weighed(self.mixtures, speech)
             for _ in range(4):
-                statistics = ja.accumulate_speech_features(self.mixtures, speech, paths)
+                statistics = ja.accumulate_speech_features(self.mixtures, speech, *heard)
                 transform = ja.fmllr(self.mixtures, statistics, prior=100.0)
                 speech = dataclasses.replace(speech, features=transform(speech.features))
-        return self.words(self.mixtures, speech)
+        return speech
 
-    def warp(self):
+    def fmllr(self):
+        return self.words(self.mixtures, self.transformed(self.speech))
+
+    def warped(self):
         heard = zip(self.corpus, map(" ".join, self.none()), strict=True)
         told = only_speaker(self.model, [dataclasses.replace(u, text=text) for u, text in heard])
         each = (ja.e_step(self.mixtures, told.warped(a), best=True, exact=True) for a in self.grid)
-        alpha = self.grid[np.argmax([found.log_likelihood for found in each])]
-        return self.words(self.mixtures, self.speech.warped(alpha))
+        return self.speech.warped(self.grid[np.argmax([found.log_likelihood for found in each])])
+
+    def warp(self):
+        return self.words(self.mixtures, self.warped())
+
+    def auto(self):
+        mixtures, speech = self.mixtures, self.transformed(self.warped())
+        statistics = ja.accumulate_speech(mixtures, speech, *self.weighed(mixtures, speech))
+        tree = ja.class_tree(mixtures, 16, self.model.silence, branches=4)
+        transform, _ = ja.auto_mllr(mixtures, statistics, tree, 0.5)
+        return self.words(ja.apply_transform(mixtures, transform), speech)
 
     def warp3d(self):
         return self.words(self.mixtures, self.speech.warped(self.grid), rule=ja.WarpRule())
@@ -183,9 +201,10 @@ class Pages:
                 gain = (found.log_likelihood - plain.log_likelihood) / frames
                 watch, changed = ja.watch_score(watch, gain)
                 if changed:
-                    state, current, found = ja.kalman_init(self.mixtures), self.mixtures, plain
-            dynamics = ja.mllr(current, found.statistics, prior=80 + 8000 / frames)
-            state = ja.kalman_step(current, state, found.statistics, dynamics, 200_000 / frames)
+                    state, current = ja.kalman_init(self.mixtures), self.mixtures
+            statistics = ja.accumulate_speech(current, chunk, *self.weighed(current, chunk))
+            dynamics = ja.mllr(current, statistics, prior=80 + 8000 / frames)
+            state = ja.kalman_step(current, state, statistics, dynamics, 200_000 / frames)
             words.append(self.words(ja.kalman_mixtures(self.mixtures, state), chunk)[number])
         return words
 

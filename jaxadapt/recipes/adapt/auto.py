@@ -76,10 +76,10 @@ def _mean_prior(
     return PRIORS[max(scores, key=scores.__getitem__)].item()
 
 
-def adapt_automatically(
+def _warmed_up(
     speaker: Speaker, start: Mixtures, tree: ClassTree
-) -> tuple[Mixtures, str, dict[str, Any]]:
-    """The new mixtures, what was done in words, and the choices behind it."""
+) -> tuple[_Start, float, float | None]:
+    """The better start of two, the trust in the speech, and the warp if that start has one."""
     # Adapting to a few phones favours the words that have them, which no likelihood shows. So the
     # speech counts for little until most phones have been heard.
     trust = max(speaker.model.coverage(*(b.speech for b in speaker.aligned(start))) ** 3, 1e-6)
@@ -97,7 +97,35 @@ def adapt_automatically(
             rival = warmed(warp.mixtures, warp.mixtures, warp.aligned)
             if passes.log_likelihood(rival.aligned) > passes.log_likelihood(best.aligned):
                 best, alpha = rival, warp.alpha
-    mixtures, choice = _estimate(speaker, warmed(*best), tree, trust)
+    return warmed(*best), trust, alpha
+
+
+def _folds(
+    speaker: Speaker, warm: _Start
+) -> tuple[list[np.ndarray], list[list[Batch]], Statistics]:
+    """Each fold's utterances by number, its speech and its statistics."""
+    # Shuffled, or prompts that repeat in a cycle could put all of one prompt in one fold.
+    order = np.random.default_rng(0).permutation(len(speaker.speech))
+    numbers = [order[fold::_FOLDS] for fold in range(_FOLDS)]
+    parts = [speaker.part(warm.aligned, own) for own in numbers]
+    return numbers, parts, _stack([passes.statistics(warm.moved, part) for part in parts])
+
+
+def held_out_models(speaker: Speaker, tree: ClassTree) -> list[tuple[np.ndarray, Mixtures]]:
+    """For each fold, its utterances' numbers and a model that was adapted on the others."""
+    warm, trust, _ = _warmed_up(speaker, speaker.model.mixtures, tree)
+    numbers, _, folds = _folds(speaker, warm)
+    means, _ = _held_out_means(warm.origin, folds, tree, trust)
+    models, _ = _cross_validated_steps(warm.origin, means, folds, tree, _USUAL_PRIOR, trust)
+    return [(own, _row(models, fold)) for own, fold in zip(numbers, _NUMBERS, strict=True)]
+
+
+def adapt_automatically(
+    speaker: Speaker, start: Mixtures, tree: ClassTree
+) -> tuple[Mixtures, str, dict[str, Any]]:
+    """The new mixtures, what was done in words, and the choices behind it."""
+    warm, trust, alpha = _warmed_up(speaker, start, tree)
+    mixtures, choice = _estimate(speaker, warm, tree, trust)
     choice["alpha"] = alpha
     if choice["held_out_gain"] is not None and choice["held_out_gain"] <= 0:
         return start, "none (no gain on held-out speech)", choice
@@ -108,10 +136,7 @@ def _estimate(
     speaker: Speaker, warm: _Start, tree: ClassTree, trust: float
 ) -> tuple[Mixtures, dict[str, Any]]:
     start, count = warm.origin, len(speaker.speech)
-    # Shuffled, or prompts that repeat in a cycle could put all of one prompt in one fold.
-    order = np.random.default_rng(0).permutation(count)
-    parts = [speaker.part(warm.aligned, order[fold::_FOLDS]) for fold in range(_FOLDS)]
-    folds = _stack([passes.statistics(warm.moved, part) for part in parts])
+    _, parts, folds = _folds(speaker, warm)
     means, transform_priors = _held_out_means(start, folds, tree, trust)
     # The usual prior is to be left as it is, and every prior is divided by the trust.
     mean_prior = _mean_prior(start, means, folds, parts) if count > 1 else _USUAL_PRIOR * trust

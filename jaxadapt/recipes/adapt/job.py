@@ -4,14 +4,13 @@ import dataclasses
 import itertools
 import json
 import math
-import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Unpack
 
 from jax.sharding import Mesh
 
-from ...corpus.extraction import Audio, Extracted, Recording, corpus_features, read_utterances
+from ...corpus.extraction import Recording, corpus_features, read_utterances
 from ...corpus.inputs import (
     CorpusLike,
     LexiconLike,
@@ -24,7 +23,6 @@ from ...corpus.inputs import (
 from ...corpus.transcripts import Transcribed, nothing_usable, with_networks
 from ...corpus.unknown import NAME, Unknown, find_unknown, report_unknown
 from ...errors import InputError, Reason, Skip, Skipped, notify
-from ...io.audio import read_audio
 from ...io.corpus import Utterance, by_speaker
 from ...io.models import write_like_source
 from ...io.output import file_names
@@ -37,12 +35,10 @@ from ..bank.selection import NO_SPEECH, Bank
 from ..checks import build, field_names, pick, refuse
 from ..keywords import AdaptKeywords
 from ..recognize.options import SearchOptions
-from ..recognize.recognizer import Recognizer
+from .listening import FirstPass, Listener
 from .methods import Adapter
 from .options import AdaptOptions
 from .speaker import Speaker
-
-_ONE_AT_A_TIME = threading.Lock()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,32 +70,6 @@ class SpeakerReport:
     choice: dict[str, Any] | None
     chosen: dict[str, float] | None = None
     unknown: Unknown = dataclasses.field(default_factory=dict)
-
-
-# Samples between -1 and 1, at the model's rate, to the words heard in them.
-FirstPass = Callable[[Audio], str | Sequence[str]]
-
-
-def _heard(
-    model: Model, extracted: Extracted, first_pass: FirstPass, skipped: Skipped
-) -> Iterator[Transcribed]:
-    """The speech, with what the first pass hears in place of its transcripts."""
-    items, rate = list(extracted), model.frontend.sample_rate
-    heard: Sequence[str | Sequence[str]]
-    if isinstance(first_pass, Recognizer) and first_pass.model.topology is model.topology:
-        heard = first_pass.search([x for _, x in items], model.mixtures).words
-    else:
-        recordings = [read_audio(u.path, rate, start=u.start, end=u.end) for u, _ in items]
-        with _ONE_AT_A_TIME:  # another recogniser may not be safe in threads
-            heard = list(map(first_pass, recordings))
-    for (utterance, features), words in zip(items, heard, strict=True):
-        if not words:
-            skipped[utterance.id] = Skip(Reason.NO_SPEECH, "the first pass heard no words")
-            continue
-        text = words if isinstance(words, str) else " ".join(words)
-        yield from with_networks(
-            model, [(dataclasses.replace(utterance, text=text), features)], skipped
-        )
 
 
 def _adapt_speaker(
@@ -233,8 +203,8 @@ def adapt_model(
         bank, adapter = _open_bank(loaded, settings), Adapter(loaded, settings)
         if not (alone := bank and settings.method == "none"):
             loaded.require_lexicon()
-            if settings.unsupervised and not first_pass:
-                first_pass = Recognizer(loaded, **pick(settings, SearchOptions))
+        guessing = not alone and (first_pass or settings.unsupervised)
+        listen = Listener(loaded, settings, first_pass) if guessing else None
 
         def one(name: str) -> SpeakerReport:
             own: Iterable[Utterance] = tracked(speakers[name], progress, "Reading", total)
@@ -248,8 +218,9 @@ def adapt_model(
                 report = _from_bank_alone(start, recordings, skipped, folder)
             else:
                 items = corpus_features(start.frontend, own, skipped, cache)
-                if first_pass:
-                    speech = _heard(start, items, first_pass, skipped)
+                speech: Iterable[Transcribed]
+                if listen:
+                    speech = listen(start, list(items), skipped, adapter.tree)
                 else:
                     speech = with_networks(start, items, skipped)
                 report = _adapt_speaker(start, speech, skipped, adapter, folder)
@@ -260,7 +231,7 @@ def adapt_model(
 
         done = tracked(cluster.map(one, names), progress, "Adapting", len(names))
         fields = cluster.merge(dict(zip(names, map(_as_json, done), strict=True)))
-        told = {} if alone or first_pass else speakers
+        told = {} if alone or listen else speakers
         for name, own in told.items():
             fields[name]["unknown"] = find_unknown(loaded, own)
         reports = {name: _from_json(own) for name, own in fields.items()}

@@ -52,6 +52,7 @@ from ..checks import build
 from ..keywords import BankKeywords
 from .options import BankOptions
 from .selection import Bank, thinned, voice_frontend
+from .voices import FEWEST_SPEAKERS, store_voices
 
 _GMM_SIZE, _GMM_FRAMES, _GMMS_AT_ONCE = 64, 16384, 4
 _MATCHING_PASSES = 3
@@ -192,7 +193,7 @@ def build_bank(
     progress: Progress = silent,
     **options: Unpack[BankKeywords],
 ) -> Banked:
-    """Store the statistics and a GMM of each speaker of a transcribed corpus.
+    """Store each speaker's statistics and GMM, and from ten speakers up their eigenvoices.
 
     Args:
         model: `en-us`, a model folder, or a loaded model.
@@ -258,7 +259,10 @@ def build_bank(
             for number, place in enumerate(places, len(known)):
                 renumber_speaker(root, place, number)
             gmms = jax.tree.map(lambda *x: np.concatenate(x), old.gmms, gmms) if old else gmms
-            index = Index(fingerprint, (*known, *seconds), gmms, settings.snr, sound, matched)
+            names = *known, *seconds
+            if voices := len(names) >= FEWEST_SPEAKERS:
+                store_voices(start, root, len(names))
+            index = Index(fingerprint, names, gmms, settings.snr, sound, matched, voices)
             write_index(index, root)
             report_unknown(start, utterances, Path(out), root)
         cluster.wait()

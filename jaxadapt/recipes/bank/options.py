@@ -34,6 +34,8 @@ class SelectionOptions:
     """How to make a new speaker's model from a bank.
 
     Args:
+        nearest: Sum the nearest speakers' statistics, as the papers do, and use no eigenvoices.
+            Another value for any of the next three says so too.
         select: How many of the bank's speakers to choose.
         smoothing: The trust in the bank's starting model, in frames. 0 is the paper's method.
         temperature: The fall in log-likelihood per frame that divides a chosen speaker's weight
@@ -43,6 +45,7 @@ class SelectionOptions:
     select: int = 40
     smoothing: float = 10.0
     temperature: float = 1.0
+    nearest: bool = False
 
     def __post_init__(self) -> None:
         check(self, select=1, smoothing=0, temperature=1e-3)

@@ -18,13 +18,14 @@ from ...corpus.transcripts import is_constant, nothing_usable, with_networks
 from ...errors import InputError, Skipped
 from ...features.frontend import Frontend
 from ...hmm.mixtures import Mixtures
-from ...io.bank import read_index, read_start, sum_speakers
+from ...io.bank import read_index, read_start, read_voices, sum_speakers
 from ...model import Model
 from ...runtime.threads import round_up
 from ..accumulate import baum_welch
 from ..checks import build
 from ..keywords import SelectionKeywords
 from .options import SelectionOptions
+from .voices import place_speaker
 
 _SELECTION_FRAMES = 8192  # more would hardly change the choice
 _FEWEST_FRAMES = 13
@@ -46,14 +47,17 @@ def thinned(frames: Float[np.ndarray, "frames dim"], most: int) -> Float[np.ndar
 
 
 class Selected(NamedTuple):
-    """A new speaker's model, and the weight of each bank speaker in it, the nearest first."""
+    """A new speaker's model, and the weight of each bank speaker in it, the nearest first.
+
+    With eigenvoices, all have weight 1.
+    """
 
     model: Model
     chosen: dict[str, float]
 
 
 class Bank:
-    """A bank that `build_bank` wrote. Only the speakers' GMMs are held in memory.
+    """A bank that `build_bank` wrote. Only the GMMs and eigenvoices are held in memory.
 
     Args:
         model: The model that the bank was made from.
@@ -81,6 +85,8 @@ class Bank:
             self.start = Model(
                 kept.frontend, kept.mixtures, model.topology, model.lexicon, origin=origin
             )
+        placing = self.index.voices and self.options == SelectionOptions()
+        self.voices = read_voices(self.path, self.start.mixtures) if placing else None
 
     def hears(self, audio: Audio) -> bool:
         """Whether an utterance is long and varied enough to choose speakers by."""
@@ -98,10 +104,14 @@ class Bank:
     def __call__(self, chunk: Sequence[Audio]) -> Selected:
         """The model for whoever spoke `chunk`, a list of one or more utterances' samples."""
         options, scores, start = self.options, self.scores(chunk), self.start.mixtures
-        weights = np.asarray(speaker_weights(scores, options.select, options.temperature))
-        mixtures = smoothed_estimate(
-            start, sum_speakers(self.path, weights, start), options.smoothing
-        )
+        if self.voices:
+            (pooled, voices), weights = self.voices, np.ones(len(scores))
+            features = list(filter(_is_speech, audio_features(self.start.frontend, chunk)))
+            mixtures = place_speaker(self.start.with_mixtures(pooled), voices, features)
+        else:
+            weights = np.asarray(speaker_weights(scores, options.select, options.temperature))
+            total = sum_speakers(self.path, weights, start)
+            mixtures = smoothed_estimate(start, total, options.smoothing)
         order = np.argsort(-scores, kind="stable")
         chosen = {self.index.speakers[i]: float(weights[i]) for i in order if weights[i]}
         return Selected(self.start.adapted(mixtures), chosen)

@@ -11,7 +11,7 @@ from ..recognize.options import SearchOptions
 from ..warp.options import PathOptions, SpeakerWarpOptions, refuse_warp_options
 
 Update = Literal["kalman", "mllr", "map", "mllr+map"]
-Adaptation = Literal["none", "mllr", "fmllr", "warp", "warp3d", "incremental", "bank"]
+Adaptation = Literal["none", "mllr", "fmllr", "warp", "warp3d", "incremental", "bank", "auto"]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -24,12 +24,14 @@ class StreamOptions(MllrOptions):
             chunks; for the baselines it is MAP's tau, 10.
         diagonal: Keep only the diagonals of the posterior covariances, for large models.
         no_restart: Do not begin anew when the likelihood shows a new speaker or room.
+        best_path: Trust the best path fully, as the paper does, and not by each frame's confidence.
     """
 
     update: Update = "kalman"
     u0: float | None = None
     diagonal: bool = False
     no_restart: bool = False
+    best_path: bool = False
 
     def __post_init__(self) -> None:
         check(self, u0=1e-3)
@@ -47,7 +49,8 @@ class DecodeOptions(BankUseOptions, StreamOptions, PathOptions, SpeakerWarpOptio
         adapt: Adapt to each speaker on what was recognised, and recognise again. warp3d takes
             one pass, in which the warp may change along the utterance. incremental takes each
             speaker's utterances in order of id, a chunk at a time. bank takes one pass, with
-            the model that the speaker's first utterance picks from --bank.
+            the model that the speaker's first utterance picks from --bank; with --bank, the other
+            methods start from that. auto chains a warp, fMLLR and MLLR, as far as each helps.
         chunk: The utterances in each chunk of incremental adaptation.
         batch_start: Start that from MLLR on all of the speaker's speech.
     """
@@ -61,7 +64,7 @@ class DecodeOptions(BankUseOptions, StreamOptions, PathOptions, SpeakerWarpOptio
         StreamOptions.__post_init__(self)
         BankUseOptions.__post_init__(self)
         check(self, chunk=1)
-        if (self.adapt == "bank") != (self.bank is not None):
+        if self.adapt == ("none" if self.bank else "bank"):
             raise InputError("--adapt bank and --bank go together")
         if self.adapt != "incremental":
             unused = field_names(StreamOptions) | {"chunk", "batch_start"}

@@ -67,6 +67,7 @@ class Stream:
         self.recognizer, self.model = recognizer, recognizer.model
         self.options = build(StreamOptions, options)
         self._regress = Regressor(self.model, self.options)
+        self._hear = recognizer.search if self.options.best_path else recognizer.weighed
         # Where A is diagonal or Q is never kept, diagonal covariances are exact.
         exact = self.options.update != "kalman" or self.options.structure in ("bias", "diagonal")
         self._diagonal = exact or self.options.diagonal
@@ -105,7 +106,8 @@ class Stream:
     ) -> tuple[Heard, StreamState]:
         """`step` on features."""
         options, mixtures = self.options, self.mixtures(state)
-        before = found = self.recognizer.search(features, mixtures)
+        hear = self._hear if transcripts is None else self.recognizer.search
+        before = found = hear(features, mixtures)
         posterior, watch, changed = state.posterior, state.watch, False
         watching = options.update == "kalman" and not options.no_restart
         if watching and not np.array_equal(mixtures.means, self.model.mixtures.means):
@@ -117,7 +119,8 @@ class Stream:
                 watch, alarm = watch_score(watch, gain / len(x) if len(x) else np.nan)
                 changed |= bool(alarm)
             if changed:
-                posterior, watch, mixtures, found = self._fresh, Watch(), self.model.mixtures, plain
+                posterior, watch, mixtures = self._fresh, Watch(), self.model.mixtures
+                found = hear(features, mixtures)
 
         statistics = self._statistics(mixtures, features, found, transcripts)
         frames, dynamics = sum(map(len, features)), None
@@ -137,7 +140,7 @@ class Stream:
     def batch_start(self, features: Sequence[Features]) -> StreamState:
         """The state after unsupervised MLLR on all of `features` at once."""
         start = self.model.mixtures
-        statistics = self._statistics(start, features, self.recognizer.search(features), None)
+        statistics = self._statistics(start, features, self._hear(features, start), None)
         transform = self._regress(start, statistics, prior=_prior(sum(map(len, features))))
         return self.init(apply_transform(start, transform))
 

@@ -1,26 +1,34 @@
-"""An exact Viterbi recogniser for a few thousand words."""
+"""A recogniser for some thousands of words."""
 
+import copy
+import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Unpack
+from typing import Any, NamedTuple, Self, Unpack
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from ...corpus.extraction import UNNAMED, Audio, Features, audio_features
-from ...corpus.packing import Batch, pack, room_for
+from ...corpus.extraction import Audio, Features, audio_features
+from ...corpus.packing import Batch, shared_batch, small_bundles
 from ...grammar import Grammar
+from ...hmm.graph import Graph
 from ...hmm.mixtures import Mixtures
 from ...hmm.search import BestPath
-from ...hmm.speech import TILE
+from ...hmm.survey import Survey, survey
+from ...language.arcs import Shape, graph_shape, pad_graph
+from ...language.network import JUNCTION_WIDTH, Network
+from ...language.segments import timings
 from ...model import Model
-from ...runtime.threads import bundles, round_up
+from ...runtime.compiled import stored
+from ...runtime.threads import parallel_map, round_up
 from ..checks import build
 from ..keywords import SearchKeywords
-from ..passes import aligned, by_utterance
+from ..passes import align, by_utterance
 from .options import SearchOptions
 
-_FRAMES = 2048  # in a batch: few, so that one speaker's speech keeps several cores busy
+_EXACT = 300  # words; more are pruned
+_survey = stored(survey, scans=True)
 
 
 class Recognized(NamedTuple):
@@ -31,8 +39,20 @@ class Recognized(NamedTuple):
     batches: list[Batch]
 
 
+def _roomy(graph: Graph) -> Graph:
+    """A shortlist's graph in one of few shapes, so that little is compiled."""
+    own = graph_shape(graph)
+    states, sizes = round_up(own.states, 2048), [nodes for _, nodes in own.junctions]
+    shares = (4, 16, 16, 64) if len(sizes) <= 4 else (6,) * max(len(sizes), 8)
+    layers = (
+        (JUNCTION_WIDTH, round_up(n, states // share))
+        for share, n in itertools.zip_longest(shares, sizes, fillvalue=0)
+    )
+    return pad_graph(graph, Shape(states, own.width, tuple(layers)))
+
+
 class Recognizer:
-    """A model and a language model, compiled into one graph.
+    """A model and a language model. Up to 300 words, its search is exact.
 
     Args:
         model: From `load_model` or `train_model`.
@@ -43,13 +63,56 @@ class Recognizer:
         self.model, self.options = model, build(SearchOptions, options)
         self.grammar = Grammar.from_ngram(model, **vars(self.options))
         self.fillers = set(model.filler_words().entries)
-        self.graph = jax.device_put(self.grammar.graph)
+        self.pruned = len(self.grammar.language.pronunciations) > _EXACT
+        self.graph = jax.device_put((self.grammar.sketch if self.pruned else self.grammar).graph)
 
-    def _batch(self, features: list[Features]) -> Batch:
-        frames, states = round_up(sum(map(room_for, features)), _FRAMES), len(self.graph.loops)
-        spans = np.tile([0, states], (_FRAMES // TILE, 1))
-        speech = pack(features, frames, self.graph, spans, frames, states).with_graph(self.graph)
-        return Batch([UNNAMED] * len(features), [self.grammar.network] * len(features), speech)
+    def with_model(self, model: Model) -> Self:
+        """For a model with the same phones and words."""
+        other = copy.copy(self)
+        other.model = model
+        return other
+
+    def _surveys(self, features: Sequence[Features], mixtures: Mixtures) -> list[Survey]:
+        def one(own: list[Features]) -> list[Survey]:
+            unwarped = [x if x.ndim == 2 else x[:, x.shape[1] // 2] for x in own]
+            batch = shared_batch(unwarped, self.graph)
+            found = _survey(mixtures, batch.speech, self.grammar.sketch)
+            rows: Any = np.asarray(found.words), batch.split(found.phones)
+            return list(map(Survey, *rows))
+
+        return [x for own in parallel_map(one, small_bundles(features), 1) for x in own]
+
+    def _align(
+        self,
+        features: Sequence[Features],
+        mixtures: Mixtures,
+        surveys: Sequence[Survey] = (),
+        **warping: Any,
+    ) -> list[Batch]:
+        def whole(own: list[Features]) -> Batch:
+            return align(
+                mixtures, shared_batch(own, self.graph, self.grammar.network), best=True, **warping
+            )
+
+        def shortlisted(pair: tuple[Features, Survey]) -> Batch:
+            grammar = self.grammar.shortlist(pair[1].words, len(pair[0]))
+            return align(
+                mixtures,
+                shared_batch([pair[0]], _roomy(grammar.graph), grammar.network),
+                best=True,
+                **warping,
+            )
+
+        if not self.pruned:
+            return list(parallel_map(whole, small_bundles(features), 1))
+        surveys = surveys or self._surveys(features, mixtures)
+        return list(parallel_map(shortlisted, zip(features, surveys, strict=True), 1))
+
+    def _words(self, batches: list[Batch]) -> list[list[str]]:
+        model = self.model
+        paths = (pair for b in batches for pair in zip(b.networks, b.paths(), strict=True))
+        timed = (timings(network, model.topology, model.frontend, path) for network, path in paths)
+        return [[w.label for w in own.words if w.label not in self.fillers] for own in timed]
 
     def search(
         self, features: Sequence[Features], mixtures: Mixtures | None = None, **warping: Any
@@ -58,13 +121,23 @@ class Recognizer:
 
         `warping` are `align_speech`'s arguments for the 3-D search.
         """
-        batches = map(self._batch, bundles(features, lambda x: max(room_for(x), TILE), _FRAMES))
-        found = aligned(mixtures or self.model.mixtures, batches, best=True, **warping)
-        words = [self._words(path) for batch in found for path in batch.paths()]
-        return Recognized(words, by_utterance(found), found)
+        found = self._align(features, mixtures or self.model.mixtures, **warping)
+        return Recognized(self._words(found), by_utterance(found), found)
 
-    def _words(self, path: BestPath) -> list[str]:
-        return [w.label for w in self.grammar.timings(path).words if w.label not in self.fillers]
+    def weighed(self, features: Sequence[Features], mixtures: Mixtures) -> Recognized:
+        """`search`, with each frame weighted by the posterior of its phone among all paths."""
+        surveys, topology = self._surveys(features, mixtures), self.model.topology
+        every = iter(surveys)
+
+        def confidence(network: Network, path: BestPath) -> Float[np.ndarray, " frames"]:
+            phones = topology.unit_phones[network.units[path.states // topology.states.shape[1]]]
+            return np.asarray(next(every).phones)[np.arange(len(phones)), phones]
+
+        found = [
+            batch.with_weights(list(map(confidence, batch.networks, batch.paths())))
+            for batch in self._align(features, mixtures, surveys)
+        ]
+        return Recognized(self._words(found), by_utterance(found), found)
 
     def __call__(self, audio: Audio) -> list[str]:
         """The words in one utterance's samples, as `read_audio` returns them."""

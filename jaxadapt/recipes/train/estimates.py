@@ -87,7 +87,7 @@ def discriminants(shard: Shard, states: int, dim: int) -> Float[np.ndarray, "dim
     """LDA: the `dim` directions that best tell the states apart, at unit variance within them."""
     wide = shard.batches[0].speech.features.shape[1]
     counts, sums, second = np.zeros(states), np.zeros((states, wide)), np.zeros((wide, wide))
-    for _, _, speech, alignment in shard.batches:
+    for _, _, speech, alignment, _ in shard.batches:
         rows, occupancy = np.asarray(speech.features, float), np.asarray(alignment.occupancy, float)
         own = speech.graph.emissions[alignment.states]
         seen = occupancy.any(2)
@@ -142,7 +142,7 @@ def fit_transitions(topology: Topology, shard: Shard) -> Topology:
     """A state is left as often as it is occupied and not stayed in."""
     count, length, _ = topology.transitions.shape
     occupied, stayed = np.zeros((2, count * length))
-    for _, networks, _, alignment in shard.batches:
+    for _, networks, _, alignment, _ in shard.batches:
         units = np.concatenate([network.units for network in networks])
         rows = (length * topology.matrices[units, None] + np.arange(length)).ravel()
         frames = np.einsum("tmf->tm", alignment.occupancy)

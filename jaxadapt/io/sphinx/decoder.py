@@ -1,0 +1,72 @@
+"""Recognition by PocketSphinx, with its general English language model.
+
+It holds Python's lock, so each call gets a process, which runs this file and does not import JAX.
+"""
+
+import json
+import subprocess
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from ...errors import InputError, import_extra
+
+_LONGEST = 30 * 16000  # samples; its lattices grow much faster than the speech
+
+
+class Spotted(NamedTuple):
+    """A word or pause, its first sample and the one after its last, and its posterior."""
+
+    word: str
+    start: int
+    stop: int
+    confidence: float
+
+
+def recognize(folder: Path, recordings: Sequence[bytes]) -> list[list[Spotted]]:
+    """`folder` is a model from `write_sphinx`, and `recordings` have 16-bit samples."""
+    import_extra("pocketsphinx", "pocketsphinx", "--unsupervised with no --lm")
+    data = b"".join(len(pcm).to_bytes(8) + pcm for pcm in recordings)
+    command = [sys.executable, "-m", __name__, str(folder)]
+    run = subprocess.run(command, input=data, capture_output=True, check=False)
+    if run.returncode:
+        said = run.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+        raise InputError(f"PocketSphinx failed ({said or run.returncode}); give a model with --lm")
+    return [[Spotted(*x) for x in json.loads(line)] for line in run.stdout.splitlines()]
+
+
+def _pieces(samples: Int[np.ndarray, " samples"]) -> Iterator[slice]:
+    """Cut where it is quietest, in the second half of the longest that a piece may be."""
+    start, block = 0, _LONGEST // 150
+    while len(samples) - start > _LONGEST:
+        middle = start + _LONGEST // 2
+        power = samples[middle : start + _LONGEST].reshape(-1, block).astype(float).var(1)
+        yield slice(start, start := middle + int(power.argmin()) * block + block // 2)
+    yield slice(start, len(samples))
+
+
+def _serve(folder: Path) -> None:
+    import pocketsphinx
+
+    words = str(folder / "lexicon.dic")
+    decoder = pocketsphinx.Decoder(hmm=str(folder), dict=words, loglevel="FATAL")
+    hop = round(decoder.config["samprate"] / decoder.config["frate"])
+    while size := sys.stdin.buffer.read(8):
+        samples = np.frombuffer(sys.stdin.buffer.read(int.from_bytes(size)), np.int16)
+        found: list[Spotted] = []
+        for piece in _pieces(samples):
+            decoder.start_utt()
+            decoder.process_raw(samples[piece].tobytes(), full_utt=True)
+            decoder.end_utt()
+            for x in decoder.seg() or ():
+                start, stop = (piece.start + hop * n for n in (x.start_frame, x.end_frame + 1))
+                found.append(Spotted(x.word, start, stop, min(x.prob, 1.0)))
+        print(json.dumps(found), flush=True)
+
+
+if __name__ == "__main__":
+    _serve(Path(sys.argv[1]))
