@@ -8,6 +8,7 @@ validation:
 nav:
   - index.md
   - adapting.md
+  - aligning.md
   - tutorial.md
   - library.md
   - e-step.md

@@ -5,9 +5,6 @@ import sys
 import tempfile
 from pathlib import Path
 
-import numpy as np
-import soundfile
-
 import jaxadapt as ja
 
 from . import judge
@@ -53,25 +50,10 @@ def large_task(data: Path, root: Path) -> None:
     )
 
 
-def long_utterance(data: Path, root: Path) -> None:
-    """Ten minutes of AN4's recordings, joined into one."""
-    corpus = ja.read_corpus(data / "an4/etc/an4_train.fileids")
-    audio = [ja.read_audio(u.path) for u in corpus]
-    count = np.searchsorted(np.cumsum(list(map(len, audio))), 600 * 16000) + 1
-    (root / "long").mkdir()
-    soundfile.write(root / "long/all.wav", np.concatenate(audio[:count]), 16000)
-    words = [word for own in judge.references(corpus[:count]) for word in own]
-    (root / "long/all.txt").write_text(" ".join(words))
-    files = root / "long", root / "timings", "--lexicon", data / "an4/etc/an4.dic"
-    time, peak = process("align", "en-us", *files)
-    found = len((root / "timings/words.ctm").read_text().splitlines())
-    print(f"ten minutes under en-us: {found} of {len(words)} words, {time:.0f} s, {peak:.2f} GB")
-
-
 if __name__ == "__main__":
     print(machine())
     with tempfile.TemporaryDirectory() as temporary:
         os.environ["JAX_COMPILATION_CACHE_DIR"] = f"{temporary}/compiled"
-        parts = {part.__name__: part for part in (training, large_task, long_utterance)}
+        parts = {part.__name__: part for part in (training, large_task)}
         for name in sys.argv[1:] or parts:
             parts[name](data_folder(), Path(temporary))

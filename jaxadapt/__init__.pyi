@@ -99,7 +99,9 @@ from .language.arcs import make_graph as make_graph
 from .language.arcs import stack_graphs as stack_graphs
 from .language.segments import Interval as Interval
 from .language.segments import Timed as Timed
+from .language.segments import TimedText as TimedText
 from .model import Model as Model
+from .plots import plot_alignment as plot_alignment
 from .plots import plot_warp_histograms as plot_warp_histograms
 from .plots import plot_warp_path as plot_warp_path
 from .plots import plot_warp_scores as plot_warp_scores
@@ -109,8 +111,9 @@ from .recipes.adapt.job import SpeakerReport as SpeakerReport
 from .recipes.adapt.job import adapt_model as adapt_model
 from .recipes.adapt.options import AdaptOptions as AdaptOptions
 from .recipes.adapt.options import MllrOptions as MllrOptions
-from .recipes.align import Aligned as Aligned
-from .recipes.align import align_corpus as align_corpus
+from .recipes.align.aligner import Aligner as Aligner
+from .recipes.align.job import Aligned as Aligned
+from .recipes.align.job import align_corpus as align_corpus
 from .recipes.bank.job import Banked as Banked
 from .recipes.bank.job import build_bank as build_bank
 from .recipes.bank.options import BankOptions as BankOptions
@@ -119,6 +122,7 @@ from .recipes.bank.options import SelectionOptions as SelectionOptions
 from .recipes.bank.selection import Bank as Bank
 from .recipes.bank.selection import Selected as Selected
 from .recipes.bank.selection import mllr_on_noisy_speakers as mllr_on_noisy_speakers
+from .recipes.cutting import cut_recordings as cut_recordings
 from .recipes.decode.job import Decoded as Decoded
 from .recipes.decode.job import decode_corpus as decode_corpus
 from .recipes.decode.options import DecodeOptions as DecodeOptions

@@ -28,6 +28,7 @@ MOVED: dict[str, dict[str, str]] = {
         "StreamOptions": "decode.options",
     },
     "recipes.adapt": {"SpeakerReport": "adapt.job"},
+    "recipes.align": {"Aligned": "align.job"},
     "recipes.bank": {"Selected": "bank.selection"},
     "recipes.bank_building": {"Banked": "bank.job"},
     "recipes.baum_welch": {"Accumulated": "accumulate"},

@@ -1,4 +1,4 @@
-"""Plots of warps. Each draws on `axes`, or on a new figure, and returns the axes."""
+"""Plots of warps and alignments. Each draws on `axes`, or on a new figure, and returns the axes."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -10,6 +10,7 @@ from .adapt.warp import WarpEstimate
 from .errors import import_extra
 from .features.frontend import Frontend
 from .features.spectrum import power_spectrum
+from .language.segments import TimedText
 
 Axes = Any  # matplotlib's, which is an extra
 
@@ -66,4 +67,40 @@ def plot_warp_path(
     right = axes.twinx()
     right.step(position / frontend.frame_rate, path, "tab:red", where="post", linewidth=2)
     right.set_ylabel("alpha", color="tab:red")
+    return axes
+
+
+def plot_alignment(
+    audio: Float[ArrayLike, " samples"],
+    timed: TimedText,
+    sample_rate: int = 16000,
+    *,
+    start: float = 0.0,
+    end: float | None = None,
+    axes: Axes | None = None,
+) -> Axes:
+    """The waveform from `start` to `end` seconds, its words, and their confidence as bars."""
+    axes, samples = _or_new(axes), np.asarray(audio)
+    end = len(samples) / sample_rate if end is None else end
+    samples = samples[round(start * sample_rate) : round(end * sample_rate)]
+    edges = np.arange(0, len(samples), 1 + len(samples) // 4000)
+    low, high = (
+        f.reduceat(samples, edges) / (np.abs(samples).max() or 1) for f in (np.minimum, np.maximum)
+    )
+    axes.fill_between(
+        start + edges / sample_rate, 1.6 + low / 2, 1.6 + high / 2, color="0.3", linewidth=0.3
+    )
+    for (a, b, label), sure in zip(timed.words, timed.word_confidence, strict=True):
+        if start <= (a + b) / 2 <= end:
+            colour = "tab:blue" if sure >= 0.5 else "tab:red"
+            axes.bar(a, max(sure, 0.02), b - a, align="edge", color=colour, edgecolor="white")
+            axes.axvspan(a, b, facecolor=(colour, 0.1), edgecolor="white", zorder=0)
+            axes.text(
+                (a + b) / 2, 2.2, label, ha="center", va="bottom", rotation=90, parse_math=False
+            )
+    for a, b, _ in timed.untranscribed:
+        axes.axvspan(a, b, color="tab:orange", alpha=0.2, linewidth=0)
+    axes.axhline(0.5, color="black", linestyle=":", linewidth=0.8)
+    axes.set(xlim=(start, end), ylim=(0, 2.15), yticks=[0, 0.5, 1], xlabel="seconds")
+    axes.set_ylabel("confidence", y=0.25)
     return axes

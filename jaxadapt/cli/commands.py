@@ -1,7 +1,7 @@
 """The commands. Each imports JAX only when it runs, so that `--help` is quick."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from cyclopts import App, Parameter
 
@@ -176,6 +176,7 @@ def align(
     *,
     lexicon: Path | None = None,
     add_words: Path | None = None,
+    adapt: Literal["none", "auto"] = "auto",
     force: bool = False,
 ) -> None:
     """Time the words and phones of transcribed speech.
@@ -183,20 +184,26 @@ def align(
     Args:
         model: en-us, or a model folder.
         data: A corpus, in any layout that adapt takes.
-        out: The folder for a TextGrid per recording, words.ctm and phones.ctm.
+        out: The folder for a TextGrid per recording, and for CTM and CSV files.
         lexicon: Pronunciations to use in place of the model's own.
         add_words: Pronunciations on top of the lexicon in use.
+        adapt: auto adapts to each speaker and aligns again.
         force: Write to OUT though it exists. Other files in it stay.
     """
-    from ..recipes.align import align_corpus
+    from ..recipes.align.job import align_corpus
 
     with terminal.progress_bars() as progress:
         aligned = align_corpus(
-            model, data, out, lexicon=lexicon, add_words=add_words, force=force, progress=progress
+            model,
+            data,
+            out,
+            lexicon=lexicon,
+            add_words=add_words,
+            adapt=adapt,
+            force=force,
+            progress=progress,
         )
-    terminal.say(f"The timings of {len(aligned.utterances)} utterances are in {out}.")
-    report.skips(aligned.skipped)
-    report.skips(aligned.doubted, "timed, but in doubt")
+    report.aligned(aligned, out)
 
 
 @app.command

@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import textwrap
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -11,6 +12,7 @@ from . import terminal
 
 if TYPE_CHECKING:
     from ..recipes.adapt.job import SpeakerReport
+    from ..recipes.align.job import Aligned
 
 _SHOWN = 30  # utterances for each reason, if all of them are listed elsewhere
 _ADVICE = {
@@ -67,3 +69,26 @@ def adapted(reports: Mapping[str, "SpeakerReport"], out: Path) -> None:
         terminal.prose("\nNext, recognise with a speaker's model:")
         terminal.say(f"  jaxadapt decode {shlex.quote(str(folder))} DATA words.txt")
     skips(skipped, rest=out / "report.json")
+
+
+def aligned(result: "Aligned", out: Path) -> None:
+    terminal.say(f"The timings of {len(result.utterances)} utterances are in {out}.")
+    if result.checks:
+        terminal.prose(
+            f"\n{out / 'check.csv'} has {len(result.checks)} places to check. The worst:"
+        )
+        terminal.table(
+            ["recording", "seconds", "confidence", "problem", "text"],
+            (
+                (
+                    x.recording,
+                    x.start,
+                    f"{x.confidence:.2f}",
+                    x.problem,
+                    textwrap.shorten(x.label, 30),
+                )
+                for x in result.checks[:5]
+            ),
+        )
+    skips(result.skipped)
+    skips(result.doubted, "timed, but in doubt")

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ..adapt.fmllr import FeatureTransform
 from ..errors import InputError, Reason, Skip, Skipped, notify
@@ -123,11 +123,18 @@ def transformed(transform: FeatureTransform, features: Iterable[Features]) -> It
             yield part.reshape(*x.shape[:-1], part.shape[-1])
 
 
+def checked_samples(audio: ArrayLike) -> Audio:
+    x = np.asarray(audio)
+    if x.ndim != 1 or x.dtype.kind != "f" or not np.isfinite(x).all():
+        raise InputError(
+            f"an utterance must be a row of samples between -1 and 1, not {x.dtype} {x.shape}"
+        )
+    return x
+
+
 def audio_features(frontend: Frontend, audio: Iterable[Audio]) -> list[Features]:
     """The features of one speaker's utterances, given as samples."""
-    recordings = [(UNNAMED, np.asarray(samples)) for samples in audio]
-    if any(x.ndim != 1 or x.dtype.kind != "f" or not np.isfinite(x).all() for _, x in recordings):
-        raise InputError("expected a list of utterances, each a row of samples between -1 and 1")
+    recordings = [(UNNAMED, checked_samples(samples)) for samples in audio]
     return [features for _, features in with_features(frontend, recordings)]
 
 

@@ -126,6 +126,11 @@ class Frontend(eqx.Module):
         """Samples in a frame."""
         return int(self.window_seconds * self.sample_rate + 0.5)
 
+    @property
+    def delay(self) -> float:
+        """A frame stands for one hop at its window's centre, which begins so many seconds in."""
+        return (self.window - self.hop) / 2 / self.sample_rate
+
     def frames(self, samples: int | Array) -> int | Array:
         """How many frames `samples` samples give: the whole ones, and one more for the rest."""
         where: Any = jnp.where if isinstance(samples, Array) else np.where

@@ -32,7 +32,7 @@ class FreeLoop(eqx.Module):
 
 
 class Misfit(eqx.Module):
-    """What `misfit` finds for each utterance. Frames of unknown words count in none of these.
+    """What `misfit` finds. Frames of unknown words count in none of the utterances' figures.
 
     Attributes:
         shortfall: How far the transcript's phones score below those that the loop picks, as a share
@@ -40,37 +40,47 @@ class Misfit(eqx.Module):
         rushed: The share of its phones that were given the least time that they can have.
         said: The frames in which the transcript has speech.
         heard: Those in which the loop hears speech.
+        gaps: For each frame, unknown words' too, the shortfall of the aligned states themselves.
     """
 
     shortfall: Float[Array, " utterances"]
     rushed: Float[Array, " utterances"]
     said: Float[Array, " utterances"]
     heard: Float[Array, " utterances"]
+    gaps: Float[Array, " frames"]
 
 
 def _misfit(
     mixtures: Mixtures, speech: Speech, alignment: Alignment, loop: FreeLoop, weights: Array
 ) -> Misfit:
     model, count, phones = natural(mixtures), len(loop.graph.emissions), len(loop.spoken)
+    taught = teaching(speech, alignment)
     in_order = eqx.tree_at(lambda g: g.emissions, loop.graph, jnp.arange(count, dtype=jnp.int32))
     spoken, run = loop.spoken.repeat(count // phones)[:, None], count // phones
 
     def visit(tile: Array, states: Array, occupancy: Array, x: Array, carry: tuple) -> tuple:
-        every = jnp.ones(count, bool)
-        scores = score_wanted(mixtures, model, loop.graph.emissions, every, powers(mixtures, x))
-        told = jax.ops.segment_sum(occupancy, loop.places[states], count)
-        length = (weights[tile] > 0).sum()
-        free = forward_backward(in_order, scores.T, length).occupancy.T * told.sum(0)[None]
+        terms, wanted = powers(mixtures, x), (occupancy > 0).any(1)
+        scores = score_wanted(mixtures, model, loop.graph.emissions, jnp.ones(count, bool), terms)
+        own = jnp.where(wanted[:, None], score_wanted(mixtures, model, states, wanted, terms), 0)
+        free = forward_backward(in_order, scores.T, (weights[tile] > 0).sum()).occupancy.T
+        each = (free * scores).sum(0) * occupancy.sum(0) - (own * occupancy).sum(0)
+
+        known = jnp.where(taught.occupancy[tile] > 0, occupancy, 0)
+        told = jax.ops.segment_sum(known, loop.places[states], count)
+        free *= told.sum(0)[None]
         said, heard = (x.sum(0, where=spoken) for x in (told, free))
         best = jnp.where(spoken, scores, jnp.nan).reshape(phones, run, TILE).max(1)
         level, speaking = (free * scores).sum(0), jnp.maximum(said, heard)
         gaps = level - (told * scores).sum(0), level - told.sum(0) * jnp.nanmedian(best, 0)
         sums = jnp.stack([*(jnp.sum(speaking * gap) for gap in gaps), said.sum(), heard.sum()])
         phone = told.reshape(phones, run, TILE).sum(1).argmax(0).astype(jnp.int32)
-        return carry[0].at[tile].set(sums), carry[1].at[tile].set(jnp.where(said > 0.5, phone, -1))
+        rows = sums, jnp.where(said > 0.5, phone, -1), each
+        return tuple(table.at[tile].set(row) for table, row in zip(carry, rows, strict=True))
 
     start = jnp.zeros((len(weights), 4), weights.dtype), jnp.full(weights.shape, -1, jnp.int32)
-    sums, path = over_tiles(speech, alignment, weights, visit, start)
+    sums, path, each = over_tiles(
+        speech, alignment, weights, visit, (*start, jnp.zeros_like(weights))
+    )
     path = path.ravel()
     begins = (path >= 0) & (path != jnp.roll(path, 1))
     counts = jnp.stack([begins & (path != jnp.roll(path, -run)), begins], 1)
@@ -79,7 +89,13 @@ def _misfit(
     gap, contrast, said, heard, short, total = jax.ops.segment_sum(
         jnp.concatenate([sums, counts], 1), owners, utterances
     ).T
-    return Misfit(divide(gap, contrast), divide(short, total), said, heard)
+    return Misfit(
+        divide(gap, contrast),
+        divide(short, total),
+        said,
+        heard,
+        (each * divide(said, contrast)[owners, None]).ravel(),
+    )
 
 
 @jitted(speech=fits_mixtures)
@@ -90,4 +106,4 @@ def misfit(mixtures: Mixtures, speech: Speech, alignment: Alignment, loop: FreeL
     `doubt_transcripts` makes a verdict of it.
     """
     weights = frame_weights(speech, alignment, None)
-    return in_turn(_misfit)(mixtures, speech, teaching(speech, alignment), loop, weights)
+    return in_turn(_misfit)(mixtures, speech, alignment, loop, weights)

@@ -92,6 +92,14 @@ def read_recording(
     return samples.mean(1) if samples.shape[1] > 1 else samples[:, 0], rate
 
 
+def duration(path: Path) -> float:
+    """In seconds; 0 if the file cannot be read, which `read_recording` will explain."""
+    try:
+        return float(soundfile.info(path).duration)
+    except (soundfile.LibsndfileError, OSError):
+        return 0.0
+
+
 def convert(
     samples: Float[np.ndarray, " before"], rate: int, target: int
 ) -> Float[np.ndarray, " after"]:

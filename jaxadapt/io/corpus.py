@@ -12,6 +12,7 @@ from pathlib import Path
 
 from ..errors import InputError, notify
 from .audio import SUFFIXES
+from .cues import READERS, SLACK, read_cues
 from .text import from_spreadsheet, read_lines
 
 
@@ -28,6 +29,7 @@ class Utterance:
         end: Where it ends, or None for the end of the file.
         recording: The file's name in the corpus, if utterances are cut from it.
         problem: Why the audio cannot be used, if the lists already show that.
+        slack: By how many seconds its times may be off, as those of subtitles are.
     """
 
     id: str
@@ -38,6 +40,7 @@ class Utterance:
     end: float | None = None
     recording: str | None = None
     problem: str | None = None
+    slack: float = 0.0
 
 
 def read_corpus(path: str | Path) -> list[Utterance]:
@@ -202,9 +205,10 @@ def _read_folder(folder: Path) -> list[Utterance]:
     labels = {
         _composed(f.with_suffix("")): f for f in files if f.suffix.lower() in (".lab", ".txt")
     }
+    timed = {_composed(f.with_suffix("")): f for f in files if f.suffix.lower() in READERS}
     audio = {f.with_suffix(""): f for f in files if _is_audio(f)}
     unique = len({stem.name for stem in audio}) == len(audio)
-    utterances = []
+    utterances: list[Utterance] = []
     for stem, path in audio.items():
         parts = stem.relative_to(folder).parts
         speaker = parts[0] if len(parts) > 1 else folder.resolve().name
@@ -215,6 +219,14 @@ def _read_folder(folder: Path) -> list[Utterance]:
                 # A line break matters only before a speaker's label.
                 lines = (" \n"[":" in line[:40]] + line for _, line in read_lines(label))
                 text = "".join(lines).strip()
+            elif (label := timed.get(_composed(stem))) and (cues := read_cues(label)):
+                utterances += (
+                    Utterance(
+                        f"{name}-{n:04}", who or speaker, path, words, a, b, name, slack=SLACK
+                    )
+                    for n, (a, b, words, who) in enumerate(cues, 1)
+                )
+                continue
         except InputError as error:
             problem = str(error)
         utterances.append(Utterance(name, speaker, path, text, problem=problem))

@@ -150,18 +150,27 @@ def staged(out: Path, force: bool = False, inputs: Iterable[Path] = ()) -> Itera
         raise InputError(f"{out}: not written ({error.strerror or error})") from error
 
 
-def file_names(names: Iterable[str], reserved: Iterable[str] = ()) -> dict[str, str]:
+def file_names(
+    names: Iterable[str], reserved: Iterable[str] = (), plain: bool = False
+) -> dict[str, str]:
     """A distinct file name for each name, which stays inside its folder on any file system.
 
-    Names that are safe already are kept. The others are cleaned, and end in a short hash.
+    Names that are safe already are kept. The others are cleaned, cut, and end in a short hash; but
+    if `plain`, only where the cleaned name is taken or is too long for a file system.
     """
-    names = list(names)
-    uses = Counter(name.casefold() for name in [*names, *reserved])
+    cleaned = {name: re.sub(r'[\x00-\x1f/\\:*?"<>|]|^[. ]|[. ]$', "_", name) for name in names}
+    uses = Counter(name.casefold() for name in [*cleaned, *reserved])
+    taken = Counter(name.casefold() for name in [*cleaned.values(), *reserved])
 
-    def safe(name: str) -> str:
-        clean = re.sub(r'[\x00-\x1f/\\:*?"<>|]|^[. ]|[. ]$', "_", name)[:60]
-        if clean and clean == name and uses[name.casefold()] == 1:
+    def safe(name: str, clean: str) -> str:
+        if clean and clean[:60] == name and uses[name.casefold()] == 1:
             return name
-        return f"{clean}-{hashlib.sha256(name.encode(errors='replace')).hexdigest()[:8]}"
+        if (
+            plain
+            and 0 < len(clean.encode(errors="replace")) <= 240
+            and taken[clean.casefold()] == 1
+        ):
+            return clean
+        return f"{clean[:60]}-{hashlib.sha256(name.encode(errors='replace')).hexdigest()[:8]}"
 
-    return {name: safe(name) for name in names}
+    return {name: safe(name, clean) for name, clean in cleaned.items()}

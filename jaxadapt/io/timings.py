@@ -1,5 +1,6 @@
-"""Timed words and phones, as Praat TextGrids and CTM lines."""
+"""Timed words and phones, as Praat TextGrids, CTM lines and CSV tables."""
 
+import csv
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
@@ -25,3 +26,14 @@ def format_ctm(recording: str, intervals: Iterable[Interval]) -> str:
     return "".join(
         f"{recording} 1 {a:.3f} {b - a:.3f} {label}\n" for a, b, label in sorted(intervals)
     )
+
+
+def write_csv(columns: Sequence[str], rows: Iterable[Sequence[object]], path: Path) -> None:
+    def cell(value: object) -> str:
+        if isinstance(value, float):
+            return f"{value:.3f}"
+        # A spreadsheet would take such text for a formula.
+        return "'" * str(value).startswith(tuple("=+-@\t\r")) + str(value)
+
+    with path.open("w", encoding="utf-8", newline="") as file:
+        csv.writer(file, lineterminator="\n").writerows(map(cell, row) for row in [columns, *rows])

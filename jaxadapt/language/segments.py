@@ -1,9 +1,12 @@
 """Reading phones and words off a path through a network."""
 
+import dataclasses
+import itertools
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Float, Int
 
 from .._checks import check_shape
 from ..features.frontend import Frontend
@@ -29,19 +32,40 @@ class Timed(NamedTuple):
     phones: list[Interval]
 
 
-def _visits(
-    topology: Topology, nodes: Int[np.ndarray, " frames"], entered: Bool[np.ndarray, " frames"]
-) -> tuple[Int[np.ndarray, " visits"], Int[np.ndarray, " visits+1"]]:
-    """The network's phones that the path goes through, and the frames at their edges."""
-    phone, state = np.divmod(nodes, topology.states.shape[1])
-    starts = np.flatnonzero(entered & (state == 0))
-    return phone[starts], np.append(starts, len(nodes))
+@dataclasses.dataclass(frozen=True)
+class TimedText:
+    """Where a transcript's words are, in seconds from the start of the recording.
+
+    Attributes:
+        words: Each is an `Interval`. Pauses are the gaps between them.
+        phones: Likewise.
+        word_confidence: For each word, from 0 to 1. Below 0.5, it should be looked at.
+        phone_confidence: And for each phone.
+        untranscribed: Speech that the transcript lacks.
+        unspoken: Text that was not found, at about the time where it belongs.
+    """
+
+    words: list[Interval] = dataclasses.field(default_factory=list)
+    phones: list[Interval] = dataclasses.field(default_factory=list)
+    word_confidence: list[float] = dataclasses.field(default_factory=list)
+    phone_confidence: list[float] = dataclasses.field(default_factory=list)
+    untranscribed: list[Interval] = dataclasses.field(default_factory=list)
+    unspoken: list[Interval] = dataclasses.field(default_factory=list)
 
 
-def timings(
-    network: Network, topology: Topology, frontend: Frontend, path: BestPath, start: float = 0.0
-) -> Timed:
-    """Of a path through the network's graph, whose first frame is at `start` seconds."""
+def joined(parts: Iterable[TimedText]) -> TimedText:
+    columns = zip(*(vars(part).values() for part in parts), strict=True)
+    return TimedText(*(list(itertools.chain(*column)) for column in columns))
+
+
+class Visits(NamedTuple):
+    """The network's phones that a path goes through, and the frames at their edges."""
+
+    nodes: Int[np.ndarray, " visits"]
+    edges: Int[np.ndarray, " visits+1"]
+
+
+def visits(network: Network, topology: Topology, path: BestPath) -> Visits:
     states, entered = np.asarray(path.states), np.asarray(path.entered)
     check_shape("path.states", states, "frames")
     if (
@@ -49,36 +73,65 @@ def timings(
         or states.max(initial=0) >= topology.states[network.units].size
     ):
         raise ValueError("the path is not one through this graph")
-    visited, edges = _visits(topology, states[states >= 0], entered[states >= 0])
-    times = (start + edges * (frontend.hop / frontend.sample_rate)).round(6).tolist()
+    node, state = np.divmod(states[states >= 0], topology.states.shape[1])
+    starts = np.flatnonzero(entered[states >= 0] & (state == 0))
+    return Visits(node[starts], np.append(starts, len(node)))
+
+
+def labelled(network: Network, topology: Topology, nodes: Int[np.ndarray, " visits"]) -> Timed:
+    """The words and phones of some visits. Their starts and ends are the numbers of edges."""
     found = Timed([], [])
-    for index, (node, begin, end) in enumerate(zip(visited, times, times[1:], strict=False)):
+    for index, node in enumerate(nodes.tolist()):
         if (word := network.starts[node]) == PAUSE:
             continue
+        begin: float = index
         phone = topology.phones[topology.unit_phones[network.units[node]]]
         if network.sources[node] == Source.STAND_IN:
             phone = UNHEARD
-            if index and network.starts[visited[index - 1]] == word:  # one more turn of its loop
+            if index and network.starts[nodes[index - 1]] == word:  # one more turn of its loop
                 begin, word = found.phones.pop().start, NO_WORD
-        found.phones.append(Interval(begin, end, phone))
+        found.phones.append(Interval(begin, index + 1, phone))
         if word == NO_WORD:
-            found.words[-1] = found.words[-1]._replace(end=end)
+            found.words[-1] = found.words[-1]._replace(end=index + 1)
         else:
-            found.words.append(Interval(begin, end, network.words[word]))
+            found.words.append(Interval(begin, index + 1, network.words[word]))
     return found
+
+
+def in_seconds(
+    found: Timed, edges: Float[np.ndarray, " edges"], frontend: Frontend, start: float
+) -> Timed:
+    """`labelled`'s result, for speech that begins at `start`. Its two ends are not delayed."""
+    times = start + edges * (frontend.hop / frontend.sample_rate)
+    times[1:-1] += frontend.delay
+    own = times.round(6).tolist()
+    return Timed(*([Interval(own[int(a)], own[int(b)], label) for a, b, label in x] for x in found))
+
+
+def timings(network: Network, topology: Topology, frontend: Frontend, path: BestPath) -> Timed:
+    """Of a path through the network's graph."""
+    nodes, edges = visits(network, topology, path)
+    return in_seconds(labelled(network, topology, nodes), edges, frontend, 0.0)
+
+
+def chain(network: Network, nodes: Int[np.ndarray, " visits"]) -> Network:
+    """The network of just these phones, one after another."""
+    steps = np.arange(len(nodes) - 1.0)
+    arcs = np.column_stack([steps, steps + 1, 0 * steps])
+    own = (x[nodes] for x in (network.units, network.starts, network.sources))
+    return Network(
+        next(own), next(own), next(own), network.words, 0, arcs, {0: 0.0}, {len(steps): 0.0}
+    )
 
 
 def frame_contexts(
     network: Network, topology: Topology, path: BestPath
 ) -> Int[np.ndarray, "frames 5"]:
     """Each frame's position in the word, phone, left and right neighbour, and state number."""
-    nodes, entered = (
-        np.asarray(x)[np.asarray(path.states) >= 0] for x in (path.states, path.entered)
-    )
-    visited, edges = _visits(topology, nodes, entered)
+    (visited, edges), nodes = visits(network, topology, path), np.asarray(path.states)
     phones = topology.unit_phones[network.units[visited]]
     seen = np.array([topology.silence, *map(topology.context, phones), topology.silence])
     begins = network.starts[visited] != NO_WORD
     position = begins + 2 * np.append(begins[1:], True)  # as `Position` numbers them
     rows = np.repeat(np.column_stack([position, phones, seen[:-2], seen[2:]]), np.diff(edges), 0)
-    return np.column_stack([rows, nodes % topology.states.shape[1]])
+    return np.column_stack([rows, nodes[nodes >= 0] % topology.states.shape[1]])

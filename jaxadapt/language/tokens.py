@@ -6,7 +6,7 @@ import itertools
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 from . import english
 
@@ -56,6 +56,20 @@ class Reading(NamedTuple):
 
 
 Token = Sequence[Reading]  # the likeliest first
+
+
+class Tokenized(str):
+    """A part of a longer text, which keeps the tokens that it had there."""
+
+    tokens: Sequence[Token]
+
+    def __new__(cls, tokens: Sequence[Token]) -> Self:
+        text = super().__new__(cls, " ".join(w.text for token in tokens for w in token[0].words))
+        text.tokens = tokens
+        return text
+
+    def __getnewargs__(self) -> tuple[Sequence[Token]]:  # type: ignore[override]
+        return (self.tokens,)
 
 
 def base_word(word: str) -> str:
@@ -194,6 +208,8 @@ def _unless_unspoken(match: re.Match[str], lexicon: "Lexicon") -> Iterator[Token
 
 def read_text(text: str, lexicon: "Lexicon") -> list[Token]:
     """Each stretch of `text`, with the ways that it may be said."""
+    if isinstance(text, Tokenized):
+        return list(text.tokens)
     text = re.sub(r"&#?\w+;", lambda entity: html.unescape(entity[0]), text)
     text = unicodedata.normalize("NFC", text).translate(APOSTROPHES)
     text = re.sub(">>+ *", "\n", text).strip()

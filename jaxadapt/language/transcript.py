@@ -29,6 +29,19 @@ def pronounce(word: Word, lexicon: Lexicon, topology: Topology) -> list[tuple[in
         return []
 
 
+def _guessed(word: Word, lexicon: Lexicon, topology: Topology) -> list[tuple[int, ...]]:
+    guess = lexicon.guess(word.text, topology) if word.kind is Kind.UNKNOWN else ()
+    return [tuple(topology.numbers[phone] for phone in guess)] if guess else []
+
+
+def likeliest_phones(token: Token, lexicon: Lexicon, topology: Topology) -> tuple[int, ...]:
+    """Empty for a mark, and for a word that cannot even be guessed."""
+    ways = (
+        pronounce(w, lexicon, topology) or _guessed(w, lexicon, topology) for w in token[0].words
+    )
+    return tuple(phone for own in ways if own for phone in own[0])
+
+
 def unknown_words(tokens: Sequence[Token], lexicon: Lexicon, topology: Topology) -> list[str]:
     words = (word for token in tokens for word in token[0].words)
     return list(dict.fromkeys(w.text for w in words if not pronounce(w, lexicon, topology)))
@@ -48,8 +61,7 @@ def _steps(
     def step(source: int, target: int, word: Word, weight: float) -> Step:
         if ways := pronounce(word, lexicon, topology):
             return Step(source, target, word.text, ways, weight)
-        guess = lexicon.guess(word.text, topology) if word.kind is Kind.UNKNOWN else ()
-        ways = [tuple(topology.numbers[phone] for phone in guess)] if guess else []
+        ways = _guessed(word, lexicon, topology)
         return Step(source, target, word.text, ways, weight, stand_ins)
 
     place = 0

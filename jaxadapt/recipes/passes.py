@@ -33,11 +33,11 @@ def add(first: Sums, second: Sums) -> Sums:
     return first + second
 
 
-def align(mixtures: Mixtures, batch: Batch, **options: Any) -> Batch:
+def align(mixtures: Mixtures, batch: Batch, scale: float = 1.0, **options: Any) -> Batch:
     """`align_speech`, near the batch's last alignment if it has one."""
-    # A blank corridor in place of None lets first and later passes share one compilation.
+    # With a blank corridor and a scale of 1 in place of None, all passes share one compilation.
     near = batch.alignment.corridor if batch.alignment else no_corridor(batch.speech)
-    found = _align(mixtures, batch.speech, near=near, **options)
+    found = _align(mixtures, batch.speech, near=near, scale=scale, **options)
     return batch._replace(alignment=jax.block_until_ready(found))
 
 

@@ -12,13 +12,13 @@ from ..corpus.packing import Batch
 from ..corpus.transcripts import NO_PATH
 from ..errors import Reason, Skip, Skipped
 from ..hmm.alignment import Alignment
-from ..hmm.misfit import misfit
+from ..hmm.misfit import Misfit, misfit
 from ..hmm.speech import TILE, Speech, check_speech
 from ..model import Model
 from ..runtime.compiled import stored
 from ..runtime.threads import parallel_map
 
-_misfit = stored(misfit)
+_misfit = stored(misfit, scans=True)
 
 # An utterance's doubt is its shortfall, more for its rushed phones, less an allowance for brevity.
 # Right transcripts of accented speech have about 0.2, and wrong ones 0.6.
@@ -56,14 +56,19 @@ def _plainly_right(model: Model, speech: Speech, found: Alignment) -> Bool[np.nd
     return np.asarray((gap < _NEAR * frames) & (stays > _STAYING * frames))
 
 
-def _evidence(model: Model, speech: Speech, alignment: Alignment) -> dict[int, _Evidence]:
+def measure(model: Model, speech: Speech, alignment: Alignment) -> Misfit:
+    return jax.device_get(_misfit(model.mixtures, speech, alignment, model.free_loop))
+
+
+def _evidence(
+    model: Model, speech: Speech, alignment: Alignment, fit: Misfit | None = None
+) -> dict[int, _Evidence]:
     """For each utterance that has frames."""
     found, lengths = jax.device_get((alignment, speech.lengths))
     lost = ~np.isfinite(found.log_likelihoods)
     doubts, silent = np.where(lost, np.inf, _USUAL), np.zeros_like(lost)
     if (open_ := (lengths > 0) & ~lost & ~_plainly_right(model, speech, found)).any():
-        own = dataclasses.replace(speech, lengths=lengths * open_)
-        fit = jax.device_get(_misfit(model.mixtures, own, alignment, model.free_loop))
+        fit = fit or measure(model, dataclasses.replace(speech, lengths=lengths * open_), alignment)
         brevity = _BRIEF / np.maximum(fit.said, fit.heard).clip(1)
         allowance = brevity * (0.4 + brevity)
         doubts = np.where(open_, fit.shortfall + _RUSHED * fit.rushed - allowance, doubts)
@@ -115,8 +120,8 @@ class Judge:
     def __init__(self, model: Model) -> None:
         self.model, self.heard = model, list[tuple[str, str, _Evidence]]()
 
-    def hear(self, batch: Batch) -> Batch:
-        own = _evidence(self.model, batch.speech, batch.alignment).items()
+    def hear(self, batch: Batch, fit: Misfit | None = None) -> Batch:
+        own = _evidence(self.model, batch.speech, batch.alignment, fit).items()
         self.heard += [(batch.utterances[i].speaker, batch.utterances[i].id, x) for i, x in own]
         return batch
 

@@ -162,7 +162,7 @@ def test_alignment_finds_the_planted_times(tone_model, tmp_path):
         for i in range(2)
     ]
     ja.align_corpus(model, utterances, tmp_path / "out")
-    (path,) = (tmp_path / "out").glob("*.TextGrid")
+    path = tmp_path / "out/_._r.TextGrid"
     grid = textgrid.openTextgrid(str(path), includeEmptyIntervals=False)
     assert [entry.label for entry in grid.getTier("words").entries] == ["cad", word] * 2
     phones, labels = grid.getTier("phones").entries, np.tile(labels, 2)

@@ -33,6 +33,7 @@ from ...runtime.progress import Progress, silent, tracked
 from ..bank.options import SelectionOptions
 from ..bank.selection import NO_SPEECH, Bank
 from ..checks import build, field_names, pick, refuse
+from ..cutting import usable_pieces
 from ..keywords import AdaptKeywords
 from ..recognize.options import SearchOptions
 from .listening import FirstPass, Listener
@@ -209,6 +210,8 @@ def adapt_model(
         def one(name: str) -> SpeakerReport:
             own: Iterable[Utterance] = tracked(speakers[name], progress, "Reading", total)
             skipped: Skipped = {}
+            if not (alone or listen):
+                own = usable_pieces(loaded, own, skipped)
             start, chosen, folder = loaded, None, root / folders[name]
             if bank:
                 recordings = _audible(bank, own, skipped)

@@ -49,6 +49,7 @@ from ...runtime.threads import bundles, round_up
 from ..accumulate import baum_welch, shared_pass
 from ..adapt.speaker import Speaker
 from ..checks import build
+from ..cutting import usable_pieces
 from ..keywords import BankKeywords
 from .options import BankOptions
 from .selection import Bank, thinned, voice_frontend
@@ -86,7 +87,7 @@ class _Source:
 
     def speech(self, model: Model, name: str) -> list[Transcribed]:
         """As the model will hear it."""
-        frontend, own = model.frontend, self.speakers[name]
+        frontend, own = model.frontend, usable_pieces(model, self.speakers[name], self.skipped)
         if self.corrupt:
             clean = read_utterances(own, frontend.sample_rate, self.skipped)
             heard = with_features(frontend, self.corrupt(clean))

@@ -15,7 +15,7 @@ from ...corpus.unknown import report_unknown
 from ...errors import InputError, Skip, Skipped, notify
 from ...io import store
 from ...io.cache import spill
-from ...io.corpus import by_speaker
+from ...io.corpus import Utterance, by_speaker
 from ...io.lexicon import as_lexicon
 from ...io.output import staged
 from ...language.lexicon import Lexicon
@@ -26,6 +26,7 @@ from ...runtime.progress import Progress, silent, tracked
 from ..checks import build
 from ..keywords import TrainKeywords
 from ..warp.candidates import Candidates
+from .bootstrap import short_utterances
 from .estimates import blank_model
 from .options import TrainOptions
 from .rounds import State, Trainer
@@ -152,10 +153,16 @@ def train_model(
         model = blank_model(initial_frontend(settings), words, settings)
     except ValueError as error:
         raise InputError(f"{lexicon}: {error}") from error
+
+    def small(own: list[Utterance]) -> Model:
+        simple: TrainKeywords = {"context": "monophone", "projection": "none", "gaussians": 4}
+        return train_model(own, lexicon=words, mesh=mesh, **simple).model
+
     skipped: Skipped = {}
+    pieces = short_utterances(utterances, words, small, skipped)
     raw = dataclasses.replace(model.frontend, projection=None)
     candidates = Candidates(raw, settings) if settings.warped else None
-    own = [u for group in cluster.share(by_speaker(utterances).values()) for u in group]
+    own = [u for group in cluster.share(by_speaker(pieces).values()) for u in group]
     items = corpus_features(raw, own, skipped, cache, candidates.alphas if candidates else None)
     speech = spill(tracked(with_networks(model, items, skipped), progress, "Reading", len(own)))
     counts, skipped = cluster.gather(len(speech)), merge_skipped(cluster, skipped)

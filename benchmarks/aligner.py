@@ -1,0 +1,165 @@
+"""The aligner: its boundaries, its confidence, whole recordings, and its speed."""
+
+import dataclasses
+import os
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pocketsphinx
+import soundfile
+
+import jaxadapt as ja
+from jaxadapt.io.corpus import by_speaker
+
+from . import judge
+from .common import data_folder, machine, process, race, scratch
+
+
+def readers() -> dict[str, list[ja.Utterance]]:
+    """Each reader's twenty utterances, in the order of their one recording."""
+    parts = (ja.read_corpus(data_folder() / "libri" / name) for name in ("adapt", "test"))
+    groups = by_speaker(u for part in parts for u in part)
+    return {name: sorted(own, key=lambda u: u.start) for name, own in groups.items()}
+
+
+def whole(own: list[ja.Utterance], texts: list[str]) -> ja.Utterance:
+    return ja.Utterance(own[0].speaker, own[0].speaker, own[0].path, " ".join(texts))
+
+
+def _near(expected: list[ja.Interval], found: list[ja.Interval]) -> list[bool]:
+    return [
+        any(x.label == y.label and abs(x.start - y.start) <= 0.05 for y in found) for x in expected
+    ]
+
+
+def recordings() -> None:
+    model, groups, rng = ja.load_model("en-us"), readers(), np.random.default_rng(0)
+    apart = ja.align_corpus(model, [u for own in groups.values() for u in own]).utterances
+    joined = ja.align_corpus(model, [whole(own, [u.text for u in own]) for own in groups.values()])
+    near = [
+        x
+        for name, own in groups.items()
+        for u in own
+        for x in _near(apart[u.id].words, joined.details[name].words)
+    ]
+    print(f"joined: {np.mean(near):.2%} of {len(near)} words start within 50 ms")
+
+    corpus, kept, foreign = [], {}, 0
+    for name, own in groups.items():
+        kept[name] = [own[i] for i in np.sort(rng.permutation(len(own))[len(own) // 10 :])]
+        texts, others = (
+            [u.text for u in kept[name]],
+            [u for k in groups if k != name for u in groups[k]],
+        )
+        for index in rng.permutation(len(others))[: len(own) // 10]:
+            texts.insert(rng.integers(len(texts) + 1), others[index].text)
+            foreign += len(others[index].text.split())
+        corpus.append(whole(own, texts))
+    found, near, believed = ja.align_corpus(model, corpus).details, [], 0
+    for name, own in kept.items():
+        near += _near([x for u in own for x in apart[u.id].words], found[name].words)
+        # A word that is timed outside the sentences that were kept can only be a foreign one.
+        for word, sure in zip(found[name].words, found[name].word_confidence, strict=True):
+            believed += sure >= 0.5 and not any(
+                u.start <= (word.start + word.end) / 2 <= u.end for u in own
+            )
+    print(
+        f"a tenth changed: {np.mean(near):.2%} within 50 ms;",
+        f"{1 - believed / foreign:.2%} of {foreign} foreign words left out or in doubt",
+    )
+
+
+def confidence() -> None:
+    model, corpus = ja.load_model("en-us"), ja.read_corpus(data_folder() / "libri/adapt")
+    rng, said = np.random.default_rng(1), {u.id: model.lexicon.tokenize(u.text) for u in corpus}
+    pool = [word for own in said.values() for word in own]
+    told = {
+        k: [rng.choice(pool) if rng.random() < 0.05 else w for w in own] for k, own in said.items()
+    }
+    found = ja.align_corpus(
+        model, [dataclasses.replace(u, text=" ".join(told[u.id])) for u in corpus]
+    )
+    wrong, right = [], []
+    for name, own in found.details.items():
+        timed = list(zip(own.words, own.word_confidence, strict=True))
+        for word, truth in zip(told[name], said[name], strict=True):
+            sure = timed.pop(0)[1] if timed and timed[0][0].label == word else 0.0  # or left out
+            (right if word == truth else wrong).append(sure)
+    area = np.mean((np.sign(np.subtract.outer(right, wrong)) + 1) / 2)
+    print(
+        f"area under the ROC curve {area:.3f};",
+        f"below 0.5 are {np.mean(np.less(right, 0.5)):.1%} of",
+        end=" ",
+    )
+    print(f"{len(right)} right, and {np.mean(np.less(wrong, 0.5)):.0%} of {len(wrong)} wrong")
+
+
+def _recording(minutes: float) -> tuple[Path, float]:
+    """The readers one after another, again and again."""
+    folder, audio, texts = scratch(), [], []
+    for u in [u for own in readers().values() for u in own] * 3:
+        if sum(map(len, audio)) < minutes * 60 * 16000:
+            audio.append(ja.read_audio(u.path, start=u.start, end=u.end))
+            texts.append(u.text)
+    soundfile.write(folder / "all.flac", samples := np.concatenate(audio), 16000)
+    (folder / "all.txt").write_text(" ".join(texts))
+    return folder, len(samples) / 16000
+
+
+def hour() -> None:
+    for minutes in 6, 60:
+        (folder, length), out = _recording(minutes), scratch() / "out"
+        time, peak = np.median(
+            [process("align", "en-us", folder, out, "--force") for _ in range(3)], 0
+        )
+        found = len((out / "words.ctm").read_text().splitlines())
+        words = len((folder / "all.txt").read_text().split())
+        print(
+            f"{minutes} minutes: {time:.1f} s, {length / time:.0f} times real time, {peak:.2f} GB;",
+            f"{found} of {words} words",
+        )
+
+
+def warm(model: str = "en-us") -> None:
+    """Run this under `taskset -c 0`."""
+    stock = ja.load_model("en-us")
+    aligner = ja.Aligner(model, lexicon=stock.lexicon if model != "en-us" else None)
+    peer = pocketsphinx.Decoder(lm=None, bestpath=False, loglevel="FATAL")
+    for name in "timit/speech", "libri/adapt":
+        corpus = ja.read_corpus(data_folder() / name)
+        texts = {u: stock.lexicon.tokenize(u.text) for u in corpus}
+        corpus = [u for u in corpus if all(map(stock.lexicon.find, texts[u]))][:20]
+        audio = [ja.read_audio(u.path, start=u.start, end=u.end) for u in corpus]
+        pairs = list(
+            zip(judge.samples(corpus), audio, (" ".join(texts[u]) for u in corpus), strict=True)
+        )
+
+        def theirs(pairs: list = pairs) -> None:
+            for pcm, _, text in pairs:
+                peer.set_align_text(text)
+                judge.hear(peer, pcm)
+                peer.set_alignment()
+                peer.start_utt()
+                peer.process_raw(pcm, full_utt=True)
+                peer.end_utt()
+
+        def ours(pairs: list = pairs) -> None:
+            for _, samples, text in pairs:
+                aligner(samples, text)
+
+        ours()
+        slow, quick = race(3, theirs, ours)
+        print(
+            f"{name}: {slow / quick:.2f} times PocketSphinx's speed,",
+            f"on {len(os.sched_getaffinity(0))} cores ({quick:.2f} s)",
+        )
+
+
+if __name__ == "__main__":
+    print(machine())
+    warnings.simplefilter("ignore", ja.Notice)
+    parts = {part.__name__: part for part in (recordings, confidence, hour, warm)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

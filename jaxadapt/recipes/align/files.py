@@ -1,0 +1,101 @@
+"""What `align` writes."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from ...io.audio import duration
+from ...io.corpus import Utterance
+from ...io.output import file_names
+from ...io.timings import format_ctm, write_csv, write_textgrid
+from ...language.segments import Interval, TimedText, joined
+
+CHECKS = "check.csv"
+_COLUMNS = "recording", "speaker", "label", "start", "end", "confidence"
+_UNTRANSCRIBED = "speech with no text"
+
+
+class Check(NamedTuple):
+    """A place that should be listened to."""
+
+    recording: str
+    speaker: str
+    label: str
+    start: float
+    end: float
+    confidence: float
+    problem: str
+
+
+def _by_recording(
+    utterances: Sequence[Utterance], timed: Mapping[str, TimedText]
+) -> dict[str, dict[str, TimedText]]:
+    """And then by speaker."""
+    parts: dict[str, dict[str, list[TimedText]]] = {}
+    for u in sorted(utterances, key=lambda u: (u.recording or u.id, u.speaker, u.start)):
+        if u.id in timed:
+            parts.setdefault(u.recording or u.id, {}).setdefault(u.speaker, []).append(timed[u.id])
+    return {name: {who: joined(x) for who, x in own.items()} for name, own in parts.items()}
+
+
+def places_to_check(utterances: Sequence[Utterance], timed: Mapping[str, TimedText]) -> list[Check]:
+    """The worst first: what is missing on either side, and then the words in doubt."""
+
+    def places(own: TimedText) -> Iterator[tuple[Interval, float, str]]:
+        yield from ((x, 0.0, _UNTRANSCRIBED) for x in own.untranscribed)
+        yield from ((x, 0.0, "text not found") for x in own.unspoken)
+        pairs = zip(own.words, own.word_confidence, strict=True)
+        yield from ((x, sure, "word in doubt") for x, sure in pairs if sure < 0.5)
+
+    found = [
+        Check(name, speaker, label, start, end, sure, problem)
+        for name, speakers in _by_recording(utterances, timed).items()
+        for speaker, own in speakers.items()
+        for (start, end, label), sure, problem in places(own)
+    ]
+    return sorted(
+        found, key=lambda x: (x.confidence, x.problem == "word in doubt", x.start - x.end)
+    )
+
+
+def _tiers(speakers: Mapping[str, TimedText]) -> dict[str, list[Interval]]:
+    tiers: dict[str, list[Interval]] = {}
+    last = {}
+    for speaker, own in speakers.items():
+        prefix, pairs = (
+            f"{speaker} - " * (len(speakers) > 1),
+            zip(own.words, own.word_confidence, strict=True),
+        )
+        tiers |= {f"{prefix}words": own.words, f"{prefix}phones": own.phones}
+        last[f"{prefix}confidence"] = [
+            *(x._replace(label=f"{sure:.2f}") for x, sure in pairs),
+            *(x._replace(label=_UNTRANSCRIBED) for x in own.untranscribed),
+        ]
+    return tiers | last
+
+
+def write_timings(
+    utterances: Sequence[Utterance], timed: Mapping[str, TimedText], folder: Path
+) -> None:
+    recordings, paths = (
+        _by_recording(utterances, timed),
+        {u.recording or u.id: u.path for u in utterances},
+    )
+    folder.mkdir()
+    for name, file in file_names(recordings, plain=True).items():
+        write_textgrid(_tiers(recordings[name]), duration(paths[name]), folder / f"{file}.TextGrid")
+    for tier in "word", "phone":
+        lines, rows = [], []
+        for name, speakers in recordings.items():
+            own = sorted(
+                (interval, speaker, sure)
+                for speaker, x in speakers.items()
+                for interval, sure in zip(
+                    getattr(x, f"{tier}s"), getattr(x, f"{tier}_confidence"), strict=True
+                )
+            )
+            lines.append(format_ctm(name, (interval for interval, *_ in own)))
+            rows += [(name, speaker, label, a, b, sure) for (a, b, label), speaker, sure in own]
+        (folder / f"{tier}s.ctm").write_text("".join(lines), "utf-8")
+        write_csv(_COLUMNS, rows, folder / f"{tier}s.csv")
+    write_csv(Check._fields, places_to_check(utterances, timed), folder / CHECKS)

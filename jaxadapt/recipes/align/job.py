@@ -1,0 +1,84 @@
+"""Time the words and phones of a corpus."""
+
+import contextlib
+import dataclasses
+from pathlib import Path
+from typing import Literal
+
+from ...corpus.inputs import CorpusLike, LexiconLike, ModelLike, as_corpus, describe, input_paths
+from ...corpus.transcripts import nothing_usable
+from ...corpus.unknown import report_unknown
+from ...errors import Skipped
+from ...io.corpus import by_speaker
+from ...io.output import staged
+from ...language.segments import Timed, TimedText
+from ...runtime.progress import Progress, silent, tracked
+from ...runtime.threads import parallel_map
+from .aligner import Aligner
+from .files import Check, places_to_check, write_timings
+
+
+@dataclasses.dataclass(frozen=True)
+class Aligned:
+    """What `align_corpus` found.
+
+    Attributes:
+        utterances: By id, the `words` and `phones` as (start, end, label), in seconds from the
+            start of the recording.
+        skipped: Why each of the other utterances was not aligned.
+        doubted: Those that were timed although their words do not seem to match the speech.
+        details: By id, the same with confidences, and with what the text or the speech lacks.
+        checks: The rows of `check.csv`: the places to listen to, the worst first.
+    """
+
+    utterances: dict[str, Timed]
+    skipped: Skipped
+    doubted: Skipped = dataclasses.field(default_factory=dict)
+    details: dict[str, TimedText] = dataclasses.field(default_factory=dict)
+    checks: list[Check] = dataclasses.field(default_factory=list)
+
+
+def align_corpus(
+    model: ModelLike,
+    data: CorpusLike,
+    out: str | Path | None = None,
+    *,
+    lexicon: LexiconLike = None,
+    add_words: LexiconLike = None,
+    adapt: Literal["none", "auto"] = "auto",
+    force: bool = False,
+    progress: Progress = silent,
+) -> Aligned:
+    """Find where each transcript's words and phones were said.
+
+    Args:
+        model: `en-us`, a model folder, or a loaded model.
+        data: A corpus in any layout, or utterances from `read_corpus`.
+        out: If given, a folder for a TextGrid per recording, and for CTM and CSV files.
+        lexicon: Takes the place of the model's own.
+        add_words: Pronunciations on top of the lexicon in use.
+        adapt: With `auto`, each speaker is adapted to and aligned again.
+        force: Write to `out` though it exists. Other files in it stay.
+        progress: Called with a task's name and total after each of its steps.
+    """
+    utterances = as_corpus(data)
+    aligner = Aligner(model, lexicon=lexicon, add_words=add_words, adapt=adapt)
+    inputs, speakers = (
+        input_paths(model, utterances, data, lexicon, add_words),
+        by_speaker(utterances),
+    )
+    found: dict[str, TimedText] = {}
+    skipped, doubted = Skipped(), Skipped()
+    with staged(Path(out), force, inputs) if out else contextlib.nullcontext() as folder:
+        done = parallel_map(aligner.speaker, speakers.values())
+        for own, lost, unsure in tracked(done, progress, "Aligning", len(speakers)):
+            found |= own
+            skipped |= lost
+            doubted |= unsure
+        if not (details := {u.id: found[u.id] for u in utterances if u.id in found}):
+            raise nothing_usable(describe(data), skipped)
+        if folder:
+            write_timings(utterances, details, folder)
+        report_unknown(aligner.model, utterances, Path(out) if out else None, folder)
+    timed = {name: Timed(own.words, own.phones) for name, own in details.items()}
+    return Aligned(timed, skipped, doubted, details, places_to_check(utterances, details))

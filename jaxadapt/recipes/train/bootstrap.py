@@ -1,0 +1,52 @@
+"""Long recordings cannot be cut without a model, so a small one is trained first."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+
+from ...errors import Skipped
+from ...io.audio import duration
+from ...io.corpus import Utterance
+from ...language.lexicon import Lexicon
+from ...language.tokens import Tokenized, read_text
+from ...model import Model
+from ..cutting import cut, usable_pieces
+
+_WHOLE, _END = 60.0, 20.0  # seconds: that a flat start can take; and taken from a recording's end
+_ENOUGH = 300.0  # of short utterances, for the small model
+_TRIES = 2  # of cutting and training anew, if there is less than that
+
+
+def _length(utterance: Utterance) -> float:
+    return (utterance.end or duration(utterance.path)) - utterance.start
+
+
+def _ends(u: Utterance, lexicon: Lexicon) -> Iterator[Utterance]:
+    """The first and last seconds, with as many words as an even pace would put there."""
+    tokens, length = read_text(u.text or "", lexicon), _length(u)
+    count = max(round(len(tokens) * _END / length), 1)
+    for offset, own in (0, tokens[:count]), (length - _END, tokens[-count:]):
+        start = u.start + offset
+        yield dataclasses.replace(
+            u, id=f"{u.id}@{start:.2f}", text=Tokenized(own), start=start, end=start + _END
+        )
+
+
+def short_utterances(
+    utterances: Sequence[Utterance],
+    lexicon: Lexicon,
+    train: Callable[[list[Utterance]], Model],
+    skipped: Skipped,
+) -> list[Utterance]:
+    """The corpus with its long and roughly timed utterances cut. `train` makes the small model."""
+    long = {u: None for u in utterances if u.text and not u.problem and _length(u) > _WHOLE}
+    if not (uncut := {*long, *(u for u in utterances if u.slack)}):
+        return list(utterances)
+    short = [dataclasses.replace(u, slack=0.0) for u in utterances if u not in long]
+    if sum(map(_length, short)) >= _ENOUGH or not long:
+        model = train(short)
+    else:
+        model = train([*short, *(end for u in long for end in _ends(u, lexicon))])
+        for _ in range(_TRIES):
+            pieces = (piece for own in cut(model, long, {}).values() for piece in own.pieces)
+            model = train([*short, *pieces])
+    return [u for u in utterances if u not in uncut] + usable_pieces(model, uncut, skipped)

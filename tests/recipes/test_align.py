@@ -1,0 +1,168 @@
+"""The aligner: its times, its doubts, whole recordings, timed transcripts and its files."""
+
+import csv
+import dataclasses
+
+import numpy as np
+import pytest
+import soundfile
+from numpy.testing import assert_allclose
+from praatio import textgrid
+
+import jaxadapt as ja
+from jaxadapt.cli.main import run
+from jaxadapt.io.output import file_names
+from jaxadapt.language.lexicon import Lexicon
+from jaxadapt.recipes.matching import match_words
+
+from .. import synthetic
+
+pytestmark = pytest.mark.optimised
+
+
+@pytest.fixture(scope="module")
+def aligner(tone_model):
+    return ja.Aligner(tone_model)
+
+
+def spoken(text, seed=0):
+    """The audio, and the seconds at which its phones begin and end."""
+    audio, labels = synthetic.say(np.random.default_rng(seed), text)
+    edges = 1 + np.flatnonzero(np.diff(labels))
+    return audio, edges[labels[edges] != 4] / 16000, edges[labels[edges - 1] != 4] / 16000
+
+
+def test_times_are_not_early(aligner):
+    audio, starts, ends = spoken(text := "bad ab dc cad " * 4)
+    phones = aligner(audio, text).phones
+    errors = np.subtract([x[:2] for x in phones], np.column_stack([starts, ends]))
+    assert abs(errors.mean()) < 0.003 and np.abs(errors).max() < 0.04
+
+
+def test_a_wrong_word_is_doubted_in_an_array_and_in_a_file(aligner, tmp_path):
+    audio, *_ = spoken("bad ab dc cad b ab")
+    soundfile.write(tmp_path / "a.wav", audio, 16000)
+    timed = aligner(audio, text := "bad ab ab cad b ab")
+    assert [sure < 0.5 for sure in timed.word_confidence] == [0, 0, 1, 0, 0, 0]
+    assert len(timed.phone_confidence) == len(timed.phones) and min(timed.phone_confidence) < 0.5
+    for other in aligner(tmp_path / "a.wav", text), aligner(audio.repeat(2), text, 32000):
+        assert_allclose(
+            [x.start for x in other.words][:2], [x.start for x in timed.words][:2], atol=0.02
+        )
+    assert [x.get_text() for x in ja.plot_alignment(audio, timed).texts] == text.split()
+    with pytest.raises(ja.InputError, match="transcript needs"):
+        aligner(audio[:2000], text)
+    with pytest.raises(ja.InputError, match="row of samples"):
+        aligner(np.zeros((9, 2)), text)
+
+
+@pytest.mark.parametrize(
+    ("untold", "unspoken"),
+    [((0, 0), (0, 0)), ((0, 300), (900, 2400)), ((400, 440), (0, 800)), ((2700, 3000), (5, 25))],
+)
+def test_words_are_found_across_long_gaps_of_either_kind(untold, unspoken):
+    """Fits are made up: the phone that is said has 0, and the others what wrong ones have."""
+    rng = np.random.default_rng(0)
+    ways = [tuple(rng.integers(40, size=rng.integers(2, 7))) for _ in range(3000)]
+    said = [i for i in range(3000) if not unspoken[0] <= i < unspoken[1]]
+    told = [i for i in range(3000) if not untold[0] <= i < untold[1]]
+    steps = np.concatenate([np.repeat([*ways[i], 40], 2) for i in said])
+    fits = -rng.uniform(0.4, 1.5, (len(steps), 43)).astype(np.float32)
+    fits[np.arange(len(steps)), steps] = 0
+    fits[:, 41] = np.maximum(fits[:, 40] - 0.05, -0.38)
+    fits[:, 42] = fits[:, 41] - 0.2
+    starts = dict(zip(said, np.cumsum([0, *(2 * len(ways[i]) + 2 for i in said)]), strict=False))
+    found = match_words(fits, [ways[i] for i in told], False)
+    timed = {told[word]: start for word, start, _ in found.words}
+    right = [abs(timed.get(i, -9) - starts[i]) <= 1 for i in set(said) & set(told)]
+    assert np.mean(right) > 0.998 and len(timed) - sum(right) <= 3
+    assert found.untold.sum() == pytest.approx(sum(2 * len(ways[i]) for i in range(*untold)), 0.05)
+
+
+def test_missing_sentence(data, tmp_path):
+    folder = data / "trouble/missing-sentence/data"
+    found = ja.align_corpus("en-us", folder, tmp_path / "out")
+    ref, gap, head, extra = (found.details[name] for name in ("ref", "gap", "head", "extra"))
+    for own, (start, end) in (gap, (10.3, 15.2)), (head, (0, 7)), (extra, (0, 0)):
+        expected = [x for x in ref.words if not start < (x.start + x.end) / 2 < end]
+        assert [x.label for x in own.words] == [x.label for x in expected]
+        assert (
+            np.mean(
+                [abs(a.start - b.start) <= 0.05 for a, b in zip(own.words, expected, strict=True)]
+            )
+            >= 0.95
+        )
+        assert_allclose([x[:2] for x in own.untranscribed], [(start, end)] * bool(end), atol=0.45)
+    assert [x.label for x in extra.unspoken] == ["this whole sentence was never read by anyone"]
+    assert "sentence" not in (tmp_path / "out/words.ctm").read_text()
+    assert {x.recording for x in found.checks[:3]} == {"gap", "head", "extra"}
+    with pytest.warns(ja.Notice, match="gap: left out 5 s of speech"):
+        report = ja.adapt_model(
+            "en-us",
+            [u for u in ja.read_corpus(folder) if u.id == "gap"],
+            tmp_path / "a",
+            method="map",
+        )
+    assert report["me"].seconds == pytest.approx(19.5, abs=1) and not report["me"].skipped
+
+
+def stamp(seconds, mark):
+    return f"00:00:{seconds:06.3f}".replace(".", mark)
+
+
+@pytest.mark.parametrize("kind", ["srt", "vtt", "TextGrid"])
+def test_rough_times_are_mended(kind, tone_model, tmp_path):
+    texts = ["bad ab dc cad b", "dc dc cad ab bad", "b cad bad dc ab"]
+    parts = [spoken(text, seed) for seed, text in enumerate(texts)]
+    edges = np.cumsum([0, *(len(audio) / 16000 for audio, *_ in parts)])
+    soundfile.write(tmp_path / "talk.wav", np.concatenate([audio for audio, *_ in parts]), 16000)
+    cues = [(a + 0.9, b + 0.9, text) for a, b, text in zip(edges, edges[1:], texts, strict=False)]
+    path = tmp_path / f"talk.{kind}"
+    if kind == "TextGrid":
+        grid = textgrid.Textgrid()
+        grid.addTier(textgrid.IntervalTier("ann", cues, 0, 20))
+        grid.save(str(path), "long_textgrid", True)
+    else:
+        mark, head, voice = (",", "", "") if kind == "srt" else (".", "WEBVTT\r\n\r\n", "<v ann>")
+        blocks = (
+            f"{n}\r\n{stamp(a, mark)} --> {stamp(b, mark)}\r\n{voice}<i>{x}</i>\r\n\r\n"
+            for n, (a, b, x) in enumerate(cues, 1)
+        )
+        path.write_bytes((head + "".join(blocks)).encode("utf-16"))
+    corpus = ja.read_corpus(tmp_path)
+    assert {u.speaker for u in corpus} == {tmp_path.name if kind == "srt" else "ann"}
+    found = ja.align_corpus(tone_model, corpus).utterances
+    for u, (_, starts, _), edge in zip(corpus, parts, edges, strict=False):
+        assert_allclose([x.start for x in found[u.id].phones], edge + starts, atol=0.05)
+    path.write_text("1\n00:00:01 -> soon\nbad\n")
+    assert f"talk.{kind}: not a whole" in ja.read_corpus(tmp_path)[0].problem
+
+
+def test_the_files(tone_model, tmp_path, capsys):
+    lexicon = synthetic.LEXICON | Lexicon({"=1+1": (("B",),)})
+    ja.save(dataclasses.replace(tone_model, lexicon=lexicon), tmp_path / "model")
+    for speaker, text in ("s1", "bad =1+1 dc cad"), ("s2", "bad b ab cad"):
+        (tmp_path / "data" / speaker).mkdir(parents=True)
+        soundfile.write(tmp_path / f"data/{speaker}/1.wav", spoken("bad b dc cad")[0], 16000)
+        (tmp_path / f"data/{speaker}/1.txt").write_text(text)
+    assert run(f"align {tmp_path}/model {tmp_path}/data {tmp_path}/out --adapt none".split()) == 0
+    assert "word in doubt" in capsys.readouterr().out
+    words, phones, checks = (
+        list(csv.reader((tmp_path / f"out/{x}.csv").read_text().splitlines()))
+        for x in ("words", "phones", "check")
+    )
+    assert words[0] == phones[0] == ["recording", "speaker", "label", "start", "end", "confidence"]
+    assert words[2][:3] == ["s1/1", "s1", "'=1+1"] and checks[1][:3] == ["s2/1", "s2", "ab"]
+    grid = textgrid.openTextgrid(str(tmp_path / "out/s1_1.TextGrid"), False)
+    assert grid.tierNames == ("words", "phones", "confidence")
+    assert_allclose(
+        [float(x.label) for x in grid.tiers[2].entries],
+        [float(row[5]) for row in words[1:5]],
+        atol=0.006,
+    )
+
+
+def test_a_hash_is_the_last_resort():
+    names = file_names(["a/1", "b/1", "b_1", "x" * 72, "y" * 300, "C", "c"], plain=True)
+    assert [names[name] for name in ("a/1", "b_1", "x" * 72)] == ["a_1", "b_1", "x" * 72]
+    assert len({name.casefold() for name in names.values()}) == 7 and len(names["y" * 300]) == 69
