@@ -58,6 +58,7 @@ from .features.noise import mix_noise as mix_noise
 from .features.noise import subtract_spectrum as subtract_spectrum
 from .features.rewarp import warp_log_jacobian as warp_log_jacobian
 from .grammar import Grammar as Grammar
+from .grammar import write_kaldi_alignments as write_kaldi_alignments
 from .hmm.alignment import Alignment as Alignment
 from .hmm.alignment import align_speech as align_speech
 from .hmm.expectation import Expectation as Expectation
@@ -89,6 +90,8 @@ from .io.audio import read_audio as read_audio
 from .io.corpus import Utterance as Utterance
 from .io.corpus import read_corpus as read_corpus
 from .io.features import read_features as read_features
+from .io.kaldi.archives import write_kaldi_transforms as write_kaldi_transforms
+from .io.models import export_model as export_model
 from .io.models import export_sphinx as export_sphinx
 from .io.models import load_model as load_model
 from .io.sphinx.mllr import read_mllr_matrix as read_mllr_matrix

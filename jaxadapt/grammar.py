@@ -16,6 +16,7 @@ from .hmm.graph import Graph
 from .hmm.search import BestPath
 from .hmm.survey import Sketch
 from .io.arpa import read_arpa
+from .io.kaldi.archives import write_alignments
 from .language.grammar import Language, bigram_network, phone_loop, sketch_network
 from .language.lexicon import Lexicon
 from .language.network import PAUSE, Network, expand
@@ -189,3 +190,16 @@ def _pronunciations(
         listed = " ".join(dropped[:20]) + " ..." * (len(dropped) > 20)
         notify(f"{source}: dropped {len(dropped)} words that the lexicon cannot say: {listed}")
     return known
+
+
+def write_kaldi_alignments(
+    paths: Mapping[str, tuple[Grammar, BestPath]], out: str | Path, *, force: bool = False
+) -> None:
+    """Write best paths by utterance, as the archive of transition ids that `ali-to-phones` takes.
+
+    Each comes with the grammar that it is a path through, whose model must be Kaldi's or MFA's.
+    """
+    if len(models := {grammar.model.topology: grammar.model for grammar, _ in paths.values()}) != 1:
+        raise InputError(f"{out}: expected paths of one model, not of {len(models)}")
+    own = {name: (grammar.network, path) for name, (grammar, path) in paths.items()}
+    write_alignments(next(iter(models.values())), own, out, force)

@@ -34,12 +34,15 @@ _IDENTIFYING = (
 )
 
 
-class SphinxOrigin(NamedTuple):
+class Origin(NamedTuple):
+    """Another toolkit's files, and the model that they held."""
+
+    toolkit: str
     files: Mapping[str, bytes]
     model: "Model"
 
     def __repr__(self) -> str:
-        return f"<SphinxOrigin: {' '.join(self.files)}>"
+        return f"<Origin in {self.toolkit}: {' '.join(self.files)}>"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -53,7 +56,7 @@ class Model:
         lexicon: The words' pronunciations.
         normalized: After speaker-adaptive training, the mixtures for features that have been
             through a speaker's fMLLR transform. `mixtures` is still for features as they come.
-        origin: For a model read from a Sphinx folder, its files. Those that still describe the
+        origin: For a model of another toolkit, its files. Those that still describe the
             model are written back byte for byte.
     """
 
@@ -62,7 +65,7 @@ class Model:
     topology: Topology
     lexicon: Lexicon
     normalized: Mixtures | None = None
-    origin: SphinxOrigin | None = None
+    origin: Origin | None = None
 
     def __post_init__(self) -> None:
         if (dim := feature_dim(self.frontend)) != self.mixtures.dim:
@@ -87,7 +90,7 @@ class Model:
         """The widths of the kinds of feature, for `structure_mask`. A projection mixes them all."""
         if self.frontend.projection is not None:
             return list(self.mixtures.streams)
-        kinds = feature_columns(self.frontend) // self.frontend.cepstra
+        kinds = feature_columns(self.frontend) // self.frontend.statics
         return [len(list(run)) for _, run in itertools.groupby(kinds)]
 
     @property
@@ -158,7 +161,7 @@ class Model:
         """A few phones that between them come nearest to all, for words that are unknown."""
         topology, mixtures = self.topology, jax.device_get(self.mixtures)
         spoken = [p for p in range(len(topology.phones)) if p not in topology.fillers]
-        states = topology.states[spoken, topology.states.shape[1] // 2]
+        states = topology.states[spoken, topology.spoken_arcs.any(1).sum() // 2]
         shares, own = (
             mixtures.per_dimension(mixtures.weights[states].mT),
             mixtures.codebooks[states],

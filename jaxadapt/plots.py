@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike, Float
 from .adapt.warp import WarpEstimate
 from .errors import import_extra
 from .features.frontend import Frontend
-from .features.spectrum import power_spectrum
+from .features.spectrum import spectra
 from .language.segments import TimedText
 
 Axes = Any  # matplotlib's, which is an extra
@@ -55,7 +55,7 @@ def plot_warp_path(
     """Each frame's warp over the spectrogram. `phones` are (start, end, label), in seconds."""
     axes, samples, path = _or_new(axes), np.asarray(audio), np.asarray(alphas)
     position = np.arange(len(path))
-    power = power_spectrum(frontend, samples, position, np.full_like(position, len(samples)))  # type: ignore[arg-type]
+    power, _ = spectra(frontend, samples, position, np.full_like(position, len(samples)))  # type: ignore[arg-type]
     decibels, top = 10 * np.log10(np.asarray(power).T + 1), frontend.sample_rate / 2000
     extent = 0, len(path) / frontend.frame_rate, 0, top
     floor = decibels.max() - 60

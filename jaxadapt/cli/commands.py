@@ -37,7 +37,7 @@ def adapt(
     """Make an adapted model for each speaker.
 
     Args:
-        model: en-us, or a model folder.
+        model: en-us, or a model's folder or zip.
         data: A Kaldi data folder, a Sphinx .fileids file, or a folder with a subfolder per speaker
             of audio files and .txt or .lab transcripts.
         out: The folder for the adapted models and report.json.
@@ -126,7 +126,7 @@ def decode(
     """Recognise speech, and print the error rate if it has transcripts.
 
     Args:
-        model: en-us, or a model folder.
+        model: en-us, or a model's folder or zip.
         data: A corpus, in any layout that adapt takes.
         out: The file for lines of 'utterance word word ...'.
         lexicon: Pronunciations to use in place of the model's own.
@@ -182,7 +182,7 @@ def align(
     """Time the words and phones of transcribed speech.
 
     Args:
-        model: en-us, or a model folder.
+        model: en-us, or a model's folder or zip.
         data: A corpus, in any layout that adapt takes.
         out: The folder for a TextGrid per recording, and for CTM and CSV files.
         lexicon: Pronunciations to use in place of the model's own.
@@ -221,7 +221,7 @@ def warp(
     """Find each speaker's frequency warp. A longer vocal tract gets a larger alpha.
 
     Args:
-        model: en-us, or a model folder.
+        model: en-us, or a model's folder or zip.
         data: A corpus, in any layout that adapt takes. It needs no transcripts.
         out: The file for lines of 'speaker alpha'.
         lexicon: Pronunciations to use in place of the model's own.
@@ -267,7 +267,7 @@ def bank(
     """Store many speakers' statistics, to adapt to a new speaker from one utterance.
 
     Args:
-        model: en-us, or a model folder.
+        model: en-us, or a model's folder or zip.
         data: Transcribed speech of many speakers, in any layout that adapt takes.
         out: The folder for the bank.
         lexicon: Pronunciations to use in place of the model's own.

@@ -65,6 +65,9 @@ def adapted(reports: Mapping[str, "SpeakerReport"], out: Path) -> None:
         terminal.prose("\nNext, give PocketSphinx a speaker's folder as its model:")
         words = f", dict={str(folder / 'lexicon.dic')!r}" * (folder / "lexicon.dic").exists()
         terminal.say(f"  Decoder(hmm={str(folder)!r}{words})")
+    elif (archive := folder.with_name(f"{folder.name}.zip")).exists():
+        terminal.prose("\nNext, give MFA a speaker's zip as its acoustic model:")
+        terminal.say(f"  mfa align DATA DICTIONARY {shlex.quote(str(archive))} OUT")
     else:
         terminal.prose("\nNext, recognise with a speaker's model:")
         terminal.say(f"  jaxadapt decode {shlex.quote(str(folder))} DATA words.txt")

@@ -144,13 +144,14 @@ def _normalize_speaker(frontend: Frontend, items: list[tuple[Utterance, Features
     if not len(frames):
         frames = np.zeros_like(frames, shape=(1, *frames.shape[1:]))
     audible = (frames.reshape(len(frames), -1, len(columns))[:, 0, columns == 0] >= 0).all(1)
-    static = columns < frontend.cepstra
+    audible |= frontend.conventions != "sphinx"
+    static = columns < (frontend.cepstra if frontend.conventions == "htk" else frontend.statics)
     mean = (frames[audible] if audible.any() else frames).mean(0) * static
-    spread = np.ones((*mean.shape[:-1], frontend.cepstra), np.float32)
+    spread = np.ones((*mean.shape[:-1], frontend.statics), np.float32)
     if frontend.normalize_variance:
         spread[..., columns[static]] = np.sqrt(((frames - mean)[..., static] ** 2).mean(0) + 1e-10)
     own: Iterable[Features] = (
-        (x - mean) / spread[..., columns % frontend.cepstra] for _, x in items
+        (x - mean) / spread[..., columns % frontend.statics] for _, x in items
     )
     if frontend.projection is not None:
         own = transformed(FeatureTransform.linear(frontend.projection), own)

@@ -67,8 +67,11 @@ def pack(
 def states_needed(network: Network, topology: Topology) -> int:
     """The width of a window that holds all of a network's graph, with its junctions."""
     ways = np.bincount(network.arcs[:, 1].astype(np.intp) + network.junctions)
-    ways *= topology.allowed[:, -1].sum()
+    ways *= topology.exits
     first = np.sum(-(-ways[ways > 1] // JUNCTION_WIDTH)) + network.junctions
+    if topology.allowed.sum() > topology.spoken_arcs.sum():  # arcs within silence need some too
+        quiet = np.isin(topology.unit_phones[network.units], list(topology.fillers))
+        first += quiet.sum() * topology.states.shape[1]
     later = np.sum(ways[ways > JUNCTION_WIDTH] // JUNCTION_WIDTH) + network.junctions
     states = len(network.units) * topology.states.shape[1]
     return max(states, *np.multiply((first, later), STATES_PER_JUNCTION).tolist())

@@ -122,7 +122,7 @@ def batch_speakers(
     with a length of 0, and a `Notice` says why. Every speaker is padded to the most talkative.
 
     Args:
-        model: `en-us`, a model folder, or a loaded model.
+        model: `en-us`, a model's folder or zip, or a loaded model.
         corpus: A corpus in any layout, or utterances from `read_corpus`.
         lexicon: Takes the place of the model's own.
         add_words: Pronunciations on top of the lexicon in use.

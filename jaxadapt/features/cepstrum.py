@@ -141,17 +141,26 @@ def lpc_cepstrum(
     power: Float[Array, "frames bins"], alpha: Alpha, order: int, poles: int = 16
 ) -> Float[Array, "frames order+1"]:
     """The cepstrum of an all-pole fit by the autocorrelation method, warped by `alpha`."""
-    omega, weights = _grid(power)
-    cosines = _cosines(omega, poles + 1)
-    sines = jnp.sin(jnp.outer(jnp.arange(1, poles + 1, dtype=omega.dtype), omega))
-    power, (alpha,) = _positive(power), like(power, alpha)
+    return all_pole_cepstrum(power, alpha, order, poles, power.shape[-1])
+
+
+def all_pole_cepstrum(
+    power: Float[Array, "frames bins"], alpha: Alpha, order: int, poles: int, points: int
+) -> Float[Array, "frames order+1"]:
+    """`lpc_cepstrum`, with the fit read at so many `points`."""
+    power, (alpha,), (omega, weights) = _positive(power), like(power, alpha), _grid(power)
     # A trace of white noise keeps the fit to a pure tone stable.
     power += 10 * jnp.finfo(power.dtype).eps * power.mean(1, keepdims=True)
-    lags = einsum("tb,mb->tm", power, cosines * weights[None])
+    lags = einsum("tb,mb->tm", power, _cosines(omega, poles + 1) * weights[None])
     i, j = np.indices((poles, poles))
     taps = jax.lax.map(lambda r: _solve(r[abs(i - j)], r[1:]), lags, batch_size=_BLOCK)
-    inverse = (1 - einsum("tm,mb->tb", taps, cosines[1:])) ** 2 + einsum(
-        "tm,mb->tb", taps, sines
-    ) ** 2
-    gain = einsum("tb,b->t", power * inverse, weights)
-    return _warped_cepstrum(jnp.log(gain[:, None]) - jnp.log(inverse + 1e-12), alpha, order)
+
+    def inverse(points: int) -> Float[Array, "frames points"]:
+        angles = np.outer(np.arange(1, poles + 1), np.linspace(0, np.pi, points))
+        real, imaginary = (
+            einsum("tm,mb->tb", taps, x) for x in like(taps, np.cos(angles), np.sin(angles))
+        )
+        return (1 - real) ** 2 + imaginary**2
+
+    gain = einsum("tb,b->t", power * inverse(len(omega)), weights)
+    return _warped_cepstrum(jnp.log(gain[:, None]) - jnp.log(inverse(points) + 1e-12), alpha, order)

@@ -1,5 +1,7 @@
 """From cepstra to feature vectors: normalisation and differences, utterance by utterance."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -31,7 +33,11 @@ def layout_streams(layout: str, cepstra: int) -> list[list[int]]:
 
 
 def feature_columns(frontend: Frontend) -> Int[np.ndarray, " columns"]:
-    columns = np.concatenate(layout_streams(frontend.layout, frontend.cepstra))
+    kinds = {"regression": len(frontend.context), "neighbours": sum(frontend.context)}
+    if frontend.layout in kinds:
+        columns = np.arange(frontend.statics * (1 + kinds[frontend.layout]))
+    else:
+        columns = np.concatenate(layout_streams(frontend.layout, frontend.statics))
     return columns if frontend.columns is None else columns[list(frontend.columns)]
 
 
@@ -42,6 +48,12 @@ def feature_dim(frontend: Frontend) -> int:
 def splicing(cepstra: int) -> Float[np.ndarray, "9*cepstra 9*cepstra"]:
     """The matrix that takes nine frames in a row to the `spliced` layout."""
     return np.kron(np.stack(_blocks(lambda offset: np.eye(9)[4 + offset], True)), np.eye(cepstra))
+
+
+def neighbouring(before: int, after: int) -> Float[np.ndarray, "frames frames"]:
+    """The matrix that takes the kinds of the `neighbours` layout to plain frames in a row."""
+    rows = np.eye(before + after + 1)
+    return np.insert(rows[1:] + rows[0], before, rows[0], 0)
 
 
 def _blocks(at: Callable[[int], Any], spliced: bool) -> list[Any]:
@@ -70,10 +82,43 @@ def normalize(
         return divide(total[first], size[first], otherwise)
 
     # Sphinx leaves frames of digital silence, which have c0 < 0, out of the mean.
-    cepstra -= mean(cepstra, real & (cepstra[:, :1] >= 0), mean(cepstra, real, 0.0))
+    audible = real & (cepstra[:, :1] >= 0) if frontend.conventions == "sphinx" else real
+    cepstra -= mean(cepstra, audible, mean(cepstra, real, 0.0))
     if frontend.normalize_variance:
         cepstra *= jax.lax.rsqrt(mean(cepstra**2, real, 1.0) + 1e-10)
     return cepstra
+
+
+def log_energy(
+    frontend: Frontend,
+    energy: Float[Array, " frames"],
+    position: Int[Array, " frames"],
+    count: Int[Array, " frames"],
+    one_speaker: bool,
+) -> Float[Array, "frames 1"]:
+    """Kaldi takes its mean out with that of the cepstra. HTK does not, but may go by its peak."""
+    values = jnp.log(jnp.maximum(energy, np.finfo(np.float32).eps.item()))
+    if frontend.energy_range:
+        (scale, decibels), first = frontend.energy_range, jnp.arange(len(values)) - position
+        peaks = jax.ops.segment_max(jnp.where(position < count, values, -1e3), first, len(first))
+        values = 1 - scale * jnp.minimum(peaks[first] - values, decibels * math.log(10) / 10)
+    if frontend.normalize_mean == "none" or frontend.conventions == "htk":
+        return values[:, None]
+    return normalize(frontend, values[:, None], position, count, one_speaker)
+
+
+def _regressions(
+    frontend: Frontend, statics: Array, at: Callable[[int, Array], Array]
+) -> list[Array]:
+    """At an utterance's ends HTK repeats the deltas of each order, and Kaldi only the statics."""
+    blocks, taps = [statics], np.ones(1)
+    for reach in frontend.context:
+        slope = np.arange(-reach, reach + 1) / np.sum(np.arange(-reach, reach + 1) ** 2)
+        htk = frontend.conventions == "htk"
+        source, taps = (blocks[-1], slope) if htk else (statics, np.convolve(taps, slope))
+        terms = (w * at(i - len(taps) // 2, source) for i, w in enumerate(taps.tolist()) if w)
+        blocks.append(functools.reduce(jnp.add, terms))
+    return blocks
 
 
 def add_dynamics(
@@ -85,10 +130,16 @@ def add_dynamics(
     """Append differences, repeating an utterance's first and last frame beyond its ends."""
     first = jnp.arange(len(cepstra)) - position
 
-    def at(offset: int) -> Float[Array, "frames cepstra"]:
-        return cepstra[first + jnp.clip(position + offset, 0, jnp.maximum(count - 1, 0))]
+    def at(offset: int, values: Array = cepstra) -> Float[Array, "frames cepstra"]:
+        return values[first + jnp.clip(position + offset, 0, jnp.maximum(count - 1, 0))]
 
-    blocks = _blocks(at, frontend.layout == "spliced")
+    if frontend.layout == "regression":
+        blocks = _regressions(frontend, cepstra, at)
+    elif frontend.layout == "neighbours":
+        before, after = frontend.context
+        blocks = [cepstra, *(at(i) - cepstra for i in range(-before, after + 1) if i)]
+    else:
+        blocks = _blocks(at, frontend.layout == "spliced")
     features = jnp.concatenate(blocks, 1)[:, feature_columns(frontend)]
     if frontend.projection is not None:
         features = einsum("tc,dc->td", features, frontend.projection)

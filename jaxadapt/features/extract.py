@@ -15,11 +15,11 @@ from .._checks import (
 )
 from .allpass import Alpha
 from .cepstrum import lpc_cepstrum, mel_cepstrum
-from .dynamics import add_dynamics, normalize
+from .dynamics import add_dynamics, log_energy, normalize
 from .frontend import Frontend
 from .mfcc import mel_frequency_cepstra
 from .noise import quiet_spectrum, subtract_spectrum
-from .spectrum import power_spectrum
+from .spectrum import spectra
 
 _POWER_FLOOR = 1e-2  # far below the rounding noise of 16-bit samples
 
@@ -33,11 +33,11 @@ def extract_packed(
     alpha: Alpha | None = None,
     one_speaker: bool = False,
 ) -> Float[Array, "frames dim"]:
-    """Features of utterances laid end to end, as `power_spectrum` describes them.
+    """Features of utterances laid end to end, as `spectra` describes them.
 
     If they are all of `one_speaker`, a speaker's mean can be taken over them.
     """
-    power = power_spectrum(frontend, audio, position, length)
+    power, energy = spectra(frontend, audio, position, length)
     count = jnp.asarray(frontend.frames(length))
     if rule := frontend.subtraction:
         noise = quiet_spectrum(power, position, count) if rule.noise is None else rule.noise
@@ -47,7 +47,7 @@ def extract_packed(
         frontend.cepstra - 1,
     )
     check_shape("alpha", alpha)
-    if frontend.analysis == "mfcc":
+    if frontend.analysis in ("mfcc", "plp"):
         cepstra = mel_frequency_cepstra(frontend, power, alpha, position == 0)
     elif frontend.analysis == "melcep":
         cepstra = mel_cepstrum(power + _POWER_FLOOR, alpha, order)
@@ -55,6 +55,9 @@ def extract_packed(
         cepstra = lpc_cepstrum(power + _POWER_FLOOR, alpha, order, frontend.poles)
     if frontend.normalize_mean != "none":
         cepstra = normalize(frontend, cepstra, position, count, one_speaker)
+    if frontend.energy != "none":
+        own = log_energy(frontend, energy, position, count, one_speaker)
+        cepstra = jnp.concatenate([cepstra, own], 1)
     return add_dynamics(frontend, cepstra, position, count)
 
 
@@ -92,4 +95,4 @@ def noise_spectrum(frontend: Frontend, noise: Float[Array, " samples"]) -> Float
     """The mean power of a recording of noise alone, at the level it has under the speech."""
     _check_samples("noise", noise)
     position = jnp.arange(max(frontend.frames(len(noise)) - 1, 1))
-    return power_spectrum(frontend, noise, position, jnp.full_like(position, len(noise))).mean(0)
+    return spectra(frontend, noise, position, jnp.full_like(position, len(noise)))[0].mean(0)

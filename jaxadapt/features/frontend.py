@@ -1,6 +1,6 @@
 """The settings that turn audio into features."""
 
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,18 +17,19 @@ def _setting(default: Any) -> Any:
 class Frontend(eqx.Module):
     """How audio becomes features. The defaults are the MFCCs of SphinxTrain's recipe.
 
-    The settings from `filters` to `cosine_transform`, and `lifter`, belong to MFCCs alone.
+    The settings from `filters` to `cosine_transform`, and `lifter`, belong to MFCCs and PLP alone.
 
     Attributes:
-        analysis: Mel-frequency cepstra, mel-cepstral analysis, or LPC cepstra.
+        analysis: Mel-frequency cepstra, mel-cepstral analysis, LPC cepstra, or HTK's PLP.
         alpha: The all-pass warp that is used when no other is asked for. Mel-cepstral analysis
             gets its mel scale from this, and has none at 0: `Frontend.mel_cepstral` sets it.
         sample_rate: In Hz.
         frame_rate: Frames per second.
-        window_seconds: The length of the Hamming window.
+        window_seconds: The length of the window.
         fft_size: A power of two that holds the window.
         pre_emphasis: The coefficient of the first-difference filter.
-        dither: Whether to add half a bit of noise. It is the same noise in every run.
+        dither: Whether to add half a bit of noise. It is the same noise in every run. By the
+            conventions of Kaldi and HTK it goes only on digital silence.
         remove_dc: Whether to take each frame's mean out.
         filters: The number of triangular mel filters.
         lowest_hz: The lower edge of the first filter.
@@ -37,19 +38,31 @@ class Frontend(eqx.Module):
         unit_area: Whether filters have area 1; otherwise they have height 1.
         remove_noise: Whether to apply Sphinx's noise suppression to the filter energies.
         cosine_transform: The scaling of the cosine transform.
-        poles: The order of linear prediction, for LPC cepstra.
+        poles: The order of linear prediction, for LPC cepstra and PLP.
         cepstra: The number of cepstra, c0 included.
         lifter: The length of the sine lifter, or 0 for none.
         normalize_mean: Whose mean cepstrum is subtracted. Given one utterance alone, the
             speaker's mean is the utterance's.
         normalize_variance: Whether to scale cepstra to unit variance as well.
         layout: Which differences of the cepstra are appended, by Sphinx's name for the layout.
+            `regression` is the deltas of Kaldi and HTK, and `neighbours` has the differences from
+            the frames around.
         columns: If given, the features are these columns of the layout, in this order.
         projection: If given, a matrix (from LDA, say) that the features are multiplied by.
         subtraction: If given, noise is subtracted from the power spectra before the analysis.
+        conventions: Whose way is followed in what no other setting covers. Kaldi and HTK take only
+            whole frames, emphasise within each, and have filters that are triangles in mels.
+        centred: Whether frame i is centred on hop i, with the audio mirrored at its ends.
+        window_shape: `povey` is Hann's to the power 0.85.
+        magnitude: Whether the filters sum magnitudes, and not powers.
+        energy: Appends a frame's log energy to its cepstra, from before or after the window.
+        energy_range: If given, the energy is `1 - scale * (its utterance's peak - energy)`, at
+            most so many decibels below the peak: HTK's ESCALE and SILFLOOR.
+        context: For `regression`, the frames on each side for each order of delta. For
+            `neighbours`, the frames before and after.
     """
 
-    analysis: Literal["mfcc", "melcep", "lpcc"] = _setting("mfcc")
+    analysis: Literal["mfcc", "melcep", "lpcc", "plp"] = _setting("mfcc")
     alpha: float = _setting(0.0)
     sample_rate: int = _setting(16000)
     frame_rate: int = _setting(100)
@@ -76,9 +89,23 @@ class Frontend(eqx.Module):
         default=None, kw_only=True
     )
     subtraction: Subtraction | None = eqx.field(default=None, kw_only=True)
+    conventions: Literal["sphinx", "kaldi", "htk"] = _setting("sphinx")
+    centred: bool = _setting(False)
+    window_shape: Literal["hamming", "hann", "povey", "rectangular"] = _setting("hamming")
+    magnitude: bool = _setting(False)
+    energy: Literal["none", "raw", "windowed"] = _setting("none")
+    energy_range: tuple[float, float] | None = _setting(None)
+    context: tuple[int, ...] = _setting((2, 2))
 
     def __check_init__(self) -> None:
-        if self.analysis not in ("mfcc", "melcep", "lpcc"):
+        for name in "conventions", "window_shape", "energy":
+            if (value := getattr(self, name)) not in get_args(Frontend.__annotations__[name]):
+                raise ValueError(f"the {name} '{value}' is not implemented")
+        if len(self.context) > 4 or not all(
+            (self.layout == "regression") <= n <= 50 for n in self.context
+        ):
+            raise ValueError(f"the context {self.context} is out of range")
+        if self.analysis not in ("mfcc", "melcep", "lpcc", "plp"):
             raise ValueError(f"the analysis '{self.analysis}' is not implemented")
         if not (abs(self.alpha) < 1 and 0 < self.poles < self.window):
             raise ValueError(f"alpha {self.alpha} or {self.poles} poles are out of range")
@@ -119,7 +146,7 @@ class Frontend(eqx.Module):
     @property
     def hop(self) -> int:
         """Samples from one frame to the next."""
-        return int(self.sample_rate / self.frame_rate + 0.5)
+        return int(self.sample_rate / self.frame_rate + 0.5 * (self.conventions == "sphinx"))
 
     @property
     def window(self) -> int:
@@ -129,11 +156,17 @@ class Frontend(eqx.Module):
     @property
     def delay(self) -> float:
         """A frame stands for one hop at its window's centre, which begins so many seconds in."""
-        return (self.window - self.hop) / 2 / self.sample_rate
+        return 0.0 if self.centred else (self.window - self.hop) / 2 / self.sample_rate
+
+    @property
+    def statics(self) -> int:
+        """The cepstra, and the energy if there is one."""
+        return self.cepstra + (self.energy != "none")
 
     def frames(self, samples: int | Array) -> int | Array:
-        """How many frames `samples` samples give: the whole ones, and one more for the rest."""
+        """How many frames `samples` samples give: whole ones, and in Sphinx one for the rest."""
         where: Any = jnp.where if isinstance(samples, Array) else np.where
         whole = where(samples >= self.window, 1 + (samples - self.window) // self.hop, 0)
-        frames = whole + where(samples > 0, 1, 0)
+        frames = whole + where(samples > 0, int(self.conventions == "sphinx"), 0)
+        frames = (samples + self.hop // 2) // self.hop if self.centred else frames
         return int(frames) if isinstance(samples, int) else frames

@@ -1,4 +1,4 @@
-"""Mel-frequency cepstra from power spectra, with Sphinx's filters and scaling."""
+"""Cepstra from mel filters: MFCCs and PLP, as Sphinx, Kaldi and HTK make them."""
 
 import functools
 
@@ -9,10 +9,12 @@ from jaxtyping import Array, Bool, Float
 
 from .._arrays import einsum
 from .allpass import Alpha, allpass_compose, allpass_frequency, allpass_slope
+from .cepstrum import all_pole_cepstrum
 from .denoise import suppress_noise
 from .frontend import Frontend
 
-_ENERGY_FLOOR = 1e-4
+_FLOORS = {"sphinx": 1e-4, "kaldi": 2.0**-23, "htk": 1.0}  # of the filters' energies
+_COMPRESSION, _FINE = 0.33, 129  # PLP's exponent, and the points at which its fit is read
 
 
 def _corners(frontend: Frontend) -> Float[np.ndarray, " filters+2"]:
@@ -31,8 +33,12 @@ def mel_filters(frontend: Frontend) -> Float[np.ndarray, "bins filters"]:
     corners, spacing = _corners(frontend), frontend.sample_rate / frontend.fft_size
     low, centre, high = corners[:-2], corners[1:-1], corners[2:]
     hz = spacing * np.arange(frontend.fft_size // 2 + 1)[:, None]
+    if frontend.conventions == "htk":  # it leaves out bins within half a step of the band's ends
+        hz = np.where((hz > low[0] + spacing / 2) & (hz <= high[-1] - spacing / 2), hz, 0)
+    if frontend.conventions != "sphinx":
+        hz, low, centre, high = (np.log(700 + x) for x in (hz, low, centre, high))
     filters = np.minimum((hz - low) / (centre - low), (high - hz) / (high - centre)).clip(0)
-    filters[-1] = 0  # Sphinx never reads the Nyquist bin
+    filters[-1] = 0  # no toolkit reads the Nyquist bin
     return filters * 2 / (high - low) if frontend.unit_area else filters
 
 
@@ -89,9 +95,26 @@ def _cosines(frontend: Frontend) -> Float[np.ndarray, "filters cepstra"]:
         basis *= np.sqrt(2 / count)
     if frontend.cosine_transform == "dct":
         basis[:, 0] /= np.sqrt(2)
-    if frontend.lifter:
-        basis *= 1 + frontend.lifter // 2 * np.sin(np.pi * order / frontend.lifter)
-    return basis
+    return basis * _lifter(frontend)
+
+
+def _lifter(frontend: Frontend) -> Float[np.ndarray, " cepstra"]:
+    length, order = frontend.lifter, np.arange(frontend.cepstra)
+    half = length // 2 if frontend.conventions == "sphinx" else length / 2
+    return 1 + half * np.sin(np.pi * order / (length or 1))
+
+
+def _perceptual(
+    frontend: Frontend, energies: Float[Array, "frames filters"]
+) -> Float[Array, "frames cepstra"]:
+    """Hermansky's PLP: an all-pole fit to the filters, weighted for loudness and compressed."""
+    square = _corners(frontend)[1:-1] ** 2
+    loudness = (square / (square + 1.6e5)) ** 2 * (square + 1.44e6) / (square + 9.61e6)
+    heard = (energies * jnp.asarray(loudness, energies.dtype)[None]) ** _COMPRESSION
+    heard = jnp.pad(heard, [(0, 0), (1, 1)], "edge")
+    cepstra = all_pole_cepstrum(heard, 0.0, frontend.cepstra - 1, frontend.poles, _FINE)
+    scales = np.r_[2, _lifter(frontend)[1:]]  # c0 is the log of the power's gain
+    return cepstra * jnp.asarray(scales, cepstra.dtype)[None]
 
 
 def mel_frequency_cepstra(
@@ -100,8 +123,14 @@ def mel_frequency_cepstra(
     alpha: Float[Array, ""],
     restart: Bool[Array, " frames"],
 ) -> Float[Array, "frames cepstra"]:
-    energies = einsum("tb,bf->tf", power, _warped_filters(frontend, alpha))
+    values = jnp.sqrt(power + 1e-12) if frontend.magnitude else power
+    energies = einsum("tb,bf->tf", values, _warped_filters(frontend, alpha))
     if frontend.remove_noise:
         energies = suppress_noise(energies, restart)
-    cosines = jnp.asarray(_cosines(frontend), power.dtype)
-    return einsum("tf,fc->tc", jnp.log(energies + _ENERGY_FLOOR), cosines)
+    floor = _FLOORS[frontend.conventions]
+    energies = (
+        energies + floor if frontend.conventions == "sphinx" else jnp.maximum(energies, floor)
+    )
+    if frontend.analysis == "plp":
+        return _perceptual(frontend, energies)
+    return einsum("tf,fc->tc", jnp.log(energies), jnp.asarray(_cosines(frontend), power.dtype))

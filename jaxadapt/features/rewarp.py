@@ -20,11 +20,12 @@ from .mfcc import warp_mfcc
 
 def _by_column(frontend: Frontend, alpha: Alpha) -> Float[Array, "columns columns"]:
     order = frontend.cepstra - 1
-    if frontend.analysis == "mfcc":
+    if frontend.analysis in ("mfcc", "plp"):
         matrix = warp_mfcc(frontend, alpha)
     else:
         matrix = allpass_matrix(allpass_compose(-frontend.alpha, alpha), order, order)
-    kind, cepstrum = np.divmod(feature_columns(frontend), frontend.cepstra)
+    matrix = jnp.eye(frontend.statics, dtype=matrix.dtype).at[: order + 1, : order + 1].set(matrix)
+    kind, cepstrum = np.divmod(feature_columns(frontend), frontend.statics)
     return jnp.where(np.equal.outer(kind, kind), matrix[np.ix_(cepstrum, cepstrum)], 0)
 
 

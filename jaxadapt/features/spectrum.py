@@ -13,13 +13,56 @@ _DITHER_PERIOD = 65537
 _BLOCK = 256  # frames; packed speech goes through in such blocks, which stay in a core's cache
 
 
-def power_spectrum(
+def _window(frontend: Frontend) -> Float[np.ndarray, " window"]:
+    hann, hamming = np.hanning(frontend.window), np.hamming(frontend.window)
+    shapes = {"hamming": hamming, "hann": hann, "povey": hann**0.85, "rectangular": hann**0}
+    return shapes[frontend.window_shape]
+
+
+def _sphinx_frame(
+    frontend: Frontend, padded: Array, start: Array, position: Array, length: Array
+) -> tuple[Array, Array]:
+    """A frame before and after the emphasis, which takes one sample more on its left."""
+    sample = frontend.hop * position + jnp.arange(-1, frontend.window)
+    inside = (sample >= 0) & (sample < length)
+    x = FULL_SCALE * jnp.where(inside, jax.lax.dynamic_slice(padded, [start], [len(sample)]), 0)
+    if frontend.dither:
+        noise = jnp.asarray(np.random.default_rng(0).random(_DITHER_PERIOD) < 0.25)
+        x += (inside & noise[sample % _DITHER_PERIOD]).astype(x.dtype)
+    y = jnp.where(inside[1:], x[1:] - frontend.pre_emphasis * x[:-1], 0)
+    return x[1:], y - y.mean() if frontend.remove_dc else y
+
+
+def _own_frame(
+    frontend: Frontend, padded: Array, start: Array, position: Array, length: Array
+) -> tuple[Array, Array]:
+    """The same, where each frame is treated on its own."""
+    hop, window = frontend.hop, frontend.window
+    sample = hop * position + jnp.arange(window)
+    if frontend.centred:
+        sample += hop // 2 - window // 2
+        sample = jnp.where(
+            sample < 0, -1 - sample, jnp.minimum(sample, 2 * length - 1 - sample)
+        ).clip(0)
+        x = padded[1 + start - hop * position + sample]
+    else:
+        x = jax.lax.dynamic_slice(padded, [start + 1], [window])
+    x = FULL_SCALE * jnp.where(sample < length, x, 0)
+    if frontend.dither:
+        noise = jnp.asarray(np.random.default_rng(0).normal(size=_DITHER_PERIOD), x.dtype)
+        own = jax.lax.dynamic_slice(noise, [hop * position % (_DITHER_PERIOD - window)], [window])
+        x = jnp.where((x == 0).all(), own, x)
+    x = x - x.mean() if frontend.remove_dc else x
+    return x, x - frontend.pre_emphasis * jnp.concatenate([x[:1], x[:-1]])
+
+
+def spectra(
     frontend: Frontend,
     audio: Float[Array, " samples"],
     position: Int[Array, " frames"],
     length: Int[Array, " frames"],
-) -> Float[Array, "frames bins"]:
-    """The spectrum of each hop of `audio`.
+) -> tuple[Float[Array, "frames bins"], Float[Array, " frames"]]:
+    """The power spectrum and the energy of each hop of `audio`.
 
     Args:
         frontend: The settings.
@@ -27,24 +70,16 @@ def power_spectrum(
         position: Each frame's number within its utterance.
         length: The number of samples in each frame's utterance.
     """
-    hop, window = frontend.hop, frontend.window
-    # A frame takes one sample more on its left, for the pre-emphasis.
-    padded = jnp.pad(audio, (1, window + hop))
+    padded = jnp.pad(audio, (1, frontend.window + frontend.hop))
+    cut = _sphinx_frame if frontend.conventions == "sphinx" else _own_frame
 
-    def one(frame: tuple[Array, Array, Array]) -> Float[Array, " bins"]:
-        start, position, length = frame
-        sample = hop * position + jnp.arange(-1, window)
-        inside = (sample >= 0) & (sample < length)
-        x = FULL_SCALE * jnp.where(inside, jax.lax.dynamic_slice(padded, [start], [window + 1]), 0)
-        if frontend.dither:
-            noise = jnp.asarray(np.random.default_rng(0).random(_DITHER_PERIOD) < 0.25)
-            x += (inside & noise[sample % _DITHER_PERIOD]).astype(x.dtype)
-        x = jnp.where(inside[1:], x[1:] - frontend.pre_emphasis * x[:-1], 0)
-        x = x - x.mean() if frontend.remove_dc else x
-        spectrum = jnp.fft.rfft(x * jnp.asarray(np.hamming(window), x.dtype), frontend.fft_size)
-        return spectrum.real**2 + spectrum.imag**2
+    def one(frame: tuple[Array, Array, Array]) -> tuple[Float[Array, " bins"], Float[Array, ""]]:
+        raw, x = cut(frontend, padded, *frame)
+        x *= jnp.asarray(_window(frontend), x.dtype)
+        spectrum, whole = jnp.fft.rfft(x, frontend.fft_size), raw if frontend.energy == "raw" else x
+        return spectrum.real**2 + spectrum.imag**2, jnp.sum(whole**2)
 
-    frames = hop * jnp.arange(len(position)), position, length
+    frames = frontend.hop * jnp.arange(len(position)), position, length
     if len(position) % _BLOCK or len(position) <= _BLOCK:
         return jax.vmap(one)(frames)
     return jax.lax.map(one, frames, batch_size=_BLOCK)

@@ -256,8 +256,8 @@ class _Passes:
 
 
 def _fitted(speech: Speech, width: int) -> int:
-    """A window of whole phones, no larger than the graphs need."""
-    width = min(width, speech.most_states)
+    """A window of whole phones, no larger than the graphs need. `width` is for phones of three."""
+    width = min(width * max(speech.phone_states, 3) // 3, speech.most_states)
     return min(width + -width % speech.phone_states, len(speech.graph.loops))
 
 

@@ -3,6 +3,7 @@
 The number of blocks is a traced loop bound, so states that are not wanted cost nothing.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -19,19 +20,24 @@ T = TypeVar("T")
 Terms = Float[Array, "streams terms frames"]
 
 _BLOCK_GAUSSIANS = 256  # when states have a codebook each
+_LARGEST, _NARROWEST = 64, 6  # states in a block; and components
 
 
 class _Block(NamedTuple):
     slots: Int[Array, " members"]  # places in the list of states; beyond its end for padding
     states: Int[Array, " members"]
     codebooks: Int[Array, " #members"]
+    used: slice  # of the components; the rest have no weight
 
     def of(self, model: Natural) -> Natural:
-        return Natural(model.coefficients[self.codebooks], model.weights[self.states])
+        return Natural(
+            model.coefficients[self.codebooks, :, self.used],
+            model.weights[self.states, :, self.used],
+        )
 
     def add(self, sums: Natural, own: Natural) -> Natural:
-        coefficients = sums.coefficients.at[self.codebooks].add(own.coefficients)
-        return Natural(coefficients, sums.weights.at[self.states].add(own.weights))
+        coefficients = sums.coefficients.at[self.codebooks, :, self.used].add(own.coefficients)
+        return Natural(coefficients, sums.weights.at[self.states, :, self.used].add(own.weights))
 
 
 def _over_blocks(
@@ -44,23 +50,34 @@ def _over_blocks(
 ) -> T:
     """Fold `visit` over the wanted states. At least `members` of a shared codebook go at once."""
     count, (books, components, _) = len(states), mixtures.means.shape
-    if shared := len(mixtures.codebooks) >= 2 * books:
-        size = min(max(members, 1 << (count // books).bit_length()), 64)
-    else:
-        size = min(max(2, _BLOCK_GAUSSIANS // (components * len(mixtures.streams))), 16)
-    kinds, beyond = (mixtures.codebooks[states], books) if shared else (0, 1)
+    shared = len(mixtures.codebooks) >= 2 * books
+    # Mixtures of unequal sizes are padded, so those that fit in a half or less go on their own.
+    widths = [
+        components >> n for n in range(3) if not n or (not shared and components >> n >= _NARROWEST)
+    ]
+    kinds, beyond = (mixtures.codebooks[states], books) if shared else (0, len(widths))
+    for width in widths[1:]:
+        kinds += (mixtures.weights[states, :, width:] == 0).all((1, 2)).astype(jnp.int32)
     # One array of integers sorts far faster than keys with values.
     keys = jnp.where(wanted, kinds, beyond) * count + jnp.arange(count, dtype=jnp.int32)
-    keys = jnp.pad(jnp.sort(keys, stable=False), (0, size), constant_values=beyond * count)
+    keys = jnp.pad(jnp.sort(keys, stable=False), (0, _LARGEST), constant_values=beyond * count)
 
-    def step(start: Array, carry: T) -> tuple[Array, T]:
-        kind, slots = divmod(jax.lax.dynamic_slice_in_dim(keys, start, size), count)
+    def step(first: Array, width: int, done: Array, carry: T) -> tuple[Array, T]:
+        if shared:
+            size = min(max(members, 1 << (count // books).bit_length()), _LARGEST)
+        else:
+            size = min(max(2, _BLOCK_GAUSSIANS // (width * len(mixtures.streams))), 16)
+        kind, slots = divmod(jax.lax.dynamic_slice_in_dim(keys, first + done, size), count)
         own, alike = states[slots], kind == kind[0]
         codebooks = mixtures.codebooks[own[:1] if shared else own]
-        block = _Block(jnp.where(alike, slots, count), own, codebooks)
-        return start + alike.sum(dtype=start.dtype), visit(block, carry)
+        block = _Block(jnp.where(alike, slots, count), own, codebooks, slice(width))
+        return done + alike.sum(dtype=done.dtype), visit(block, carry)
 
-    return loop(wanted.sum(), step, carry)
+    first = jnp.int32(0)
+    for kind, width in enumerate(widths):
+        own = (wanted if shared else wanted & (kinds == kind)).sum(dtype=first.dtype)
+        carry, first = loop(own, functools.partial(step, first, width), carry), first + own
+    return carry
 
 
 def score_wanted(

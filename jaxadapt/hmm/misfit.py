@@ -16,6 +16,8 @@ from .mixtures import Mixtures, natural, powers
 from .search import forward_backward
 from .speech import TILE, Speech, fits_mixtures, places
 
+_RUSHED = 3  # frames; longer runs of states are there for silence's sake
+
 
 class FreeLoop(eqx.Module):
     """Any phone after any other, with no contexts. `Model.free_loop` is a model's.
@@ -83,7 +85,7 @@ def _misfit(
     )
     path = path.ravel()
     begins = (path >= 0) & (path != jnp.roll(path, 1))
-    counts = jnp.stack([begins & (path != jnp.roll(path, -run)), begins], 1)
+    counts = jnp.stack([begins & (path != jnp.roll(path, -min(run, _RUSHED))), begins], 1)
     counts = counts.reshape(-1, TILE, 2).sum(1, dtype=sums.dtype)
     owners, utterances = places(speech)[0][::TILE], len(speech.lengths)
     gap, contrast, said, heard, short, total = jax.ops.segment_sum(

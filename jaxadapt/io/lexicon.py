@@ -1,4 +1,4 @@
-"""Lexicon files in the styles of Sphinx, CMUdict and Kaldi."""
+"""Lexicon files in the styles of Sphinx, CMUdict, Kaldi, MFA and HTK."""
 
 import itertools
 import re
@@ -27,6 +27,8 @@ def _without_probabilities(rows: list[list[str]]) -> list[list[str]]:
         return rows
 
     def spoken(fields: list[str]) -> list[str]:
+        if len(fields) > 4 and all(x.isdecimal() or _FRACTION.fullmatch(x) for x in fields[:4]):
+            return fields[4:]  # MFA's: the pronunciation's, and three for silence around it
         return [*itertools.dropwhile(_FRACTION.fullmatch, fields[bool(whole & {*fields[:1]}) :])]
 
     return [[word, *spoken(fields)] for word, *fields in rows]
@@ -40,6 +42,8 @@ def parse_lexicon(lines: Iterable[tuple[int, str]], path: Path) -> Lexicon:
             continue
         numbers.append(number)
         rows.append(row := line.split())
+        if len(row) > 2 and row[1][0] == "[":  # what HTK prints for the word
+            del row[1 : next((i + 1 for i, x in enumerate(row[1:-1], 1) if x[-1] == "]"), 1)]
         if "#" in line:
             row[1:] = itertools.takewhile(lambda field: not field.startswith("#"), row[1:])
     for number, (word, *phones) in zip(numbers, _without_probabilities(rows), strict=True):

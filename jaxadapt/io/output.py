@@ -14,10 +14,14 @@ from pathlib import Path
 
 from ..errors import InputError, ProcessLost, notify
 
-# The files of a model, in either format. One left from an earlier model would change the new one.
+# The files of a model, in any format. One left from an earlier model would change the new one.
 _SPHINX = (
     *("mdef", "means", "variances", "transition_matrices", "feat.params", "noisedict", "sendump"),
     *("mixture_weights", "feature_transform", "mllr_matrix.applied"),
+)
+_OTHERS = (
+    *("final.mdl", "final.alimdl", "final.mat", "lda.mat", "meta.json", "meta.yaml", "phones.txt"),
+    *("cmvn_opts", "splice_opts", "delta_opts", "trans.ark", "hmmdefs", "macros", "tiedlist"),
 )
 _NATIVE = "jaxadapt.json", "arrays.safetensors"
 _CHANGING = threading.RLock()  # held while output is put in place, which no signal may cut short
@@ -76,8 +80,9 @@ def _changes(new: Path, place: Path, top: bool = True) -> Iterator[tuple[Path | 
     folder = place.is_dir() and not place.is_symlink()
     if folder and new.is_dir():
         names = sorted(path.name for path in new.iterdir())
-        model = "mdef" in names or _is_native_model(new)
-        former = (*_SPHINX, *_NATIVE * _is_native_model(place)) * model
+        model = bool({"mdef", "final.mdl", "hmmdefs"} & {*names}) or _is_native_model(new)
+        others = _OTHERS * any((place / name).exists() for name in ("final.mdl", "hmmdefs"))
+        former = (*_SPHINX, *others, *_NATIVE * _is_native_model(place)) * model
         stale = [place / name for name in former if name not in names and (place / name).is_file()]
         if all(x in stale or (x.is_file() and x.name in names) for x in place.iterdir()) and all(
             (new / name).is_file() for name in names

@@ -24,7 +24,7 @@ from ..features.noise import Subtraction
 from ..hmm.mixtures import Mixtures
 from ..hmm.statistics import Statistics
 from ..language.lexicon import Lexicon
-from ..language.topology import Topology
+from ..language.topology import ContextTree, Topology
 from ..model import Model
 from .output import staged
 from .text import decode, read_bytes
@@ -58,6 +58,8 @@ def _model_fields(model: Model) -> Fields:
         **fields_of(model.mixtures, "mixtures."),
         **(fields_of(model.normalized, "normalized.") if model.normalized else {}),
         **fields_of(model.topology, "topology."),
+        "topology.tree": None,
+        **(fields_of(tree, "tree.") if (tree := model.topology.tree) else {}),
         "topology.fillers": sorted(model.topology.fillers),
         "lexicon": {
             word: list(map(" ".join, ways)) for word, ways in model.lexicon.entries.items()
@@ -68,6 +70,8 @@ def _model_fields(model: Model) -> Fields:
 def _model(fields: Fields) -> Model:
     topology = section(fields, "topology.")
     topology["fillers"] = frozenset(topology["fillers"])
+    if tree := section(fields, "tree."):
+        topology["tree"] = ContextTree(**tree)
     frontend = section(fields, "frontend.")
     if rule := section(fields, "subtraction."):
         frontend["subtraction"] = Subtraction(**rule)

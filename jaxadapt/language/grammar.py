@@ -35,6 +35,11 @@ class _Spoken(NamedTuple):
     exits: Ports
 
 
+def _edges(topology: Topology, phones: tuple[int, ...]) -> tuple[int, int]:
+    seen = topology.seen(phones)
+    return seen[0], seen[-1]
+
+
 def _by_node(ports: Ports) -> dict[int, tuple[int, ...]]:
     contexts: dict[int, tuple[int, ...]] = {}
     for context, nodes in ports.items():
@@ -73,18 +78,14 @@ def bigram_network(language: Language, topology: Topology) -> Network:
     A pause costs nothing, and does not hide the word before it.
     """
     (bigram, pronunciations, _, insertion_penalty), scaled = language, language.scaled
-    builder, silence = Builder(topology), topology.silence
-    edges = [
-        (topology.context(p[0]), topology.context(p[-1]))
-        for v in pronunciations.values()
-        for p in v
-    ]
+    builder, silence = Builder(topology), topology.pause
+    edges = [_edges(topology, phones) for ways in pronunciations.values() for phones in ways]
     rights, lefts = ({silence, *phones} for phones in zip(*edges, strict=True))
     spoken: dict[str, list[_Spoken]] = {}
     starting: dict[int, list[_Spoken]] = {right: [] for right in rights}
     for index, (word, variants) in enumerate(pronunciations.items()):
         for phones in variants:
-            first, last = topology.context(phones[0]), topology.context(phones[-1])
+            first, last = _edges(topology, phones)
             item = _Spoken(word, first, last, *add_word(builder, phones, lefts, rights, index))
             spoken.setdefault(word, []).append(item)
             starting[first].append(item)
@@ -115,7 +116,7 @@ def bigram_network(language: Language, topology: Topology) -> Network:
 
     @functools.cache
     def pause_after(history: str) -> int:
-        node = builder.phone(silence, PAUSE)
+        node = builder.phone(topology.silence, PAUSE)
         leave(history, silence, {right: [node] for right in rights})
         return node
 

@@ -75,6 +75,11 @@ class Lexicon:
             raise InputError(
                 f"'{word}' has phones that the model lacks: {' '.join(sorted(unknown))}"
             )
+        if topology.tees:  # any word may be followed by a pause, so a tee for one adds nothing
+            skipped = set(topology.tees) & topology.fillers, set(topology.tees)
+            usable = [
+                tuple(p for p in way if p not in own) or way for own in skipped for way in usable
+            ]
         return list(dict.fromkeys(usable))
 
     def extended(self, more: "Lexicon") -> "Lexicon":

@@ -2,9 +2,10 @@
 
 import dataclasses
 import enum
+import functools
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -52,6 +53,12 @@ class Network:
     final: Mapping[int, float]
 
 
+def state_width(topology: Topology) -> int:
+    """The arcs into a state that need no junction. Silence has more, but is only one phone."""
+    arcs = topology.spoken_arcs[:, :-1]
+    return max(1, int((arcs.sum(0) - arcs.diagonal()).max()))
+
+
 def expand(networks: Sequence[Network], topology: Topology) -> Graph:
     """The graph of states for some networks, side by side. Phone `n` has the `n`-th run of states.
 
@@ -60,7 +67,7 @@ def expand(networks: Sequence[Network], topology: Topology) -> Graph:
     units = np.concatenate([network.units for network in networks])
     count, length = len(units), topology.states.shape[1]
     with np.errstate(divide="ignore"):
-        inside = np.log(topology.transitions)[topology.matrices[units]]
+        inside = np.log(topology.transitions[topology.matrices[units]])
     firsts = np.cumsum([(0, 0), *((len(n.units), n.junctions) for n in networks[:-1])], 0)
     shifts = np.repeat(firsts, [len(network.arcs) for network in networks], 0)
     arcs = np.concatenate([network.arcs for network in networks])
@@ -75,14 +82,18 @@ def expand(networks: Sequence[Network], topology: Topology) -> Graph:
     for i in np.flatnonzero(topology.allowed[:, -1]):
         leaving = inside[source[spoken] // length, i, -1]
         groups.append((source[spoken] + i, target[spoken], weight[spoken] + leaving))
-    inner, first = np.triu(topology.allowed[:, :-1], 1), length * np.arange(count)
+    inner, first = topology.allowed[:, :-1] & ~np.eye(length, dtype=bool), length * np.arange(count)
     groups += [(first + i, first + j, inside[:, i, j]) for i, j in np.argwhere(inner)]
     sources, targets, weights = map(np.concatenate, zip(*groups, strict=True))
-    width = max(1, inner.sum(0).max())
+    real, width = weights > -np.inf, state_width(topology)
     *junctions, into_states = arrange(
-        sources, targets, weights.astype(np.float32), count * length, width, JUNCTION_WIDTH
+        sources[real],
+        targets[real],
+        weights[real].astype(np.float32),
+        count * length,
+        width,
+        JUNCTION_WIDTH,
     )
-
     initial, final = np.full((2, count, length), -np.inf, np.float32)
     for network, offset in zip(networks, firsts[:, 0].tolist(), strict=True):
         for phone, value in network.initial.items():
@@ -155,9 +166,32 @@ Ports = dict[int, list[int]]
 
 def inner_units(topology: Topology, phones: tuple[int, ...]) -> list[int]:
     """Those of a word's phones but the first and the last."""
-    seen = [topology.context(phone) for phone in phones]
+    seen = topology.seen(phones)
     triples = zip(phones[1:], seen, seen[2:], strict=False)
-    return [topology.units.item(Position.INTERNAL, *triple) for triple in triples]
+    return [topology.unit(Position.INTERNAL, *triple) for triple in triples]
+
+
+def add_phone(
+    builder: Builder,
+    unit: Callable[[int, int], int],
+    lefts: set[int],
+    rights: set[int],
+    starts: int,
+) -> tuple[Ports, Ports]:
+    """`add_word` for one phone, whose `unit` depends on both its neighbours."""
+    entries: Ports = {}
+    exits: Ports = {right: [] for right in sorted(rights)}
+    # Left contexts share copies only if they agree for every right one, or paths would cross.
+    shared: dict[tuple[int, ...], list[int]] = {}
+    for left in sorted(lefts):
+        row = tuple(unit(left, right) for right in exits)
+        if row not in shared:
+            copies = {own: builder.phone(own, starts) for own in dict.fromkeys(row)}
+            shared[row] = list(copies.values())
+            for right, own in zip(exits, row, strict=True):
+                exits[right].append(copies[own])
+        entries[left] = shared[row]
+    return entries, exits
 
 
 def add_word(
@@ -170,23 +204,12 @@ def add_word(
     Returns:
         The first phones by left context, and the last phones by right context.
     """
-    topology = builder.topology
-    units, seen = topology.units, [topology.context(phone) for phone in phones]
+    topology, seen = builder.topology, builder.topology.seen(phones)
+    if len(phones) == 1:
+        single = functools.partial(topology.unit, Position.SINGLE, phones[0])
+        return add_phone(builder, single, lefts, rights, word)
     entries: Ports = {left: [] for left in sorted(lefts)}
     exits: Ports = {right: [] for right in sorted(rights)}
-
-    if len(phones) == 1:
-        # Left contexts share copies only if they agree for every right one, or paths would cross.
-        shared: dict[tuple[int, ...], list[int]] = {}
-        for left in entries:
-            row = tuple(units.item(Position.SINGLE, phones[0], left, right) for right in exits)
-            if row not in shared:
-                copies = {unit: builder.phone(unit, word) for unit in dict.fromkeys(row)}
-                shared[row] = list(copies.values())
-                for right, unit in zip(exits, row, strict=True):
-                    exits[right].append(copies[unit])
-            entries[left] = shared[row]
-        return entries, exits
 
     def copy(ports: Ports, chosen: list[int], starts: int) -> list[int]:
         copies = {unit: builder.phone(unit, starts) for unit in dict.fromkeys(chosen)}
@@ -195,11 +218,11 @@ def add_word(
         return list(copies.values())
 
     layers = [
-        copy(entries, [units.item(Position.BEGIN, phones[0], c, seen[1]) for c in entries], word)
+        copy(entries, [topology.unit(Position.BEGIN, phones[0], c, seen[1]) for c in entries], word)
     ]
     layers += [[builder.phone(unit)] for unit in inner_units(topology, phones)]
     layers.append(
-        copy(exits, [units.item(Position.END, phones[-1], seen[-2], c) for c in exits], NO_WORD)
+        copy(exits, [topology.unit(Position.END, phones[-1], seen[-2], c) for c in exits], NO_WORD)
     )
     for before, after in itertools.pairwise(layers):
         builder.connect(before, after)

@@ -74,7 +74,10 @@ def visits(network: Network, topology: Topology, path: BestPath) -> Visits:
     ):
         raise ValueError("the path is not one through this graph")
     node, state = np.divmod(states[states >= 0], topology.states.shape[1])
-    starts = np.flatnonzero(entered[states >= 0] & (state == 0))
+    # In HTK's silence, an arc leads back to the first state from within.
+    inner = topology.transitions[topology.matrices[network.units[node]], np.roll(state, 1), 0] > 0
+    back = inner & (node == np.roll(node, 1)) & (np.roll(state, 1) > 0) & (np.arange(len(node)) > 0)
+    starts = np.flatnonzero(entered[states >= 0] & (state == 0) & ~back)
     return Visits(node[starts], np.append(starts, len(node)))
 
 
@@ -130,7 +133,7 @@ def frame_contexts(
     """Each frame's position in the word, phone, left and right neighbour, and state number."""
     (visited, edges), nodes = visits(network, topology, path), np.asarray(path.states)
     phones = topology.unit_phones[network.units[visited]]
-    seen = np.array([topology.silence, *map(topology.context, phones), topology.silence])
+    seen = np.array([topology.silence, *topology.seen(phones.tolist()), topology.silence])
     begins = network.starts[visited] != NO_WORD
     position = begins + 2 * np.append(begins[1:], True)  # as `Position` numbers them
     rows = np.repeat(np.column_stack([position, phones, seen[:-2], seen[2:]]), np.diff(edges), 0)

@@ -3,6 +3,8 @@
 import dataclasses
 import enum
 import functools
+from collections.abc import Sequence
+from unicodedata import normalize
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -20,8 +22,38 @@ class Position(enum.IntEnum):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class ContextTree:
+    """A decision tree's answers, for models in which a neighbour's place in its word counts too.
+
+    Attributes:
+        symbols: Each phone's symbol at each `Position`. Symbol 0 is an utterance's edge.
+        pause: The symbol of silence between words.
+        lefts: For each symbol, the classes into which its questions sort the left neighbours.
+        rights: And the right ones.
+        starts: Where each symbol's part of `units` starts, and how many right classes it has.
+        units: By symbol, left class and right class.
+    """
+
+    symbols: Int[np.ndarray, "phones positions"]
+    pause: int
+    lefts: Int[np.ndarray, "symbols symbols"]
+    rights: Int[np.ndarray, "symbols symbols"]
+    starts: Int[np.ndarray, "symbols 2"]
+    units: Int[np.ndarray, " answers"]
+
+    def unit(self, symbol: int, left: int, right: int) -> int:
+        row = self.starts.item(symbol, 0) + self.lefts.item(symbol, left) * self.starts.item(
+            symbol, 1
+        )
+        return self.units.item(row + self.rights.item(symbol, right))
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Topology:
-    """The phones of a model, and a left-to-right HMM (a unit) for each one in context.
+    """The phones of a model, and an HMM (a unit) for each one in context.
+
+    Units are entered at their first state. Those with fewer states than the longest repeat their
+    last, with no way in.
 
     Attributes:
         phones: The phones' names. Unit `i` is phone `i` with no context.
@@ -31,6 +63,8 @@ class Topology:
         states: The model states of each unit.
         matrices: Which transition matrix each unit has.
         transitions: Probabilities from each state of a unit to each state; the last column leaves.
+        tees: The phones that may take no time.
+        tree: If given, it says which unit a context has, and `contexts` only has each one's phone.
     """
 
     phones: tuple[str, ...]
@@ -40,9 +74,11 @@ class Topology:
     states: Int[np.ndarray, "units length"]
     matrices: Int[np.ndarray, " units"]
     transitions: Float[np.ndarray, "matrices length length+1"]
+    tees: tuple[int, ...] = ()
+    tree: ContextTree | None = None
 
     def __post_init__(self) -> None:
-        if len(self.phones) > MAX_PHONES:
+        if len(self.phones) > MAX_PHONES * (1 if self.tree is None else 4):
             raise ValueError(f"{len(self.phones)} phones are over the limit of {MAX_PHONES}")
         if not len(self.states) == len(self.matrices) == len(self.phones) + len(self.contexts):
             raise ValueError("the units' contexts, states and matrices differ in number")
@@ -67,6 +103,9 @@ class Topology:
     def numbers(self) -> dict[str, int]:
         """Each phone's number, also under its name with a stress mark that the model lacks."""
         marked = {p + mark: n for n, p in enumerate(self.phones) for mark in "012"}
+        marked |= {
+            normalize(form, p): n for n, p in enumerate(self.phones) for form in ("NFC", "NFD")
+        }
         return marked | {phone: number for number, phone in enumerate(self.phones)}
 
     @functools.cached_property
@@ -103,12 +142,24 @@ class Topology:
         return np.asarray(self.transitions.any(0))
 
     @functools.cached_property
+    def exits(self) -> int:
+        """The most states by which one phone can be left."""
+        return int((self.transitions[:, :, -1] > 0).sum(1).max())
+
+    @functools.cached_property
+    def spoken_arcs(self) -> Bool[np.ndarray, "length length+1"]:
+        """Those that any phone has, but for silence and noise."""
+        own = np.unique(self.matrices[~np.isin(self.unit_phones, list(self.fillers))])
+        return np.asarray(self.transitions[own].any(0))
+
+    @functools.cached_property
     def fewest_frames(self) -> int:
         """The length of the shortest way through a phone."""
-        steps = [0]
-        for target in range(1, self.allowed.shape[1]):
-            steps.append(1 + min(steps[i] for i in range(target) if self.allowed[i, target]))
-        return steps[-1]
+        reached = np.arange(self.spoken_arcs.shape[1]) == 0
+        for frames in range(1, len(reached)):
+            if (reached := reached[:-1] @ self.spoken_arcs)[-1]:
+                return frames
+        return 1
 
     @functools.cached_property
     def unit_phones(self) -> Int[np.ndarray, " units"]:
@@ -133,6 +184,27 @@ class Topology:
         vars(changed)["units"] = self.units  # slow to work out, and the same
         return changed
 
-    def context(self, phone: int) -> int:
-        """What `phone` looks like to its neighbours."""
-        return self.silence if phone in self.fillers else phone
+    @property
+    def pause(self) -> int:
+        """Silence, as a context."""
+        return self.tree.pause if self.tree else self.silence
+
+    @property
+    def edge(self) -> int:
+        """The start or end of an utterance, as a context."""
+        return 0 if self.tree else self.silence
+
+    def seen(self, phones: Sequence[int]) -> list[int]:
+        """The phones of a word, as contexts for their neighbours."""
+        if self.tree is None:
+            return [self.silence if phone in self.fillers else phone for phone in phones]
+        places = ((i == 0) + 2 * (i == len(phones) - 1) for i in range(len(phones)))
+        return list(map(self.tree.symbols.item, phones, places))
+
+    def unit(self, position: Position, phone: int, left: int, right: int) -> int:
+        if self.tree is None:
+            return self.units.item(position, phone, left, right)
+        return self.tree.unit(self.tree.symbols.item(phone, position), left, right)
+
+    def pause_unit(self, left: int, right: int) -> int:
+        return self.tree.unit(self.pause, left, right) if self.tree else self.silence

@@ -82,7 +82,7 @@ def accumulate_corpus(
     """One Baum-Welch pass over transcribed speech, streamed from disk.
 
     Args:
-        model: `en-us`, a model folder, or a loaded model.
+        model: `en-us`, a model's folder or zip, or a loaded model.
         data: A corpus in any layout, or some of `read_corpus`'s utterances, such as one speaker's.
         lexicon: Takes the place of the model's own.
         add_words: Pronunciations on top of the lexicon in use.

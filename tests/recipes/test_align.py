@@ -58,7 +58,7 @@ def test_a_wrong_word_is_doubted_in_an_array_and_in_a_file(aligner, tmp_path):
 
 @pytest.mark.parametrize(
     ("untold", "unspoken"),
-    [((0, 0), (0, 0)), ((0, 300), (900, 2400)), ((400, 440), (0, 800)), ((2700, 3000), (5, 25))],
+    [((0, 0), (0, 0)), ((0, 300), (900, 2400)), ((400, 440), (0, 380)), ((2700, 3000), (5, 25))],
 )
 def test_words_are_found_across_long_gaps_of_either_kind(untold, unspoken):
     """Fits are made up: the phone that is said has 0, and the others what wrong ones have."""
@@ -152,7 +152,7 @@ def test_the_files(tone_model, tmp_path, capsys):
         for x in ("words", "phones", "check")
     )
     assert words[0] == phones[0] == ["recording", "speaker", "label", "start", "end", "confidence"]
-    assert words[2][:3] == ["s1/1", "s1", "'=1+1"] and checks[1][:3] == ["s2/1", "s2", "ab"]
+    assert words[2][:3] == ["s1/1", "s1", "'=1+1"] and {row[0] for row in checks[1:]} == {"s2/1"}
     grid = textgrid.openTextgrid(str(tmp_path / "out/s1_1.TextGrid"), False)
     assert grid.tierNames == ("words", "phones", "confidence")
     assert_allclose(

@@ -13,7 +13,7 @@ from ...hmm.mixtures import Mixtures
 from ...language.lexicon import Lexicon, Pronunciation
 from ...language.tokens import PAUSES
 from ...language.topology import Topology
-from ...model import Model, SphinxOrigin
+from ...model import Model, Origin
 from ..lexicon import format_lexicon, parse_lexicon
 from ..text import decode, read_bytes, split_lines
 from .binary import format_array, format_gaussians, parse_array, parse_gaussians, parse_sendump
@@ -109,7 +109,7 @@ def read_sphinx(folder: Path, lexicon: Lexicon) -> Model:
         lexicon |= parse_lexicon(split_lines(decode(*file("noisedict"))), folder / "noisedict")
     mixtures = Mixtures(means, np.maximum(variances, _VARIANCE_FLOOR), weights, codebooks, streams)
     model = Model(frontend, mixtures, topology, lexicon)
-    return dataclasses.replace(model, origin=SphinxOrigin(files, model))
+    return dataclasses.replace(model, origin=Origin("Sphinx", files, model))
 
 
 @functools.lru_cache(2)  # every speaker of a run has the same
@@ -140,7 +140,8 @@ def write_sphinx(model: Model, folder: Path) -> None:
     streams, states = mixtures.streams, len(mixtures.codebooks)
     if not np.array_equal(mixtures.codebooks, _codebooks(topology, states, len(mixtures.means))):  # type: ignore[arg-type]
         raise InputError("Sphinx needs one codebook in all, one per phone, or one per state")
-    files, old = (dict(model.origin.files), model.origin.model) if model.origin else ({}, None)
+    origin = model.origin if model.origin and model.origin.toolkit == "Sphinx" else None
+    files, old = (dict(origin.files), origin.model) if origin else ({}, None)
 
     files["means"] = format_gaussians(np.asarray(mixtures.means), streams)
     files["variances"] = format_gaussians(np.asarray(mixtures.variances), streams)

@@ -22,6 +22,7 @@ def _whole(value: str) -> int:
     return int(float(value))
 
 
+_FOREIGN = "conventions", "centred", "window_shape", "magnitude", "energy"
 _NINE_FRAMES = "1s_4c"  # the same information as our spliced layout, in another basis
 _MEANS = {"none": "none"} | dict.fromkeys(["batch", "current", "live", "prior"], "utterance")
 
@@ -129,6 +130,9 @@ def parse_params(
 
 
 def format_params(frontend: Frontend, streams: Sequence[int]) -> bytes:
+    usual = Frontend()
+    if any(getattr(frontend, name) != getattr(usual, name) for name in _FOREIGN):
+        raise InputError("Sphinx cannot make the features of a Kaldi or HTK model")
     if frontend.analysis != "mfcc" or frontend.alpha:
         raise InputError("Sphinx has only plain MFCCs; train with --features mfcc to export")
     if frontend.subtraction:

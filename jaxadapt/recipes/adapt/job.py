@@ -26,7 +26,6 @@ from ...errors import InputError, Reason, Skip, Skipped, notify
 from ...io.corpus import Utterance, by_speaker
 from ...io.models import write_like_source
 from ...io.output import file_names
-from ...io.sphinx.mllr import write_mllr_matrix
 from ...model import Model
 from ...runtime.cluster import Cluster
 from ...runtime.progress import Progress, silent, tracked
@@ -39,7 +38,7 @@ from ..recognize.options import SearchOptions
 from .listening import FirstPass, Listener
 from .methods import Adapter
 from .options import AdaptOptions
-from .speaker import Speaker
+from .speaker import Speaker, through
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,11 +77,14 @@ def _adapt_speaker(
 ) -> SpeakerReport:
     speaker = Speaker(model, speech, skipped)
     adapted = adapter(speaker)
-    write_like_source(model.adapted(adapted.mixtures), folder)
-    whole = model.origin and not adapter.options.bank
-    if whole and adapted.transform is not None and adapted.transform.classes is None:
-        # Scripts apply any file named `mllr_matrix`, and these means have moved already.
-        write_mllr_matrix(model.mixtures, adapted.transform, folder / "mllr_matrix.applied")
+    result, fmllr = model.adapted(adapted.mixtures), {}
+    if model.normalized and result is not model:
+        # These mixtures are for speech that fMLLR has normalised, so they are adapted on such.
+        transform = speaker.normalizing(model.normalized)
+        moved = Speaker(model.adapted(model.normalized), through(transform, speaker.speech), {})
+        result = dataclasses.replace(result, normalized=adapter(moved).mixtures)
+        fmllr = {speaker.speech[0].utterance.speaker: transform}
+    write_like_source(result, folder, None if adapter.options.bank else adapted.transform, fmllr)
     return SpeakerReport(
         folder.name,
         len(speaker.speech),
@@ -145,7 +147,10 @@ def _write_report(options: AdaptOptions, reports: dict[str, Any], path: Path) ->
 def _open_bank(model: Model, options: AdaptOptions) -> Bank | None:
     bank = Bank(model, options.bank, **pick(options, SelectionOptions)) if options.bank else None
     if bank and model.origin and not bank.start.origin:
-        notify(f"{options.bank}: Sphinx cannot subtract noise, so the models are in our own format")
+        notify(
+            f"{options.bank}: {model.origin.toolkit} cannot subtract noise, "
+            "so the models are in our own format"
+        )
     return bank
 
 
@@ -166,7 +171,7 @@ def adapt_model(
     """Write an adapted model for each speaker to `out/<speaker>`, and `out/report.json`.
 
     Args:
-        model: `en-us`, a model folder, or a loaded model.
+        model: `en-us`, a model's folder or zip, or a loaded model.
         data: A corpus in any layout, or utterances from `read_corpus`.
         out: The folder to make. It appears only when the whole run has succeeded.
         lexicon: Takes the place of the model's own.

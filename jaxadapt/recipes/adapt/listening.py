@@ -18,6 +18,7 @@ from ...grammar import MAX_WORDS
 from ...hmm.mixtures import Mixtures
 from ...io.audio import read_audio, to_pcm
 from ...io.corpus import Utterance
+from ...io.models import suits_pocketsphinx
 from ...io.output import unfinished
 from ...io.sphinx import decoder
 from ...io.sphinx.folder import write_sphinx
@@ -80,7 +81,7 @@ class Listener:
             self.recognizer = first_pass
         elif first_pass:
             self.other = first_pass
-        elif options.lm is None and model.origin and large:
+        elif options.lm is None and suits_pocketsphinx(model) and large:
             refuse(options, field_names(SearchOptions), "has no effect without --lm")
         else:
             self.recognizer = Recognizer(model, **pick(options, SearchOptions))

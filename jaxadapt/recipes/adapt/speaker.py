@@ -1,13 +1,16 @@
 """One speaker's usable speech, and the passes that adaptation makes over it."""
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
+from ...adapt.fmllr import FeatureTransform
 from ...adapt.warp import warp_mixtures
+from ...corpus.extraction import transformed
 from ...corpus.packing import Batch, batches
 from ...corpus.transcripts import Transcribed
 from ...errors import Skipped
@@ -18,6 +21,7 @@ from ...runtime.compiled import stored
 from .. import passes
 from ..screening import doubts
 
+_STEPS = 2  # of EM, for fMLLR
 _warp_mixtures = stored(warp_mixtures)
 
 
@@ -37,6 +41,12 @@ def uphill(score: Callable[[int], float], start: int, count: int) -> dict[int, f
                 break
             scores[index] = score(index)
     return scores
+
+
+def through(transform: FeatureTransform, speech: Iterable[Transcribed]) -> Iterator[Transcribed]:
+    items, again = itertools.tee(speech)
+    features = transformed(transform, (item.features for item in again))
+    return (item._replace(features=x) for item, x in zip(items, features, strict=True))
 
 
 class Speaker:
@@ -61,6 +71,19 @@ class Speaker:
     def statistics(self, mixtures: Mixtures) -> Statistics:
         """From a fresh alignment with `mixtures`."""
         return passes.statistics(mixtures, self.aligned(mixtures))
+
+    def normalizing(self, normalized: Mixtures) -> FeatureTransform:
+        """The fMLLR transform that fits this speech, as it was aligned, to `normalized`."""
+        transform = FeatureTransform.linear(np.eye(normalized.dim, dtype=np.float32))
+        held, features = (
+            self._batches,
+            [x for b in self._batches for x in b.split(b.speech.features)],
+        )
+        for _ in range(_STEPS):
+            transform = passes.improve_transform(transform, normalized, held)
+            moved = transformed(transform, features)
+            held = [batch.with_features(moved) for batch in held]
+        return transform
 
     def part(self, aligned: Sequence[Batch], chosen: Int[np.ndarray, " chosen"]) -> list[Batch]:
         """Just some utterances, by their numbers in `speech`."""

@@ -24,7 +24,7 @@ class Aligner:
     """`jaxadapt align` for one recording at a time. Only its first calls compile.
 
     Args:
-        model: `en-us`, a model folder, or a loaded model.
+        model: `en-us`, a model's folder or zip, or a loaded model.
         lexicon: Takes the place of the model's own.
         add_words: Pronunciations on top of the lexicon in use.
         adapt: With `auto`, 15 seconds of speech or more are adapted on and aligned again.

@@ -52,7 +52,7 @@ def align_corpus(
     """Find where each transcript's words and phones were said.
 
     Args:
-        model: `en-us`, a model folder, or a loaded model.
+        model: `en-us`, a model's folder or zip, or a loaded model.
         data: A corpus in any layout, or utterances from `read_corpus`.
         out: If given, a folder for a TextGrid per recording, and for CTM and CSV files.
         lexicon: Takes the place of the model's own.

@@ -18,21 +18,19 @@ from ...model import Model
 from ...runtime.compiled import stored
 from ...runtime.threads import parallel_map
 from .. import passes
-from ..adapt.speaker import Speaker
+from ..adapt.speaker import Speaker, through
 from ..screening import Judge, measure
 from .confidence import confidences
 
-_FEWEST, _MOST = 1500, 16000  # frames that are adapted on
+_FEWEST, _FEWEST_NORMALIZED, _MOST = 1500, 200, 16000  # frames that are adapted on
 _ROUNDS = 2
 SCALE = 0.3  # of the posteriors whose means are the boundaries
 _move_means = stored(move_means)
 
 
-def _adapted(model: Model, speech: Sequence[Transcribed], tree: ClassTree) -> Model:
+def _adapted(speaker: Speaker, tree: ClassTree) -> Model:
     """By transforms alone, which cannot learn a wrong word as MAP would."""
-    speaker, mixtures = Speaker(model, speech, {}), model.mixtures
-    if speaker.frames < _FEWEST:
-        return model
+    model, mixtures = speaker.model, speaker.model.mixtures
     trust = max(model.coverage(*(batch.speech for batch in speaker.aligned(mixtures))) ** 3, 1e-6)
     for _ in range(_ROUNDS):
         means, _ = _move_means(model.mixtures, speaker.statistics(mixtures), tree, trust)
@@ -99,8 +97,16 @@ def time_speaker(
     speech, first, frames = iter(speech), list[Transcribed](), 0
     while tree and frames < _MOST and (item := next(speech, None)):
         first, frames = [*first, item], frames + len(item.features)
-    if tree and frames >= _FEWEST:
-        model = _adapted(model, first, tree)
-    judge, packed = Judge(model), batches(itertools.chain(first, speech), model.topology)
+    speech, fewest = (
+        itertools.chain(first, speech),
+        _FEWEST_NORMALIZED if model.normalized else _FEWEST,
+    )
+    if tree and frames >= fewest and (speaker := Speaker(model, first, {})).frames >= fewest:
+        if model.normalized:
+            speech = through(speaker.normalizing(model.normalized), speech)
+            model = model.adapted(model.normalized)
+        else:
+            model = _adapted(speaker, tree)
+    judge, packed = Judge(model), batches(speech, model.topology)
     found = parallel_map(lambda batch: _timed(model, judge, batch), packed, 1)
     return {u: timed for own in found for u, timed in own.items()}, judge.doubts()

@@ -197,7 +197,7 @@ def build_bank(
     """Store each speaker's statistics and GMM, and from ten speakers up their eigenvoices.
 
     Args:
-        model: `en-us`, a model folder, or a loaded model.
+        model: `en-us`, a model's folder or zip, or a loaded model.
         data: A corpus in any layout, or utterances from `read_corpus`.
         out: The bank's folder.
         lexicon: Takes the place of the model's own.

@@ -86,7 +86,7 @@ def decode_corpus(
     """Recognise every utterance. Transcripts are used only to count the errors afterwards.
 
     Args:
-        model: `en-us`, a model folder, or a loaded model.
+        model: `en-us`, a model's folder or zip, or a loaded model.
         data: A corpus in any layout, or utterances from `read_corpus`.
         out: If given, a file for lines of `utterance word word ...`.
         lexicon: Takes the place of the model's own.

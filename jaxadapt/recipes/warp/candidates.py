@@ -39,7 +39,7 @@ class Candidates:
             raise InputError(f"--warps and --warp-spacing: {error}") from error
         self.plain, self.log_jacobians = None, np.zeros_like(self.alphas)
         if options.jacobian:
-            self.plain = dataclasses.replace(frontend, projection=None, layout=_unspliced(frontend))
+            self.plain = _unspliced(frontend)
             self.log_jacobians = np.asarray(_log_jacobians(self.plain, self.alphas))
 
     def features(self, frontend: Frontend, recordings: Iterable[Recording]) -> Iterator[tuple]:
@@ -65,9 +65,11 @@ class Candidates:
         return {"rule": rule, "log_jacobians": self.log_jacobians}
 
 
-def _unspliced(frontend: Frontend) -> str:
+def _unspliced(frontend: Frontend) -> Frontend:
     """LDA keeps as many dimensions as the usual layout has, and the Jacobian counts dimensions."""
-    return "1s_c_d_dd" if frontend.layout == "spliced" else frontend.layout
+    usual: dict[str, Any] = {"layout": "1s_c_d_dd", "columns": None}
+    spliced = frontend.layout in ("spliced", "neighbours")
+    return dataclasses.replace(frontend, projection=None, **usual if spliced else {})
 
 
 @functools.partial(jax.jit, static_argnames="spacing")

@@ -65,7 +65,7 @@ def warp_corpus(
     """Find constant warps. Speech with no transcript is scored by a loop of the model's phones.
 
     Args:
-        model: `en-us`, a model folder, or a loaded model.
+        model: `en-us`, a model's folder or zip, or a loaded model.
         data: A corpus in any layout, or utterances from `read_corpus`.
         out: If given, a file for lines of `speaker alpha`.
         lexicon: Takes the place of the model's own.

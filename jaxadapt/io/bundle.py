@@ -1,0 +1,94 @@
+"""The files of a model, from a folder or a zip, and back."""
+
+import dataclasses
+import os
+import re
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path, PurePosixPath
+
+from ..errors import InputError
+from .text import MAX_BYTES, decode, read_bytes
+
+_MOST_FILES = 10_000
+# What training and decoding leave beside a model: logs, graphs, and files of numbered jobs.
+_WORKINGS = re.compile(
+    r"(^|/)(\.|__MACOSX)|^(log|q|decode[^/]*|graph[^/]*)/|^(ali|fsts|lat|trans|pre_trans)\.\d+(\.gz)?$"
+    r"|^\d+\.(mdl|alimdl|occs|mat)$"
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Bundle:
+    """`files` are by their names within `path`, with slashes."""
+
+    path: Path
+    files: Mapping[str, bytes]
+
+    def find(self, *names: str) -> str | None:
+        return next((name for name in names if name in self.files), None)
+
+    def file(self, name: str) -> tuple[bytes, Path]:
+        if name not in self.files:
+            raise InputError(f"{self.path / name}: no such file")
+        return self.files[name], self.path / name
+
+    def text(self, name: str) -> str:
+        return decode(*self.file(name))
+
+
+def _check_sizes(sizes: Mapping[str, int], path: Path) -> None:
+    if len(sizes) > _MOST_FILES or sum(sizes.values()) > MAX_BYTES:
+        raise InputError(
+            f"{path}: its {len(sizes)} files, of which {max(sizes, key=sizes.__getitem__)} is the "
+            f"largest, are over the limit of {_MOST_FILES} files or 1 GiB"
+        )
+
+
+def _unzipped(path: Path) -> dict[str, bytes]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            members = {
+                x.filename.replace("\\", "/"): x for x in archive.infolist() if not x.is_dir()
+            }
+            for name in members:
+                if re.search(r"^/|^\w:|(^|/)\.\.(/|$)", name):
+                    raise InputError(f"{path}: the path '{name}' leads out of the zip")
+            _check_sizes({name: x.file_size for name, x in members.items()}, path)
+            members = {str(PurePosixPath(name)): x for name, x in members.items()}
+            members = {name: x for name, x in members.items() if not _WORKINGS.search(name)}
+            tops = {name.partition("/")[:2] for name in members}
+            top = "".join(*tops) if len(tops) == 1 and min(tops)[1] else ""
+            # A member gives no more than the size that it claims.
+            return {
+                name.removeprefix(top): archive.open(x).read(x.file_size + 1)
+                for name, x in members.items()
+            }
+    except InputError:
+        raise
+    except (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError, ValueError) as error:
+        raise InputError(f"{path}: not a whole zip file ({error})") from error
+
+
+def read_bundle(path: Path) -> Bundle:
+    if not path.is_dir():
+        return Bundle(path, _unzipped(path))
+    every = (Path(root, name) for root, _, names in os.walk(path) for name in names)
+    files = {file.relative_to(path).as_posix(): file for file in every if file.is_file()}
+    files = {name: file for name, file in sorted(files.items()) if not _WORKINGS.search(name)}
+    _check_sizes({name: file.stat().st_size for name, file in files.items()}, path)
+    return Bundle(path, {name: read_bytes(file) for name, file in files.items()})
+
+
+def write_files(files: Mapping[str, bytes], folder: Path) -> None:
+    for name, data in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(data)
+
+
+def write_zip(files: Mapping[str, bytes], path: Path) -> None:
+    """With the files in a folder of the zip's own name, as MFA packs them."""
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        for name, data in files.items():
+            archive.writestr(f"{path.stem}/{name}", data)

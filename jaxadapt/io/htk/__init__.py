@@ -1,0 +1,1 @@
+"""The files of HTK's models, which Julius takes too."""

@@ -1,0 +1,183 @@
+"""The front end, from HTK's `config`, Julius's `.jconf` or the Prosodylab aligner's YAML."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError, notify
+from ...features.frontend import Frontend
+from ...features.mfcc import mel_filters
+from ..bundle import Bundle
+from ..settings import Settings, parse_yaml
+from ..text import split_lines
+
+_TICKS = 1e7  # in a second
+_ONLY = {"WARPFREQ": 1.0, "CEPSCALE": 1.0, "COMPRESSFACT": 0.33, "V1COMPAT": False}
+_ONLY |= {"SIMPLEDIFFS": False, "DOUBLEFFT": False}
+_FILES = "CMEANDIR", "CMEANMASK", "VARSCALEDIR", "VARSCALEMASK", "VARSCALEFN", "MATTRANFN"
+# Julius's options that take a value, those that switch one, and where its defaults are not HTK's.
+_VALUES = {
+    "-preemph": "PREEMCOEF",
+    "-fbank": "NUMCHANS",
+    "-ceplif": "CEPLIFTER",
+    "-escale": "ESCALE",
+}
+_VALUES |= {"-silfloor": "SILFLOOR", "-delwin": "DELTAWINDOW", "-accwin": "ACCWINDOW"}
+_VALUES |= {
+    "-hifreq": "HIFREQ",
+    "-lofreq": "LOFREQ",
+    "-smpPeriod": "SOURCERATE",
+    "-vtln": "WARPFREQ",
+}
+_SWITCHES = {
+    "rawe": "RAWENERGY",
+    "enormal": "ENORMALISE",
+    "zmeanframe": "ZMEANSOURCE",
+    "usepower": "USEPOWER",
+}
+_JULIUS = {"NUMCHANS": 24, "RAWENERGY": False, "ENORMALISE": False, "ESCALE": 1.0}
+
+
+def parse_config(text: str, path: Path) -> dict[str, object]:
+    values: dict[str, object] = {}
+    for number, line in split_lines(text):
+        if line := line.partition("#")[0].strip():
+            if not (found := re.fullmatch(r"(?:\w+\s*:\s*)?(\w+)\s*=\s*(\S.*)", line)):
+                raise InputError(f"{path}, line {number}: expected NAME = value")
+            values[found[1].upper()] = found[2].strip("\"'")
+    return values
+
+
+def _jconf(text: str, path: Path) -> dict[str, object]:
+    """In HTK's names. Options that are not of the front end are passed over."""
+    fields = re.sub("#.*", "", text).split()
+    given, values = (
+        Settings(dict(zip(fields, [*fields[1:], ""], strict=False)), path),
+        dict[str, object](),
+    )
+    for name in "-cvn", "-ssload", "-sscalc", "-cmnstatic":
+        if name in fields:
+            raise InputError(f"{path}: the option {name} is not implemented")
+    values |= {ours: given(name, 0.0) for name, ours in _VALUES.items() if name in fields}
+    for name, ours in _SWITCHES.items():
+        if said := [x for x in fields if x in (f"-{name}", f"-no{name}")]:
+            values[ours] = said[-1] == f"-{name}"
+    if "-smpFreq" in fields:
+        values["SOURCERATE"] = _TICKS / max(given("-smpFreq", 0), 1)
+    period = Settings(values, path)("SOURCERATE", 625.0)
+    lengths = {"-fsize": "WINDOWSIZE", "-fshift": "TARGETRATE"}
+    return values | {
+        ours: period * given(name, 0) for name, ours in lengths.items() if name in fields
+    }
+
+
+def read_config(bundle: Bundle) -> Settings:
+    """As in Julius, what a `.jconf` says goes before what HTK's config does."""
+    jconf = next((name for name in bundle.files if name.endswith(".jconf")), None)
+    own = _jconf(bundle.text(jconf), bundle.path / jconf) if jconf else {}
+    others = (x for x in bundle.files if re.fullmatch(r"config.*|.*\.(conf|cfg|config)", x))
+    if name := bundle.find("config", "config.yaml", "wav_config", *others):
+        path = bundle.path / name
+        if not name.endswith(".yaml"):
+            return Settings(parse_config(bundle.text(name), path) | own, path)
+        found = parse_yaml(*bundle.file(name))
+        if not isinstance(found.get("HCopy"), dict):
+            raise InputError(f"{path}: has no settings under HCopy")
+        rate = max(Settings(found, path)("samplerate", 16000), 1)
+        return Settings({"SOURCERATE": _TICKS / rate} | found["HCopy"], path)
+    if not jconf:
+        raise InputError(
+            f"{bundle.path / 'config'}: no such file, and no .jconf, to say how features are made"
+        )
+    julius = _JULIUS | {"SOURCERATE": 625.0, "WINDOWSIZE": 250000.0, "TARGETRATE": 100000.0}
+    return Settings(julius | own, bundle.path / jconf)
+
+
+def _columns(letters: set[str], cepstra: int, orders: int) -> tuple[int, ...]:
+    """HTK puts c0 and the energy last, and `_N` drops the last of them from the statics."""
+    own = [*range(1, cepstra), *[0] * ("0" in letters), *[cepstra] * ("E" in letters)]
+    columns = (
+        np.array(own) + (cepstra + ("E" in letters)) * np.arange(orders + 1)[:, None]
+    ).ravel()
+    return tuple((np.delete(columns, len(own) - 1) if "N" in letters else columns).tolist())
+
+
+def htk_frontend(given: Settings, kind: str = "", dim: int | None = None) -> Frontend:
+    """`kind` and `dim` are the model's. HTK can add to what the config's TARGETKIND has."""
+    base, *qualifiers = (kind := kind or given("TARGETKIND", "")).upper().split("_")
+    letters, stated = set(qualifiers) - {"C", "K"}, given("TARGETKIND", kind).upper().split("_")[0]
+    if base not in ("MFCC", "PLP") or not letters <= set("0EDATNZ") or stated != base:
+        raise InputError(
+            f"{given.path}: features of the kind '{kind}', made from {stated}, are not implemented"
+        )
+    for name, value in _ONLY.items():
+        given.only(name, value)  # type: ignore[type-var]
+    for name in _FILES:
+        given.only(name, "")
+    if "SOURCERATE" not in given.values:
+        notify(f"{given.path}: has no SOURCERATE, so the audio is taken to have been at 16 kHz")
+    period, step = given("SOURCERATE", 625.0), given("TARGETRATE", 0.0)
+    if period < 1 or step < 1 or abs(_TICKS / step - round(_TICKS / step)) > 0.02:
+        raise InputError(
+            f"{given.path}: SOURCERATE {period} with TARGETRATE {step} is not implemented"
+        )
+    rate, window = (
+        round(_TICKS / period / 25) * 25,
+        int(given("WINDOWSIZE", 256000.0) / period + 1e-6),
+    )
+    names = {"D": "DELTAWINDOW", "A": "ACCWINDOW", "T": "THIRDWINDOW"}
+    context = tuple(given(name, 2) for letter, name in names.items() if letter in letters)
+    extras = len(letters & {"0", "E"})
+    implied = (dim + ("N" in letters)) // (len(context) + 1) - extras if dim else 12
+    cepstra, energy = (
+        1 + given("NUMCEPS", implied),
+        "raw" if given("RAWENERGY", True) else "windowed",
+    )
+    scaled = "E" in letters and given("ENORMALISE", True)
+    low, high = given("LOFREQ", -1.0), given("HIFREQ", -1.0)
+    own: dict[str, Any] = {
+        "analysis": base.lower(),
+        "window_shape": "hamming" if given("USEHAMMING", True) else "rectangular",
+        "energy": energy if "E" in letters else "none",
+        "normalize_mean": "utterance" if "Z" in letters else "none",
+    }
+    try:
+        frontend = Frontend(
+            conventions="htk",
+            sample_rate=rate,
+            frame_rate=round(_TICKS / step),
+            window_seconds=window / max(rate, 1),
+            fft_size=1 << (window - 1).bit_length(),
+            pre_emphasis=given("PREEMCOEF", 0.97),
+            dither=given("ADDDITHER", 0.0) != 0,
+            remove_dc=given("ZMEANSOURCE", False),
+            filters=given("NUMCHANS", 20),
+            lowest_hz=max(low, 0.0),
+            highest_hz=rate / 2 if high < 0 else high,
+            round_filters=False,
+            unit_area=False,
+            remove_noise=False,
+            magnitude=not given("USEPOWER", False),
+            cosine_transform="htk",
+            poles=given("LPCORDER", 12),
+            cepstra=cepstra,
+            lifter=given("CEPLIFTER", 22),
+            energy_range=(given("ESCALE", 0.1), given("SILFLOOR", 50.0)) if scaled else None,
+            layout="regression",
+            context=context,
+            columns=_columns(letters, min(cepstra, 4096), len(context)),
+            **own,
+        )
+        mel_filters(frontend)
+    except (ValueError, IndexError) as error:
+        raise InputError(
+            str(error) if isinstance(error, InputError) else f"{given.path}: {error}"
+        ) from error
+    if dim not in (None, len(frontend.columns or ())):
+        raise InputError(
+            f"{given.path}: gives {len(frontend.columns or ())} dimensions of {kind}, "
+            f"and the model has {dim}"
+        )
+    return frontend

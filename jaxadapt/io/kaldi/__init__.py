@@ -1,0 +1,1 @@
+"""The files of Kaldi's models, and so of the Montreal Forced Aligner's."""

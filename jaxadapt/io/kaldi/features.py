@@ -1,0 +1,160 @@
+"""The front end, from Kaldi's option files or MFA's metadata."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError
+from ...features.dynamics import feature_dim, neighbouring
+from ...features.frontend import Frontend
+from ...features.mfcc import mel_filters
+from ..bundle import Bundle
+from ..settings import Settings
+from ..text import split_lines
+from .stream import Stream
+
+CONF = "conf/mfcc.conf"
+_WINDOWS = {"povey": "povey", "hamming": "hamming", "hanning": "hann", "rectangular": "rectangular"}
+_HARMLESS = {
+    *("allow-downsample", "allow-upsample", "vtln-low", "vtln-high", "blackman-coeff"),
+    *("max-feature-vectors", "debug-mel", "min-duration", "output-format", "verbose"),
+}
+_MFA_NAMES = {
+    "low_frequency": "low-freq",
+    "high_frequency": "high-freq",
+    "num_coefficients": "num-ceps",
+}
+_MFA_PITCH = "pitch", "use_pitch", "use_voicing", "use_delta_pitch", "uses_voiced", "ivectors"
+
+
+def _options(bundle: Bundle, name: str) -> Settings:
+    values = {}
+    for number, line in split_lines(bundle.text(name) if name in bundle.files else ""):
+        for field in line.partition("#")[0].split():
+            if not (option := re.fullmatch(r"--([\w-]+)(?:=(.*))?", field)):
+                raise InputError(f"{bundle.path / name}, line {number}: expected --option=value")
+            values[option[1].replace("_", "-")] = option[2] or ""
+    return Settings(values, bundle.path / name)
+
+
+def _mfcc(given: Settings) -> dict[str, Any]:
+    rate, shift = given("sample-frequency", 16000), given("frame-shift", 10.0)
+    window, top = int(rate * given("frame-length", 25.0) / 1000), given("high-freq", 0.0)
+    given.only(
+        "window-type", given("window-type", "") if given("window-type", "") in _WINDOWS else "povey"
+    )
+    for name, value in {
+        "round-to-power-of-two": True,
+        "htk-compat": False,
+        "subtract-mean": False,
+    }.items():
+        given.only(name, value)
+    given.only("vtln-warp", 1.0)
+    if rate <= 0 or shift <= 0 or 1000 % shift:
+        raise InputError(f"{given.path}: frames every {shift} ms at {rate} Hz are not implemented")
+    raw, energy = given("raw-energy", True), given("use-energy", True)
+    # A floor of 1 or less is met only in digital silence.
+    if given("energy-floor", 0.0) > 1 and energy:
+        given.only("energy-floor", 0.0)
+    return {
+        "sample_rate": rate,
+        "frame_rate": round(1000 / shift),
+        "window_seconds": window / rate,
+        "fft_size": 1 << (window - 1).bit_length(),
+        "pre_emphasis": given("preemphasis-coefficient", 0.97),
+        "dither": given("dither", 1.0) > 0,
+        "remove_dc": given("remove-dc-offset", True),
+        "filters": given("num-mel-bins", 23),
+        "lowest_hz": given("low-freq", 20.0),
+        "highest_hz": top if top > 0 else rate / 2 + top,
+        "cepstra": given("num-ceps", 13),
+        "lifter": given("cepstral-lifter", 22),
+        "centred": not given("snip-edges", True),
+        "window_shape": _WINDOWS[given("window-type", "povey")],
+        "energy": "none" if not energy else "raw" if raw else "windowed",
+    }
+
+
+def _frontend(
+    bundle: Bundle,
+    own: dict[str, Any],
+    splice: tuple[int, int] | None,
+    deltas: tuple[int, ...],
+    dim: int,
+    path: Path,
+) -> Frontend:
+    cepstra, matrix = own["cepstra"], None
+    name = bundle.find("final.mat", "lda.mat")
+    if name:
+        matrix = (stream := Stream(*bundle.file(name))).matrix()
+        stream.end()
+        frames, rest = divmod(matrix.shape[1], max(cepstra, 1))
+        context: tuple[int, ...] = splice or (frames // 2,) * 2
+        if (
+            rest
+            or sum(context) + 1 != frames
+            or len(matrix) != dim
+            or not np.isfinite(matrix).all()
+        ):
+            raise stream.error(
+                f"a matrix of {matrix.shape} does not take {sum(context) + 1} frames of {cepstra} "
+                f"cepstra to the model's {dim} dimensions; pitch and offsets are not implemented"
+            )
+        matrix = (matrix @ np.kron(neighbouring(*context), np.eye(cepstra))).astype(np.float32)
+    else:
+        context, frames = deltas, len(deltas) + 1
+    try:
+        if own["energy"] != "none" and cepstra <= 1024:  # it takes c0's place
+            picked = np.r_[cepstra, 1:cepstra] + (cepstra + 1) * np.arange(frames)[:, None]
+            own["columns"] = tuple(picked.ravel().tolist())
+        plain: dict[str, Any] = dict.fromkeys(["round_filters", "unit_area", "remove_noise"], False)
+        layout = "neighbours" if name else "regression"
+        frontend = Frontend(
+            conventions="kaldi", layout=layout, context=context, projection=matrix, **plain, **own
+        )
+        mel_filters(frontend)
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from error
+    if feature_dim(frontend) != dim:
+        raise InputError(
+            f"{path}: gives {feature_dim(frontend)} dimensions, and the model has {dim}; its "
+            "final.mat is missing, or it needs pitch features, which are not implemented"
+        )
+    return frontend
+
+
+def kaldi_frontend(bundle: Bundle, dim: int) -> Frontend:
+    if not (name := bundle.find(CONF, "mfcc.conf")):
+        raise InputError(
+            f"{bundle.path / CONF}: no such file; copy it there from the recipe. Only MFCCs are "
+            "implemented, not PLP, filter banks or pitch"
+        )
+    mfcc, means, splice, deltas = (
+        _options(bundle, x) for x in (name, "cmvn_opts", "splice_opts", "delta_opts")
+    )
+    own = _mfcc(mfcc) | {"normalize_variance": means("norm-vars", False)}
+    own["normalize_mean"] = "speaker" if means("norm-means", True) else "none"
+    around = splice("left-context", 4), splice("right-context", 4)
+    windows = (deltas("delta-window", 2),) * min(deltas("delta-order", 2), 5)
+    for given in mfcc, means, splice, deltas:
+        given.refuse_the_rest(_HARMLESS)
+    return _frontend(bundle, own, around if splice.values else None, windows, dim, mfcc.path)
+
+
+def mfa_frontend(bundle: Bundle, meta: dict[str, Any], dim: int, path: Path) -> Frontend:
+    """As in MFA, `lda.mat` overrides what the metadata says of deltas."""
+    features = meta.get("features", {})
+    if features != "mfcc+deltas" and not isinstance(features, dict):
+        raise InputError(f"{path}: its features are not implemented; only MFCCs are")
+    given = Settings({} if features == "mfcc+deltas" else features, path)
+    for name in _MFA_PITCH:
+        given.only(name, False)
+    for name in "type", "feature_type":
+        given.only(name, "mfcc")
+    Settings(meta, path).only("architecture", "gmm-hmm")
+    named = {_MFA_NAMES.get(k, k.replace("_", "-")): x for k, x in given.values.items()}
+    own = _mfcc(Settings({"use-energy": False, "high-freq": 7800} | named, path))
+    own["normalize_mean"] = "speaker" if given("uses_cmvn", True) else "none"
+    return _frontend(bundle, own, None, (2, 2), dim, path)

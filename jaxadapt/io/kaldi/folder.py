@@ -1,0 +1,95 @@
+"""A whole Kaldi experiment folder or MFA model, read as shipped and written back."""
+
+import dataclasses
+import json
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+
+from ...errors import InputError
+from ...language.lexicon import Lexicon
+from ...model import Model, Origin
+from ..bundle import Bundle, write_files, write_zip
+from ..lexicon import format_lexicon
+from ..ragged import writable
+from ..settings import parse_yaml
+from ..text import read_bytes
+from .features import CONF, kaldi_frontend, mfa_frontend
+from .mdl import format_mdl, parse_mdl
+from .phones import make_topology, mfa_symbols, parse_symbols
+from .tree import Tree
+
+MODEL, FIRST_PASS = "final.mdl", "final.alimdl"
+
+
+def _metadata(bundle: Bundle, name: str) -> dict[str, Any]:
+    if name.endswith("yaml"):
+        return parse_yaml(*bundle.file(name))
+    try:
+        return dict(json.loads(bundle.text(name)))
+    except (ValueError, TypeError, RecursionError) as error:
+        raise InputError(f"{bundle.path / name}: not JSON, or cut short ({error})") from error
+
+
+def _symbols(
+    bundle: Bundle, meta: dict[str, Any], count: int, path: Path
+) -> tuple[dict[int, str], Path]:
+    """In the order in which MFA looks for them. `path` is its metadata's."""
+    try:
+        if meta.get("phone_mapping"):
+            return {int(n): name for name, n in meta["phone_mapping"].items()}, path
+        if meta and "phones.txt" not in bundle.files:
+            return mfa_symbols(map(str, meta["phones"]), count), path
+    except (KeyError, TypeError, ValueError, AttributeError):
+        raise InputError(f"{path}: has no list of phones") from None
+    return parse_symbols(bundle.text("phones.txt"), path := bundle.path / "phones.txt"), path
+
+
+def read_kaldi(bundle: Bundle, lexicon: Lexicon) -> Model:
+    recipe = bundle.path.resolve().parent.parent / CONF  # as seen from exp/NAME
+    if not bundle.find(CONF, "mfcc.conf", "meta.json", "meta.yaml") and recipe.is_file():
+        bundle = Bundle(bundle.path, {**bundle.files, CONF: read_bytes(recipe)})
+    transitions, mixtures, _ = parse_mdl(*bundle.file(MODEL))
+    normalized = None
+    if FIRST_PASS in bundle.files:
+        normalized, (other, mixtures, _) = mixtures, parse_mdl(*bundle.file(FIRST_PASS))
+        if (
+            other.firsts != transitions.firsts
+            or mixtures.means.shape[::2] != normalized.means.shape[::2]
+        ):
+            raise InputError(f"{bundle.path / FIRST_PASS}: has other pdfs than {MODEL}")
+    name = bundle.find("meta.json", "meta.yaml")
+    meta, path = (_metadata(bundle, name), bundle.path / name) if name else ({}, bundle.path)
+    frontend = (
+        mfa_frontend(bundle, meta, mixtures.dim, path)
+        if name
+        else kaldi_frontend(bundle, mixtures.dim)
+    )
+    names, source = _symbols(bundle, meta, len(transitions.hmms), path)
+    silence = str(meta.get("optional_silence_phone", "sil"))
+    topology = make_topology(transitions, Tree(*bundle.file("tree")), names, silence, source)
+    model = Model(frontend, mixtures, topology, lexicon, normalized)
+    return dataclasses.replace(
+        model, origin=Origin("MFA" if name else "Kaldi", bundle.files, model)
+    )
+
+
+def write_kaldi(model: Model, origin: Origin, folder: Path) -> None:
+    """With no mixtures for normalised speech, both passes get those for speech as it comes."""
+    files, old = dict(origin.files), origin.model
+    plain = FIRST_PASS if old.normalized else MODEL
+    wanted = {plain: (model.mixtures, old.mixtures, plain)}
+    if old.normalized:
+        wanted[MODEL] = (
+            (model.normalized, old.normalized, MODEL) if model.normalized else wanted[plain]
+        )
+    for name, (mixtures, before, source) in wanted.items():
+        data, own = origin.files[source], writable(mixtures, before, name)
+        same = eqx.tree_equal(own, before, typematch=False)
+        files[name] = data if same else format_mdl(data, own, parse_mdl(data, folder)[2])
+    folder.mkdir()
+    if origin.toolkit == "MFA":
+        write_zip(files, folder.with_name(f"{folder.name}.zip"))
+    words = {"lexicon.dic": format_lexicon(model.lexicon).encode()} if model.lexicon.entries else {}
+    write_files(files | words, folder)

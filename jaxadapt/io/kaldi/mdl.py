@@ -1,0 +1,168 @@
+"""`final.mdl`: each phone's HMM, the transitions' probabilities, and the Gaussians."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ...hmm.mixtures import Mixtures
+from ..ragged import padded_mixtures
+from .stream import Stream, format_value
+
+MOST_SYMBOLS, _MOST_STATES = 2048, 16
+
+
+class State(NamedTuple):
+    """Of an HMM. The last emits nothing, and has a class of -1."""
+
+    pdf_class: int
+    targets: list[int]
+
+
+class Transitions(NamedTuple):
+    """Kaldi's transition model.
+
+    Attributes:
+        hmms: By phone symbol.
+        firsts: For a symbol, a state of its HMM and a pdf, the id of their first transition.
+        log_probabilities: By those ids.
+        size: The bytes that all this takes at the start of the file.
+    """
+
+    hmms: dict[int, list[State]]
+    firsts: dict[tuple[int, int, int], int]
+    log_probabilities: Float[np.ndarray, " ids"]
+    size: int
+
+
+def _chain_model(stream: Stream) -> Exception:
+    return stream.error("is of a chain (neural) model, and only GMM-HMMs are implemented")
+
+
+def _binary_hmms(stream: Stream) -> dict[int, list[State]]:
+    def state() -> State:
+        pdf_class, count = stream.integer(-1, _MOST_STATES), stream.integer(0, _MOST_STATES)
+        return State(pdf_class, [(stream.integer(), stream.real())[0] for _ in range(count)])
+
+    symbols, entries = stream.integers().tolist(), stream.integers().tolist()
+    if (count := stream.integer(-1, MOST_SYMBOLS)) < 0:
+        raise _chain_model(stream)
+    hmms = [[state() for _ in range(stream.integer(2, _MOST_STATES))] for _ in range(count)]
+    stream.token("</Topology>")
+    if not all(0 < x < len(entries) and 0 <= entries[x] < count for x in symbols):
+        raise stream.error("damaged: a phone has no HMM")
+    return {symbol: hmms[entries[symbol]] for symbol in symbols}
+
+
+def _text_hmms(stream: Stream) -> dict[int, list[State]]:
+    hmms: dict[int, list[State]] = {}
+    while stream.token("<TopologyEntry>", "</Topology>") == "<TopologyEntry>":
+        states: list[State] = []
+        stream.token("<ForPhones>")
+        while (token := stream.token()) != "</ForPhones>":
+            if not token.isdecimal():
+                raise stream.damaged("a phone's number")
+            hmms[int(token)] = states
+        while stream.token("<State>", "</TopologyEntry>") == "<State>":
+            stream.integer(len(states), min(len(states), _MOST_STATES - 1))
+            pdf_class, targets = -1, []
+            while (
+                token := stream.token("<PdfClass>", "<ForwardPdfClass>", "<Transition>", "</State>")
+            ) != "</State>":
+                if token == "<ForwardPdfClass>":
+                    raise _chain_model(stream)
+                if token == "<PdfClass>":
+                    pdf_class = stream.integer(0, _MOST_STATES)
+                else:
+                    targets.append((stream.integer(), stream.real())[0])
+            states.append(State(pdf_class, targets))
+    return hmms
+
+
+def read_transitions(stream: Stream) -> Transitions:
+    stream.token("<TransitionModel>")
+    stream.token("<Topology>")
+    hmms = (_binary_hmms if stream.binary else _text_hmms)(stream)
+    if not hmms or not 0 < min(hmms) <= max(hmms) < MOST_SYMBOLS:
+        raise stream.error(f"must have phones numbered from 1 to {MOST_SYMBOLS - 1}")
+    for states in hmms.values():
+        fine = (
+            x.pdf_class >= 0 and 0 <= max(x.targets, default=-1) < len(states) for x in states[:-1]
+        )
+        if len(states) < 2 or states[-1] != State(-1, []) or not all(fine):
+            raise stream.error("has an HMM that leads nowhere, or has a silent state within it")
+    if stream.token("<Triples>", "<Tuples>") == "<Tuples>":
+        raise _chain_model(stream)
+    firsts, ids = {}, 1
+    for _ in range(stream.integer(1)):
+        symbol, state, pdf = stream.integer(), stream.integer(), stream.integer()
+        if state >= len(hmms.get(symbol, ())) - 1:
+            raise stream.error(f"damaged: phone {symbol} has no state {state}")
+        firsts[symbol, state, pdf], ids = ids, ids + len(hmms[symbol][state].targets)
+    for token in "</Triples>", "<LogProbs>":
+        stream.token(token)
+    if len(values := stream.vector()) != ids or not (values <= 1e-3).all():
+        raise stream.error(f"damaged: expected the log probabilities of {ids - 1} transitions")
+    for token in "</LogProbs>", "</TransitionModel>":
+        stream.token(token)
+    return Transitions(dict(sorted(hmms.items())), firsts, values, stream.offset)
+
+
+def parse_mdl(data: bytes, path: Path) -> tuple[Transitions, Mixtures, list[int]]:
+    """The last has each pdf's number of Gaussians."""
+    transitions = read_transitions(stream := Stream(data, path))
+    if b"<Nnet" in data[stream.offset : stream.offset + 16]:
+        raise stream.error("is of a neural model, and only GMM-HMMs are implemented")
+    _, dim, _, count = (
+        stream.token("<DIMENSION>"),
+        stream.integer(1),
+        stream.token("<NUMPDFS>"),
+        stream.integer(1),
+    )
+    means, variances, weights = [], [], []
+    for pdf in range(count):
+        stream.token("<DiagGMM>", "<DiagGMMBegin>")
+        if stream.token("<GCONSTS>", "<WEIGHTS>") == "<GCONSTS>":
+            stream.vector()  # Kaldi too works them out anew
+            stream.token("<WEIGHTS>")
+        own, _, pulls = stream.vector(), stream.token("<MEANS_INVVARS>"), stream.matrix()
+        _, precisions, _ = (
+            stream.token("<INV_VARS>"),
+            stream.matrix(),
+            stream.token("</DiagGMM>", "<DiagGMMEnd>"),
+        )
+        with np.errstate(all="ignore"):
+            fine = pulls.shape == precisions.shape == (len(own), dim) and own.min() >= 0
+            fine = (
+                fine
+                and abs(own.sum() - 1) < 0.01
+                and 1e-20 < precisions.min() <= precisions.max() < 1e20
+            )
+            if not (fine and np.abs(mean := pulls / precisions).max() < 1e15):
+                raise stream.error(f"damaged: pdf {pdf} is no mixture of {dim} dimensions")
+        means.append(mean)
+        variances.append(1 / precisions)
+        weights.append(own)
+    stream.end()
+    if (highest := max(pdf for *_, pdf in transitions.firsts)) >= count:
+        raise stream.error(f"its phones use pdf {highest}, and it has {count}")
+    return transitions, padded_mixtures(means, variances, weights, path), list(map(len, weights))
+
+
+def format_mdl(old: bytes, mixtures: Mixtures, sizes: list[int]) -> bytes:
+    """The file `old` with other Gaussians, of which each pdf has so many."""
+    head = read_transitions(stream := Stream(old, Path())).size
+    means, variances, weights = (
+        np.asarray(x, float) for x in (mixtures.means, mixtures.variances, mixtures.weights)
+    )
+    values: list[str | int | np.ndarray] = ["<DIMENSION>", mixtures.dim, "<NUMPDFS>", len(means)]
+    for mean, variance, (weight,), size in zip(means, variances, weights, sizes, strict=True):
+        mean, variance, weight = mean[:size], variance[:size], weight[:size].clip(1e-20)
+        weight /= weight.sum()
+        constants = (
+            np.log(weight) - np.sum(np.log(2 * np.pi * variance) + mean**2 / variance, 1) / 2
+        )
+        values += ["<DiagGMM>", "<GCONSTS>", constants, "<WEIGHTS>", weight]
+        values += ["<MEANS_INVVARS>", mean / variance, "<INV_VARS>", 1 / variance, "</DiagGMM>"]
+    return old[:head] + b"".join(format_value(x, stream.binary) for x in values)

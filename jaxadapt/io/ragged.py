@@ -1,0 +1,45 @@
+"""Mixtures of unequal sizes, as Kaldi and HTK have them."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..errors import InputError
+from ..hmm.mixtures import Mixtures
+
+_MOST_NUMBERS = 2**28  # of the means, once they are padded
+
+
+def padded_mixtures(
+    means: Sequence[Float[np.ndarray, "components dim"]],
+    variances: Sequence[Float[np.ndarray, "components dim"]],
+    weights: Sequence[Float[np.ndarray, " components"]],
+    path: Path,
+    codebooks: Int[np.ndarray, " states"] | None = None,
+) -> Mixtures:
+    """Small codebooks repeat their Gaussians, with no weight."""
+    size = max(map(len, means))
+    if size * max(len(means) * means[0].shape[1], len(weights)) > _MOST_NUMBERS:
+        raise InputError(f"{path}: {len(means)} mixtures of up to {size} Gaussians are too many")
+    repeated = (
+        np.array([x[np.arange(size) % len(x)] for x in own], np.float32)
+        for own in (means, variances)
+    )
+    table = np.zeros((len(weights), size), np.float32)
+    for row, own in zip(table, weights, strict=True):
+        row[: len(own)] = own
+    return Mixtures(next(repeated), next(repeated), table, codebooks)
+
+
+def writable(mixtures: Mixtures, old: Mixtures, name: str) -> Mixtures:
+    """On the host. Some toolkits load numbers that are not finite, and then recognise nothing."""
+    own = jax.device_get(mixtures)
+    if (own.means.shape, own.weights.shape) != (old.means.shape, old.weights.shape):
+        raise InputError(f"{name}: was read with other mixtures than those to be written")
+    arrays = own.means, own.variances, own.weights
+    if not (all(np.isfinite(x).all() for x in arrays) and own.variances.min() > 0):
+        raise InputError(f"{name}: not written, since some of the model's numbers are not finite")
+    return own
