@@ -30,7 +30,8 @@ def boundaries() -> None:
             )
             errors = {tier: own["mean_ms"] for tier, own in judged("boundaries.py", out).items()}
             print(
-                f"{name}, --adapt {adapt}: {errors}; {len(found.utterances)} timed, {len(found.doubted)} in doubt",
+                f"{name}, --adapt {adapt}: {errors};",
+                f"{len(found.utterances)} timed, {len(found.doubted)} in doubt",
                 flush=True,
             )
 

@@ -87,8 +87,8 @@ from .hmm.survey import Sketch as Sketch
 from .hmm.survey import Survey as Survey
 from .hmm.survey import survey as survey
 from .io.audio import read_audio as read_audio
+from .io.corpora import read_corpus as read_corpus
 from .io.corpus import Utterance as Utterance
-from .io.corpus import read_corpus as read_corpus
 from .io.features import read_features as read_features
 from .io.kaldi.archives import write_kaldi_transforms as write_kaldi_transforms
 from .io.models import export_model as export_model

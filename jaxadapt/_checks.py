@@ -135,6 +135,9 @@ class _Jitted:
             raise AttributeError(name)
         return getattr(self._compiled, name)
 
+    def __repr__(self) -> str:
+        return f"<jitted {self.__name__}>"
+
     def __reduce__(self) -> str:
         return self.__name__
 

@@ -38,8 +38,8 @@ def adapt(
 
     Args:
         model: en-us, or a model's folder or zip.
-        data: A Kaldi data folder, a Sphinx .fileids file, or a folder with a subfolder per speaker
-            of audio files and .txt or .lab transcripts.
+        data: A folder with a subfolder per speaker of audio files and their transcripts, a Kaldi
+            data folder, a Sphinx .fileids file, Lhotse's manifests, or a well-known corpus.
         out: The folder for the adapted models and report.json.
         lexicon: Pronunciations to use in place of the model's own.
         add_words: Pronunciations on top of the lexicon in use.

@@ -17,7 +17,10 @@ if TYPE_CHECKING:
 _SHOWN = 30  # utterances for each reason, if all of them are listed elsewhere
 _ADVICE = {
     Reason.AUDIO: ("the audio cannot be used", ""),
-    Reason.NO_TEXT: ("there is no transcript", "Put the words in a .txt file beside the audio."),
+    Reason.NO_TEXT: (
+        "the transcript is missing or empty",
+        "Put the words in a .txt file beside the audio.",
+    ),
     Reason.NO_WORDS: ("no word is in the lexicon", "Check the language, or pass --add-words."),
     Reason.TOO_SHORT: ("the text is too long for the audio", "Check that neither is cut short."),
     Reason.NO_SPEECH: ("no speech was found", "Listen to one, and check the microphone."),

@@ -15,7 +15,7 @@ from ..errors import InputError, Reason, Skip, Skipped, notify
 from ..features.dynamics import feature_columns
 from ..features.extract import extract_packed
 from ..features.frontend import Frontend
-from ..io.audio import convert, read_recording
+from ..io.audio import convert, lacks_upper_band, read_recording
 from ..io.cache import FeatureCache
 from ..io.corpus import Utterance
 from ..runtime.budget import sizes
@@ -45,7 +45,9 @@ def read_utterances(
         try:
             if utterance.problem:
                 raise InputError(utterance.problem)
-            samples, rate = read_recording(utterance.path, utterance.start, utterance.end)
+            samples, rate = read_recording(
+                utterance.path, utterance.start, utterance.end, utterance.channel
+            )
         except InputError as error:
             skipped[utterance.id] = Skip(Reason.AUDIO, str(error))
             return utterance, None
@@ -54,6 +56,8 @@ def read_utterances(
                 f"some audio is at {rate} Hz, below the model's {sample_rate} Hz; "
                 "it is used, but lacks the upper frequencies"
             )
+        elif lacks_upper_band(samples, rate) and sample_rate > 10000:
+            notify("some audio has an empty upper band, as telephone speech has; it is still used")
         return utterance, convert(samples, rate, sample_rate)
 
     return ((u, audio) for u, audio in parallel_map(read, utterances) if audio is not None)

@@ -3,7 +3,8 @@
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from ..io.corpus import Utterance, read_corpus
+from ..io.corpora import read_corpus
+from ..io.corpus import Utterance
 from ..io.lexicon import as_lexicon
 from ..io.models import load_model, locate_model
 from ..language.lexicon import Lexicon

@@ -55,7 +55,8 @@ def _network(model: Model, utterance: Utterance, features: Features) -> Network 
     tokens = read_text(utterance.text or "", lexicon)
     named = f"{utterance.path}: " if utterance.path.name else ""
     if not tokens:
-        return Skip(Reason.NO_TEXT, f"{named}has no transcript")
+        why = "has no transcript" if utterance.text is None else "its transcript has no words"
+        return Skip(Reason.NO_TEXT, named + why)
     words = [word for token in tokens for word in token[0].words]
     if not any(pronounce(word, lexicon, topology) for word in words):
         missing = " ".join(unknown_words(tokens, lexicon, topology))

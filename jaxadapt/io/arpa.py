@@ -6,9 +6,10 @@ from pathlib import Path
 
 from ..errors import InputError, notify
 from ..language.ngram import END, START, Bigram
-from .text import read_lines
+from .text import decode, read_bytes, split_lines
 
 _NEVER = -99  # the format's way to write log 0
+_BINARY = re.compile(rb"(?s)Trie Language Model|.{4}Darpa Trigram LM|(mmap lm )")
 _COUNT = re.compile(r"ngram\s+(\d+)\s*=\s*(\d+)")
 _SECTION = re.compile(r"\\(\d+)-grams:")
 
@@ -26,7 +27,12 @@ def _word(field: str) -> str:
 
 def read_arpa(path: str | Path) -> Bigram:
     """Read the unigrams and bigrams. Longer n-grams are passed over, with a notice."""
-    lines = read_lines(Path(path))
+    data = read_bytes(Path(path))
+    if found := _BINARY.match(data):
+        way = "pocketsphinx_lm_convert -i FILE -o words.arpa -ofmt arpa (older: sphinx_lm_convert)"
+        advice = "use the ARPA file that it was built from" if found[1] else f"run {way}"
+        raise InputError(f"{path}: a binary language model, and only ARPA text is read; {advice}")
+    lines = split_lines(decode(data, Path(path)))
     if not any(line == "\\data\\" for _, line in lines):
         raise InputError(f"{path}: not an ARPA language model: there is no line \\data\\")
     unigrams: dict[str, float] = {}

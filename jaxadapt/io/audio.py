@@ -1,6 +1,9 @@
 """Audio files of any rate and format, as the samples that a recogniser would be given."""
 
+import contextlib
+import functools
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -8,24 +11,26 @@ import soundfile
 import soxr
 from jaxtyping import Float
 
-from ..errors import InputError
+from ..errors import InputError, notify
+from .transcode import Transcoded, transcoded
 
-SUFFIXES = frozenset(
-    {
-        ".wav",
-        ".flac",
-        ".ogg",
-        ".oga",
-        ".opus",
-        ".mp3",
-        ".sph",
-        ".nist",
+SUFFIXES = (
+    *(".mp4", ".mkv", ".mov", ".webm", ".3gp", ".amr", ".wma", ".aac", ".m4a", ".m4b", ".w64"),
+    *(
         ".aif",
         ".aiff",
         ".au",
         ".caf",
-    }
-)
+        ".mp3",
+        ".oga",
+        ".ogg",
+        ".opus",
+        ".flac",
+        ".nist",
+        ".sph",
+        ".wav",
+    ),
+)  # of files with one stem, the last of these is used
 MAX_SECONDS = 20 * 60
 # How libsndfile's log records a header that promises more than the file holds.
 _OVERSTATED = re.compile(r"^\s*(?:data|SSND|Data Size)\s*: (\d+) \(should be (\d+)\)", re.MULTILINE)
@@ -56,48 +61,115 @@ def _check_whole(file: soundfile.SoundFile, path: Path) -> None:
         raise InputError(f"{path}: the file is cut short")
 
 
-def read_recording(
-    path: Path, start: float = 0.0, end: float | None = None
-) -> tuple[Float[np.ndarray, " samples"], int]:
-    """The samples from `start` to `end` seconds with the channels averaged, and their rate."""
+@functools.lru_cache(8)
+def _is_chained(path: Path, *_: int) -> bool:
+    """Whether an Ogg file has a second first page."""
+    with path.open("rb") as file:
+        seen = file.read(1)[1:]
+        while block := file.read(2**20):
+            if b"OggS\0\2" in (seen := seen[-5:] + block):
+                return True
+    return False
+
+
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[soundfile.SoundFile | Transcoded]:
+    """By its content, whatever its name."""
     if not path.is_file():
         raise InputError(f"{path}: no such file")
-    if path.stat().st_size == 0:
+    if (status := path.stat()).st_size == 0:
         raise InputError(f"{path}: the file is empty")
-    try:
-        with soundfile.SoundFile(path) as file:
+    with contextlib.ExitStack() as stack:
+        try:
+            with path.open("rb") as start:
+                head = start.read(3)
+            # libsndfile only estimates an MP3's length, and stops there.
+            mp3 = head == b"ID3" or head >= b"\xff\xe0"
+            file = None if mp3 else stack.enter_context(soundfile.SoundFile(path))
+        except (soundfile.LibsndfileError, OSError, TypeError):  # the last, for a name in .raw
+            file = None
+        if file is not None:
             _check_whole(file, path)
-            rate, seconds = file.samplerate, file.frames / file.samplerate
-            # Segment lists often overshoot a recording by a rounding error.
-            if end is not None and (start >= seconds or end > seconds + 0.5):
-                raise InputError(f"{path}: has {seconds:.2f} s, so no segment {start} to {end} s")
-            first = round(start * rate)
-            count = min(file.frames, file.frames if end is None else round(end * rate)) - first
-            if count > MAX_SECONDS * rate:
-                raise InputError(
-                    f"{path}: {count / rate / 60:.0f} minutes is over the limit of "
-                    f"{MAX_SECONDS // 60} for one utterance; cut it with a Kaldi 'segments' file"
-                )
-            if first:
-                file.seek(first)
-            samples = file.read(count, "float32", always_2d=True)
-    except soundfile.LibsndfileError as error:
-        raise InputError(f"{path}: not readable as audio ({error.error_string})") from error
-    if len(samples) < count - rate // 10:  # an MP3 file's length is only an estimate
+            chained = file.format == "OGG" and _is_chained(path, status.st_size, status.st_mtime_ns)
+            file = None if chained or file.format == "MP3" or not 0 < file.frames < 2**48 else file
+        yield transcoded(path) if file is None else file
+
+
+def _samples(
+    file: soundfile.SoundFile | Transcoded, first: int, count: int
+) -> Float[np.ndarray, "count channels"]:
+    if isinstance(file, Transcoded):
+        return file.samples(first, count)
+    if first:
+        file.seek(first)
+    return file.read(count, "float32", always_2d=True)
+
+
+def _mono(
+    samples: Float[np.ndarray, "samples channels"], channel: int | None, path: Path
+) -> Float[np.ndarray, " samples"]:
+    """A list may name a channel that has already been taken out into a file of its own."""
+    if (count := samples.shape[1]) == 1:
+        return samples[:, 0]
+    if channel is not None:
+        if not 0 <= channel < count:
+            raise InputError(f"{path}: has {count} channels, so none numbered {channel} from 0")
+        return samples[:, channel]
+    mixed, powers = samples.mean(1), samples.var(0)
+    # Unrelated channels would leave 1 / count.
+    if mixed.var() >= powers.mean() / count / 2:
+        return mixed
+    notify("some audio has channels that cancel each other, so only its loudest is used")
+    return samples[:, powers.argmax()]
+
+
+def read_recording(
+    path: Path, start: float = 0.0, end: float | None = None, channel: int | None = None
+) -> tuple[Float[np.ndarray, " samples"], int]:
+    """The samples from `start` to `end` seconds, of one channel or of all mixed, and their rate."""
+    with _opened(path) as file:
+        if not file.frames:
+            raise InputError(f"{path}: the file has no samples")
+        rate, seconds = file.samplerate, file.frames / file.samplerate
+        # Segment lists often overshoot a recording by a rounding error.
+        if start >= seconds or (end or 0) > seconds + 0.5:
+            raise InputError(f"{path}: has {seconds:.2f} s, so no segment {start} to {end} s")
+        first = round(start * rate)
+        count = min(file.frames, file.frames if end is None else round(end * rate)) - first
+        if count > MAX_SECONDS * rate:
+            raise InputError(
+                f"{path}: {count / rate / 60:.0f} minutes is over the limit of {MAX_SECONDS // 60} "
+                "for one utterance; cut it with a Kaldi 'segments' file"
+            )
+        try:
+            samples = _samples(file, first, max(count, 0))
+        except soundfile.LibsndfileError as error:
+            raise InputError(f"{path}: not readable as audio ({error.error_string})") from error
+    if len(samples) < count - rate // 10:
         raise InputError(f"{path}: the file is cut short")
     if len(samples) == 0:
-        raise InputError(f"{path}: the file has no samples")
+        raise InputError(f"{path}: has no samples from {start} to {end} s")
     if not np.isfinite(samples).all():
         raise InputError(f"{path}: some samples are not finite numbers")
-    return samples.mean(1) if samples.shape[1] > 1 else samples[:, 0], rate
+    return _mono(samples, channel, path), rate
 
 
 def duration(path: Path) -> float:
     """In seconds; 0 if the file cannot be read, which `read_recording` will explain."""
     try:
-        return float(soundfile.info(path).duration)
-    except (soundfile.LibsndfileError, OSError):
+        with _opened(path) as file:
+            return file.frames / (file.samplerate or 1)
+    except InputError:
         return 0.0
+
+
+def lacks_upper_band(samples: Float[np.ndarray, " samples"], rate: int) -> bool:
+    """Whether there is only a trace above 4.4 kHz, as in telephone speech that was resampled."""
+    frames = samples[: len(samples) // 256 * 256].reshape(-1, 256)
+    frames = frames[:: 1 + len(frames) // 64] * np.hanning(256)
+    power, hz = np.sum(np.abs(np.fft.rfft(frames)) ** 2, 0), np.fft.rfftfreq(256, 1 / rate)
+    below, above = (power[(low < hz) & (hz < low + 1500)] for low in (2000, 4400))
+    return bool(len(above) and above.mean() < 1e-4 * below.mean())
 
 
 def convert(
@@ -118,10 +190,15 @@ def to_pcm(samples: Float[np.ndarray, " samples"]) -> bytes:
 
 
 def read_audio(
-    path: str | Path, sample_rate: int = 16000, *, start: float = 0.0, end: float | None = None
+    path: str | Path,
+    sample_rate: int = 16000,
+    *,
+    start: float = 0.0,
+    end: float | None = None,
+    channel: int | None = None,
 ) -> Float[np.ndarray, " samples"]:
     """A recording as mono samples between -1 and 1, at `sample_rate` and 16-bit resolution.
 
-    `start` and `end` are in seconds, as an `Utterance` has them.
+    `start`, `end` and `channel` are as an `Utterance` has them.
     """
-    return convert(*read_recording(Path(path), start, end), sample_rate)
+    return convert(*read_recording(Path(path), start, end, channel), sample_rate)

@@ -40,7 +40,7 @@ class FeatureCache:
         audio = utterance.path.resolve()
         status = audio.stat()
         source = str(audio), status.st_size, status.st_mtime_ns, utterance.start, utterance.end
-        name = hashlib.sha256(repr(source).encode()).hexdigest()[:32]
+        name = hashlib.sha256(repr((source, utterance.channel)).encode()).hexdigest()[:32]
         return self.folder / name[:2] / f"{name[2:]}.npy"
 
     def get(self, utterance: Utterance) -> Features | None:

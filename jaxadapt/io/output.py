@@ -17,7 +17,7 @@ from ..errors import InputError, ProcessLost, notify
 # The files of a model, in any format. One left from an earlier model would change the new one.
 _SPHINX = (
     *("mdef", "means", "variances", "transition_matrices", "feat.params", "noisedict", "sendump"),
-    *("mixture_weights", "feature_transform", "mllr_matrix.applied"),
+    *("mixture_weights", "feature_transform", "mllr_matrix.applied", "feat_params.json"),
 )
 _OTHERS = (
     *("final.mdl", "final.alimdl", "final.mat", "lda.mat", "meta.json", "meta.yaml", "phones.txt"),

@@ -150,7 +150,16 @@ def _cuts(
         name, text = f"{owner.id}@{start:08.2f}", _text(words[i] for i in own)
         source = owner.recording or owner.id
         pieces[owner.id].append(
-            Utterance(name, owner.speaker, owner.path, text, start, seconds(last), source)
+            Utterance(
+                name,
+                owner.speaker,
+                owner.path,
+                text,
+                start,
+                seconds(last),
+                source,
+                channel=owner.channel,
+            )
         )
     gaps: dict[str, tuple[list[Interval], list[Interval]]] = {u.id: ([], []) for u in group}
     bounds = [(-1, 0, 0), *found.words.tolist(), (len(words), len(found.untold), 0)]

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import shutil
 from pathlib import Path
@@ -8,10 +9,12 @@ import pytest
 
 import jaxadapt as ja
 from jaxadapt.adapt.change import Watch
+from jaxadapt.language.topology import ContextTree
 
 from .. import synthetic
 
 VERSION_1 = Path(__file__).parents[1] / "fixtures/version-1"
+VERSION_2 = VERSION_1.with_name("version-2")
 
 
 def things():
@@ -40,11 +43,33 @@ def things():
     }
 
 
+def newer_things():
+    """Those that version 2 added. Its fixtures hold these, and its bank the eigenvoices."""
+    model, count = things()["model"], len(synthetic.PHONES)
+    symbols, classes = 1 + np.arange(count).repeat(4).reshape(-1, 4), np.zeros((6, 6), np.int16)
+    starts = np.column_stack([np.arange(6) - 1, np.ones(6, int)]).clip(0)
+    tree = ContextTree(symbols, count, classes, classes, starts, np.arange(count))
+    frontend = ja.Frontend(
+        cepstra=2,
+        conventions="htk",
+        energy="raw",
+        energy_range=(0.5, 50.0),
+        layout="regression",
+        context=(),
+    )
+    topology = dataclasses.replace(model.topology, tees=(4,), tree=tree)
+    return {
+        "model": dataclasses.replace(model, frontend=frontend, topology=topology),
+        "eigenvoices": ja.Eigenvoices(np.asarray(model.mixtures.means)[None]),
+        "priors": ja.Priors(np.float32([1, 2]), 3.0, 4.0),
+    }
+
+
 def assert_same(a, b):
     assert type(a) is type(b)
     if isinstance(a, ja.Model):
         assert a.lexicon.entries == b.lexicon.entries
-        a, b = ((m.frontend, m.mixtures, vars(m.topology)) for m in (a, b))
+        a, b = ((m.frontend, m.mixtures, dataclasses.asdict(m.topology)) for m in (a, b))
     assert eqx.tree_equal(a, b, typematch=False)
 
 
@@ -53,6 +78,19 @@ def test_round_trip_and_version_1(kind, tmp_path):
     ja.save(things()[kind], tmp_path / "x")
     assert_same(ja.load(tmp_path / "x"), things()[kind])
     assert_same(ja.load(VERSION_1 / kind.replace(" ", "-")), things()[kind])
+
+
+@pytest.mark.parametrize("kind", list(newer_things()))
+def test_round_trip_and_version_2(kind, tmp_path):
+    ja.save(newer_things()[kind], tmp_path / "x")
+    for folder in tmp_path / "x", VERSION_2 / kind:
+        assert_same(ja.load(folder), newer_things()[kind])
+
+
+def test_a_version_2_bank_opens():
+    model = things()["model"]
+    expected = model.mixtures, newer_things()["eigenvoices"]
+    assert eqx.tree_equal(ja.Bank(model, VERSION_2 / "bank").voices, expected, typematch=False)
 
 
 @pytest.mark.parametrize("name", ["jaxadapt.json", "arrays.safetensors"])

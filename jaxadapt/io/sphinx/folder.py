@@ -18,12 +18,21 @@ from ..lexicon import format_lexicon, parse_lexicon
 from ..text import decode, read_bytes, split_lines
 from .binary import format_array, format_gaussians, parse_array, parse_gaussians, parse_sendump
 from .mdef import format_mdef, parse_mdef
-from .params import format_params, parse_params, sphinx_projection
+from .params import BEST_GAUSSIANS, format_params, parse_params, sphinx_projection
 
 # PocketSphinx's floors, so that we see the model that it sees.
 _VARIANCE_FLOOR, _WEIGHT_FLOOR, _TRANSITION_FLOOR = 1e-4, 1e-7, 1e-4
-_REQUIRED = "mdef", "means", "variances", "transition_matrices", "feat.params"
-_OPTIONAL = "sendump", "mixture_weights", "noisedict", "feature_transform", "README", "LICENSE"
+_REQUIRED = "mdef", "means", "variances", "transition_matrices"
+_PARAMS, _NOISES = ("feat.params", "feat_params.json"), ("noisedict", "noisedict.txt")
+_OPTIONAL = (
+    *_PARAMS,
+    *_NOISES,
+    "sendump",
+    "mixture_weights",
+    "feature_transform",
+    "README",
+    "LICENSE",
+)
 
 
 def _probabilities(
@@ -70,7 +79,10 @@ def read_sphinx(folder: Path, lexicon: Lexicon) -> Model:
     projection = (
         parse_array(*file("feature_transform"))[0] if "feature_transform" in files else None
     )
-    frontend, streams = parse_params(*file("feat.params"), projection)
+    params, noises = (next(filter(files.__contains__, own), None) for own in (_PARAMS, _NOISES))
+    if not params:
+        notify(f"{folder}: there is no feat.params, so PocketSphinx's defaults are taken")
+    frontend, streams = parse_params(*file(params) if params else (b"{}", folder), projection)
     means, widths = parse_gaussians(*file("means"))
     variances, _ = parse_gaussians(*file("variances"))
     if projection is not None and len(widths) == 1 and widths < streams:
@@ -105,8 +117,8 @@ def read_sphinx(folder: Path, lexicon: Lexicon) -> Model:
             f"nor the {len(topology.phones)} phones of mdef"
         )
 
-    if "noisedict" in files:
-        lexicon |= parse_lexicon(split_lines(decode(*file("noisedict"))), folder / "noisedict")
+    if noises:
+        lexicon |= parse_lexicon(split_lines(decode(*file(noises))), folder / noises)
     mixtures = Mixtures(means, np.maximum(variances, _VARIANCE_FLOOR), weights, codebooks, streams)
     model = Model(frontend, mixtures, topology, lexicon)
     return dataclasses.replace(model, origin=Origin("Sphinx", files, model))
@@ -161,8 +173,13 @@ def write_sphinx(model: Model, folder: Path) -> None:
         files["noisedict"] = format_lexicon(noises).encode()
     if words:
         files["lexicon.dic"] = words
-    if old is None or not eqx.tree_equal(old.frontend, frontend) or old.mixtures.streams != streams:
-        files["feat.params"] = format_params(frontend, streams)
+    same = old and eqx.tree_equal(old.frontend, frontend) and old.mixtures.streams == streams
+    if not same:
+        files.pop("feat_params.json", None)
+    components = mixtures.means.shape[1]
+    crashes = components < BEST_GAUSSIANS and len(mixtures.means) < states
+    if not same or "feat.params" not in files or (crashes and b"topn" not in files["feat.params"]):
+        files["feat.params"] = format_params(frontend, streams, components)
         files.pop("feature_transform", None)
         if frontend.projection is not None:
             files["feature_transform"] = format_array(sphinx_projection(frontend)[None])

@@ -1,6 +1,9 @@
 """The front end's settings, `feat.params`."""
 
+import contextlib
 import itertools
+import json
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -22,6 +25,7 @@ def _whole(value: str) -> int:
     return int(float(value))
 
 
+BEST_GAUSSIANS = 4  # that PocketSphinx sums; with fewer in a tied codebook, it crashes
 _FOREIGN = "conventions", "centred", "window_shape", "magnitude", "energy"
 _NINE_FRAMES = "1s_4c"  # the same information as our spliced layout, in another basis
 _MEANS = {"none": "none"} | dict.fromkeys(["batch", "current", "live", "prior"], "utterance")
@@ -50,28 +54,36 @@ _OPTIONS: dict[str, tuple[str, Callable[[str], Any], str]] = {
     "feat": ("layout", str, "1s_c_d_dd"),
 }
 _ONLY_WHEN_OFF = {"agc", "doublebw", "logspec", "smoothspec", "remove_silence", "warp_params"}
-# These repeat what other files say, or matter only to live input or with an option above on.
-_WITHOUT_EFFECT = {
-    "model",
-    "ceplen",
-    "ldadim",
-    "cmninit",
-    "input_endian",
-    "seed",
-    "agcthresh",
-    "warp_type",
-}
+_ONLY_AS_USUAL = {"varfloor": 1e-4, "mixwfloor": 1e-7, "tmatfloor": 1e-4, "aw": 1, "ds": 1}
+# These repeat what other files say, or matter only to live input, to PocketSphinx's own search and
+# its shortcuts, or with an option above on.
+_WITHOUT_EFFECT = re.compile(
+    "model|ceplen|ldadim|cmninit|input_endian|seed|agcthresh|warp_type|svspec|verbose|debug|mmap|"
+    r"log(level|fn|base)|topn(_beam)?|vad_\w+|\w*beam|\w*(lw|wip|pip|uw|prob)|fwd\w+|bestpath|"
+    r"max(hmm|w)pf|pl_\w+|compallsen|ascale|backtrace"
+)
+
+
+def _pairs(data: bytes, path: Path) -> dict[str, str]:
+    if (text := decode(data, path)).lstrip().startswith("{"):
+        try:
+            return {
+                name.lstrip("-"): str(x) for name, x in json.loads(text).items() if x is not None
+            }
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{path}: not JSON, or cut short ({error})") from error
+    fields = [field for _, line in split_lines(text) for field in line.partition("#")[0].split()]
+    if not fields or len(fields) % 2 or not all(name.startswith("-") for name in fields[::2]):
+        raise InputError(f"{path}: expected pairs of '-option value'")
+    return {name[1:]: value for name, value in zip(fields[::2], fields[1::2], strict=True)}
 
 
 def _options(data: bytes, path: Path) -> dict[str, str]:
-    lines = split_lines(decode(data, path))
-    fields = [field for _, line in lines for field in line.partition("#")[0].split()]
-    if not fields or len(fields) % 2 or not all(name.startswith("-") for name in fields[::2]):
-        raise InputError(f"{path}: expected pairs of '-option value'")
-    options = {name[1:]: value for name, value in zip(fields[::2], fields[1::2], strict=True)}
-    for name, value in options.items():
-        off = name in _ONLY_WHEN_OFF and value.lower() in ("no", "none", "false")
-        if not (off or name in _OPTIONS or name in _WITHOUT_EFFECT or name == "svspec"):
+    for name, value in (options := _pairs(data, path)).items():
+        off = name in _ONLY_WHEN_OFF and value.lower() in ("no", "n", "none", "false", "f", "0")
+        with contextlib.suppress(ValueError):
+            off = off or float(value) == _ONLY_AS_USUAL.get(name)
+        if not (off or name in _OPTIONS or _WITHOUT_EFFECT.fullmatch(name)):
             raise InputError(f"{path}: the option -{name} {value} is not implemented")
     return options
 
@@ -129,7 +141,7 @@ def parse_params(
     return Frontend(**settings, projection=projection), tuple(streams)
 
 
-def format_params(frontend: Frontend, streams: Sequence[int]) -> bytes:
+def format_params(frontend: Frontend, streams: Sequence[int], components: int) -> bytes:
     usual = Frontend()
     if any(getattr(frontend, name) != getattr(usual, name) for name in _FOREIGN):
         raise InputError("Sphinx cannot make the features of a Kaldi or HTK model")
@@ -141,7 +153,9 @@ def format_params(frontend: Frontend, streams: Sequence[int]) -> bytes:
         raise InputError("Sphinx takes spliced features only through a projection of them all")
     options = {name: getattr(frontend, field) for name, (field, _, _) in _OPTIONS.items()}
     options["cmn"] = "none" if frontend.normalize_mean == "none" else "batch"
-    options["agc"] = "none"
+    options["agc"], options["ceplen"] = "none", frontend.cepstra
+    if components < BEST_GAUSSIANS:
+        options["topn"] = components
     options["feat"] = _NINE_FRAMES if frontend.layout == "spliced" else frontend.layout
     plain = [len(stream) for stream in layout_streams(frontend.layout, frontend.cepstra)]
     if frontend.columns or (len(streams) > 1 and list(streams) != plain):

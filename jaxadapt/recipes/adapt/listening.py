@@ -46,7 +46,9 @@ class Guess(NamedTuple):
 
 
 def _audio(model: Model, u: Utterance) -> Audio:
-    return read_audio(u.path, model.frontend.sample_rate, start=u.start, end=u.end)
+    return read_audio(
+        u.path, model.frontend.sample_rate, start=u.start, end=u.end, channel=u.channel
+    )
 
 
 def _by_pocketsphinx(model: Model, items: Items) -> list[Guess]:

@@ -1,0 +1,33 @@
+"""Corpora as they are downloaded. A layout's `read` gives None for what is not in that layout."""
+
+import itertools
+from pathlib import Path
+
+from ...errors import InputError
+from ..audio import SUFFIXES
+from ..corpus import Utterance
+from . import commonvoice, folder, kaldi, lhotse, librispeech, ljspeech, sphinx, timit
+
+_LAYOUTS = kaldi, sphinx, lhotse, commonvoice, ljspeech, librispeech, timit, folder
+
+
+def read_corpus(path: str | Path) -> list[Utterance]:
+    """The utterances of a corpus in any layout, sorted by id. No audio is read."""
+    if not (path := Path(path)).exists():
+        raise InputError(f"{path}: no such file or folder")
+    utterances = next((x for layout in _LAYOUTS if (x := layout.read(path)) is not None), None)
+    if utterances is None:
+        raise InputError(
+            f"{path}: not a folder, a .fileids file, Common Voice's .tsv or a Lhotse manifest"
+        )
+    if not utterances:
+        raise InputError(
+            f"{path}: no utterances found (audio ends in {' '.join(sorted(SUFFIXES))})"
+        )
+    utterances = sorted(dict.fromkeys(utterances), key=lambda utterance: utterance.id)
+    for first, second in itertools.pairwise(utterances):
+        if first.id == second.id:
+            raise InputError(
+                f"{path}: two utterances are called '{first.id}', in {first.path} and {second.path}"
+            )
+    return utterances

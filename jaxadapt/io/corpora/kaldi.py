@@ -1,0 +1,102 @@
+"""Kaldi's data folders."""
+
+import math
+from collections.abc import Container
+from pathlib import Path
+
+from ...errors import InputError, notify
+from ..corpus import Utterance, composed, locate
+from ..text import from_spreadsheet, read_lines
+from .pipes import NEVER_RUN, piped_file
+
+_CHANNELS = {"A": 0, "B": 1, "1": 0, "2": 1}  # of reco2file_and_channel
+
+
+def _table(path: Path, ids: Container[str] = ()) -> dict[str, str]:
+    """Lines of `key rest`. A file that is not there is an empty table.
+
+    Keys may have commas in them, so it is taken for a spreadsheet's only if it makes no sense
+    otherwise: none of its keys is among `ids`, or without those, a line has no second field.
+    """
+    table: dict[str, str] = {}
+    lines = list(read_lines(path)) if path.exists() else []
+    fields = [line.split(maxsplit=1) for _, line in lines]
+    plain = any(own[0] in ids for own in fields) if ids else all(len(own) > 1 for own in fields)
+    for number, line in (
+        lines if plain and not any(own[0][0] == '"' for own in fields) else from_spreadsheet(lines)
+    ):
+        key, rest = [*line.split(maxsplit=1), ""][:2]
+        if table.setdefault(key, rest) != rest:
+            raise InputError(f"{path}, line {number}: '{key}' is listed twice, differently")
+    return table
+
+
+def read(folder: Path) -> list[Utterance] | None:
+    if not (folder / "wav.scp").exists():
+        if (folder / "feats.scp").exists():
+            raise InputError(
+                f"{folder}: has features but no wav.scp; see read_features in the manual"
+            )
+        return None
+    speakers, segments = _table(folder / "utt2spk"), _table(folder / "segments")
+    recordings = {fields.split()[0] for fields in segments.values() if fields}
+    files = _table(folder / "wav.scp", recordings or speakers)
+    texts = _table(folder / "text", segments or files)
+    if not speakers:
+        speakers = {u: s for s, names in _table(folder / "spk2utt").items() for u in names.split()}
+    if not segments and (folder / "segments").exists():
+        raise InputError(f"{folder / 'segments'}: empty; remove it to use whole recordings")
+    spelt = {composed(name): name for name in segments or files}
+    texts, speakers = (
+        {spelt.get(composed(k), k): x for k, x in own.items()} for own in (texts, speakers)
+    )
+    sources = {
+        name: piped_file(x[:-1]) if x.endswith("|") else (x, None) for name, x in files.items()
+    }
+    paths = {name: locate(source[0], folder) for name, source in sources.items() if source}
+    sides = {
+        name: x.split()[-1] for name, x in _table(folder / "reco2file_and_channel").items() if x
+    }
+    if odd := set(sides.values()) - _CHANNELS.keys():
+        raise InputError(
+            f"{folder / 'reco2file_and_channel'}: the channel '{min(odd)}' is not A or B"
+        )
+    utterances = []
+    for name in dict.fromkeys([*(segments or files), *texts]):
+        recording, start, end, channel, problem = name, 0.0, None, None, None
+        if segments:
+            try:
+                recording, start, end, channel = _segment(segments[name])
+            except (KeyError, ValueError):
+                problem = f"{folder / 'segments'}: no line '{name} recording start end' that fits"
+        if not problem and not files.get(recording):
+            problem = f"{folder / 'wav.scp'}: no audio file for '{recording}'"
+        elif not problem and not sources[recording]:
+            problem = f"{folder / 'wav.scp'}: '{recording}' {NEVER_RUN}"
+        # Kaldi runs the pipe first, and then only a recording that still has channels is split.
+        named = (
+            (sources.get(recording) or ("", None))[1],
+            channel,
+            _CHANNELS.get(sides.get(recording, "")),
+        )
+        channel = next((x for x in named if x is not None), None)
+        if speakers and not speakers.get(name):
+            problem = problem or f"{folder / 'utt2spk'}: no speaker for '{name}'"
+        speaker = speakers.get(name) or folder.resolve().name
+        path, source = paths.get(recording, folder), recording if segments else None
+        utterances.append(
+            Utterance(
+                name, speaker, path, texts.get(name), start, end, source, problem, channel=channel
+            )
+        )
+    if not speakers:
+        notify(f"{folder}: there is no utt2spk, so all utterances are taken as one speaker's")
+    return utterances
+
+
+def _segment(fields: str) -> tuple[str, float, float | None, int | None]:
+    recording, *times = fields.split()
+    start, end = (float(time.replace(",", ".")) for time in times[:2])
+    if not (0 <= start < math.inf and (start < end < math.inf or end == -1)):
+        raise ValueError(fields)
+    return recording, start, None if end == -1 else end, int(times[2]) if times[2:] else None

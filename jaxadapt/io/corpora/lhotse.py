@@ -1,0 +1,79 @@
+"""Lhotse's manifests: recordings with their supervisions, or cuts."""
+
+import json
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from ...errors import InputError
+from ..corpus import Utterance, locate
+from ..text import decode, read_bytes, split_lines
+from .pipes import NEVER_RUN, piped_file
+
+_ENDINGS = ".jsonl", ".jsonl.gz", ".json", ".json.gz"
+Entry = dict[str, Any]
+
+
+def _entries(path: Path) -> Iterator[Entry]:
+    text = decode(read_bytes(path), path)
+    for number, line in [(1, text)] if text.lstrip().startswith("[") else split_lines(text):
+        try:
+            yield from found if isinstance(found := json.loads(line), list) else [found]
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{path}, line {number}: not JSON, or cut short") from error
+
+
+def _utterance(said: Entry, recording: Entry, offset: float, manifest: Path) -> Utterance:
+    wanted = said.get("channel", 0)
+    wanted = wanted if isinstance(wanted, list) else [wanted]
+    source = next(x for x in recording["sources"] if wanted[0] in x["channels"])
+    channel = source["channels"].index(wanted[0]) if len(wanted) == 1 else None
+    kinds = {"file": (source["source"], None), "command": piped_file(str(source["source"]))}
+    found, problem = kinds.get(source["type"]), None
+    if recording.get("transforms") or not found:
+        why = NEVER_RUN if source["type"] == "command" else "is not a plain file"
+        problem = f"{manifest}: the recording '{recording['id']}' {why}"
+    file, picked = found or ("", None)
+    start, text = max(offset + said["start"], 0.0), said.get("text")
+    return Utterance(
+        "_".join(said["id"].split()),
+        str(said.get("speaker") or recording["id"]),
+        locate(file, manifest.parent),
+        text if text is None else str(text),
+        start,
+        offset + said["start"] + said["duration"],
+        "_".join(recording["id"].split()),
+        problem,
+        channel=channel if picked is None else picked,
+    )
+
+
+def _read(path: Path) -> Iterator[Utterance]:
+    try:
+        if "supervisions" in path.name:
+            twin = path.with_name(path.name.replace("supervisions", "recordings"))
+            recordings = {x["id"]: x for x in _entries(twin)}
+            yield from (
+                _utterance(x, recordings[x["recording_id"]], 0.0, path) for x in _entries(path)
+            )
+        else:
+            for cut in _entries(path):
+                yield from (
+                    _utterance(x, cut["recording"], cut["start"], path) for x in cut["supervisions"]
+                )
+    except (KeyError, TypeError, AttributeError, IndexError, RuntimeError) as error:
+        raise InputError(
+            f"{path}: not a Lhotse manifest of plain cuts or supervisions ({error!r})"
+        ) from error
+
+
+def read(root: Path) -> list[Utterance] | None:
+    if not root.is_dir():
+        own = root.with_name(root.name.replace("recordings", "supervisions"))
+        return list(_read(own)) if root.name.endswith(_ENDINGS) else None
+    manifests = [x for x in sorted(root.iterdir()) if x.name.endswith(_ENDINGS)]
+    for kind in "supervisions", "cuts":
+        if own_kind := [x for x in manifests if kind in re.split(r"[\W_]", x.name)]:
+            return [u for path in own_kind for u in _read(path)]
+    return None

@@ -1,0 +1,22 @@
+"""LibriSpeech: `READER/CHAPTER/`, with the chapter's transcripts in one `.trans.txt`."""
+
+from pathlib import Path
+
+from ..corpus import Utterance, files_under, is_audio
+from ..text import read_lines
+
+
+def read(root: Path) -> list[Utterance] | None:
+    files = files_under(root)
+    if not (lists := [file for file in files if file.name.endswith(".trans.txt")]):
+        return None
+    audio, texts = {file.stem: file for file in files if is_audio(file)}, {}
+    for path in lists:
+        for _, line in read_lines(path):
+            name, text = [*line.split(maxsplit=1), ""][:2]
+            texts[name] = text
+            audio.setdefault(name, path.with_name(f"{name}.flac"))
+    return [
+        Utterance(name, name.partition("-")[0], path, texts.get(name))
+        for name, path in audio.items()
+    ]

@@ -1,0 +1,114 @@
+"""Audio that libsndfile cannot read or cannot measure, decoded by FFmpeg through PyAV.
+
+Such streams cannot be entered at an exact sample, so each is decoded once into a temporary file.
+"""
+
+import functools
+import tempfile
+import threading
+import weakref
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from ..errors import InputError
+
+# Not playlists, which would make FFmpeg open whatever they name.
+_FORMATS = "mov,matroska,ogg,mp3,flac,aac,wav,w64,aiff,caf,au,asf,amr,avi,nistsphere,wv,ape,mpeg"
+_KILOBITS = {  # of MPEG layer III, by whether it is version 1
+    True: (0, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320, 0),
+    False: (0, 8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 144, 160, 0),
+}
+_ONE_AT_A_TIME = threading.Lock()  # or each thread would decode the same long recording
+
+
+def _ends_in_mid_frame(packet: bytes, rate: int) -> bool:
+    if len(packet) < 4:
+        return True
+    first = bool(packet[1] & 8)
+    return len(packet) < (144 if first else 72) * 1000 * _KILOBITS[first][packet[2] >> 4] // rate
+
+
+class Transcoded:
+    """It has what we use of a `soundfile.SoundFile`."""
+
+    def __init__(self, path: Path) -> None:
+        import av
+
+        self.samplerate = self.channels = self.frames = 0
+        self._file, self._lock = tempfile.TemporaryFile(), threading.Lock()  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+        try:
+            with (
+                path.open("rb") as file,
+                av.open(
+                    file, "r", options={"format_whitelist": _FORMATS}, metadata_errors="ignore"
+                ) as source,
+            ):
+                if not source.streams.audio:
+                    raise InputError(f"{path}: has no sound track")
+                if self._decode(av, source):
+                    raise InputError(f"{path}: the file is cut short")
+        except (av.FFmpegError, OSError) as error:
+            raise InputError(f"{path}: not readable as audio ({error.strerror})") from error
+
+    def _decode(self, av: Any, source: Any) -> bool:
+        """Returns whether the file is cut short."""
+        stream, mp3 = source.streams.audio[0], source.format.name == "mp3"
+        promised = stream.duration * stream.time_base if stream.duration else 0
+        if not promised and len(source.streams) == 1:
+            promised = (source.duration or 0) / av.time_base
+        last, form = b"", None
+        converter: Any = None
+
+        def keep(frame: Any) -> None:
+            for part in converter.resample(frame) if converter else list[Any]():
+                self._file.write(part.to_ndarray().tobytes())
+                self.frames += part.samples
+
+        for packet in source.demux(stream):
+            try:
+                frames = packet.decode()
+            except av.InvalidDataError:
+                if not mp3:  # where MP3 files were joined, tags stand between the frames
+                    raise
+                frames = []
+            last = bytes(packet) or last if mp3 else last
+            for frame in frames:
+                if not self.channels:
+                    self.samplerate, self.channels, layout = (
+                        frame.rate,
+                        frame.layout.nb_channels,
+                        frame.layout,
+                    )
+                # The parts of a chained file may differ.
+                if form != (form := (frame.rate, frame.layout.name, frame.format.name)):
+                    keep(None)
+                    converter = av.AudioResampler("flt", layout, self.samplerate)
+                frame.pts = None
+                keep(frame)
+        keep(None)
+        short = self.frames < (promised - 0.25) * self.samplerate
+        # Raw streams have no sure length: an MP3's header is often wrong, and AAC's is a guess.
+        if mp3:
+            return short and _ends_in_mid_frame(last, self.samplerate)
+        return short and source.format.name not in ("aac", "amr")
+
+    def samples(self, first: int, count: int) -> Float[np.ndarray, "count channels"]:
+        with self._lock:
+            self._file.seek(4 * self.channels * first)
+            data = self._file.read(4 * self.channels * count)
+        return np.frombuffer(data, np.float32).reshape(-1, self.channels)
+
+
+@functools.lru_cache(8)
+def _kept(path: Path, *_: int) -> Transcoded:
+    return Transcoded(path)
+
+
+def transcoded(path: Path) -> Transcoded:
+    status = path.stat()
+    with _ONE_AT_A_TIME:
+        return _kept(path, status.st_ino, status.st_size, status.st_mtime_ns)
