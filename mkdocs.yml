@@ -13,7 +13,8 @@ nav:
   - library.md
   - e-step.md
   - Methods: [mllr.md, warping.md, incremental.md, bank.md, training.md]
-  - Data: [data.md, text.md, features.md, sphinxtrain.md, scale.md]
+  - Data: [data.md, text.md, models.md, features.md, scale.md]
+  - Other toolkits: [sphinxtrain.md, kaldi.md]
   - Measurements: [results.md, speed.md]
   - reference.md
   - architecture.md

@@ -9,12 +9,13 @@ from pathlib import Path
 import numpy as np
 import pocketsphinx
 import soundfile
+from matplotlib.figure import Figure
 
 import jaxadapt as ja
 from jaxadapt.io.corpus import by_speaker
 
 from . import judge
-from .common import data_folder, machine, process, race, scratch
+from .common import data_folder, machine, process, race, save_plot, scratch
 
 
 def readers() -> dict[str, list[ja.Utterance]]:
@@ -96,6 +97,17 @@ def confidence() -> None:
     print(f"{len(right)} right, and {np.mean(np.less(wrong, 0.5)):.0%} of {len(wrong)} wrong")
 
 
+def picture() -> None:
+    """A sentence with one word changed."""
+    (utterance,) = (
+        u for u in ja.read_corpus(data_folder() / "timit/speech") if u.id == "falk0_sa1"
+    )
+    audio, figure = ja.read_audio(utterance.path), Figure((9, 2.8), layout="constrained")
+    timed = ja.Aligner()(audio, utterance.text.replace("greasy", "muddy"))
+    ja.plot_alignment(audio, timed, axes=figure.subplots())
+    save_plot(figure, "alignment")
+
+
 def _recording(minutes: float) -> tuple[Path, float]:
     """The readers one after another, again and again."""
     folder, audio, texts = scratch(), [], []
@@ -157,9 +169,15 @@ def warm(model: str = "en-us") -> None:
         )
 
 
+def warm_kaldi() -> None:
+    warm(str(data_folder() / "kaldi/english"))
+
+
 if __name__ == "__main__":
     print(machine())
     warnings.simplefilter("ignore", ja.Notice)
-    parts = {part.__name__: part for part in (recordings, confidence, hour, warm)}
+    parts = {
+        part.__name__: part for part in (recordings, confidence, picture, hour, warm, warm_kaldi)
+    }
     for name in sys.argv[1:] or parts:
         parts[name]()

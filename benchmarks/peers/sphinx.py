@@ -5,8 +5,9 @@ the words said, off the clock.
 """
 
 import functools
+import multiprocessing
 import os
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from jaxadapt.io.corpus import by_speaker
 from jaxadapt.io.sphinx.binary import format_gaussians, parse_gaussians
 from jaxadapt.recipes.accumulate import baum_welch
 
+from .. import judge
 from ..common import data_folder, process, scratch
 from ..sphinxtrain import Workspace, as_in_bw, read_counts
 from .contest import Contest, Work
@@ -156,8 +158,17 @@ def adapt(task: str, command: bool = True) -> Contest:
     return contest._replace(peak=lambda: peaks[0]) if command else contest
 
 
+@functools.cache
+def _load_decoder() -> Any:
+    return judge.decoder(data_folder() / "an4/sphinxtrain_model", judge.an4(data_folder()))
+
+
+def _hear(audio: bytes) -> list[str]:
+    return judge.hear(_load_decoder(), audio)
+
+
 def decode() -> Contest:
-    """AN4's test set. Both sides have their model loaded and the samples in memory."""
+    """AN4's test set. Both sides have all the cores, their model loaded and the samples read."""
     model, etc = load("an4")[0], data_folder() / "an4/etc"
     test = ja.read_corpus(etc / "an4_test.fileids")
     recognizer = ja.Recognizer(model, lm=etc / "an4.lm")
@@ -169,11 +180,10 @@ def decode() -> Contest:
         return recognizer.search(features).words
 
     def pocketsphinx() -> Work:
-        from .. import judge
-
-        decoder = judge.decoder(etc.parent / "sphinxtrain_model", judge.an4(data_folder()))
-        samples = judge.samples(test)
-        return lambda: [judge.hear(decoder, x) for x in samples]
+        cores, samples = os.cpu_count() or 1, judge.samples(test)
+        pool = ProcessPoolExecutor(cores, multiprocessing.get_context("spawn"), _load_decoder)
+        list(pool.map(_hear, samples[: 4 * cores]))
+        return lambda: list(pool.map(_hear, samples, chunksize=4))
 
     def difference(own: Any, theirs: Any) -> float:
         return ja.word_errors(said, own).rate - ja.word_errors(said, theirs).rate
