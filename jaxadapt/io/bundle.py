@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from pathlib import Path, PurePosixPath
 
 from ..errors import InputError
+from .corpus import is_audio
 from .text import MAX_BYTES, decode, read_bytes
 
 _MOST_FILES = 10_000
@@ -38,6 +39,10 @@ class Bundle:
         return decode(*self.file(name))
 
 
+def _is_model(name: str) -> bool:
+    return PurePosixPath(name).name in ("final.mdl", "hmmdefs", "hmmdefs.gz")
+
+
 def _check_sizes(sizes: Mapping[str, int], path: Path) -> None:
     if len(sizes) > _MOST_FILES or sum(sizes.values()) > MAX_BYTES:
         raise InputError(
@@ -58,8 +63,9 @@ def _unzipped(path: Path) -> dict[str, bytes]:
             _check_sizes({name: x.file_size for name, x in members.items()}, path)
             members = {str(PurePosixPath(name)): x for name, x in members.items()}
             members = {name: x for name, x in members.items() if not _WORKINGS.search(name)}
-            tops = {name.partition("/")[:2] for name in members}
-            top = "".join(*tops) if len(tops) == 1 and min(tops)[1] else ""
+            top = min(filter(_is_model, members), key=len, default="").rpartition("/")[0]
+            top += "/" * bool(top)
+            members = {name: x for name, x in members.items() if name.startswith(top)}
             # A member gives no more than the size that it claims.
             return {
                 name.removeprefix(top): archive.open(x).read(x.file_size + 1)
@@ -76,7 +82,17 @@ def read_bundle(path: Path) -> Bundle:
         return Bundle(path, _unzipped(path))
     every = (Path(root, name) for root, _, names in os.walk(path) for name in names)
     files = {file.relative_to(path).as_posix(): file for file in every if file.is_file()}
-    files = {name: file for name, file in sorted(files.items()) if not _WORKINGS.search(name)}
+    # Recordings and earlier outputs may be kept here too, and must not go into every new model.
+    others = tuple(
+        name.rpartition("/")[0] + "/"
+        for name in files
+        if _is_model(name) or name.endswith("/report.json")
+    )
+    files = {
+        name: file
+        for name, file in sorted(files.items())
+        if not (_WORKINGS.search(name) or name.startswith(others) or is_audio(file))
+    }
     _check_sizes({name: file.stat().st_size for name, file in files.items()}, path)
     return Bundle(path, {name: read_bytes(file) for name, file in files.items()})
 
@@ -87,8 +103,8 @@ def write_files(files: Mapping[str, bytes], folder: Path) -> None:
         (folder / name).write_bytes(data)
 
 
-def write_zip(files: Mapping[str, bytes], path: Path) -> None:
-    """With the files in a folder of the zip's own name, as MFA packs them."""
+def write_zip(files: Mapping[str, bytes], path: Path, top: str) -> None:
+    """With the files in one folder, as MFA packs them."""
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         for name, data in files.items():
-            archive.writestr(f"{path.stem}/{name}", data)
+            archive.writestr(f"{top}/{name}", data)

@@ -1,5 +1,6 @@
 """Transcripts with rough times: Praat TextGrids, SRT and WebVTT."""
 
+import itertools
 import math
 import re
 from collections.abc import Iterator
@@ -10,6 +11,7 @@ from ..errors import InputError
 from .text import decode, read_bytes
 
 SLACK = 2.0  # seconds by which their times may be off
+_AT_ONCE = 0.05  # seconds
 _OUR_TIERS = re.compile(r"(?:(.*) - )?(words|phones|confidence)")
 
 
@@ -52,14 +54,22 @@ def _vtt(text: str) -> Iterator[Cue]:
     if len(cues) != (count := len(re.findall(r"(?m)^\s*\d[\d:.,]*\s*-->", text))):
         raise ValueError(f"only {len(cues)} of its {count} cues are well formed")
     shown: list[str] = []
+    until = -math.inf
     for cue in cues:
+        start, end, voice, turns = seconds(cue.start), seconds(cue.end), None, []
+        for part in re.split(r"(<v[ .][^<>]*>|\n)", cue.raw_text):
+            if tag := re.fullmatch(r"<v(?:\.\S*)? ([^<>]*)>", part):
+                voice = tag[1].strip()
+            elif line := re.sub(r"<[^<>]*>", "", part).strip():
+                turns.append((voice, line))
+        lines = [line for _, line in turns]
         # Rolling captions repeat the line above, which was said only once.
-        lines = [line for line in map(str.strip, cue.text.splitlines()) if line]
-        rolled = lines[:1] == shown[-1:] and (
-            len(lines) > 1 or seconds(cue.end) - seconds(cue.start) < 0.05
-        )
-        yield Cue(seconds(cue.start), seconds(cue.end), "\n".join(lines[rolled:]), cue.voice)
-        shown = lines
+        rolled = lines[:1] == shown[-1:] and start - until < _AT_ONCE
+        if rolled and (len(lines) > 1 or end - start < _AT_ONCE):
+            turns = turns[1:]
+        for voice, own in itertools.groupby(turns, lambda turn: turn[0]):
+            yield Cue(start, end, "\n".join(line for _, line in own), voice)
+        shown, until = lines, end
 
 
 READERS = {".textgrid": _textgrid, ".srt": _srt, ".vtt": _vtt}

@@ -8,7 +8,7 @@ from ..adapt.transform import Transform
 from ..errors import InputError, import_extra
 from ..language.lexicon import Lexicon
 from ..model import Model
-from .bundle import read_bundle
+from .bundle import read_bundle, write_zip
 from .htk.folder import DEFINITIONS, read_htk, write_htk
 from .htk.macros import BINARY
 from .kaldi.archives import write_kaldi_transforms
@@ -61,6 +61,8 @@ def _read(path: Path, lexicon: str | Path | Lexicon | None) -> Model:
         if bundle.find(*DEFINITIONS):
             model = read_htk(bundle, own_lexicon(path))
             return model.with_lexicon(as_lexicon(lexicon)) if lexicon else model
+        if any(Path(name).name in ("mdef", HEADER) for name in bundle.files):
+            raise InputError(f"{path}: unzip it, and give the model's folder")
     elif len(zips := list(path.glob("*.zip"))) == 1:
         return _read(zips[0], lexicon)
     elif binary := next(path.glob("*binhmm*"), None):
@@ -77,7 +79,7 @@ def load_model(
     *,
     add_words: str | Path | Lexicon | None = None,
 ) -> Model:
-    """Load `en-us`, or a folder or zip: Sphinx's, Kaldi's, MFA's, HTK's or ours.
+    """Load `en-us`, a folder of Sphinx's or ours, or a folder or zip of Kaldi's, MFA's or HTK's.
 
     `lexicon` replaces the model's own, and `add_words` has pronunciations on top of the one in use.
     """
@@ -123,6 +125,9 @@ def export_model(model: Model, out: str | Path, *, force: bool = False) -> None:
     """Write a folder in the format that the model was read from, as `adapt` does for a speaker."""
     with staged(Path(out), force) as folder:
         write_like_source(model, folder)
+        if (packed := folder.with_suffix(".zip")).exists():
+            with staged(Path(f"{Path(out)}.zip"), force) as beside:
+                write_zip(read_bundle(packed).files, beside, Path(out).name)
 
 
 def export_sphinx(model: Model, out: str | Path, *, force: bool = False) -> None:

@@ -22,6 +22,7 @@ _SPHINX = (
 _OTHERS = (
     *("final.mdl", "final.alimdl", "final.mat", "lda.mat", "meta.json", "meta.yaml", "phones.txt"),
     *("cmvn_opts", "splice_opts", "delta_opts", "trans.ark", "hmmdefs", "macros", "tiedlist"),
+    "lexicon.dic",
 )
 _NATIVE = "jaxadapt.json", "arrays.safetensors"
 _CHANGING = threading.RLock()  # held while output is put in place, which no signal may cut short

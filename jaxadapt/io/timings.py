@@ -6,6 +6,7 @@ from pathlib import Path
 
 from praatio import textgrid
 
+from ..errors import notify
 from ..language.segments import Interval
 
 
@@ -18,6 +19,8 @@ def write_textgrid(tiers: Mapping[str, Sequence[Interval]], seconds: float, path
             if (start := max(start, reached)) < (end := min(end, seconds)):
                 entries.append((start, end, label))
                 reached = end
+        if name.endswith("words") and (hidden := len(intervals) - len(entries)):
+            notify(f"{path.name}: {hidden} of its {name} lie under others; words.csv has them all")
         grid.addTier(textgrid.IntervalTier(name, entries, 0, seconds))
     grid.save(str(path), "long_textgrid", includeBlankSpaces=True)
 

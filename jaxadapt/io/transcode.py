@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ..errors import InputError
+from ..errors import InputError, notify
 
 # Not playlists, which would make FFmpeg open whatever they name.
 _FORMATS = "mov,matroska,ogg,mp3,flac,aac,wav,w64,aiff,caf,au,asf,amr,avi,nistsphere,wv,ape,mpeg"
@@ -38,6 +38,7 @@ class Transcoded:
         import av
 
         self.samplerate = self.channels = self.frames = 0
+        self._path = path
         self._file, self._lock = tempfile.TemporaryFile(), threading.Lock()  # noqa: SIM115
         weakref.finalize(self, self._file.close)
         try:
@@ -60,7 +61,7 @@ class Transcoded:
         promised = stream.duration * stream.time_base if stream.duration else 0
         if not promised and len(source.streams) == 1:
             promised = (source.duration or 0) / av.time_base
-        last, form = b"", None
+        last, form, lost = b"", None, 0
         converter: Any = None
 
         def keep(frame: Any) -> None:
@@ -74,7 +75,7 @@ class Transcoded:
             except av.InvalidDataError:
                 if not mp3:  # where MP3 files were joined, tags stand between the frames
                     raise
-                frames = []
+                frames, lost = [], lost + 1
             last = bytes(packet) or last if mp3 else last
             for frame in frames:
                 if not self.channels:
@@ -93,6 +94,8 @@ class Transcoded:
         short = self.frames < (promised - 0.25) * self.samplerate
         # Raw streams have no sure length: an MP3's header is often wrong, and AAC's is a guess.
         if mp3:
+            if short and lost:
+                notify(f"{self._path}: is damaged within; times after that will be early")
             return short and _ends_in_mid_frame(last, self.samplerate)
         return short and source.format.name not in ("aac", "amr")
 

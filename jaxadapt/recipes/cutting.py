@@ -68,13 +68,15 @@ def _words(model: Model, utterances: Iterable[Utterance]) -> list[_Word]:
 def _groups(utterances: Iterable[Utterance]) -> Iterator[list[Utterance]]:
     """Roughly timed utterances of a speaker go together if their times could overlap."""
     group: list[Utterance] = []
+    reached = 0.0
     for u in sorted(utterances, key=lambda u: (u.speaker, u.path, u.start, u.id)):
         last = group[-1] if group else u
-        near = u.slack and last.slack and u.start - (last.end or 0) < u.slack + last.slack
+        near = u.slack and last.slack and u.start - reached < u.slack + last.slack
         if group and not (near and (u.speaker, u.path) == (last.speaker, last.path)):
             yield group
-            group = []
+            group, reached = [], 0.0
         group.append(u)
+        reached = max(reached, u.end or 0)
     yield from [group] if group else []
 
 
@@ -96,7 +98,10 @@ def _fits(model: Model, whole: Utterance, end: float, read: Reader, skipped: Ski
         ]
         if not found:
             raise InputError(skipped[whole.id])
-        return found[0] if span[1] == end else found[0][:_BLOCK]
+        if span[1] == end:
+            return found[0]
+        # Front ends differ in how many frames they give, and the steps must keep time.
+        return np.pad(found[0], [(0, max(_BLOCK - len(found[0]), 0)), (0, 0)], "edge")[:_BLOCK]
 
     return np.concatenate(list(parallel_map(one, itertools.pairwise([*starts, end]))))
 

@@ -68,13 +68,13 @@ def _search(fits: Fits, ways: Sequence[Sequence[int]], *edges: bool) -> tuple[Ma
 def _trusted(found: Matches, continued: bool, limit: int) -> int:
     """How many words are trusted. A run that goes on from the last stretch may be short."""
     (words, starts, stops), untold = found.words.T, np.append(0, found.untold.cumsum())
-    joined = (np.diff(words, prepend=-1) == 1) & (
-        untold[starts] == untold[np.append(0, stops)[:-1]]
-    )
+    follows = np.diff(words, prepend=-1) == 1
+    broken = untold[starts] > untold[np.append(0, stops)[:-1]]
     trusted, run = 0, _RUN * continued
-    for number, (follows, stop) in enumerate(zip(joined, stops, strict=True), 1):
-        run = run * follows + 1
-        trusted = number if run >= _RUN and stop <= limit else trusted
+    for number, stop in enumerate(stops):
+        # Other speech between two turns leaves half of a run standing.
+        run = (min(run, _RUN // 2) if broken[number] else run) * follows[number] + 1
+        trusted = number + 1 if run >= _RUN and stop <= limit else trusted
     return trusted
 
 

@@ -135,9 +135,12 @@ def test_the_other_layouts(heard):
     [
         "ann/day1 ann/day2 bob/day1",
         "ann/read ann/free bob/read bob/free",
-        "north/ann south/bob",
+        "north/ann north/bob",
+        "ann/kitchen bob/garden",
+        "ann/interview ann/story bob/wordlist",
         "train/ann test/ann test/bob",
         "ann/2024-05-01 bob/wav",
+        "session1/ann session1/bob session2/ann session2/bob",
     ],
 )
 def test_speakers_in_nested_folders(layout, tmp_path):
@@ -230,3 +233,39 @@ def test_a_small_tied_model_with_other_cepstra_runs_in_pocketsphinx(tone_model, 
 def test_a_binary_language_model_says_how_to_convert_it():
     with pytest.raises(ja.InputError, match=r"lm\.bin: a binary .* pocketsphinx_lm_convert"):
         read_arpa(locate_model("en-us").parent / "en-us.lm.bin")
+
+
+def test_tables_and_lists_that_only_resemble_a_layout(tmp_path):
+    table = "audio_file|text|speaker_name\nwavs/a.wav|one|ann\nwavs/b.wav|two|bob\n"
+    write(tmp_path / "coqui", {"metadata.csv": table, "wavs/a.wav": "", "wavs/b.wav": ""})
+    plain = {"ann/a.wav": "", "ann/a.txt": "one", "bob/b.wav": "", "bob/b.txt": "two"}
+    write(tmp_path / "plain", plain | {"all.trans.txt": "a one"})
+    for name in "coqui", "plain":
+        found = [(u.speaker, u.text) for u in ja.read_corpus(tmp_path / name)]
+        assert found == [("ann", "one"), ("bob", "two")]
+
+
+def test_webvtt_keeps_voices_and_real_repeats_but_not_rolling_lines(tmp_path):
+    cues = {
+        "00:01.000 --> 00:02.000": "No.",
+        "00:05.000 --> 00:06.000": "No.\nI will not.",
+        "00:06.000 --> 00:07.000": "I will not.\n<i>Ever.</i>",
+        "00:08.000 --> 00:09.000": "<v.loud Ann>hello\nthere</v> <v Bob>good day",
+    }
+    text = "WEBVTT\n\n" + "".join(f"{times}\n{words}\n\n" for times, words in cues.items())
+    write(tmp_path / "me", {"a.wav": "", "a.vtt": text})
+    assert [(u.speaker, u.text) for u in sorted(ja.read_corpus(tmp_path), key=lambda u: u.id)] == [
+        *(("me", x) for x in ("No.", "No.\nI will not.", "Ever.")),
+        ("Ann", "hello\nthere"),
+        ("Bob", "good day"),
+    ]
+
+
+def test_an_mp3_with_a_hole_is_noticed(tmp_path):
+    noise = np.random.default_rng(0).uniform(-0.3, 0.3, 160000)
+    soundfile.write(path := tmp_path / "a.mp3", noise, 16000)
+    data, fifth = bytearray(path.read_bytes()), path.stat().st_size // 5
+    data[2 * fifth : 3 * fifth] = bytes(fifth)
+    path.write_bytes(data)
+    with pytest.warns(ja.Notice, match="a.mp3: is damaged within"):
+        ja.read_audio(path)

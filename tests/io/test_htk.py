@@ -9,10 +9,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxadapt as ja
-from jaxadapt.io.bundle import Bundle, read_bundle
+from jaxadapt.io.bundle import Bundle, read_bundle, write_files
 from jaxadapt.io.htk.config import htk_frontend, parse_config
 from jaxadapt.io.htk.folder import read_htk
 from jaxadapt.io.settings import Settings
+from jaxadapt.language.lexicon import Lexicon
 
 from .damage import damaged
 
@@ -173,3 +174,21 @@ def test_damage_is_refused_by_name_or_harmless(name, tmp_path):
             assert str(error).startswith(f"{tmp_path}/")
             refused += ", line " in str(error) or name != "hmmdefs"
     assert refused >= (100 if name == "hmmdefs" else 1)
+
+
+def test_lists_configs_and_outputs_beside_a_model_are_told_apart(tmp_path):
+    files = {name: FILES[name] for name in ("hmmdefs", "dict")} | {
+        "my.hmmlist": FILES["tiedlist"],
+        "config": b"TARGETKIND = MFCC_E\nTARGETRATE = 100000",
+        "wav_config": b"SOURCERATE = 1250\nWINDOWSIZE = 250000\nNUMCHANS = 26",
+    }
+    write_files(files, tmp_path)
+    model, listed = ja.load_model(tmp_path), read_htk(Bundle(tmp_path, FILES), None)
+    assert (model.frontend.sample_rate, model.frontend.filters) == (8000, 26)
+    assert len(model.topology.states) == len(listed.topology.states)
+    ja.export_model(model.with_lexicon(Lexicon({"ba": [("b", "a")]})), tmp_path / "out")
+    ja.export_model(ja.load_model(tmp_path), tmp_path / "out", force=True)
+    assert read_bundle(tmp_path / "out").files == files
+    del files["my.hmmlist"]
+    with pytest.warns(ja.Notice, match="no tiedlist"):
+        read_htk(Bundle(tmp_path, files), None)

@@ -295,3 +295,12 @@ def test_unequal_mixtures_and_general_topologies_agree_with_the_dense_search(eng
     assert found.log_likelihood == pytest.approx(float(dense.log_likelihood), 1e-5)
     expected = ja.accumulate(english.mixtures, features, dense.occupancy, graph.emissions)
     assert_allclose(found.statistics.occupancy, expected.occupancy, atol=0.01)
+
+
+def test_an_mfa_zip_is_exported_as_one_and_may_have_a_readme(root, tmp_path):
+    model = ja.load_model(next(root.rglob("mono.zip")))
+    ja.export_model(model, tmp_path / "mine")
+    with zipfile.ZipFile(tmp_path / "mine.zip", "a") as archive:
+        assert "mine/final.mdl" in archive.namelist()
+        archive.writestr("README", "Notes.")
+    assert ja.load_model(tmp_path / "mine.zip").origin.files == model.origin.files

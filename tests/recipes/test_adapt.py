@@ -57,7 +57,7 @@ def test_bad_utterances_are_named_and_change_nothing(root, tone_model):
         "unknown": (good, "zork, quux", "zork quux"),
         "short": (good[:4960], "ab " * 10, "needs 60 frames, and the audio has 30"),
         "silent": (np.zeros(16000), "ab", "every frame is the same"),
-        "wordless": (good, "", "no transcript"),
+        "wordless": (good, "", "transcript has no words"),
         "swapped": (good, "dc " * 12, "do not match"),
     }
     for name, (audio, text, _) in cases.items():

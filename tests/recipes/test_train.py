@@ -205,3 +205,20 @@ def test_a_second_pass_rescues_a_distant_speaker(root, tmp_path, adapt):
     data = synthetic.write_corpus(tmp_path / "far", {"e": 1.17}, 12, seed=2)
     once, twice = (ja.decode_corpus(tmp_path / "m", data, adapt=a).errors for a in ("none", adapt))
     assert twice.rate < once.rate
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxadapt.Notice")
+def test_a_model_is_trained_from_long_recordings_alone(root, tmp_path):
+    rng = np.random.default_rng(0)
+    texts = [" ".join(rng.choice(["bad", "ab", "dc", "cad", "b"], 5)) for _ in range(45)]
+    audio = np.concatenate([synthetic.say(rng, text)[0] for text in texts])
+    assert len(audio) > 60 * 16000
+    for name, text in ("talk", " ".join(texts)), ("music", "[music]"), ("untold", None):
+        soundfile.write(tmp_path / f"{name}.wav", audio, 16000)
+        if text:
+            (tmp_path / f"{name}.txt").write_text(text)
+    trained = ja.train_model(tmp_path, lexicon=root / "words.dic", context="monophone")
+    assert set(trained.skipped) == {"music", "untold"}
+    heard = ja.decode_corpus(trained.model, root / "test").words
+    assert heard == {u.id: u.text.split() for u in ja.read_corpus(root / "test")}

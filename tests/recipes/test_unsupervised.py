@@ -7,11 +7,12 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+import soundfile
 from numpy.testing import assert_allclose
 
 import jaxadapt as ja
 from jaxadapt.corpus.packing import batches
-from jaxadapt.io.sphinx import decoder
+from jaxadapt.corpus.pauses import cut_at_pauses
 from jaxadapt.language.lexicon import Lexicon
 from jaxadapt.recipes import passes
 from jaxadapt.recipes.adapt.listening import Listener
@@ -81,9 +82,9 @@ def test_pocketsphinx_hears_for_a_whole_english_lexicon(data):
         Listener(model, ja.SearchOptions(language_weight=3), None)
 
 
-def test_long_recordings_reach_pocketsphinx_in_pieces_cut_at_pauses():
-    samples = np.random.default_rng(0).integers(-999, 999, 50 * 16000)
+def test_long_recordings_are_heard_in_pieces_cut_at_pauses(tmp_path):
+    samples = np.random.default_rng(0).uniform(-0.1, 0.1, 50 * 16000)
     samples[21 * 16000 : 22 * 16000] = 0
-    first, second = decoder._pieces(samples)
-    assert (first.start, first.stop, second.stop) == (0, second.start, len(samples))
-    assert samples[first.stop] == 0
+    soundfile.write(tmp_path / "a.wav", samples, 16000)
+    first, second = cut_at_pauses(ja.read_corpus(tmp_path))
+    assert (first.start, first.end, second.end) == (0, second.start, 50) and 21 < first.end < 22

@@ -20,7 +20,8 @@ _GROUP = re.compile(
 )
 _SITTING = re.compile(
     r"(wavs?|wav\d+|flac|audio|clips|recordings?|sess(ion)?|day|week|take|chapter|part|block|book|"
-    r"task|trial|run|mic|visit|new|old)[\W_]*\d*|[\d\W_]+",
+    r"task|trial|run|mic|visit|new|old|interview|story|stories|word_?list|sentences|words|digits|"
+    r"read(ing)?|free|spontaneous|conversation|clean|noisy)[\W_]*\d*|[\d\W_]+",
     re.IGNORECASE,
 )
 
@@ -32,12 +33,18 @@ def _speakers(folders: Iterable[tuple[str, ...]]) -> dict[tuple[str, ...], str]:
         for depth in range(1, len(parts)):
             parents[parts[depth]].add(parts[depth - 1])
 
+    # Where no top folder holds two, going deeper would only rename the speakers.
+    split = len({parts[:1] for parts in folders}) < len(folders)
+
     def speaker(parts: tuple[str, ...]) -> str:
         *above, name = parts
         if not above or _GROUP.fullmatch(above[-1]):
             return name
+        if len(above) == 1 and _SITTING.fullmatch(above[0]) and above[0][0].isalpha():
+            # As in `session1/ann` and `wav/001`; but `day1/take2` names nobody.
+            return above[0] if _SITTING.fullmatch(name) and name[0].isalpha() else name
         own = _SITTING.fullmatch(name) or _GROUP.fullmatch(name) or len(parents[name]) > 1
-        return speaker(tuple(above)) if own else name
+        return speaker(tuple(above)) if own or not split else name
 
     return {parts: speaker(parts) for parts in folders if parts}
 

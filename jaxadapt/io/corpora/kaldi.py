@@ -58,9 +58,8 @@ def read(folder: Path) -> list[Utterance] | None:
         name: x.split()[-1] for name, x in _table(folder / "reco2file_and_channel").items() if x
     }
     if odd := set(sides.values()) - _CHANNELS.keys():
-        raise InputError(
-            f"{folder / 'reco2file_and_channel'}: the channel '{min(odd)}' is not A or B"
-        )
+        notify(f"{folder / 'reco2file_and_channel'}: not used, since '{min(odd)}' is not A or B")
+        sides = {}
     utterances = []
     for name in dict.fromkeys([*(segments or files), *texts]):
         recording, start, end, channel, problem = name, 0.0, None, None, None

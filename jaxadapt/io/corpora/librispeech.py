@@ -1,14 +1,17 @@
 """LibriSpeech: `READER/CHAPTER/`, with the chapter's transcripts in one `.trans.txt`."""
 
+import re
 from pathlib import Path
 
 from ..corpus import Utterance, files_under, is_audio
 from ..text import read_lines
 
+_LIST = re.compile(r"[^-]+-[^-]+\.trans\.txt")
+
 
 def read(root: Path) -> list[Utterance] | None:
     files = files_under(root)
-    if not (lists := [file for file in files if file.name.endswith(".trans.txt")]):
+    if not (lists := [file for file in files if _LIST.fullmatch(file.name)]):
         return None
     audio, texts = {file.stem: file for file in files if is_audio(file)}, {}
     for path in lists:

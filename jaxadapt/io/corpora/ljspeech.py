@@ -8,21 +8,29 @@ from ..text import read_lines
 
 
 def read(root: Path) -> list[Utterance] | None:
-    """A line is `id|text`, and perhaps `|text in words`, which is the one that is used."""
+    """A line is `id|text`, and perhaps `|text in words`, which is the one that is used.
+
+    Coqui's tables have a first line that names the columns, and may have speakers.
+    """
     table = root if root.name == "metadata.csv" else root / "metadata.csv"
     lines = list(read_lines(table)) if table.is_file() else []
     if not lines or "|" not in lines[0][1] or not (wavs := table.parent / "wavs").is_dir():
         return None
-    audio, texts = {file.stem: file for file in sorted(wavs.iterdir()) if is_audio(file)}, {}
+    columns = ["id", "text", "normalized_text"]
+    if "text" in lines[0][1].split("|")[1:]:
+        columns = ["id", *lines.pop(0)[1].split("|")[1:]]
+    audio = {file.stem: file for file in sorted(wavs.iterdir()) if is_audio(file)}
+    texts, speakers = {}, {}
     for number, line in lines:
-        name, *own = line.split("|")
-        if not own:
+        row = dict(zip(columns, map(str.strip, line.split("|")), strict=False))
+        if "text" not in row:
             raise InputError(f"{table}, line {number}: expected 'id|text'")
-        name = Path(name).stem if is_audio(Path(name)) else name
-        texts[name] = next(filter(str.strip, own[1::-1]), "")
+        name = Path(row["id"]).stem if is_audio(Path(row["id"])) else row["id"]
+        texts[name] = row.get("normalized_text") or row["text"]
+        speakers[name] = row.get("speaker_name") or row.get("speaker")
         audio.setdefault(name, wavs / f"{name}.wav")
-    speaker = table.resolve().parent.name
+    reader = table.resolve().parent.name
     return [
-        Utterance("_".join(name.split()), speaker, path, texts.get(name))
+        Utterance("_".join(name.split()), speakers.get(name) or reader, path, texts.get(name))
         for name, path in audio.items()
     ]

@@ -81,7 +81,12 @@ def read_config(bundle: Bundle) -> Settings:
     if name := bundle.find("config", "config.yaml", "wav_config", *others):
         path = bundle.path / name
         if not name.endswith(".yaml"):
-            return Settings(parse_config(bundle.text(name), path) | own, path)
+            values = parse_config(bundle.text(name), path)
+            # Beside a `wav_config`, which made the features, `config` only says how to read them.
+            if bundle.find("wav_config"):
+                kept, path = values, bundle.path / "wav_config"
+                values = kept | parse_config(bundle.text("wav_config"), path)
+            return Settings(values | own, path)
         found = parse_yaml(*bundle.file(name))
         if not isinstance(found.get("HCopy"), dict):
             raise InputError(f"{path}: has no settings under HCopy")

@@ -2,9 +2,10 @@
 
 import dataclasses
 import functools
+import re
 from pathlib import Path
 
-from ...errors import InputError
+from ...errors import InputError, notify
 from ...language.lexicon import Lexicon
 from ...model import Model, Origin
 from ..bundle import Bundle, write_files
@@ -17,7 +18,7 @@ from .macros import Definitions, unescaped
 from .phones import make_topology, parse_list
 
 DEFINITIONS = "hmmdefs", "hmmdefs.gz"
-_LISTS = "tiedlist", "hmmlist", "logicalTri", "monophones", "monophones1", "phones"
+_TIED, _PLAIN = ("tiedlist", "hmmlist"), ("monophones", "monophones1", "phones")
 _PAUSES = {"sil", "sp", "silB", "silE"}
 
 
@@ -52,7 +53,10 @@ def _lexicon(bundle: Bundle, beside: Path | None) -> Lexicon:
 def read_htk(bundle: Bundle, lexicon: Path | None) -> Model:
     """`lexicon` is used if the model has no `dict`."""
     found, words = _read_definitions(bundle), _lexicon(bundle, lexicon)
-    path = bundle.path / (name := bundle.find(*_LISTS) or "hmmdefs")
+    named = (x for x in bundle.files if re.search("tiedlist|hmmlist|logicaltri", x.lower()))
+    path = bundle.path / (name := bundle.find(*_TIED, *named, *_PLAIN) or "hmmdefs")
+    if name == "hmmdefs" and any("+" in x for x in found.hmms):
+        notify(f"{bundle.path}: has triphones but no tiedlist, so those not in hmmdefs are guessed")
     listed = found.hmms if name == "hmmdefs" else parse_list(bundle.text(name), found, path)
     # Noises are the phones that only words in brackets have.
     marks, others = (

@@ -90,6 +90,6 @@ def write_kaldi(model: Model, origin: Origin, folder: Path) -> None:
         files[name] = data if same else format_mdl(data, own, parse_mdl(data, folder)[2])
     folder.mkdir()
     if origin.toolkit == "MFA":
-        write_zip(files, folder.with_name(f"{folder.name}.zip"))
+        write_zip(files, folder.with_name(f"{folder.name}.zip"), folder.name)
     words = {"lexicon.dic": format_lexicon(model.lexicon).encode()} if model.lexicon.entries else {}
     write_files(files | words, folder)

@@ -66,7 +66,9 @@ def _commonest(answers: Answers) -> Int[np.ndarray, " states"]:
     """Kaldi has no phones without context, so each state takes the pdf that most contexts have."""
     sizes = np.outer(np.bincount(answers.lefts), np.bincount(answers.rights)).ravel()
     columns = answers.pdfs.reshape(len(sizes), -1).T
-    return np.array([np.bincount(x[x >= 0], sizes[x >= 0], 1).argmax() for x in columns])
+    # Not a count for every number, since a damaged tree can answer with a huge one.
+    found = (np.unique(x, return_inverse=True) for x in columns)
+    return np.array([x[np.bincount(i, sizes * (x[i] >= 0)).argmax()].clip(0) for x, i in found])
 
 
 def make_topology(

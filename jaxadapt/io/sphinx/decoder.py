@@ -6,16 +6,11 @@ It holds Python's lock, so each call gets a process, which runs this file and do
 import json
 import subprocess
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-from jaxtyping import Int
-
 from ...errors import InputError, import_extra
-
-_LONGEST = 30 * 16000  # samples; its lattices grow much faster than the speech
 
 
 class Spotted(NamedTuple):
@@ -39,16 +34,6 @@ def recognize(folder: Path, recordings: Sequence[bytes]) -> list[list[Spotted]]:
     return [[Spotted(*x) for x in json.loads(line)] for line in run.stdout.splitlines()]
 
 
-def _pieces(samples: Int[np.ndarray, " samples"]) -> Iterator[slice]:
-    """Cut where it is quietest, in the second half of the longest that a piece may be."""
-    start, block = 0, _LONGEST // 150
-    while len(samples) - start > _LONGEST:
-        middle = start + _LONGEST // 2
-        power = samples[middle : start + _LONGEST].reshape(-1, block).astype(float).var(1)
-        yield slice(start, start := middle + int(power.argmin()) * block + block // 2)
-    yield slice(start, len(samples))
-
-
 def _serve(folder: Path) -> None:
     import pocketsphinx
 
@@ -56,15 +41,13 @@ def _serve(folder: Path) -> None:
     decoder = pocketsphinx.Decoder(hmm=str(folder), dict=words, loglevel="FATAL")
     hop = round(decoder.config["samprate"] / decoder.config["frate"])
     while size := sys.stdin.buffer.read(8):
-        samples = np.frombuffer(sys.stdin.buffer.read(int.from_bytes(size)), np.int16)
-        found: list[Spotted] = []
-        for piece in _pieces(samples):
-            decoder.start_utt()
-            decoder.process_raw(samples[piece].tobytes(), full_utt=True)
-            decoder.end_utt()
-            for x in decoder.seg() or ():
-                start, stop = (piece.start + hop * n for n in (x.start_frame, x.end_frame + 1))
-                found.append(Spotted(x.word, start, stop, min(x.prob, 1.0)))
+        decoder.start_utt()
+        decoder.process_raw(sys.stdin.buffer.read(int.from_bytes(size)), full_utt=True)
+        decoder.end_utt()
+        found = [
+            Spotted(x.word, hop * x.start_frame, hop * (x.end_frame + 1), min(x.prob, 1.0))
+            for x in decoder.seg() or ()
+        ]
         print(json.dumps(found), flush=True)
 
 

@@ -20,6 +20,7 @@ from ...corpus.inputs import (
     describe,
     input_paths,
 )
+from ...corpus.pauses import cut_at_pauses
 from ...corpus.transcripts import Transcribed, nothing_usable, with_networks
 from ...corpus.unknown import NAME, Unknown, find_unknown, report_unknown
 from ...errors import InputError, Reason, Skip, Skipped, notify
@@ -217,6 +218,8 @@ def adapt_model(
             skipped: Skipped = {}
             if not (alone or listen):
                 own = usable_pieces(loaded, own, skipped)
+            elif listen and not first_pass:
+                own = cut_at_pauses(own)
             start, chosen, folder = loaded, None, root / folders[name]
             if bank:
                 recordings = _audible(bank, own, skipped)

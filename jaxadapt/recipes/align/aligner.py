@@ -70,6 +70,8 @@ class Aligner:
                     untranscribed=[*untranscribed], unspoken=sorted([*unspoken, *lost])
                 )
                 timed[name] = joined([*(found[u] for u in own if u.id not in skipped), gaps])
+            else:
+                skipped[name], *_ = (skipped.pop(u.id) for u in own)
         return timed, skipped, doubted
 
     def __call__(

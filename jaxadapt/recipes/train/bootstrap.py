@@ -38,15 +38,16 @@ def short_utterances(
     skipped: Skipped,
 ) -> list[Utterance]:
     """The corpus with its long and roughly timed utterances cut. `train` makes the small model."""
-    long = {u: None for u in utterances if u.text and not u.problem and _length(u) > _WHOLE}
+    told = [u for u in utterances if u.text and not u.problem]
+    long = {u: None for u in told if _length(u) > _WHOLE}
     if not (uncut := {*long, *(u for u in utterances if u.slack)}):
         return list(utterances)
-    short = [dataclasses.replace(u, slack=0.0) for u in utterances if u not in long]
+    short = [dataclasses.replace(u, slack=0.0) for u in told if u not in long]
     if sum(map(_length, short)) >= _ENOUGH or not long:
         model = train(short)
     else:
         model = train([*short, *(end for u in long for end in _ends(u, lexicon))])
         for _ in range(_TRIES):
             pieces = (piece for own in cut(model, long, {}).values() for piece in own.pieces)
-            model = train([*short, *pieces])
+            model = train([*short, *(u for u in pieces if _length(u) <= _WHOLE)])
     return [u for u in utterances if u not in uncut] + usable_pieces(model, uncut, skipped)
