@@ -76,7 +76,7 @@ READERS = {".textgrid": _textgrid, ".srt": _srt, ".vtt": _vtt}
 
 
 def read_cues(path: Path) -> list[Cue]:
-    text = re.sub(r"\r+\n?", "\n", decode(read_bytes(path), path))
+    text = re.sub(r"\r+\n|\r", "\n", decode(read_bytes(path), path))
     try:
         cues = [cue for cue in READERS[path.suffix.lower()](text) if cue.text.strip()]
     except Exception as error:  # each library has errors of its own, and lets others through

@@ -236,7 +236,7 @@ def test_a_binary_language_model_says_how_to_convert_it():
 
 
 def test_tables_and_lists_that_only_resemble_a_layout(tmp_path):
-    table = "audio_file|text|speaker_name\nwavs/a.wav|one|ann\nwavs/b.wav|two|bob\n"
+    table = "audio_file|text|speaker_name\nwavs/a.wav|one|ann\n||\n" + '"b"|"two"|"bob"'
     write(tmp_path / "coqui", {"metadata.csv": table, "wavs/a.wav": "", "wavs/b.wav": ""})
     plain = {"ann/a.wav": "", "ann/a.txt": "one", "bob/b.wav": "", "bob/b.txt": "two"}
     write(tmp_path / "plain", plain | {"all.trans.txt": "a one"})

@@ -1,5 +1,6 @@
 """LJ Speech, and the many corpora for synthesis that copy it: `metadata.csv` and `wavs/`."""
 
+import csv
 from pathlib import Path
 
 from ...errors import InputError
@@ -22,7 +23,11 @@ def read(root: Path) -> list[Utterance] | None:
     audio = {file.stem: file for file in sorted(wavs.iterdir()) if is_audio(file)}
     texts, speakers = {}, {}
     for number, line in lines:
-        row = dict(zip(columns, map(str.strip, line.split("|")), strict=False))
+        # LJ Speech's own quotes are part of the text; a spreadsheet quotes the id too.
+        cells = next(csv.reader([line], delimiter="|")) if line[0] == '"' else line.split("|")
+        row = dict(zip(columns, map(str.strip, cells), strict=False))
+        if not any(row.values()):
+            continue
         if "text" not in row:
             raise InputError(f"{table}, line {number}: expected 'id|text'")
         name = Path(row["id"]).stem if is_audio(Path(row["id"])) else row["id"]
