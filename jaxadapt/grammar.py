@@ -31,7 +31,7 @@ MAX_WORDS = 10_000
 _FEWEST, _PER_SECOND = 8, 3  # words on a shortlist
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, init=False)
 class Grammar:
     """A graph, with the labels that turn a path through it back into words. It lives on the host.
 
@@ -47,6 +47,10 @@ class Grammar:
 
     model: Model
     source: Network | Language = dataclasses.field(repr=False)
+
+    def __init__(self, model: Model, network: Network | Language) -> None:
+        # A large language's network is built only if it is asked for.
+        vars(self).update(model=model, source=network)
 
     @functools.cached_property
     def network(self) -> Network:

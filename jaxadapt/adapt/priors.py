@@ -98,7 +98,8 @@ def tune_priors(
 
     def step(carry: tuple[Priors, Any], _: None) -> tuple[Any, tuple[Priors, Array]]:
         (logs, state), (value, slope) = carry, jax.value_and_grad(total)(carry[0])
-        move, state = optimizer.update(jax.tree.map(jnp.negative, slope), state, logs)
+        with jax.numpy_dtype_promotion("standard"):  # optax mixes its integer count with floats
+            move, state = optimizer.update(jax.tree.map(jnp.negative, slope), state, logs)
         return (optax.apply_updates(logs, move), state), (logs, value)
 
     tried, scores = jax.lax.scan(step, (logs, optimizer.init(logs)), length=steps)[1]

@@ -49,7 +49,7 @@ class Misfit(eqx.Module):
     rushed: Float[Array, " utterances"]
     said: Float[Array, " utterances"]
     heard: Float[Array, " utterances"]
-    gaps: Float[Array, " frames"]
+    gaps: Float[Array, " frames"] = eqx.field(default_factory=lambda: jnp.zeros(0))
 
 
 def _misfit(

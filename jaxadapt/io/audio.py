@@ -83,6 +83,8 @@ def _opened(path: Path) -> Iterator[soundfile.SoundFile | Transcoded]:
         try:
             with path.open("rb") as start:
                 head = start.read(3)
+            if head == b"NIS" and status.st_size < 1024:  # FFmpeg would play what is left
+                raise InputError(f"{path}: the file is cut short")
             # libsndfile only estimates an MP3's length, and stops there.
             mp3 = head == b"ID3" or head >= b"\xff\xe0"
             file = None if mp3 else stack.enter_context(soundfile.SoundFile(path))

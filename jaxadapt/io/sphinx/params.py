@@ -153,7 +153,9 @@ def format_params(frontend: Frontend, streams: Sequence[int], components: int) -
         raise InputError("Sphinx takes spliced features only through a projection of them all")
     options = {name: getattr(frontend, field) for name, (field, _, _) in _OPTIONS.items()}
     options["cmn"] = "none" if frontend.normalize_mean == "none" else "batch"
-    options["agc"], options["ceplen"] = "none", frontend.cepstra
+    options["agc"] = "none"
+    if frontend.cepstra != usual.cepstra:  # only then, since sphinx_fe refuses the option
+        options["ceplen"] = frontend.cepstra
     if components < BEST_GAUSSIANS:
         options["topn"] = components
     options["feat"] = _NINE_FRAMES if frontend.layout == "spliced" else frontend.layout
