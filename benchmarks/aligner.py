@@ -1,11 +1,14 @@
 """The aligner: its boundaries, its confidence, whole recordings, and its speed."""
 
+import collections
 import dataclasses
+import itertools
 import os
 import sys
 import warnings
 from pathlib import Path
 
+import kaldialign
 import numpy as np
 import pocketsphinx
 import soundfile
@@ -17,6 +20,11 @@ from jaxadapt.io.corpus import by_speaker
 from . import judge
 from .common import data_folder, machine, process, race, save_plot, scratch
 
+# TIMIT's labels are finer than a dictionary's.
+_RELEASES = {f"{x}cl": (x,) for x in "bgpk"} | {"dcl": ("d", "jh"), "tcl": ("t", "ch")}
+_ALIKE = "ah ax ax-h, ih ix, uw ux, er axr, hh hv, n nx en, l el, m em, ng eng, aa ao, t dx"
+_MERGED = {x: own[0] for own in map(str.split, _ALIKE.split(",")) for x in own}
+
 
 def readers() -> dict[str, list[ja.Utterance]]:
     """Each reader's twenty utterances, in the order of their one recording."""
@@ -27,6 +35,52 @@ def readers() -> dict[str, list[ja.Utterance]]:
 
 def whole(own: list[ja.Utterance], texts: list[str]) -> ja.Utterance:
     return ja.Utterance(own[0].speaker, own[0].speaker, own[0].path, " ".join(texts))
+
+
+def _spans(path: Path) -> dict[str, list[tuple[str, float, float]]]:
+    """A CTM file's labels, as a dictionary would give them: a closure is part of its stop."""
+    spans, held = collections.defaultdict(list), ""
+    for line in path.read_text().lower().splitlines():
+        name, _, start, length, label = line.split()
+        own, label, end = spans[name], label.rstrip("012"), float(start) + float(length)
+        if label in _RELEASES.get(held, ()):
+            own[-1] = label, own[-1][1], end
+        elif label not in ("h#", "pau", "epi", "q"):
+            own.append(
+                (label[0] if label in _RELEASES else _MERGED.get(label, label), float(start), end)
+            )
+        held = label
+    return spans
+
+
+def _distance(labels: Path, found: Path, edges: slice) -> float:
+    """The mean in milliseconds, over the labels that both have."""
+    ours, gaps = _spans(found), []
+    for name, theirs in _spans(labels).items():
+        sides = theirs, ours[name]
+        pairs = np.array(kaldialign.align(*([x[0] for x in side] for side in sides), "-"))
+        places = (pairs != "-").cumsum(0) - 1
+        for a, b in places[pairs[:, 0] == pairs[:, 1]]:
+            gaps.append(np.subtract(theirs[a][edges], ours[name][b][edges]))
+    return 1000 * np.abs(gaps).mean()
+
+
+def boundaries() -> None:
+    """Both edges of TIMIT's words, and the starts of its phones."""
+    data, out = data_folder(), scratch() / "out"
+    words = ja.load_model("en-us").lexicon
+    models = {"en-us": None, "kaldi/english": words, "htk/p2fa": None, "htk/prosodylab": None}
+    for (name, lexicon), adapt in itertools.product(models.items(), ("none", "auto")):
+        if name == "en-us" or (data / name).exists():
+            model = name if name == "en-us" else data / name
+            ja.align_corpus(
+                model, data / "timit/speech", out, lexicon=lexicon, adapt=adapt, force=True
+            )
+            word, phone = (
+                _distance(data / f"timit/{tier}.ctm", out / f"{tier}.ctm", edges)
+                for tier, edges in (("words", slice(1, 3)), ("phones", slice(1, 2)))
+            )
+            print(f"{name}, --adapt {adapt}: words {word:.1f} ms, phones {phone:.1f}", flush=True)
 
 
 def _near(expected: list[ja.Interval], found: list[ja.Interval]) -> list[bool]:
@@ -121,6 +175,7 @@ def _recording(minutes: float) -> tuple[Path, float]:
 
 
 def hour() -> None:
+    """It comes first, since a child's peak memory counts what its parent holds."""
     for minutes in 6, 60:
         (folder, length), out = _recording(minutes), scratch() / "out"
         time, peak = np.median(
@@ -177,7 +232,8 @@ if __name__ == "__main__":
     print(machine())
     warnings.simplefilter("ignore", ja.Notice)
     parts = {
-        part.__name__: part for part in (recordings, confidence, picture, hour, warm, warm_kaldi)
+        part.__name__: part
+        for part in (hour, boundaries, recordings, confidence, picture, warm, warm_kaldi)
     }
     for name in sys.argv[1:] or parts:
         parts[name]()

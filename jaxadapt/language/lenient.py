@@ -14,7 +14,7 @@ from jaxtyping import Int
 from ..hmm.graph import Graph
 from .arcs import Shape, arrange, pad_graph
 
-_SHAPE = Shape(4096, 3, ((16, 1024),))
+_SHAPE = Shape(2048, 3, ((16, 512),))
 _LONGEST = 256  # phones of one token that count
 _GAP, _SKIP, _ABRUPT = 6.0, 4.0, 2.0  # to begin either; and more where no pause comes between
 _STRIDES, _HOP, _PER_WORD = (1, 2, 3, 4, 8, 16, 32, 64, 128, 256), 0.1, 0.02

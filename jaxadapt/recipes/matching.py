@@ -1,6 +1,6 @@
 """Finding which words of a long text were said, and about when.
 
-The search is `viterbi`, on a minute of speech and some hundreds of words at a time. Each stretch
+The search is `viterbi`, on half a minute of speech and some hundreds of words at a time. Each stretch
 is trusted up to its last good run of words, and the next begins there.
 """
 
@@ -19,7 +19,7 @@ from ..runtime.compiled import stored
 
 STEP = 3  # frames, of which the middle one is scored
 REACH = 4000  # words; the most that can be passed over at once
-_SCORED, _STRETCH = 256, 2048  # steps: scored at once, and searched at once
+_SCORED, _STRETCH = 256, 1024  # steps: scored at once, and searched at once
 _MARGIN, _RUN = 100, 8  # steps at a stretch's end that are not trusted; words in a good run
 _UNTOLD, _WORST = 0.38, 1.5  # what speech that the text lacks falls short by; and any at most
 _score, _viterbi = stored(score, scans=True), stored(viterbi, scans=True)

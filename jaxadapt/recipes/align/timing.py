@@ -22,7 +22,7 @@ from ..adapt.speaker import Speaker, through
 from ..screening import Judge, measure
 from .confidence import confidences
 
-_FEWEST, _FEWEST_NORMALIZED, _MOST = 1500, 200, 16000  # frames that are adapted on
+_FEWEST, _MOST = 1500, 16000  # frames that are adapted on
 _ROUNDS = 2
 SCALE = 0.3  # of the posteriors whose means are the boundaries
 _move_means = stored(move_means)
@@ -97,11 +97,8 @@ def time_speaker(
     speech, first, frames = iter(speech), list[Transcribed](), 0
     while tree and frames < _MOST and (item := next(speech, None)):
         first, frames = [*first, item], frames + len(item.features)
-    speech, fewest = (
-        itertools.chain(first, speech),
-        _FEWEST_NORMALIZED if model.normalized else _FEWEST,
-    )
-    if tree and frames >= fewest and (speaker := Speaker(model, first, {})).frames >= fewest:
+    speech = itertools.chain(first, speech)
+    if tree and frames >= _FEWEST and (speaker := Speaker(model, first, {})).frames >= _FEWEST:
         if model.normalized:
             speech = through(speaker.normalizing(model.normalized), speech)
             model = model.adapted(model.normalized)
