@@ -1,7 +1,7 @@
 """Finding which words of a long text were said, and about when.
 
-The search is `viterbi`, on half a minute of speech and some hundreds of words at a time. Each stretch
-is trusted up to its last good run of words, and the next begins there.
+The search is `viterbi`, on half a minute of speech and some hundreds of words at a time. Each
+stretch is trusted up to its last good run of words, and the next begins there.
 """
 
 from collections.abc import Sequence
