@@ -135,7 +135,7 @@ def test_the_other_layouts(heard):
     [
         "ann/day1 ann/day2 bob/day1",
         "ann/read ann/free bob/read bob/free",
-        "north/ann north/bob",
+        "dr1/ann dr1/bob",
         "ann/kitchen bob/garden",
         "ann/interview ann/story bob/wordlist",
         "train/ann test/ann test/bob",
@@ -269,3 +269,9 @@ def test_an_mp3_with_a_hole_is_noticed(tmp_path):
     path.write_bytes(data)
     with pytest.warns(ja.Notice, match="a.mp3: is damaged within"):
         ja.read_audio(path)
+
+
+def test_a_top_folder_stays_the_speaker_and_a_doubt_is_noticed(tmp_path):
+    write(tmp_path, {"ann/kitchen/1.wav": "", "ann/garden/2.wav": ""})
+    with pytest.warns(ja.Notice, match="took ann for one speaker; if garden and kitchen"):
+        assert {u.speaker for u in ja.read_corpus(tmp_path)} == {"ann"}

@@ -26,27 +26,23 @@ _SITTING = re.compile(
 )
 
 
-def _speakers(folders: Iterable[tuple[str, ...]]) -> dict[tuple[str, ...], str]:
-    """The deepest folder, but for those that are a speaker's sittings or kinds of speech."""
-    parents = defaultdict(set)
-    for parts in (folders := set(folders)):
-        for depth in range(1, len(parts)):
-            parents[parts[depth]].add(parts[depth - 1])
-
-    # Where no top folder holds two, going deeper would only rename the speakers.
-    split = len({parts[:1] for parts in folders}) < len(folders)
-
-    def speaker(parts: tuple[str, ...]) -> str:
-        *above, name = parts
-        if not above or _GROUP.fullmatch(above[-1]):
-            return name
-        if len(above) == 1 and _SITTING.fullmatch(above[0]) and above[0][0].isalpha():
-            # As in `session1/ann` and `wav/001`; but `day1/take2` names nobody.
-            return above[0] if _SITTING.fullmatch(name) and name[0].isalpha() else name
-        own = _SITTING.fullmatch(name) or _GROUP.fullmatch(name) or len(parents[name]) > 1
-        return speaker(tuple(above)) if own or not split else name
-
-    return {parts: speaker(parts) for parts in folders if parts}
+def _speakers(folders: Iterable[tuple[str, ...]], root: Path) -> dict[tuple[str, ...], str]:
+    """The top folder, or below those that are named like a group or a sitting."""
+    speakers, inner = {}, defaultdict(set)
+    for parts in sorted({*folders} - {()}):
+        named = (
+            depth
+            for depth, x in enumerate(parts)
+            if not (_GROUP.fullmatch(x) or (x[0].isalpha() and _SITTING.fullmatch(x)))
+        )
+        speakers[parts] = parts[depth := next(named, 0)]
+        inner[parts[depth]] |= {x for x in parts[depth + 1 :][:1] if not _SITTING.fullmatch(x)}
+    if name := next((name for name, own in inner.items() if len(own) > 1), None):
+        notify(
+            f"{root}: took {name} for one speaker; if {' and '.join(sorted(inner[name])[:2])} "
+            "in it are speakers, move them up a level"
+        )
+    return speakers
 
 
 def _by_stem(files: Iterable[Path]) -> dict[str, list[Path]]:
@@ -111,7 +107,7 @@ def read(folder: Path) -> list[Utterance] | None:
             notify(f"{file}: has no recording of the same name beside it")
 
     places = {path: path.with_suffix("").relative_to(folder).parts for path in recordings}
-    speakers = _speakers(parts[:-1] for parts in places.values())
+    speakers = _speakers((parts[:-1] for parts in places.values()), folder)
     if any(parts[0] != name for parts, name in speakers.items()):
         names = sorted(set(speakers.values()))
         notify(
