@@ -3,6 +3,7 @@
 import enum
 import importlib
 import warnings
+from collections.abc import Mapping, Sequence
 from types import ModuleType
 from typing import Self
 
@@ -33,6 +34,14 @@ class Skip(str):
 
 
 Skipped = dict[str, Skip]  # by the utterance's id
+
+
+def skips_to_json(skipped: Skipped) -> dict[str, tuple[str, str]]:
+    return {name: (why.reason, why) for name, why in skipped.items()}
+
+
+def skips_from_json(fields: Mapping[str, Sequence[str]]) -> Skipped:
+    return {name: Skip(*why) for name, why in fields.items()}
 
 
 class InputError(ValueError):

@@ -18,7 +18,7 @@ _SHOWN = 30  # utterances for each reason, if all of them are listed elsewhere
 _ADVICE = {
     Reason.AUDIO: ("the audio cannot be used", ""),
     Reason.NO_TEXT: (
-        "the transcript is missing or empty",
+        "the transcript is missing, empty or not plain text",
         "Put the words in a .txt file beside the audio.",
     ),
     Reason.NO_WORDS: ("no word is in the lexicon", "Check the language, or pass --add-words."),

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..errors import InputError, Reason, Skip, Skipped
+from ..errors import InputError, Reason, Skip, Skipped, skips_from_json, skips_to_json
 from ..io.corpus import Utterance
 from ..language.network import Network
 from ..language.tokens import read_text
@@ -56,7 +56,7 @@ def _network(model: Model, utterance: Utterance, features: Features) -> Network 
     named = f"{utterance.path}: " if utterance.path.name else ""
     if not tokens:
         why = "has no transcript" if utterance.text is None else "its transcript has no words"
-        return Skip(Reason.NO_TEXT, named + why)
+        return Skip(Reason.NO_TEXT, utterance.unread or named + why)
     words = [word for token in tokens for word in token[0].words]
     if not any(pronounce(word, lexicon, topology) for word in words):
         missing = " ".join(unknown_words(tokens, lexicon, topology))
@@ -85,8 +85,7 @@ def prepare(
 
 def merge_skipped(cluster: Cluster, skipped: Skipped) -> Skipped:
     """Every process's, sorted."""
-    every = cluster.merge({name: (why.reason, why) for name, why in skipped.items()})
-    return {name: Skip(*why) for name, why in every.items()}
+    return skips_from_json(cluster.merge(skips_to_json(skipped)))
 
 
 def nothing_usable(source: object, skipped: Skipped) -> InputError:

@@ -21,21 +21,33 @@ _HEAD = """\
 _SHOWN = 8
 
 
-def find_unknown(model: Model, utterances: Iterable[Utterance]) -> Unknown:
+def joined_unknown(entries: Iterable[tuple[str, list[str]]]) -> Unknown:
+    """Sorted, with each word in the letter case that came first."""
     found: Unknown = {}
     spelling: dict[str, str] = {}
-    for utterance in utterances:
-        tokens = read_text(utterance.text or "", model.lexicon)
-        for word in unknown_words(tokens, model.lexicon, model.topology):
-            found.setdefault(spelling.setdefault(word.casefold(), word), []).append(utterance.id)
+    for word, ids in entries:
+        found.setdefault(spelling.setdefault(word.casefold(), word), []).extend(ids)
     return dict(sorted(found.items()))
+
+
+def find_unknown(model: Model, utterances: Iterable[Utterance]) -> Unknown:
+    lexicon, topology = model.lexicon, model.topology
+    return joined_unknown(
+        (word, [utterance.id])
+        for utterance in utterances
+        for word in unknown_words(read_text(utterance.text or "", lexicon), lexicon, topology)
+    )
 
 
 def report_unknown(
     model: Model, utterances: Iterable[Utterance], out: Path | None = None, new: Path | None = None
 ) -> None:
-    """Name the words; and list them in the folder `new`, which is about to go into `out`."""
-    unknown, advice = find_unknown(model, utterances), "pass their pronunciations to --add-words"
+    name_unknown(model, find_unknown(model, utterances), out, new)
+
+
+def name_unknown(model: Model, unknown: Unknown, out: Path | None, new: Path | None) -> None:
+    """In a notice; and as a list in the folder `new`, which is about to go into `out`."""
+    advice = "pass their pronunciations to --add-words"
     if out and new:
         _write(model, unknown, out / NAME, new / NAME)
         advice = f"correct the guesses in {out / NAME} and pass it to --add-words"

@@ -13,7 +13,6 @@ from typing import Any, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._arrays import divide, einsum, like
@@ -23,6 +22,7 @@ from .._checks import (
 )
 from .._loops import in_turn, repeat, when
 from .blocks import collapse, score_wanted
+from .corridor import ADMITTED, MARGINAL, WIDTH, Corridor, fitted, no_corridor
 from .graph import WarpRule, scaled
 from .mixtures import Mixtures, Natural, natural, powers
 from .recursion import IMPOSSIBLE
@@ -32,20 +32,12 @@ from .window import leaps
 
 T = TypeVar("T")
 
-_WIDTH, _WIDER = 264, 6  # the states of the first window, and how many times more the next has
+_WIDER = 6  # how many times more states the second window has than the first
 _SOFTENING = 0.1  # multiplies the coarse scores
-_ADMITTED, _MARGINAL = 1e-21, 1e-15  # coarse posteriors: to be scored, and to be relied on
 _SUSPICIOUS = 0.01  # frames of a tile's posterior that may lie on marginal states or at an edge
 _AROUND = 8  # tiles on each side of a doubted one, in which all states are then scored
 _KEPT, _KEPT_SHARED = 96, 512  # the most states that a tile keeps: of a transcript, of any graph
 _NEGLIGIBLE = 1e-4  # the fewest frames for a state to be kept
-
-
-class Corridor(NamedTuple):
-    """What the coarse pass found: each tile's window, and its states' highest posteriors."""
-
-    offsets: Int[Array, " tiles"]  # -1 where there has been no coarse pass
-    closeness: Float[Array, "tiles width"]
 
 
 class Alignment(eqx.Module):
@@ -192,7 +184,7 @@ class _Passes:
             return corridor.closeness[place.tile] if corridor else jnp.ones(width, jnp.float32)
 
         def score(place: Place) -> tuple[Array, Array | None]:
-            wanted = place.window.own & (closeness(place) > _ADMITTED)
+            wanted = place.window.own & (closeness(place) > ADMITTED)
             states, rows = place.window.emissions, None
             if width > count:  # then score each of the model's states once, and add a row for none
                 states, rows = jnp.arange(count + 1), jnp.where(wanted, states, count)
@@ -211,7 +203,7 @@ class _Passes:
             else:
                 tile = _from_posteriors(first, second, self.speech, count)
             mass = tile.occupancy.reshape(len(tile.states), -1).sum(1)
-            risks = jnp.stack([near < _MARGINAL, window.edge])[:, tile.states]
+            risks = jnp.stack([near < MARGINAL, window.edge])[:, tile.states]
             marginal, cramped = jnp.where(risks, mass[None], 0).sum(1) > _SUSPICIOUS
             cramped |= jnp.any(window.edge & (near > _SUSPICIOUS))
             tile = tile._replace(states=tile.states + window.offset)
@@ -246,24 +238,13 @@ class _Passes:
             found, chosen, doubted = carry
             around = [2 * _AROUND + 1], [1], "SAME"
             opened = jax.lax.reduce_window(doubted, False, jax.lax.bitwise_or, *around)[:, None]
-            closeness = jnp.maximum(corridor.closeness, jnp.where(opened, _MARGINAL, 0))
+            closeness = jnp.maximum(corridor.closeness, jnp.where(opened, MARGINAL, 0))
             wider = corridor._replace(closeness=closeness)
             return self.fine(closeness.shape[1], wider, chosen, found)
 
         start = found, found.pending, jnp.zeros(len(corridor.offsets), bool)
         found, doubted, _ = repeat(2, attempt, start)
         return corridor, found._replace(pending=found.pending | doubted)
-
-
-def _fitted(speech: Speech, width: int) -> int:
-    """A window of whole phones, no larger than the graphs need. `width` is for phones of three."""
-    width = min(width * max(speech.phone_states, 3) // 3, speech.most_states)
-    return min(width + -width % speech.phone_states, len(speech.graph.loops))
-
-
-def no_corridor(speech: Speech, width: int = _WIDTH) -> Corridor:
-    tiles, width = len(speech.features) // TILE, _fitted(speech, width)
-    return Corridor(np.full(tiles, -1, np.int32), np.zeros((tiles, width), np.float32))  # type: ignore[arg-type]
 
 
 def _align(
@@ -290,7 +271,7 @@ def _align(
         best,
     )
     features = speech.features
-    widest, lengths = _fitted(speech, speech.most_states), speech.lengths
+    widest, lengths = fitted(speech, speech.most_states), speech.lengths
     if best:
         blank = _from_path(jnp.full(TILE, -1, jnp.int32), jnp.zeros(TILE, bool), features)
     else:
@@ -303,7 +284,7 @@ def _align(
 
     if not exact:
         corridor, found = passes.pruned(corridor, found)
-        wider = no_corridor(speech, _WIDTH * _WIDER)
+        wider = no_corridor(speech, WIDTH * _WIDER)
         if 2 * wider.closeness.shape[1] < widest:
             found = passes.pruned(jax.tree.map(jnp.asarray, wider), found)[1]
     totals, searches, _, tiles = passes.fine(widest, None, found.pending, found)[0]

@@ -24,6 +24,7 @@ class Utterance:
         problem: Why the audio cannot be used, if the lists already show that.
         slack: By how many seconds its times may be off, as those of subtitles are.
         channel: The one that it is on, from 0. By default all are mixed.
+        unread: Why it has no text, if it has a transcript of a kind that is not read.
     """
 
     id: str
@@ -36,6 +37,7 @@ class Utterance:
     problem: str | None = None
     slack: float = 0.0
     channel: int | None = None
+    unread: str | None = None
 
 
 def by_speaker(utterances: Iterable[Utterance]) -> dict[str, list[Utterance]]:

@@ -10,7 +10,8 @@ from jaxtyping import Bool
 
 from ..adapt.fmllr import FeatureStatistics, FeatureTransform, accumulate_speech_features, fmllr
 from ..corpus.packing import Batch
-from ..hmm.alignment import align_speech, no_corridor
+from ..hmm.alignment import align_speech
+from ..hmm.corridor import Corridor, no_corridor
 from ..hmm.expectation import accumulate_speech, aligned_log_likelihood
 from ..hmm.mixtures import Mixtures
 from ..hmm.statistics import Statistics, no_statistics
@@ -33,10 +34,16 @@ def add(first: Sums, second: Sums) -> Sums:
     return first + second
 
 
-def align(mixtures: Mixtures, batch: Batch, scale: float = 1.0, **options: Any) -> Batch:
-    """`align_speech`, near the batch's last alignment if it has one."""
+def align(
+    mixtures: Mixtures,
+    batch: Batch,
+    scale: float = 1.0,
+    near: Corridor | None = None,
+    **options: Any,
+) -> Batch:
+    """`align_speech`, by default near the batch's last alignment if it has one."""
     # With a blank corridor and a scale of 1 in place of None, all passes share one compilation.
-    near = batch.alignment.corridor if batch.alignment else no_corridor(batch.speech)
+    near = near or (batch.alignment.corridor if batch.alignment else no_corridor(batch.speech))
     found = _align(mixtures, batch.speech, near=near, scale=scale, **options)
     return batch._replace(alignment=jax.block_until_ready(found))
 

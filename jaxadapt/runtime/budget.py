@@ -1,8 +1,11 @@
 """How much goes into one batch, worked out from a memory budget."""
 
+import contextlib
+import contextvars
 import functools
 import math
 import os
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -18,6 +21,9 @@ class Sizes(NamedTuple):
 
     frames: int = 16384  # in a batch of speech
     pack: int = 4096  # frames that go through the front end at once
+
+
+_SMALL, _small = Sizes(2048, 512), contextvars.ContextVar("small", default=False)
 
 
 @functools.cache
@@ -38,4 +44,14 @@ def _for_budget(setting: str | None) -> Sizes:
 
 def sizes() -> Sizes:
     """For `JAXADAPT_MEMORY_GB` on each device: by default 2, or half of an accelerator's memory."""
-    return _for_budget(os.environ.get(VARIABLE))
+    return _SMALL if _small.get() else _for_budget(os.environ.get(VARIABLE))
+
+
+@contextlib.contextmanager
+def small_batches(wanted: bool) -> Iterator[None]:
+    """For one sentence, whose time would otherwise go on a whole batch's padding."""
+    token = _small.set(wanted)
+    try:
+        yield
+    finally:
+        _small.reset(token)

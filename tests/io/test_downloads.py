@@ -62,6 +62,17 @@ def test_what_phones_and_browsers_record(heard, data, tmp_path):
     assert "2.webm: the file is cut short" in skipped["2"] and "3.xyz: not readable" in skipped["3"]
 
 
+def test_a_transcript_in_a_word_processors_file_is_not_called_missing(tone_model, tmp_path):
+    for name in "12":
+        audio, _ = synthetic.say(np.random.default_rng(0), "bad ab")
+        soundfile.write(tmp_path / f"{name}.wav", audio, 16000)
+    (tmp_path / "1.docx").write_bytes(b"PK")
+    with pytest.warns(ja.Notice), pytest.raises(ja.InputError) as error:
+        ja.accumulate_corpus(tone_model, tmp_path)
+    assert "1.docx: such files are not read" in str(error.value)
+    assert "2.wav: has no transcript" in str(error.value) and "1.wav: has" not in str(error.value)
+
+
 def test_streamed_files_are_read_whole(heard):
     found = heard("streamed")
     seconds = {name: len(audio) / 16000 for name, (_, audio) in found.items()}

@@ -12,9 +12,14 @@ from praatio import textgrid
 
 import jaxadapt as ja
 from jaxadapt.cli.main import run
+from jaxadapt.corpus.extraction import UNNAMED
+from jaxadapt.corpus.packing import batches
+from jaxadapt.corpus.transcripts import Transcribed
+from jaxadapt.hmm.corridor import corridor_along
 from jaxadapt.io.output import file_names
 from jaxadapt.language.lexicon import Lexicon
-from jaxadapt.recipes import cutting
+from jaxadapt.language.segments import chain, visits
+from jaxadapt.recipes import cutting, passes
 from jaxadapt.recipes.matching import match_words
 
 from .. import synthetic
@@ -39,6 +44,27 @@ def test_times_are_not_early(aligner):
     phones = aligner(audio, text).phones
     errors = np.subtract([x[:2] for x in phones], np.column_stack([starts, ends]))
     assert abs(errors.mean()) < 0.003 and np.abs(errors).max() < 0.04
+
+
+@pytest.mark.parametrize("late", [0, 6])
+def test_a_corridor_along_a_path_loses_nothing_even_if_the_path_is_wrong(late, tone_model):
+    """The chain is longer than a window, and the second path is six phones behind."""
+    audio, *_ = spoken(text := "bad ab dc cad " * 12)
+    features = np.asarray(ja.extract_features(tone_model.frontend, audio))
+    network, topology = tone_model.network(text), tone_model.topology
+    (whole,) = batches([Transcribed(UNNAMED, features, network)], topology)
+    nodes, edges = visits(
+        network, topology, *passes.align(tone_model.mixtures, whole, best=True).paths()
+    )
+    (batch,) = batches([Transcribed(UNNAMED, features, chain(network, nodes))], topology)
+    path = np.zeros(len(batch.speech.features), np.int32)
+    path[: len(features)] = 3 * (np.arange(len(nodes)) - late).clip(0).repeat(np.diff(edges))
+    along, free = (
+        passes.align(tone_model.mixtures, batch, 0.3, near).alignment
+        for near in (corridor_along(batch.speech, path), None)
+    )
+    assert_allclose(along.log_likelihoods, free.log_likelihoods, rtol=1e-5)
+    assert (along.widened[0] > 0) == bool(late)
 
 
 def test_a_wrong_word_is_doubted_in_an_array_and_in_a_file(aligner, tmp_path):

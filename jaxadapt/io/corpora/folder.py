@@ -80,8 +80,8 @@ def _utterances(path: Path, label: Path | None, name: str, speaker: str) -> list
         if label is None:
             return [Utterance(name, speaker, path)]
         if label.suffix.lower() in _DOCUMENTS:
-            notify(f"{label}: such files are not read; save its words as {path.stem}.txt")
-            return [Utterance(name, speaker, path)]
+            notify(why := f"{label}: such files are not read; save its words as {path.stem}.txt")
+            return [Utterance(name, speaker, path, unread=why)]
         if label.suffix.lower() in _PLAIN:
             # A line break matters only before a speaker's label.
             lines = (" \n"[":" in line[:40]] + line for _, line in read_lines(label))

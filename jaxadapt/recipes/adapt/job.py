@@ -1,7 +1,6 @@
 """Adapt a model to every speaker of a corpus."""
 
 import dataclasses
-import itertools
 import json
 import math
 from collections.abc import Iterable
@@ -22,8 +21,8 @@ from ...corpus.inputs import (
 )
 from ...corpus.pauses import cut_at_pauses
 from ...corpus.transcripts import Transcribed, nothing_usable, with_networks
-from ...corpus.unknown import NAME, Unknown, find_unknown, report_unknown
-from ...errors import InputError, Reason, Skip, Skipped, notify
+from ...corpus.unknown import NAME, Unknown, find_unknown, joined_unknown, name_unknown
+from ...errors import InputError, Reason, Skip, Skipped, notify, skips_from_json, skips_to_json
 from ...io.corpus import Utterance, by_speaker
 from ...io.models import write_like_source
 from ...io.output import file_names
@@ -126,22 +125,23 @@ def _audible(bank: Bank, utterances: Iterable[Utterance], skipped: Skipped) -> l
     return [pair for pair in recordings if pair[0].id not in skipped]
 
 
-def _as_json(report: SpeakerReport) -> dict[str, Any]:
-    reasons = {name: why.reason for name, why in report.skipped.items()}
-    return dataclasses.asdict(report) | {"reasons": reasons}
+def _merged(cluster: Cluster, reports: dict[str, SpeakerReport]) -> dict[str, SpeakerReport]:
+    """Every process's, sorted."""
+    own = {name: vars(x) | {"skipped": skips_to_json(x.skipped)} for name, x in reports.items()}
+    return {
+        name: SpeakerReport(**x | {"skipped": skips_from_json(x["skipped"])})
+        for name, x in cluster.merge(own).items()
+    }
 
 
-def _from_json(fields: dict[str, Any]) -> SpeakerReport:
-    own = dict(fields)
-    reasons = own.pop("reasons")
-    own["skipped"] = {name: Skip(reasons[name], why) for name, why in own["skipped"].items()}
-    return SpeakerReport(**own)
-
-
-def _write_report(options: AdaptOptions, reports: dict[str, Any], path: Path) -> None:
+def _write_report(options: AdaptOptions, reports: dict[str, SpeakerReport], path: Path) -> None:
+    speakers = {
+        name: vars(x) | {"reasons": {id_: why.reason for id_, why in x.skipped.items()}}
+        for name, x in reports.items()
+    }
     # JSON has no infinity.
     settings = {name: "inf" if x == math.inf else x for name, x in vars(options).items()}
-    text = json.dumps({"options": settings, "speakers": reports}, indent=2, default=str)
+    text = json.dumps({"options": settings, "speakers": speakers}, indent=2, default=str)
     path.write_text(text + "\n")
 
 
@@ -235,21 +235,23 @@ def adapt_model(
                 else:
                     speech = with_networks(start, items, skipped)
                 report = _adapt_speaker(start, speech, skipped, adapter, folder)
+                if not listen:
+                    unknown = find_unknown(loaded, speakers[name])
+                    report = dataclasses.replace(report, unknown=unknown)
             if not chosen:
                 return report
             applied = f"bank ({len(chosen)} speakers)" + ("" if alone else f", {report.applied}")
             return dataclasses.replace(report, applied=applied, chosen=chosen)
 
         done = tracked(cluster.map(one, names), progress, "Adapting", len(names))
-        fields = cluster.merge(dict(zip(names, map(_as_json, done), strict=True)))
-        told = {} if alone or listen else speakers
-        for name, own in told.items():
-            fields[name]["unknown"] = find_unknown(loaded, own)
-        reports = {name: _from_json(own) for name, own in fields.items()}
+        reports = _merged(cluster, dict(zip(names, done, strict=True)))
         if not any(report.used for report in reports.values()):
             skipped = {k: v for report in reports.values() for k, v in report.skipped.items()}
             raise nothing_usable(describe(data), skipped)
         if cluster.leads:
-            _write_report(settings, fields, root / "report.json")
-            report_unknown(loaded, itertools.chain(*told.values()), Path(out), root)
+            _write_report(settings, reports, root / "report.json")
+            unknown = joined_unknown(
+                x for report in reports.values() for x in report.unknown.items()
+            )
+            name_unknown(loaded, unknown, Path(out), root)
     return reports

@@ -11,12 +11,13 @@ from ...corpus.inputs import LexiconLike, ModelLike, as_model
 from ...corpus.transcripts import nothing_usable, with_networks
 from ...corpus.unknown import report_unknown
 from ...errors import InputError, Reason, Skipped, notify
-from ...io.audio import convert
+from ...io.audio import convert, duration
 from ...io.corpus import Utterance
 from ...language.segments import Interval, TimedText, joined
+from ...runtime.budget import small_batches
 from ..adapt.auto import AUTO_BRANCHES, AUTO_CLASSES
 from ..adapt.regressor import model_tree
-from ..cutting import Reader, cut
+from ..cutting import LONG, Reader, cut
 from .timing import time_speaker
 
 
@@ -85,10 +86,11 @@ class Aligner:
         if isinstance(audio, str | Path):
             if sample_rate:
                 raise InputError(f"{audio}: sample_rate is for arrays; a file has its own")
-            utterance = Utterance(str(audio), "", Path(audio), text)
+            utterance, seconds = Utterance(str(audio), "", Path(audio), text), duration(Path(audio))
         else:
             samples = convert(checked_samples(audio), sample_rate or rate, rate)
-            utterance = Utterance("the audio", "", Path(), text, end=len(samples) / rate)
+            seconds = len(samples) / rate
+            utterance = Utterance("the audio", "", Path(), text, end=seconds)
 
             def read(
                 utterances: Iterable[Utterance], sample_rate: int, skipped: Skipped
@@ -96,7 +98,8 @@ class Aligner:
                 for u in utterances:
                     yield u, samples[round(u.start * rate) : round((u.end or 0) * rate)]
 
-        timed, skipped, doubted = self.speaker([utterance], read)
+        with small_batches(seconds <= LONG):
+            timed, skipped, doubted = self.speaker([utterance], read)
         if not timed:
             raise nothing_usable(utterance.id, skipped)
         for name, why in doubted.items():

@@ -4,13 +4,14 @@ import itertools
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ...adapt.evidence import move_means
 from ...adapt.tree import ClassTree
-from ...corpus.packing import Batch, batches
+from ...corpus.packing import Batch, batches, end_to_end
 from ...corpus.transcripts import Transcribed
 from ...errors import Skipped
+from ...hmm.corridor import corridor_along
 from ...hmm.mixtures import replace
 from ...io.corpus import Utterance
 from ...language.segments import TimedText, Visits, chain, in_seconds, labelled, visits
@@ -38,6 +39,20 @@ def _adapted(speaker: Speaker, tree: ClassTree) -> Model:
     return model.with_mixtures(mixtures)
 
 
+def _durations(
+    model: Model, chains: Batch, best: Sequence[Int[np.ndarray, " phones"]]
+) -> list[Float[np.ndarray, " phones"]]:
+    """The posterior means of the phones' frames, which lie near the best path's."""
+    speech, run = chains.speech, model.topology.states.shape[1]
+    spans = np.asarray(speech.spans)[: len(best)] // run
+    states = [run * np.arange(*span).repeat(own) for span, own in zip(spans, best, strict=True)]
+    path = end_to_end(states, speech.starts, len(speech.features)).astype(np.int32)
+    found = passes.align(model.mixtures, chains, SCALE, corridor_along(speech, path)).alignment
+    phones, frames = np.asarray(found.states) // run, np.einsum("tmf->tm", found.occupancy)
+    means = np.bincount(phones.ravel(), frames.ravel(), len(speech.graph.loops) // run)
+    return [means[first:stop] for first, stop in spans]
+
+
 def _mean_edges(
     model: Model, batch: Batch, paths: Sequence[Visits]
 ) -> list[Float[np.ndarray, " edges"]]:
@@ -50,19 +65,12 @@ def _mean_edges(
         for u, x, network, own in rows
         if len(own.nodes)
     )
-    run, edges = model.topology.states.shape[1], []
-    for own in passes.aligned(model.mixtures, batches(items, model.topology), scale=SCALE):
-        states, frames = (
-            np.asarray(own.alignment.states),
-            np.einsum("tmf->tm", own.alignment.occupancy),
-        )
-        durations = np.bincount(
-            states.ravel() // run, frames.ravel(), len(own.speech.graph.loops) // run
-        )
-        spans = np.asarray(own.speech.spans)[: len(own.utterances)] // run
-        edges += [np.append(0, durations[a:b].cumsum()) for a, b in spans]
-    found = iter(edges)
-    return [next(found) if len(own.nodes) else np.zeros(1) for own in paths]
+    best = (np.diff(own.edges) for own in paths if len(own.nodes))
+    means = itertools.chain.from_iterable(
+        _durations(model, own, [*itertools.islice(best, len(own.utterances))])
+        for own in batches(items, model.topology)
+    )
+    return [np.append(0, next(means).cumsum() if len(own.nodes) else []) for own in paths]
 
 
 def _timed(model: Model, judge: Judge, batch: Batch) -> dict[Utterance, TimedText]:

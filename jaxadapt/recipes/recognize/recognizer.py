@@ -1,7 +1,7 @@
 """A recogniser for some thousands of words."""
 
 import copy
-import itertools
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self, Unpack
 
@@ -28,6 +28,7 @@ from ..passes import align, by_utterance
 from .options import SearchOptions
 
 _EXACT = 300  # words; more are pruned
+_FEWEST_STATES = 4096
 _survey = stored(survey, scans=True)
 
 
@@ -42,13 +43,11 @@ class Recognized(NamedTuple):
 def _roomy(graph: Graph) -> Graph:
     """A shortlist's graph in one of few shapes, so that little is compiled."""
     own = graph_shape(graph)
-    states, sizes = round_up(own.states, 2048), [nodes for _, nodes in own.junctions]
+    sizes = [nodes for _, nodes in own.junctions]
     shares = (4, 16, 16, 64) if len(sizes) <= 4 else (6,) * max(len(sizes), 8)
-    layers = (
-        (JUNCTION_WIDTH, round_up(n, states // share))
-        for share, n in itertools.zip_longest(shares, sizes, fillvalue=0)
-    )
-    return pad_graph(graph, Shape(states, own.width, tuple(layers)))
+    states = round_up(max([own.states, *map(operator.mul, sizes, shares)]), _FEWEST_STATES)
+    layers = tuple((JUNCTION_WIDTH, states // share) for share in shares)
+    return pad_graph(graph, Shape(states, own.width, layers))
 
 
 class Recognizer:

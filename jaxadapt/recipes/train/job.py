@@ -12,7 +12,7 @@ from ...corpus.extraction import corpus_features
 from ...corpus.inputs import CorpusLike, as_corpus, describe, input_paths
 from ...corpus.transcripts import Transcribed, merge_skipped, nothing_usable, with_networks
 from ...corpus.unknown import report_unknown
-from ...errors import InputError, Skip, Skipped, notify
+from ...errors import InputError, Skipped, notify, skips_from_json, skips_to_json
 from ...io import store
 from ...io.cache import spill
 from ...io.corpus import Utterance, by_speaker
@@ -89,7 +89,7 @@ class _Checkpoint:
     def save(self, state: State) -> None:
         fields = store.KINDS["model"].take_apart(state.model)
         fields |= {"run": self.run, "affines": state.affines, "history": state.history}
-        fields["doubted"] = {name: (why.reason, why) for name, why in state.doubted.items()}
+        fields["doubted"] = skips_to_json(state.doubted)
         if self.cluster.leads:
             with staged(self.path, force=True) as folder:
                 store.write_fields("checkpoint", fields, folder)
@@ -105,7 +105,7 @@ class _Checkpoint:
                 f"{self.path}: left by a run with other data or options; remove it to start anew"
             )
         notify(f"{self.path}: resuming after round {len(fields['history'])}")
-        doubted = {name: Skip(*why) for name, why in fields.get("doubted", {}).items()}
+        doubted = skips_from_json(fields.get("doubted", {}))
         model = store.KINDS["model"].put_together(fields)
         return State(model, fields["affines"], fields["history"], doubted)
 
