@@ -110,10 +110,10 @@ from .plots import plot_warp_path as plot_warp_path
 from .plots import plot_warp_scores as plot_warp_scores
 from .recipes.accumulate import Accumulated as Accumulated
 from .recipes.accumulate import accumulate_corpus as accumulate_corpus
-from .recipes.adapt.job import SpeakerReport as SpeakerReport
 from .recipes.adapt.job import adapt_model as adapt_model
 from .recipes.adapt.options import AdaptOptions as AdaptOptions
 from .recipes.adapt.options import MllrOptions as MllrOptions
+from .recipes.adapt.report import SpeakerReport as SpeakerReport
 from .recipes.align.aligner import Aligner as Aligner
 from .recipes.align.job import Aligned as Aligned
 from .recipes.align.job import align_corpus as align_corpus

@@ -27,7 +27,7 @@ MOVED: dict[str, dict[str, str]] = {
         "SpeakerWarpOptions": "warp.options",
         "StreamOptions": "decode.options",
     },
-    "recipes.adapt": {"SpeakerReport": "adapt.job"},
+    "recipes.adapt": {"SpeakerReport": "adapt.report"},
     "recipes.align": {"Aligned": "align.job"},
     "recipes.bank": {"Selected": "bank.selection"},
     "recipes.bank_building": {"Banked": "bank.job"},

@@ -60,6 +60,15 @@ def notify(message: str) -> None:
     warnings.warn(message, Notice, stacklevel=2)
 
 
+def notify_skipped(skipped: Skipped) -> None:
+    for name, why in sorted(skipped.items()):
+        notify(f"skipped {name}: {why}")
+
+
+def first_few(names: Sequence[str], count: int) -> str:
+    return " ".join(names[:count]) + " ..." * (len(names) > count)
+
+
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(module)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ._checks import check_shape
-from .errors import InputError, notify
+from .errors import InputError, first_few, notify
 from .hmm.graph import Graph
 from .hmm.search import BestPath
 from .hmm.survey import Sketch
@@ -191,7 +191,7 @@ def _pronunciations(
     if not known:
         raise InputError(f"{source}: none of its words is in the lexicon with the model's phones")
     if dropped:
-        listed = " ".join(dropped[:20]) + " ..." * (len(dropped) > 20)
+        listed = first_few(dropped, 20)
         notify(f"{source}: dropped {len(dropped)} words that the lexicon cannot say: {listed}")
     return known
 

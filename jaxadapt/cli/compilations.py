@@ -17,10 +17,11 @@ _STARTED = time.time()
 def keep() -> None:
     """JAX reads these when it is imported. What the user has set stands."""
     cache = platformdirs.user_cache_path("jaxadapt") / "compiled"
-    try:
-        cache.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return  # a read-only home only costs time
+    if _FOLDER not in os.environ:
+        try:
+            cache.mkdir(parents=True, exist_ok=True)
+        except OSError:
+            return  # a read-only home only costs time
     folder = os.environ.setdefault(_FOLDER, str(cache))
     local = str(cache) if "://" in folder else folder  # JAX's may be a bucket, or empty for none
     os.environ.setdefault("JAXADAPT_TRACES", local and str(Path(local, "traces")))

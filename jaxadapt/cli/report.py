@@ -11,7 +11,7 @@ from ..errors import Reason, Skipped
 from . import terminal
 
 if TYPE_CHECKING:
-    from ..recipes.adapt.job import SpeakerReport
+    from ..recipes.adapt.report import SpeakerReport
     from ..recipes.align.job import Aligned
 
 _SHOWN = 30  # utterances for each reason, if all of them are listed elsewhere
@@ -73,7 +73,7 @@ def adapted(reports: Mapping[str, "SpeakerReport"], out: Path) -> None:
         terminal.say(f"  mfa align DATA DICTIONARY {shlex.quote(str(archive))} OUT")
     else:
         terminal.prose("\nNext, recognise with a speaker's model:")
-        terminal.say(f"  jaxadapt decode {shlex.quote(str(folder))} DATA words.txt")
+        terminal.say(f"  jaxadapt decode {shlex.quote(str(folder))} DATA words.txt --lm FILE")
     skips(skipped, rest=out / "report.json")
 
 

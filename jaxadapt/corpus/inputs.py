@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from ..errors import InputError
 from ..io.corpora import read_corpus
 from ..io.corpus import Utterance
 from ..io.lexicon import as_lexicon
@@ -43,3 +44,9 @@ def input_paths(
     if isinstance(model, str | Path):
         paths.append(locate_model(model))
     return [*paths, *{utterance.path.parent for utterance in utterances}]
+
+
+def check_cache(cache: str | Path | None, out: str | Path | None, force: bool) -> None:
+    """A cache would make `out` exist, and the finished run would then be refused."""
+    if cache and out and not force and Path(cache).resolve().is_relative_to(Path(out).resolve()):
+        raise InputError(f"{cache}: --cache is inside {out}; put it elsewhere")

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._checks import check_shape
 from ..hmm.alignment import Alignment
@@ -34,9 +34,11 @@ def room_for(features: Features, spare: int = 0) -> int:
     return frames + -frames % TILE
 
 
-def end_to_end(arrays: Sequence[np.ndarray], starts: Iterable[int], size: int) -> np.ndarray:
+def end_to_end(
+    arrays: Sequence[np.ndarray], starts: Int[ArrayLike, " arrays"], size: int
+) -> np.ndarray:
     joined = np.zeros((size, *arrays[0].shape[1:]), np.float32)
-    for values, start in zip(arrays, starts, strict=False):
+    for values, start in zip(arrays, np.asarray(starts), strict=False):
         joined[start : start + len(values)] = values
     return joined
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import jax
 import numpy as np
 
-from ..errors import Skipped, notify
+from ..errors import Skipped, notify_skipped
 from ..features.dynamics import feature_dim
 from ..hmm.graph import Graph
 from ..hmm.speech import TILE, Audio, Speech
@@ -149,8 +149,7 @@ def batch_speakers(
     speakers = list(parallel_map(read, groups.values()))
     if not any(any(speaker.usable) for speaker in speakers):
         raise nothing_usable(describe(corpus), skipped)
-    for name, reason in sorted(skipped.items()):
-        notify(f"skipped {name}: {reason}")
+    notify_skipped(skipped)
     if not unsupervised:
         report_unknown(loaded, itertools.chain(*groups.values()))
     return jax.device_put(jax.tree.map(lambda *x: np.stack(x), *_packed(loaded, speakers)))

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from ..errors import notify
+from ..errors import first_few, notify
 from ..io.corpus import Utterance
 from ..io.output import staged
 from ..io.text import decode, read_bytes, split_lines
@@ -52,9 +52,7 @@ def name_unknown(model: Model, unknown: Unknown, out: Path | None, new: Path | N
         _write(model, unknown, out / NAME, new / NAME)
         advice = f"correct the guesses in {out / NAME} and pass it to --add-words"
     if unknown:
-        words = " ".join([*unknown][: _SHOWN if out else None]) + " ..." * bool(
-            out and len(unknown) > _SHOWN
-        )
+        words = first_few([*unknown], _SHOWN if out else len(unknown))
         notify(
             f"not in the lexicon: {words}. Only those words were left out; to use them, {advice}"
         )

@@ -9,6 +9,7 @@ from jaxtyping import Int
 from ..errors import InputError, import_extra
 
 _SYNCHRONOUS, _DO_NOT_EXIT, _UTF8, _RATE = 2, 0x8000, 1, 1  # from speak_lib.h
+_WORDS_A_MINUTE = 150
 _Callback = ctypes.CFUNCTYPE(
     ctypes.c_int, ctypes.POINTER(ctypes.c_short), ctypes.c_int, ctypes.c_void_p
 )
@@ -24,9 +25,7 @@ def _library() -> tuple[ctypes.CDLL, int]:
     return library, rate
 
 
-def speak(
-    text: str, voice: str, words_per_minute: int = 150
-) -> tuple[Int[np.ndarray, " samples"], int]:
+def speak(text: str, voice: str) -> tuple[Int[np.ndarray, " samples"], int]:
     """16-bit samples, and their rate. The library has global state, so use one thread."""
     library, rate = _library()
     chunks = []
@@ -40,7 +39,7 @@ def speak(
     library.espeak_SetSynthCallback(receive)
     if library.espeak_SetVoiceByName(voice.encode()):
         raise InputError(f"eSpeak NG has no voice '{voice}'")
-    library.espeak_SetParameter(_RATE, words_per_minute, 0)
+    library.espeak_SetParameter(_RATE, _WORDS_A_MINUTE, 0)
     data = text.encode()
     library.espeak_Synth(data, ctypes.c_size_t(len(data) + 1), 0, 1, 0, _UTF8, None, None)
     return np.concatenate(chunks), rate

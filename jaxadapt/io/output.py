@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import itertools
-import json
 import re
 import shutil
 import tempfile
@@ -12,19 +11,9 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from ..errors import InputError, ProcessLost, notify
+from ..errors import InputError, ProcessLost, first_few, notify
+from .stale import stale_files
 
-# The files of a model, in any format. One left from an earlier model would change the new one.
-_SPHINX = (
-    *("mdef", "means", "variances", "transition_matrices", "feat.params", "noisedict", "sendump"),
-    *("mixture_weights", "feature_transform", "mllr_matrix.applied", "feat_params.json"),
-)
-_OTHERS = (
-    *("final.mdl", "final.alimdl", "final.mat", "lda.mat", "meta.json", "meta.yaml", "phones.txt"),
-    *("cmvn_opts", "splice_opts", "delta_opts", "trans.ark", "hmmdefs", "macros", "tiedlist"),
-    "lexicon.dic",
-)
-_NATIVE = "jaxadapt.json", "arrays.safetensors"
 _CHANGING = threading.RLock()  # held while output is put in place, which no signal may cut short
 _unfinished: set[Path] = set()
 
@@ -68,23 +57,12 @@ def check_output(out: Path, force: bool, inputs: Iterable[Path] = ()) -> None:
         raise InputError(f"{out}: already exists; choose another name, or write to it with --force")
 
 
-def _is_native_model(folder: Path) -> bool:
-    """Statistics and transforms have files of the same names."""
-    try:
-        return json.loads((folder / _NATIVE[0]).read_bytes())["kind"] == "model"
-    except (OSError, ValueError, KeyError, TypeError):
-        return False
-
-
 def _changes(new: Path, place: Path, top: bool = True) -> Iterator[tuple[Path | None, Path]]:
     """What goes where, with None where a file only goes away. Links are never followed."""
     folder = place.is_dir() and not place.is_symlink()
     if folder and new.is_dir():
         names = sorted(path.name for path in new.iterdir())
-        model = bool({"mdef", "final.mdl", "hmmdefs"} & {*names}) or _is_native_model(new)
-        others = _OTHERS * any((place / name).exists() for name in ("final.mdl", "hmmdefs"))
-        former = (*_SPHINX, *others, *_NATIVE * _is_native_model(place)) * model
-        stale = [place / name for name in former if name not in names and (place / name).is_file()]
+        stale = stale_files(new, place)
         if all(x in stale or (x.is_file() and x.name in names) for x in place.iterdir()) and all(
             (new / name).is_file() for name in names
         ):
@@ -115,7 +93,7 @@ def _put_in_place(new: Path, place: Path, aside: Path, inputs: Iterable[Path]) -
             x.name for x in place.iterdir() if not ({x, place} & gone or (new / x.name).exists())
         ]
         if others:
-            listed = " ".join(sorted(others)[:5]) + " ..." * (len(others) > 5)
+            listed = first_few(sorted(others), 5)
             notify(f"{place}: left alone what this run did not write: {listed}")
     aside.mkdir()
     with contextlib.ExitStack() as undo:

@@ -27,10 +27,10 @@ from ..language.lexicon import Lexicon
 from ..language.topology import ContextTree, Topology
 from ..model import Model
 from .output import staged
+from .stale import ARRAYS, HEADER
 from .text import decode, read_bytes
 
 VERSION = 2
-HEADER, ARRAYS = "jaxadapt.json", "arrays.safetensors"
 
 # A thing is stored as named fields: the arrays in one file, and the rest in the other.
 Fields = dict[str, Any]

@@ -41,13 +41,11 @@ class Transcoded:
         self._path = path
         self._file, self._lock = tempfile.TemporaryFile(), threading.Lock()  # noqa: SIM115
         weakref.finalize(self, self._file.close)
+        settings: dict[str, Any] = {"options": {"format_whitelist": _FORMATS}}
+        if int(av.__version__.split(".")[0]) < 19:  # these refuse tags that are not in UTF-8
+            settings["metadata_errors"] = "ignore"
         try:
-            with (
-                path.open("rb") as file,
-                av.open(
-                    file, "r", options={"format_whitelist": _FORMATS}, metadata_errors="ignore"
-                ) as source,
-            ):
+            with path.open("rb") as file, av.open(file, "r", **settings) as source:
                 if not source.streams.audio:
                     raise InputError(f"{path}: has no sound track")
                 if self._decode(av, source):

@@ -22,7 +22,9 @@ _BRACKETED = r"\[[^\[\]]*\]|<[^<>\s][^<>]*>|\{[^{}]*\}|\(\([^()]*\)\)|\+\+[^+]+\
 _ASIDE = r"(?<!\S)(?:\([^()]{1,40}\)|\*[^*\s][^*]{0,40}\*)"
 _NAME = r"[^\W\d_][\w.'-]*"
 _OPENING = r"(?:^|(?<=[.?!\]\"\u201d] )|(?<=\n))"
-_LABEL = rf"{_OPENING}{_NAME}(?: (?:{_NAME}|\d+)){{0,2}} ?:(?!\d)|(?<!\S)[A-Z]+_?\d+:(?!\d)"
+_TITLE = r"(?i:mrs?|ms|dr|prof|st|sen|rep|gov|rev|hon|sgt|capt|lt|gen|col|det)\.|(?:[^\W\d_]\.)+"
+_BEFORE = rf"(?:{_NAME}(?<!\.)|{_TITLE}|\d+) "  # any other full stop ends the sentence before
+_LABEL = rf"{_OPENING}(?!\d)(?:{_BEFORE}){{0,2}}(?:{_NAME}|\d+) ?:(?!\d)|(?<!\S)[A-Z]+_?\d+:(?!\d)"
 _SPECIAL = re.compile(rf"(?P<mark>{_BRACKETED})|(?P<aside>{_ASIDE})|(?P<label>{_LABEL})")
 _SILENT = re.compile(
     r"<(/.*|s|sil|sp|[biu]|font .*|br ?/?)>|.(sil|silence|pause|[\d:.,\s>-]+).", re.I

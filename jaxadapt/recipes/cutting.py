@@ -10,7 +10,7 @@ from jaxtyping import Int
 
 from ..corpus.extraction import Recording, read_utterances, with_features
 from ..corpus.inputs import CorpusLike, LexiconLike, ModelLike, as_corpus, as_model
-from ..errors import InputError, Reason, Skip, Skipped, notify
+from ..errors import InputError, Reason, Skip, Skipped, notify, notify_skipped
 from ..io.audio import duration
 from ..io.corpus import Utterance
 from ..language.segments import Interval
@@ -256,6 +256,5 @@ def cut_recordings(
     """
     skipped: Skipped = {}
     pieces = usable_pieces(as_model(model, lexicon, add_words), as_corpus(data), skipped)
-    for name, reason in skipped.items():
-        notify(f"skipped {name}: {reason}")
+    notify_skipped(skipped)
     return pieces

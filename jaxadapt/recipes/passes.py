@@ -8,12 +8,15 @@ import jax
 import numpy as np
 from jaxtyping import Bool
 
+from ..adapt.evidence import move_means
 from ..adapt.fmllr import FeatureStatistics, FeatureTransform, accumulate_speech_features, fmllr
+from ..adapt.tree import ClassTree
+from ..corpus.extraction import Features, transformed
 from ..corpus.packing import Batch
 from ..hmm.alignment import align_speech
 from ..hmm.corridor import Corridor, no_corridor
 from ..hmm.expectation import accumulate_speech, aligned_log_likelihood
-from ..hmm.mixtures import Mixtures
+from ..hmm.mixtures import Mixtures, replace
 from ..hmm.statistics import Statistics, no_statistics
 from ..runtime.compiled import stored
 from ..runtime.threads import parallel_map
@@ -26,6 +29,7 @@ _align, _accumulate, _score = (
     stored(x, scans=True) for x in (align_speech, accumulate_speech, aligned_log_likelihood)
 )
 _accumulate_features, _nothing = stored(accumulate_speech_features), stored(no_statistics)
+_move_means = stored(move_means)
 
 
 @stored
@@ -81,14 +85,34 @@ def improve_transform(
     return fmllr(mixtures, feature_statistics(mixtures, batches), prior=PRIOR_FRAMES) @ transform
 
 
+def fit_transform(
+    mixtures: Mixtures,
+    batches: Sequence[Batch],
+    features: Sequence[Features],
+    steps: int,
+    start: FeatureTransform | None = None,
+) -> tuple[FeatureTransform, list[Features]]:
+    """Several such steps from `start`. Returns the transform, and `features` through it."""
+    transform = start or FeatureTransform.linear(np.eye(mixtures.dim, dtype=np.float32))
+    for _ in range(steps):
+        transform = improve_transform(transform, mixtures, batches)
+        stream = iter(moved := list(transformed(transform, features)))
+        batches = [batch.with_features(stream) for batch in batches]
+    return transform, moved
+
+
+def sized_mllr(mixtures: Mixtures, sums: Statistics, tree: ClassTree, trust: float) -> Mixtures:
+    return replace(mixtures, means=_move_means(mixtures, sums, tree, trust)[0])
+
+
 def held_score(mixtures: Mixtures, batches: Iterable[Batch]) -> float:
     """`aligned_log_likelihood` of them all."""
     return sum(map(float, _each(_score, mixtures, batches)))
 
 
-def by_utterance(batches: Iterable[Batch], field: str = "log_likelihoods") -> np.ndarray:
-    """A field of the alignments, for all their utterances."""
-    parts = [np.asarray(getattr(b.alignment, field))[: len(b.utterances)] for b in batches]
+def by_utterance(batches: Iterable[Batch]) -> np.ndarray:
+    """The log-likelihoods of all their utterances."""
+    parts = [np.asarray(b.alignment.log_likelihoods)[: len(b.utterances)] for b in batches]
     return np.concatenate([np.zeros(0), *parts])
 
 

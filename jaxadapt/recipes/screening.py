@@ -120,10 +120,9 @@ class Judge:
     def __init__(self, model: Model) -> None:
         self.model, self.heard = model, list[tuple[str, str, _Evidence]]()
 
-    def hear(self, batch: Batch, fit: Misfit | None = None) -> Batch:
+    def hear(self, batch: Batch, fit: Misfit | None = None) -> None:
         own = _evidence(self.model, batch.speech, batch.alignment, fit).items()
         self.heard += [(batch.utterances[i].speaker, batch.utterances[i].id, x) for i, x in own]
-        return batch
 
     def doubts(self) -> Skipped:
         speakers: dict[str, dict[str, _Evidence]] = collections.defaultdict(dict)

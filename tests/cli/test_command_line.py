@@ -48,6 +48,9 @@ def root(tone_model, tmp_path, monkeypatch):
         ("train data out --lexicon data/s/s0.wav", "s0.wav: not text"),
         ("decode model data out --lm model/lexicon.dic", "lexicon.dic: "),
         ("bank model data out --noise data/s/s0.txt --snr 10", "s0.txt: not readable as audio"),
+        ("adapt model data out --cache out/features", "--cache is inside out"),
+        ("bank model data out --cache out/features", "--cache is inside out"),
+        ("train data out --lexicon model/lexicon.dic --cache out", "--cache is inside out"),
         ("warp model data out --warps 4", "--warps must be odd"),
     ],
 )

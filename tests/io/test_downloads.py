@@ -256,6 +256,53 @@ def test_tables_and_lists_that_only_resemble_a_layout(tmp_path):
         assert found == [("ann", "one"), ("bob", "two")]
 
 
+@pytest.mark.parametrize(
+    "table",
+    [
+        "wavs/ann/1.wav|one thing\nwavs/bob/1.wav|two things",
+        "ann/1|one thing|ann\nbob/1|two things|bob",
+        "x/wavs/ann/1.wav|ann|one thing\nbob/1|bob|two things",
+    ],
+)
+def test_tables_for_synthesis_with_several_speakers(table, tmp_path):
+    write(tmp_path, {"metadata.csv": table, "wavs/ann/1.wav": "", "wavs/bob/1.wav": ""})
+    assert ja.read_corpus(tmp_path) == [
+        ja.Utterance(f"{name}/1", name, tmp_path / f"wavs/{name}/1.wav", text)
+        for name, text in (("ann", "one thing"), ("bob", "two things"))
+    ]
+    write(tmp_path, {"metadata.csv": "ann/1|hello\nann/1|bye"})
+    with pytest.raises(ja.InputError, match="two utterances are called 'ann/1'"):
+        ja.read_corpus(tmp_path)
+
+
+def test_speakers_and_recordings_are_never_lost_in_silence(tmp_path):
+    names = [f"TIMIT/{x}/SA1" for x in ("TRAIN/DR1/FCJF0", "TEST/DR2/MDAB0")]
+    write(tmp_path / "a", {f"{x}.{kind}": "0 46797 She" for x in names for kind in ("WAV", "TXT")})
+    with warnings.catch_warnings(action="error"):
+        assert {u.speaker for u in ja.read_corpus(tmp_path / "a")} == {"FCJF0", "MDAB0"}
+    write(tmp_path / "b", {"study/audio/ann/1.wav": "", "study/audio/bob/1.wav": ""})
+    with pytest.warns(ja.Notice, match="if ann and bob in it are speakers"):
+        ja.read_corpus(tmp_path / "b")
+    chapter = {"1/2/1-2.trans.txt": "1-2-0 HI", "1/2/1-2-0.flac": ""}
+    write(tmp_path / "c", chapter | {"me/1.wav": "", "me/1.txt": "hi"})
+    with pytest.warns(ja.Notice, match=r"no \.trans\.txt: .*me$"):
+        assert [u.id for u in ja.read_corpus(tmp_path / "c")] == ["1-2-0"]
+
+
+def test_an_id_is_one_column(tmp_path):
+    lists = {"etc/a.fileids": "s/my take", "etc/a.transcription": "hi (my take)"}
+    write(tmp_path, lists | {"wav/s/my take.wav": ""})
+    assert [(u.id, u.text) for u in ja.read_corpus(tmp_path / "etc/a.fileids")] == [
+        ("my_take", "hi")
+    ]
+
+
+def test_tags_that_are_not_in_utf_8(tmp_path):
+    soundfile.write(path := tmp_path / "a.mp3", np.sin(np.arange(16000.0)) / 2, 16000)
+    path.write_bytes(path.read_bytes() + b"TAGcaf\xe9".ljust(128, b"\0"))
+    assert len(ja.read_audio(path)) == pytest.approx(16000, abs=1600)
+
+
 def test_webvtt_keeps_voices_and_real_repeats_but_not_rolling_lines(tmp_path):
     cues = {
         "00:01.000 --> 00:02.000": "No.",

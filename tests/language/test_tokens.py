@@ -48,6 +48,7 @@ def ways(text, lexicon):
         ("JOHN: he was. SPEAKER_2: <i>not</i> sp", "he was not", None),
         ("Note: he was", "note he was", "he was"),
         ("at the BBC: a job\nMR. SMITH: hi", "at the bbc a job hi", None),
+        ("Yes. Okay. Xqzt: hello. I agree. J. R. SMITH: why", "yes okay hello i agree why", None),
         (">> Zorblat: 5ſ", "five s", "five s"),
         ("he said: no", "he said no", None),
         ("café ♪ zorblat's", "cafe ♪? zorblat's?", None),

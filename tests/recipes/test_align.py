@@ -80,6 +80,8 @@ def test_a_wrong_word_is_doubted_in_an_array_and_in_a_file(aligner, tmp_path):
     assert [x.get_text() for x in ja.plot_alignment(audio, timed).texts] == text.split()
     with pytest.raises(ja.InputError, match="transcript needs"):
         aligner(audio[:2000], text)
+    with pytest.raises(ja.InputError, match="scale them"):
+        aligner(audio * 32768, text)
     with pytest.raises(ja.InputError, match="row of samples"):
         aligner(np.zeros((9, 2)), text)
 

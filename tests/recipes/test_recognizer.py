@@ -8,6 +8,7 @@ import subprocess
 
 import numpy as np
 import pytest
+import soundfile
 
 import jaxadapt as ja
 from jaxadapt.io.arpa import read_arpa
@@ -69,6 +70,16 @@ def test_word_loop_and_phone_loop(tone_model, tmp_path):
         "\\data\\\n\\1-grams:\n-1 A\n-1 B\n-1 C\n-1 D\n\\2-grams:\n-99 A D\n\\end\\"
     )
     assert "AD" not in "".join(ja.Recognizer(tone_model, phones=True, lm=tmp_path / "lm")(audio))
+
+
+def test_references_in_phones_are_not_taken_for_words(tone_model, tmp_path):
+    audio = synthetic.say(np.random.default_rng(1), "bad dc ab")[0]
+    soundfile.write(path := tmp_path / "a.wav", audio, 16000)
+    lexicon = tone_model.lexicon | type(tone_model.lexicon)({"d": (("D", "A"),)})
+    for text in "bad dc ab", "<s> B A D D C A B SIL </s>":
+        corpus, options = [ja.Utterance("a", "s", path, text)], {"language_weight": 40.0}
+        found = ja.decode_corpus(tone_model, corpus, lexicon=lexicon, phones=True, **options)
+        assert (found.errors.rate, found.errors.words) == (0, 7)
 
 
 def test_arpa_forms(tmp_path):

@@ -1,5 +1,6 @@
 """Corpora as they are downloaded. A layout's `read` gives None for what is not in that layout."""
 
+import dataclasses
 import itertools
 from pathlib import Path
 
@@ -9,6 +10,13 @@ from ..corpus import Utterance
 from . import commonvoice, folder, kaldi, lhotse, librispeech, ljspeech, sphinx, timit
 
 _LAYOUTS = kaldi, sphinx, lhotse, commonvoice, ljspeech, librispeech, timit, folder
+
+
+def _one_word(u: Utterance) -> Utterance:
+    """A space in a name would shift the columns of the files that we write."""
+    name, recording = (x and "_".join(x.split()) for x in (u.id, u.recording))
+    same = (name, recording) == (u.id, u.recording)
+    return u if same else dataclasses.replace(u, id=name or u.id, recording=recording)
 
 
 def read_corpus(path: str | Path) -> list[Utterance]:
@@ -24,7 +32,9 @@ def read_corpus(path: str | Path) -> list[Utterance]:
         raise InputError(
             f"{path}: no utterances found (audio ends in {' '.join(sorted(SUFFIXES))})"
         )
-    utterances = sorted(dict.fromkeys(utterances), key=lambda utterance: utterance.id)
+    utterances = sorted(
+        dict.fromkeys(map(_one_word, utterances)), key=lambda utterance: utterance.id
+    )
     for first, second in itertools.pairwise(utterances):
         if first.id == second.id:
             raise InputError(

@@ -26,5 +26,5 @@ def read(root: Path) -> list[Utterance] | None:
         if text[:1] == text[-1:] == '"':
             text = text[1:-1].replace('""', '"')
         path = table.parent / "clips" / (name if Path(name).suffix else f"{name}.mp3")
-        utterances.append(Utterance("_".join(path.stem.split()), speaker, path, text))
+        utterances.append(Utterance(path.stem, speaker, path, text))
     return utterances

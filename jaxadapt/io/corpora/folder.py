@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 from pathlib import Path
 
-from ...errors import InputError, notify
+from ...errors import InputError, first_few, notify
 from ..audio import SUFFIXES
 from ..corpus import Utterance, composed, files_under, is_audio
 from ..cues import READERS, SLACK, read_cues
@@ -28,20 +28,26 @@ _SITTING = re.compile(
 
 def _speakers(folders: Iterable[tuple[str, ...]], root: Path) -> dict[tuple[str, ...], str]:
     """The top folder, or below those that are named like a group or a sitting."""
-    speakers, inner = {}, defaultdict(set)
-    for parts in sorted({*folders} - {()}):
+    speakers, inner = {}, defaultdict[str, set[str]](set)
+    for parts in sorted(folders):
         named = (
             depth
             for depth, x in enumerate(parts)
             if not (_GROUP.fullmatch(x) or (x[0].isalpha() and _SITTING.fullmatch(x)))
         )
         speakers[parts] = parts[depth := next(named, 0)]
-        inner[parts[depth]] |= {x for x in parts[depth + 1 :][:1] if not _SITTING.fullmatch(x)}
+        below = [
+            x for x in parts[depth + 1 :] if not (_GROUP.fullmatch(x) or _SITTING.fullmatch(x))
+        ]
+        inner[parts[depth]].update(below[:1])
     if name := next((name for name, own in inner.items() if len(own) > 1), None):
         notify(
             f"{root}: took {name} for one speaker; if {' and '.join(sorted(inner[name])[:2])} "
-            "in it are speakers, move them up a level"
+            "in it are speakers, move them up"
         )
+    if any(parts[0] != name for parts, name in speakers.items()):
+        names = first_few(sorted(set(speakers.values())), 5)
+        notify(f"{root}: took its inner folders for the speakers: {names}")
     return speakers
 
 
@@ -94,7 +100,8 @@ def _utterances(path: Path, label: Path | None, name: str, speaker: str) -> list
         return [Utterance(name, speaker, path, problem=str(error))]
 
 
-def read(folder: Path) -> list[Utterance] | None:
+def read(folder: Path, innermost: bool = False) -> list[Utterance] | None:
+    """`innermost` says that the speaker is known to be the recording's own folder."""
     if not folder.is_dir():
         return None
     files = files_under(folder)
@@ -107,13 +114,8 @@ def read(folder: Path) -> list[Utterance] | None:
             notify(f"{file}: has no recording of the same name beside it")
 
     places = {path: path.with_suffix("").relative_to(folder).parts for path in recordings}
-    speakers = _speakers((parts[:-1] for parts in places.values()), folder)
-    if any(parts[0] != name for parts, name in speakers.items()):
-        names = sorted(set(speakers.values()))
-        notify(
-            f"{folder}: took its inner folders for the speakers: {' '.join(names[:5])}"
-            + " ..." * (len(names) > 5)
-        )
+    folders = {parts[:-1] for parts in places.values()} - {()}
+    speakers = {x: x[-1] for x in folders} if innermost else _speakers(folders, folder)
     unique = len({parts[-1] for parts in places.values()}) == len(places)
     names_of = {path: parts[-1] if unique else "/".join(parts) for path, parts in places.items()}
     uses = Counter(re.sub(r"\s", "_", name) for name in names_of.values())

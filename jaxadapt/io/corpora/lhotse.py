@@ -37,13 +37,13 @@ def _utterance(said: Entry, recording: Entry, offset: float, manifest: Path) -> 
     file, picked = found or ("", None)
     start, text = max(offset + said["start"], 0.0), said.get("text")
     return Utterance(
-        "_".join(said["id"].split()),
+        str(said["id"]),
         str(said.get("speaker") or recording["id"]),
         locate(file, manifest.parent),
         text if text is None else str(text),
         start,
         offset + said["start"] + said["duration"],
-        "_".join(recording["id"].split()),
+        str(recording["id"]),
         problem,
         channel=channel if picked is None else picked,
     )

@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+from ...errors import first_few, notify
 from ..corpus import Utterance, files_under, is_audio
 from ..text import read_lines
 
@@ -13,7 +14,13 @@ def read(root: Path) -> list[Utterance] | None:
     files = files_under(root)
     if not (lists := [file for file in files if _LIST.fullmatch(file.name)]):
         return None
-    audio, texts = {file.stem: file for file in files if is_audio(file)}, {}
+    chapters, recordings = {path.parent for path in lists}, list(filter(is_audio, files))
+    audio, texts = {file.stem: file for file in recordings if file.parent in chapters}, {}
+    if others := sorted({str(x.parent) for x in recordings if x.parent not in chapters}):
+        notify(
+            f"{root}: read as LibriSpeech, without the folders that have no .trans.txt: "
+            + first_few(others, 5)
+        )
     for path in lists:
         for _, line in read_lines(path):
             name, text = [*line.split(maxsplit=1), ""][:2]

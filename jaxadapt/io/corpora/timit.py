@@ -17,5 +17,5 @@ def read(root: Path) -> list[Utterance] | None:
         return None
     return [
         dataclasses.replace(u, text=u.text and re.sub(r"^\d+ \d{4,} ", "", u.text))
-        for u in folder.read(root) or ()
+        for u in folder.read(root, innermost=True) or ()
     ]

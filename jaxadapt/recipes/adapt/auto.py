@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array
 
 from ...adapt.auto import PRIORS, STEPS, cross_validated_steps, held_out_means, held_out_sums
-from ...adapt.evidence import move_means
 from ...adapt.map import map_estimate
 from ...adapt.structure import FALLBACKS
 from ...adapt.tree import ClassTree
@@ -20,13 +19,12 @@ from ...runtime.compiled import stored
 from .. import passes
 from .speaker import Speaker, uphill
 
-AUTO_CLASSES, AUTO_BRANCHES = 16, 4
 _FOLDS = 4
 _USUAL_PRIOR = 10.0  # MAP's, for one utterance, of which nothing can be held out
 _NUMBERS = np.arange(_FOLDS, dtype=np.int32)
 
 
-_move_means, _held_out_means = stored(move_means), stored(held_out_means)
+_held_out_means = stored(held_out_means)
 _cross_validated_steps = stored(cross_validated_steps)
 
 
@@ -76,17 +74,12 @@ def _mean_prior(
     return PRIORS[max(scores, key=scores.__getitem__)].item()
 
 
-def _warmed_up(
-    speaker: Speaker, start: Mixtures, tree: ClassTree
-) -> tuple[_Start, float, float | None]:
-    """The better start of two, the trust in the speech, and the warp if that start has one."""
-    # Adapting to a few phones favours the words that have them, which no likelihood shows. So the
-    # speech counts for little until most phones have been heard.
-    trust = max(speaker.model.coverage(*(b.speech for b in speaker.aligned(start))) ** 3, 1e-6)
+def _warmed_up(speaker: Speaker, start: Mixtures, tree: ClassTree) -> tuple[_Start, float | None]:
+    """The better start of two, and the warp if that start has one."""
 
     def warmed(origin: Mixtures, mixtures: Mixtures, aligned: list[Batch]) -> _Start:
         statistics = passes.statistics(mixtures, aligned)
-        moved = replace(origin, means=_move_means(origin, statistics, tree, trust)[0])
+        moved = passes.sized_mllr(origin, statistics, tree, speaker.trust)
         return _Start(origin, moved, speaker.aligned(moved))
 
     best, alpha = warmed(start, start, speaker.aligned(start)), None
@@ -97,7 +90,7 @@ def _warmed_up(
             rival = warmed(warp.mixtures, warp.mixtures, warp.aligned)
             if passes.log_likelihood(rival.aligned) > passes.log_likelihood(best.aligned):
                 best, alpha = rival, warp.alpha
-    return warmed(*best), trust, alpha
+    return warmed(*best), alpha
 
 
 def _folds(
@@ -113,7 +106,7 @@ def _folds(
 
 def held_out_models(speaker: Speaker, tree: ClassTree) -> list[tuple[np.ndarray, Mixtures]]:
     """For each fold, its utterances' numbers and a model that was adapted on the others."""
-    warm, trust, _ = _warmed_up(speaker, speaker.model.mixtures, tree)
+    (warm, _), trust = _warmed_up(speaker, speaker.model.mixtures, tree), speaker.trust
     numbers, _, folds = _folds(speaker, warm)
     means, _ = _held_out_means(warm.origin, folds, tree, trust)
     models, _ = _cross_validated_steps(warm.origin, means, folds, tree, _USUAL_PRIOR, trust)
@@ -124,18 +117,16 @@ def adapt_automatically(
     speaker: Speaker, start: Mixtures, tree: ClassTree
 ) -> tuple[Mixtures, str, dict[str, Any]]:
     """The new mixtures, what was done in words, and the choices behind it."""
-    warm, trust, alpha = _warmed_up(speaker, start, tree)
-    mixtures, choice = _estimate(speaker, warm, tree, trust)
+    warm, alpha = _warmed_up(speaker, start, tree)
+    mixtures, choice = _estimate(speaker, warm, tree)
     choice["alpha"] = alpha
     if choice["held_out_gain"] is not None and choice["held_out_gain"] <= 0:
         return start, "none (no gain on held-out speech)", choice
     return mixtures, _in_words(choice), choice
 
 
-def _estimate(
-    speaker: Speaker, warm: _Start, tree: ClassTree, trust: float
-) -> tuple[Mixtures, dict[str, Any]]:
-    start, count = warm.origin, len(speaker.speech)
+def _estimate(speaker: Speaker, warm: _Start, tree: ClassTree) -> tuple[Mixtures, dict[str, Any]]:
+    start, count, trust = warm.origin, len(speaker.speech), speaker.trust
     _, parts, folds = _folds(speaker, warm)
     means, transform_priors = _held_out_means(start, folds, tree, trust)
     # The usual prior is to be left as it is, and every prior is divided by the trust.

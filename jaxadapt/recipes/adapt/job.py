@@ -1,11 +1,9 @@
 """Adapt a model to every speaker of a corpus."""
 
 import dataclasses
-import json
-import math
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Unpack
 
 from jax.sharding import Mesh
 
@@ -16,13 +14,14 @@ from ...corpus.inputs import (
     ModelLike,
     as_corpus,
     as_model,
+    check_cache,
     describe,
     input_paths,
 )
 from ...corpus.pauses import cut_at_pauses
 from ...corpus.transcripts import Transcribed, nothing_usable, with_networks
-from ...corpus.unknown import NAME, Unknown, find_unknown, joined_unknown, name_unknown
-from ...errors import InputError, Reason, Skip, Skipped, notify, skips_from_json, skips_to_json
+from ...corpus.unknown import NAME, find_unknown, joined_unknown, name_unknown
+from ...errors import InputError, Reason, Skip, Skipped, notify
 from ...io.corpus import Utterance, by_speaker
 from ...io.models import write_like_source
 from ...io.output import file_names
@@ -38,38 +37,8 @@ from ..recognize.options import SearchOptions
 from .listening import FirstPass, Listener
 from .methods import Adapter
 from .options import AdaptOptions
+from .report import SpeakerReport, merge_reports, write_report
 from .speaker import Speaker, through
-
-
-@dataclasses.dataclass(frozen=True)
-class SpeakerReport:
-    """What was done for one speaker.
-
-    Attributes:
-        folder: The name of the speaker's model in the output folder.
-        used: How many utterances were used.
-        skipped: Why each of the others was not.
-        seconds: The length of those used.
-        before: Their log-likelihood per frame under the given model; None if there are none.
-        after: And under the adapted one.
-        applied: What was done to the model, in words.
-        choice: For `auto`, the prior of each step that it took, and `held_out_gain`: the rise in
-            log-likelihood per frame on held-out utterances, or None if there is only one.
-        chosen: With a bank, the weight of each speaker chosen from it. `before` is then under the
-            model that they made.
-        unknown: The words that the lexicon lacks, each with the utterances that have it.
-    """
-
-    folder: str
-    used: int
-    skipped: Skipped
-    seconds: float
-    before: float | None
-    after: float | None
-    applied: str
-    choice: dict[str, Any] | None
-    chosen: dict[str, float] | None = None
-    unknown: Unknown = dataclasses.field(default_factory=dict)
 
 
 def _adapt_speaker(
@@ -123,26 +92,6 @@ def _audible(bank: Bank, utterances: Iterable[Utterance], skipped: Skipped) -> l
         if not bank.hears(audio)
     }
     return [pair for pair in recordings if pair[0].id not in skipped]
-
-
-def _merged(cluster: Cluster, reports: dict[str, SpeakerReport]) -> dict[str, SpeakerReport]:
-    """Every process's, sorted."""
-    own = {name: vars(x) | {"skipped": skips_to_json(x.skipped)} for name, x in reports.items()}
-    return {
-        name: SpeakerReport(**x | {"skipped": skips_from_json(x["skipped"])})
-        for name, x in cluster.merge(own).items()
-    }
-
-
-def _write_report(options: AdaptOptions, reports: dict[str, SpeakerReport], path: Path) -> None:
-    speakers = {
-        name: vars(x) | {"reasons": {id_: why.reason for id_, why in x.skipped.items()}}
-        for name, x in reports.items()
-    }
-    # JSON has no infinity.
-    settings = {name: "inf" if x == math.inf else x for name, x in vars(options).items()}
-    text = json.dumps({"options": settings, "speakers": speakers}, indent=2, default=str)
-    path.write_text(text + "\n")
 
 
 def _open_bank(model: Model, options: AdaptOptions) -> Bank | None:
@@ -203,6 +152,7 @@ def adapt_model(
         as_model(model, lexicon, add_words),
     )
     inputs = input_paths(model, utterances, data, lexicon, add_words, settings.lm, settings.bank)
+    check_cache(cache, out, force)
     cluster = Cluster(mesh)
     names = cluster.share(speakers)
     total = sum(len(speakers[name]) for name in names)
@@ -211,7 +161,9 @@ def adapt_model(
         if not (alone := bank and settings.method == "none"):
             loaded.require_lexicon()
         guessing = not alone and (first_pass or settings.unsupervised)
-        listen = Listener(loaded, settings, first_pass) if guessing else None
+        listen = (
+            Listener(bank.start if bank else loaded, settings, first_pass) if guessing else None
+        )
 
         def one(name: str) -> SpeakerReport:
             own: Iterable[Utterance] = tracked(speakers[name], progress, "Reading", total)
@@ -244,12 +196,12 @@ def adapt_model(
             return dataclasses.replace(report, applied=applied, chosen=chosen)
 
         done = tracked(cluster.map(one, names), progress, "Adapting", len(names))
-        reports = _merged(cluster, dict(zip(names, done, strict=True)))
+        reports = merge_reports(cluster, dict(zip(names, done, strict=True)))
         if not any(report.used for report in reports.values()):
             skipped = {k: v for report in reports.values() for k, v in report.skipped.items()}
             raise nothing_usable(describe(data), skipped)
         if cluster.leads:
-            _write_report(settings, reports, root / "report.json")
+            write_report(settings, reports, root / "report.json")
             unknown = joined_unknown(
                 x for report in reports.values() for x in report.unknown.items()
             )

@@ -12,9 +12,9 @@ from ...adapt.vfs import vfs_estimate
 from ...hmm.mixtures import Mixtures
 from ...model import Model
 from ...runtime.compiled import stored
-from .auto import AUTO_BRANCHES, AUTO_CLASSES, adapt_automatically
+from .auto import adapt_automatically
 from .options import AdaptOptions
-from .regressor import Regressor, model_tree
+from .regressor import Regressor, auto_tree
 from .speaker import Speaker
 
 _apply, _map_estimate = stored(apply_transform), stored(map_estimate)
@@ -32,9 +32,7 @@ class Adapter:
 
     def __init__(self, model: Model, options: AdaptOptions) -> None:
         self.options, self.regress = options, Regressor(model, options)
-        self.tree = (
-            model_tree(model, AUTO_CLASSES, AUTO_BRANCHES) if options.method == "auto" else None
-        )
+        self.tree = auto_tree(model) if options.method == "auto" else None
 
     def __call__(self, speaker: Speaker) -> Adapted:
         start, options = speaker.model.mixtures, self.options

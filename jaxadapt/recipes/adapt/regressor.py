@@ -16,8 +16,9 @@ from .options import MllrOptions
 _class_tree, _mllr = stored(class_tree), stored(mllr)
 
 
-def model_tree(model: Model, classes: int, branches: int = 2) -> ClassTree:
-    return _class_tree(model.mixtures, classes, model.silence, branches=branches)
+def auto_tree(model: Model) -> ClassTree:
+    """The classes of every method that sizes its own transforms."""
+    return _class_tree(model.mixtures, 16, model.silence, branches=4)
 
 
 class Regressor:
@@ -30,7 +31,9 @@ class Regressor:
         self.masks = structure_ladder(
             options.structure, model.blocks, offset=not options.no_offset, band=options.band
         )
-        self.tree = model_tree(model, options.classes) if options.classes > 1 else None
+        self.tree = None
+        if options.classes > 1:
+            self.tree = _class_tree(model.mixtures, options.classes, model.silence)
 
     def __call__(
         self,

@@ -63,6 +63,14 @@ class Speaker:
         self._batches = passes.only(found, kept)
         self._before = passes.by_utterance(found)[kept].sum()
 
+    @functools.cached_property
+    def trust(self) -> float:
+        """What a frame counts for: little, until most phones have been heard.
+
+        Adapting to a few phones favours the words that have them, which no likelihood shows.
+        """
+        return max(self.model.coverage(*(batch.speech for batch in self._batches)) ** 3, 1e-6)
+
     def aligned(self, mixtures: Mixtures) -> list[Batch]:
         if mixtures is self.model.mixtures:
             return self._batches
@@ -74,16 +82,8 @@ class Speaker:
 
     def normalizing(self, normalized: Mixtures) -> FeatureTransform:
         """The fMLLR transform that fits this speech, as it was aligned, to `normalized`."""
-        transform = FeatureTransform.linear(np.eye(normalized.dim, dtype=np.float32))
-        held, features = (
-            self._batches,
-            [x for b in self._batches for x in b.split(b.speech.features)],
-        )
-        for _ in range(_STEPS):
-            transform = passes.improve_transform(transform, normalized, held)
-            moved = transformed(transform, features)
-            held = [batch.with_features(moved) for batch in held]
-        return transform
+        features = [x for batch in self._batches for x in batch.split(batch.speech.features)]
+        return passes.fit_transform(normalized, self._batches, features, _STEPS)[0]
 
     def part(self, aligned: Sequence[Batch], chosen: Int[np.ndarray, " chosen"]) -> list[Batch]:
         """Just some utterances, by their numbers in `speech`."""

@@ -15,10 +15,11 @@ from ...io.audio import convert, duration
 from ...io.corpus import Utterance
 from ...language.segments import Interval, TimedText, joined
 from ...runtime.budget import small_batches
-from ..adapt.auto import AUTO_BRANCHES, AUTO_CLASSES
-from ..adapt.regressor import model_tree
+from ..adapt.regressor import auto_tree
 from ..cutting import LONG, Reader, cut
 from .timing import time_speaker
+
+_LOUDEST = 4.0  # more is a wrong scale, which clipping would make a square wave of
 
 
 class Aligner:
@@ -48,7 +49,7 @@ class Aligner:
             raise InputError(f"--adapt must be one of none, auto, not {adapt}")
         self.model = as_model(model, lexicon, add_words)
         self.model.require_lexicon()
-        self.tree = model_tree(self.model, AUTO_CLASSES, AUTO_BRANCHES) if adapt == "auto" else None
+        self.tree = auto_tree(self.model) if adapt == "auto" else None
 
     def speaker(
         self, utterances: Sequence[Utterance], read: Reader = read_utterances
@@ -88,7 +89,9 @@ class Aligner:
                 raise InputError(f"{audio}: sample_rate is for arrays; a file has its own")
             utterance, seconds = Utterance(str(audio), "", Path(audio), text), duration(Path(audio))
         else:
-            samples = convert(checked_samples(audio), sample_rate or rate, rate)
+            if (peak := abs(samples := checked_samples(audio)).max(initial=0)) > _LOUDEST:
+                raise InputError(f"the samples reach {peak:g}; scale them to lie between -1 and 1")
+            samples = convert(samples, sample_rate or rate, rate)
             seconds = len(samples) / rate
             utterance = Utterance("the audio", "", Path(), text, end=seconds)
 

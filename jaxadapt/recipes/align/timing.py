@@ -6,17 +6,14 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from jaxtyping import Float, Int
 
-from ...adapt.evidence import move_means
 from ...adapt.tree import ClassTree
 from ...corpus.packing import Batch, batches, end_to_end
 from ...corpus.transcripts import Transcribed
 from ...errors import Skipped
 from ...hmm.corridor import corridor_along
-from ...hmm.mixtures import replace
 from ...io.corpus import Utterance
 from ...language.segments import TimedText, Visits, chain, in_seconds, labelled, visits
 from ...model import Model
-from ...runtime.compiled import stored
 from ...runtime.threads import parallel_map
 from .. import passes
 from ..adapt.speaker import Speaker, through
@@ -26,16 +23,14 @@ from .confidence import confidences
 _FEWEST, _MOST = 1500, 16000  # frames that are adapted on
 _ROUNDS = 2
 SCALE = 0.3  # of the posteriors whose means are the boundaries
-_move_means = stored(move_means)
 
 
 def _adapted(speaker: Speaker, tree: ClassTree) -> Model:
     """By transforms alone, which cannot learn a wrong word as MAP would."""
     model, mixtures = speaker.model, speaker.model.mixtures
-    trust = max(model.coverage(*(batch.speech for batch in speaker.aligned(mixtures))) ** 3, 1e-6)
     for _ in range(_ROUNDS):
-        means, _ = _move_means(model.mixtures, speaker.statistics(mixtures), tree, trust)
-        mixtures = replace(mixtures, means=means)
+        statistics = speaker.statistics(mixtures)
+        mixtures = passes.sized_mllr(model.mixtures, statistics, tree, speaker.trust)
     return model.with_mixtures(mixtures)
 
 

@@ -29,6 +29,7 @@ from ...corpus.inputs import (
     ModelLike,
     as_corpus,
     as_model,
+    check_cache,
     describe,
     input_paths,
 )
@@ -232,6 +233,7 @@ def build_bank(
     if settings.subtract and start.frontend.subtraction is None:
         frontend = dataclasses.replace(start.frontend, subtraction=Subtraction())
         start = dataclasses.replace(start, frontend=frontend)
+    check_cache(cache, out, force or settings.add)
     cluster, known = Cluster(mesh), old.speakers if old else ()
     source = _Source(speakers, corrupt, cache, {})
     numbers = cluster.share(enumerate(speakers, len(known)))

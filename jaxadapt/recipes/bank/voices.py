@@ -17,8 +17,7 @@ from ...model import Model
 from ...runtime.compiled import stored
 from ...runtime.threads import parallel_map
 from .. import passes
-from ..adapt.auto import AUTO_BRANCHES, AUTO_CLASSES
-from ..adapt.regressor import model_tree
+from ..adapt.regressor import auto_tree
 
 FEWEST_SPEAKERS = 10  # fewer say too little of how speakers differ
 SCALE = 0.3  # of the loop of phones that stands in for a transcript
@@ -33,14 +32,14 @@ def store_voices(start: Model, root: Path, speakers: int) -> None:
     """`train_eigenvoices`, reading the speakers one by one. Of very many it takes a sample."""
     total = sum_speakers(root, np.ones(speakers), start.mixtures)
     pooled = smoothed_estimate(start.mixtures, total, _SMOOTHING)
-    tree = model_tree(start, AUTO_CLASSES, AUTO_BRANCHES)
+    tree = auto_tree(start)
 
     def means(number: int) -> np.ndarray:
         own = sum_speakers(root, np.arange(speakers) == number, pooled)
         return np.asarray(_speaker_means(pooled, own, tree))
 
     count = min(speakers, _MOST_SPEAKERS, max(_MOST_NUMBERS // pooled.means.size, FEWEST_SPEAKERS))
-    each = np.stack(list(parallel_map(means, np.linspace(0, speakers - 1, count).round())))
+    each = np.stack(list(parallel_map(means, np.linspace(0, speakers - 1, count).round().tolist())))
     write_voices(pooled, _principal_voices(pooled, each, total.occupancy, _RANK), root)
 
 

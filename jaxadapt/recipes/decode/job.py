@@ -19,6 +19,7 @@ from ...corpus.transcripts import nothing_usable
 from ...errors import InputError, Skipped
 from ...io.corpus import Utterance, by_speaker
 from ...io.output import staged
+from ...language.tokens import PAUSES
 from ...runtime.progress import Progress, silent, tracked
 from ...runtime.threads import parallel_map
 from ..checks import build, pick
@@ -57,18 +58,33 @@ def _reference(recognizer: Recognizer, text: str) -> list[str]:
         try:
             phones += [topology.phones[phone] for phone in lexicon.phones(word, topology)[0]]
         except (KeyError, InputError):
-            phones.append(word)  # the transcript may be in phones already
+            phones.append(word)
     return phones
 
 
+def _references(recognizer: Recognizer, utterances: list[Utterance]) -> dict[str, list[str]]:
+    """Transcripts are taken for phones only if all are, since many a phone is also a word."""
+    texts, topology = (
+        {u.id: u.text for u in utterances if u.text is not None},
+        recognizer.model.topology,
+    )
+    said = {name: [x for x in text.split() if x not in PAUSES] for name, text in texts.items()}
+    if not (
+        recognizer.options.phones
+        and all(x in topology.numbers for own in said.values() for x in own)
+    ):
+        return {name: _reference(recognizer, text) for name, text in texts.items()}
+    numbers = {name: [topology.numbers[x] for x in own] for name, own in said.items()}
+    return {
+        name: [topology.phones[x] for x in own if x not in topology.fillers]
+        for name, own in numbers.items()
+    }
+
+
 def _score(
-    recognizer: Recognizer, utterances: list[Utterance], words: dict[str, list[str]]
+    utterances: list[Utterance], said: dict[str, list[str]], heard: dict[str, list[str]]
 ) -> WordErrors | None:
-    pairs = [
-        (_reference(recognizer, u.text), words[u.id])
-        for u in utterances
-        if u.text is not None and u.id in words
-    ]
+    pairs = [(said[u.id], heard[u.id]) for u in utterances if u.id in said and u.id in heard]
     return word_errors(*zip(*pairs, strict=True)) if pairs else None
 
 
@@ -118,9 +134,6 @@ def decode_corpus(
             raise nothing_usable(describe(data), skipped)
         if path:
             path.write_text("".join(f"{' '.join([k, *v])}\n" for k, v in words.items()), "utf-8")
-    each = {
-        name: errors for name, own in speakers.items() if (errors := _score(recognizer, own, words))
-    }
-    return Decoded(
-        words, dict(sorted(skipped.items())), _score(recognizer, utterances, words), each
-    )
+    said = _references(recognizer, utterances)
+    each = {name: errors for name, own in speakers.items() if (errors := _score(own, said, words))}
+    return Decoded(words, dict(sorted(skipped.items())), _score(utterances, said, words), each)

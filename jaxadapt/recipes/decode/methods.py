@@ -7,23 +7,18 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
-from ...adapt.evidence import move_means
-from ...adapt.fmllr import FeatureTransform
 from ...adapt.mllr import mllr
 from ...adapt.transform import apply_transform
 from ...adapt.tree import ClassTree
-from ...corpus.extraction import Features, Recording, transformed, with_features
+from ...corpus.extraction import Features, Recording, with_features
 from ...corpus.transcripts import Transcribed
 from ...errors import notify
-from ...hmm.mixtures import Mixtures, replace
+from ...hmm.mixtures import Mixtures
 from ...language.grammar import phone_loop
 from ...language.network import Network
 from ...model import Model
 from .. import passes
-from ..adapt.auto import AUTO_BRANCHES, AUTO_CLASSES
-from ..adapt.regressor import model_tree
+from ..adapt.regressor import auto_tree
 from ..bank.options import SelectionOptions
 from ..bank.selection import Bank
 from ..checks import pick
@@ -60,20 +55,16 @@ def _mllr(recognizer: Recognizer, fit: _Fit) -> _Fit:
 def _sized_mllr(tree: ClassTree, recognizer: Recognizer, fit: _Fit) -> _Fit:
     """The classes and structures that the speech gives evidence for, which may be none."""
     statistics = passes.statistics(fit.mixtures, recognizer.weighed(*fit).batches)
-    means, _ = move_means(fit.mixtures, statistics, tree, _TRUST)
-    return _Fit(fit.features, replace(fit.mixtures, means=means))
+    return _Fit(fit.features, passes.sized_mllr(fit.mixtures, statistics, tree, _TRUST))
 
 
 def _fmllr(recognizer: Recognizer, fit: _Fit) -> _Fit:
     features, mixtures = fit.features, recognizer.model.normalized or fit.mixtures
-    transform = FeatureTransform.linear(np.eye(mixtures.dim, dtype=np.float32))
+    transform = None
     for _ in range(_PASSES):
         heard = recognizer.weighed(*fit).batches
-        for _ in range(_STEPS):
-            transform = passes.improve_transform(transform, mixtures, heard)
-            fit = _Fit(list(transformed(transform, features)), mixtures)
-            stream = iter(fit.features)
-            heard = [batch.with_features(stream) for batch in heard]
+        transform, moved = passes.fit_transform(mixtures, heard, features, _STEPS, transform)
+        fit = _Fit(moved, mixtures)
     return fit
 
 
@@ -126,7 +117,7 @@ def make_pass(recognizer: Recognizer, options: DecodeOptions) -> Pass:
         method, []
     )
     if method == "auto":
-        tree = model_tree(model, AUTO_CLASSES, AUTO_BRANCHES)
+        tree = auto_tree(model)
         steps = [_fmllr, functools.partial(_sized_mllr, tree)]
 
     def recognize(recordings: Sequence[Recording]) -> Words:

@@ -8,7 +8,7 @@ from ...adapt.bank import smoothed_estimate
 from ...corpus.extraction import Features
 from ...corpus.inputs import CorpusLike, as_corpus, describe
 from ...corpus.transcripts import nothing_usable, prepare
-from ...errors import Skipped, notify
+from ...errors import Skipped, notify_skipped
 from ...hmm.mixtures import Mixtures
 from ...model import Model
 from ..accumulate import baum_welch
@@ -29,8 +29,7 @@ def train_groups(model: Model, groups: Mapping[str, CorpusLike]) -> dict[str, Mi
         for _ in range(_PASSES):
             statistics = baum_welch(model.with_mixtures(mixtures), speech, skipped).statistics
             mixtures = smoothed_estimate(model.mixtures, statistics, _PRIOR)
-        for name, reason in skipped.items():
-            notify(f"skipped {name}: {reason}")
+        notify_skipped(skipped)
         return mixtures
 
     return {name: train(data) for name, data in groups.items()}

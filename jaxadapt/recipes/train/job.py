@@ -9,7 +9,7 @@ from typing import NamedTuple, Unpack
 from jax.sharding import Mesh
 
 from ...corpus.extraction import corpus_features
-from ...corpus.inputs import CorpusLike, as_corpus, describe, input_paths
+from ...corpus.inputs import CorpusLike, as_corpus, check_cache, describe, input_paths
 from ...corpus.transcripts import Transcribed, merge_skipped, nothing_usable, with_networks
 from ...corpus.unknown import report_unknown
 from ...errors import InputError, Skipped, notify, skips_from_json, skips_to_json
@@ -143,6 +143,7 @@ def train_model(
     """
     settings, utterances, cluster = build(TrainOptions, options), as_corpus(data), Cluster(mesh)
     inputs = input_paths(None, utterances, data, lexicon, add_words)
+    check_cache(cache, out, force)
     if out:
         cluster.check_output(Path(out), force, inputs)
     words = (

@@ -117,7 +117,8 @@ class Trainer:
             return found
         owners = self.owners if self.options.per == "speaker" else np.arange(len(found))
         totals = np.zeros((owners.max() + 1, len(candidates.alphas)))
-        np.add.at(totals, owners, found)
+        # An utterance with no path must not hide what its speaker's others say.
+        np.add.at(totals, owners, np.where(np.isfinite(found).all(1, keepdims=True), found, 0))
         return list(totals.argmax(1)[owners])
 
     def _log_likelihood(self, state: State, shard: Shard) -> float:

@@ -78,5 +78,5 @@ def refuse_warp_options(options: Any, flag: str) -> None:
     unused = (used["warp"] | used["warp3d"]) - used.get(value, set())
     refuse(options, unused, f"has no effect with {as_flag(flag)} {value}")
     options._check_grid()
-    if getattr(options, "warp_step", 1) == 0:
+    if options.warp_step == 0:
         refuse(options, ["warp_penalty", "warp_everywhere"], "has no effect with --warp-step 0")

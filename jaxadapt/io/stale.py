@@ -1,0 +1,33 @@
+"""The files of an earlier model that would change a new one, if they were left beside it."""
+
+import json
+from pathlib import Path
+
+HEADER, ARRAYS = "jaxadapt.json", "arrays.safetensors"  # of our own format
+_SPHINX = (
+    *("mdef", "means", "variances", "transition_matrices", "feat.params", "noisedict", "sendump"),
+    *("mixture_weights", "feature_transform", "mllr_matrix.applied", "feat_params.json"),
+)
+_OTHERS = (
+    *("final.mdl", "final.alimdl", "final.mat", "lda.mat", "meta.json", "meta.yaml", "phones.txt"),
+    *("cmvn_opts", "splice_opts", "delta_opts", "trans.ark", "hmmdefs", "macros", "tiedlist"),
+    "lexicon.dic",
+)
+
+
+def _is_native_model(folder: Path) -> bool:
+    """Statistics and transforms have files of the same names."""
+    try:
+        return json.loads((folder / HEADER).read_bytes())["kind"] == "model"
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
+
+
+def stale_files(new: Path, place: Path) -> list[Path]:
+    """Those in the folder `place` that must go when the folder `new` is written over it."""
+    names = {path.name for path in new.iterdir()}
+    if not (names & {"mdef", "final.mdl", "hmmdefs"} or _is_native_model(new)):
+        return []
+    others = _OTHERS * any((place / name).exists() for name in ("final.mdl", "hmmdefs"))
+    former = *_SPHINX, *others, *(HEADER, ARRAYS) * _is_native_model(place)
+    return [place / name for name in former if name not in names and (place / name).is_file()]
