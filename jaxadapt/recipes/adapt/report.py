@@ -45,7 +45,9 @@ class SpeakerReport:
 
 def merge_reports(cluster: Cluster, reports: dict[str, SpeakerReport]) -> dict[str, SpeakerReport]:
     """Every process's, sorted."""
-    own = {name: vars(x) | {"skipped": skips_to_json(x.skipped)} for name, x in reports.items()}
+    own: dict[str, Any] = {
+        name: vars(x) | {"skipped": skips_to_json(x.skipped)} for name, x in reports.items()
+    }
     return {
         name: SpeakerReport(**x | {"skipped": skips_from_json(x["skipped"])})
         for name, x in cluster.merge(own).items()
