@@ -10,7 +10,7 @@ import time
 import pytest
 
 import jaxadapt as ja
-from jaxadapt.cli import terminal
+from jaxadapt.cli import compilations, terminal
 from jaxadapt.cli.main import run
 
 from .. import synthetic
@@ -127,6 +127,15 @@ def test_ctrl_c_during_the_imports_ends_the_run_with_no_traceback(root):
         process.send_signal(signal.SIGINT)
         rest = process.stderr.read()
     assert process.returncode == 130 and "Traceback" not in rest and "recipes.adapt.job" not in rest
+
+
+@pytest.mark.parametrize("chosen", [{}, {"JAX_COMPILATION_CACHE_DIR": "mine"}])
+def test_a_home_that_takes_no_cache_leaves_the_users_own_in_force(tmp_path, monkeypatch, chosen):
+    (tmp_path / "file").touch()
+    monkeypatch.setattr("platformdirs.user_cache_path", lambda name: tmp_path / "file")
+    monkeypatch.setattr(os, "environ", variables := dict(chosen))
+    compilations.keep()
+    assert variables.get("JAXADAPT_TRACES") == ("mine/traces" if chosen else None)
 
 
 def test_a_damaged_cache_of_compilations_heals(root):

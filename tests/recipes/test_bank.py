@@ -159,6 +159,12 @@ def test_a_noisy_bank_recognises_noisy_speech(root, model, tmp_path, capsys):
     assert "our own format" in capsys.readouterr().err
     assert ja.load_model(tmp_path / "out/low").frontend.subtraction.factor == 2
 
+    # The first pass hears with the bank's front end, which is not the given model's.
+    heard = ja.adapt_model(
+        model, speech, tmp_path / "heard", bank=out, select=2, method="mllr", unsupervised=True
+    )
+    assert all(x.used == 4 and x.after > x.before for x in heard.values())
+
     selected = ja.Bank(model, root / "bank", select=2)([ja.read_audio(speech[0].path)])
     older = ja.mllr_on_noisy_speakers(selected, root / "data", noise, -3.0)
     before, after = (

@@ -39,7 +39,8 @@ def store_voices(start: Model, root: Path, speakers: int) -> None:
         return np.asarray(_speaker_means(pooled, own, tree))
 
     count = min(speakers, _MOST_SPEAKERS, max(_MOST_NUMBERS // pooled.means.size, FEWEST_SPEAKERS))
-    each = np.stack(list(parallel_map(means, np.linspace(0, speakers - 1, count).round().tolist())))
+    numbers = map(round, np.linspace(0, speakers - 1, count))
+    each = np.stack(list(parallel_map(means, numbers)))
     write_voices(pooled, _principal_voices(pooled, each, total.occupancy, _RANK), root)
 
 
