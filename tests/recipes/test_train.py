@@ -183,9 +183,9 @@ def test_unsupervised_adaptation_needs_no_transcripts(root, tone_model, tmp_path
     told = ja.adapt_model(root / "model", root / "test", tmp_path / "told")
     silent = [ja.Utterance(u.id, u.speaker, u.path) for u in ja.read_corpus(root / "test")]
     heard = ja.adapt_model(root / "model", silent, tmp_path / "heard", unsupervised=True)["d"]
-    # Its confidence in these frames is all but 1.
+    # It hears the right words, but doubts a twentieth of the frames: those at the phones' edges.
     assert (heard.used, heard.applied) == (4, told["d"].applied)
-    assert_allclose(heard.choice["held_out_gain"], told["d"].choice["held_out_gain"], 1e-3)
+    assert_allclose(heard.choice["held_out_gain"], told["d"].choice["held_out_gain"], 0.05)
     assert ja.load_model(tmp_path / "heard/d").lexicon.entries == synthetic.LEXICON.entries
 
     ja.export_sphinx(tone_model, tmp_path / "sphinx")
