@@ -55,6 +55,14 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.name not in slowest)
 
 
+@pytest.fixture(autouse=True, scope="module")
+def room_for_programs():
+    """Compiled programs hold memory maps. Linux allows a process 65,530, and then XLA aborts."""
+    if (maps := Path("/proc/self/maps")).exists() and maps.read_text().count("\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
+
+
 @pytest.fixture(scope="session")
 def data():
     if "JAXADAPT_DATA" not in os.environ:

@@ -38,7 +38,8 @@ class Misfit(eqx.Module):
 
     Attributes:
         shortfall: How far the transcript's phones score below those that the loop picks, as a share
-            of how far a middling phone does. A poor model or channel lowers both alike.
+            of how far the median phone does, with silence and noise ranked last. A poor model or
+            channel lowers both alike.
         rushed: The share of its phones that were given the least time that they can have.
         said: The frames in which the transcript has speech.
         heard: Those in which the loop hears speech.
@@ -71,9 +72,10 @@ def _misfit(
         told = jax.ops.segment_sum(known, loop.places[states], count)
         free *= told.sum(0)[None]
         said, heard = (x.sum(0, where=spoken) for x in (told, free))
-        best = jnp.where(spoken, scores, jnp.nan).reshape(phones, run, TILE).max(1)
+        best = scores.reshape(phones, run, TILE).max(1)
+        middling = jnp.median(jnp.where(loop.spoken[:, None], best, best.min(0)), 0)
         level, speaking = (free * scores).sum(0), jnp.maximum(said, heard)
-        gaps = level - (told * scores).sum(0), level - told.sum(0) * jnp.nanmedian(best, 0)
+        gaps = level - (told * scores).sum(0), level - told.sum(0) * middling
         sums = jnp.stack([*(jnp.sum(speaking * gap) for gap in gaps), said.sum(), heard.sum()])
         phone = told.reshape(phones, run, TILE).sum(1).argmax(0).astype(jnp.int32)
         rows = sums, jnp.where(said > 0.5, phone, -1), each
