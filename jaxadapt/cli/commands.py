@@ -336,9 +336,9 @@ def demo() -> None:
     terminal.table(
         ["voice", "seconds adapted on", "word errors before, %", "after, %"],
         results,
-        "PocketSphinx recognised other sentences than those adapted on, with any of the demo's\n"
+        "PocketSphinx recognised other sentences than those adapted on, with any of the demo's "
         "words allowed at any point.\n\n"
-        "For your own voice, record ten or more sentences as recordings/me/1.wav, 2.wav, ...,\n"
+        "For your own voice, record ten or more sentences as recordings/me/1.wav, 2.wav, ..., "
         "write the words of each in 1.txt, 2.txt, ... beside them, and run\n\n"
         "    jaxadapt adapt en-us recordings adapted\n\n"
         "Then give PocketSphinx the folder adapted/me as its model (hmm).",
