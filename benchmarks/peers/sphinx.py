@@ -7,7 +7,7 @@ the words said, off the clock.
 import functools
 import multiprocessing
 import os
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -181,9 +181,10 @@ def decode() -> Contest:
 
     def pocketsphinx() -> Work:
         cores, samples = os.cpu_count() or 1, judge.samples(test)
-        pool = ProcessPoolExecutor(cores, multiprocessing.get_context("spawn"), _load_decoder)
-        list(pool.map(_hear, samples[: 4 * cores]))
-        return lambda: list(pool.map(_hear, samples, chunksize=4))
+        # An executor's workers would keep the contest's process from ending.
+        pool = multiprocessing.get_context("spawn").Pool(cores, _load_decoder)
+        pool.map(_hear, samples[: 4 * cores], chunksize=1)
+        return lambda: pool.map(_hear, samples, chunksize=4)
 
     def difference(own: Any, theirs: Any) -> float:
         return ja.word_errors(said, own).rate - ja.word_errors(said, theirs).rate
