@@ -1,3 +1,4 @@
+import dataclasses
 import itertools
 import subprocess
 import sys
@@ -95,10 +96,15 @@ def test_an_exported_model_scores_as_before(root, tmp_path):
 
 
 @pytest.mark.slow
-def test_pocketsphinx_recognises_real_speech_with_a_model_trained_here(data, tmp_path):
+def test_training_drops_wrong_transcripts_and_pocketsphinx_recognises_with_it(data, tmp_path):
     etc = data / "an4/etc"
     speech = ja.read_corpus(etc / "an4_train.fileids")
-    model = ja.train_model(speech[::4], lexicon=etc / "an4.dic").model
+    pairs = zip(speech[2::80], speech[107::80], strict=False)
+    wrong = {u.id: dataclasses.replace(u, text=v.text) for u, v in pairs if u.text != v.text}
+    trained = ja.train_model([*speech[::4], *wrong.values()], lexicon=etc / "an4.dic")
+    # Monophones of so little speech learn most wrong transcripts; the worst are still caught.
+    assert trained.skipped and set(trained.skipped) <= set(wrong)
+    model = trained.model
     ja.export_sphinx(model, tmp_path / "sphinx")
     held_out = speech[1::4]
     ours = ja.decode_corpus(model, held_out, lm=etc / "an4.lm").errors

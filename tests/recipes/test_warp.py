@@ -16,6 +16,7 @@ import jaxadapt as ja
 from jaxadapt.cli.main import run
 from jaxadapt.corpus.extraction import corpus_features
 from jaxadapt.recipes.decode.options import DecodeOptions
+from jaxadapt.recipes.warp.candidates import Candidates
 
 from .. import synthetic
 
@@ -125,6 +126,22 @@ def test_normalised_training_raises_the_likelihood(corpus):
         < variable.rounds[-1].log_likelihood
     )
     assert ja.decode_corpus(variable.model, corpus, adapt="warp3d").errors.rate < 5
+
+
+@pytest.mark.slow
+def test_an_utterance_with_no_path_does_not_decide_its_speakers_warp(corpus, monkeypatch):
+    def trained(first):
+        def scores(self, model, speech):
+            found = real(self, model, speech)
+            found[0] = first
+            return found
+
+        monkeypatch.setattr(Candidates, "scores", scores)
+        small = {"features": "melcep", "projection": "none", "gaussians": 2}
+        return ja.train_model(corpus, lexicon=synthetic.LEXICON, normalize="warp", **small).rounds
+
+    real = Candidates.scores
+    assert trained(-np.inf) == trained(0.0)  # as if every warp suited it alike
 
 
 def test_a_speaker_is_given_their_groups_model(tone_model, corpus):

@@ -154,9 +154,9 @@ class Trainer:
         improved[speakers] = list(self.cluster.map(one, speakers.tolist()))
         return self.cluster.add(improved)
 
-    def _doubts(self, model: Model) -> Skipped:
+    def _doubts(self, model: Model, shard: Shard) -> Skipped:
         """By the monophones, which are too small to have learned the wrong transcripts."""
-        judge, shard = Judge(model), self._shard(model).aligned(model.mixtures, best=True)
+        judge = Judge(model)
         collections.deque(self.cluster.map(judge.hear, shard.batches), 0)
         doubted = merge_skipped(self.cluster, judge.doubts())
         if not all(self.cluster.gather(any(s.utterance.id not in doubted for s in self.raw))):
@@ -170,8 +170,6 @@ class Trainer:
 
     def step(self, state: State, step: Step) -> State:
         model, affines, history, doubted = state
-        if step.restart:
-            doubted = self._doubts(model)
         self._leave_out(doubted)
         if len(model.topology.contexts) and not self.triphones:
             networks = (model.network(s.utterance.text or "", True) for s in self.raw)
@@ -182,6 +180,9 @@ class Trainer:
         # Flat models tie on every path, so the best one would be arbitrary.
         best = step.stage == "tying" or (self.options.viterbi and bool(history))
         shard = self._shard(model, affines).aligned(model.mixtures, best)
+        if step.restart and (doubted := self._doubts(model, shard)):
+            self._leave_out(doubted)
+            shard = self._shard(model, affines).aligned(model.mixtures, best)  # in new batches
         history = [*history, self._log_likelihood(state, shard)]
 
         model = dataclasses.replace(
