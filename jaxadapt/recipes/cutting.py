@@ -23,7 +23,8 @@ from .matching import STEP, Fits, Matches, match_words, phone_fits
 Reader = Callable[[Iterable[Utterance], int, Skipped], Iterator[Recording]]
 
 LONG = 15.0  # seconds; shorter utterances are taken as they are
-_WHOLE = 60.0  # up to this, one of which nothing is found is left whole, for the usual test
+_WHOLE = 60.0  # up to this, one of which little is found is left whole, for the usual test
+_CHANCE = 2 / 3  # so much of another recording's text can be found by chance
 _BLOCK = 1333  # steps that are read at once
 _PIECE, _EDGE, _NOTICED = 600, 10, 8  # steps: in a piece; of pause around it; of speech in a gap
 
@@ -180,6 +181,15 @@ def _cuts(
     return {u.id: Cut(pieces[u.id], *gaps[u.id]) for u in group}
 
 
+def _by_chance(own: Cut) -> bool:
+    """Whether much of the text and much of the speech were both left over."""
+    words = sum(len(str(x.text).split()) for x in own.pieces)
+    seconds = sum((x.end or 0) - x.start for x in own.pieces)
+    unspoken = sum(len(x.label.split()) for x in own.unspoken)
+    untranscribed = sum(x.end - x.start for x in own.untranscribed)
+    return words < _CHANCE * (words + unspoken) and seconds < _CHANCE * (seconds + untranscribed)
+
+
 def _cut_group(
     model: Model, group: list[Utterance], read: Reader, skipped: Skipped
 ) -> dict[str, Cut]:
@@ -208,7 +218,8 @@ def _cut_group(
         pieces, *gaps = cuts[u.id]
         length = (u.end or end) - u.start
         intact = not (slack or any(gaps)) and length <= 2 * LONG
-        if intact or (not pieces and length <= _WHOLE):
+        doubtful = not pieces or (not slack and _by_chance(cuts[u.id]))
+        if intact or (doubtful and length <= _WHOLE):
             cuts[u.id] = unchanged[u.id]
         elif not pieces:
             del cuts[u.id]

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from praatio import textgrid
 
 import jaxadapt as ja
+from benchmarks import trouble
 from jaxadapt.cli.main import run
 from jaxadapt.corpus.extraction import UNNAMED
 from jaxadapt.corpus.packing import batches
@@ -137,6 +138,13 @@ def test_words_are_found_across_long_gaps_of_either_kind(untold, unspoken):
     right = [abs(timed.get(i, -9) - starts[i]) <= 1 for i in set(said) & set(told)]
     assert np.mean(right) > 0.998 and len(timed) - sum(right) <= 3
     assert found.untold.sum() == pytest.approx(sum(2 * len(ways[i]) for i in range(*untold)), 0.05)
+
+
+def test_another_recordings_text_is_judged_whole_and_not_in_scraps(data):
+    corpus = {u.id: u for u in trouble.exchanged(ja.read_corpus(data / "libri/adapt"), 1, 2)}
+    wrong = [corpus[name] for name in ("118-47824-0000", "226-122538-0009", "3664-178355-0001")]
+    assert min(u.end - u.start for u in wrong) > cutting.LONG
+    assert ja.cut_recordings("en-us", wrong) == wrong
 
 
 def test_missing_sentence(data, tmp_path):
