@@ -38,7 +38,8 @@ def dense_pass(
 
 
 def compare(task: str, model: ja.Model) -> None:
-    corpus = ja.read_corpus(data_folder() / task)
+    known, corpus = model.lexicon.entries.keys(), ja.read_corpus(data_folder() / task)
+    corpus = [u for u in corpus if known >= set(model.lexicon.tokenize(u.text or ""))]
     speech, gaps = ja.batch_speakers(model, corpus), []
     found = jax.vmap(ja.e_step, (None, 0))(model.mixtures, speech)
     for row, (_, own) in enumerate(sorted(by_speaker(corpus).items())):
