@@ -9,7 +9,7 @@ import jaxadapt as ja
 from jaxadapt.io.corpus import by_speaker
 from jaxadapt.language.arcs import Shape, pad_graph
 
-from .common import data_folder, machine
+from .common import all_known, data_folder, machine
 
 
 @jax.jit
@@ -38,8 +38,7 @@ def dense_pass(
 
 
 def compare(task: str, model: ja.Model) -> None:
-    known, corpus = model.lexicon.entries.keys(), ja.read_corpus(data_folder() / task)
-    corpus = [u for u in corpus if known >= set(model.lexicon.tokenize(u.text or ""))]
+    corpus = all_known(model, ja.read_corpus(data_folder() / task))
     speech, gaps = ja.batch_speakers(model, corpus), []
     found = jax.vmap(ja.e_step, (None, 0))(model.mixtures, speech)
     for row, (_, own) in enumerate(sorted(by_speaker(corpus).items())):

@@ -8,12 +8,13 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import jax
 from matplotlib.figure import Figure
 
+import jaxadapt as ja
 from jaxadapt.recipes.recognize.word_errors import WordErrors
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -29,6 +30,12 @@ def data_folder() -> Path:
     if "JAXADAPT_DATA" not in os.environ:
         sys.exit("Set JAXADAPT_DATA to the folder of corpora; see docs/results.md.")
     return Path(os.environ["JAXADAPT_DATA"]).resolve()
+
+
+def all_known(model: ja.Model, corpus: Iterable[ja.Utterance]) -> list[ja.Utterance]:
+    """The utterances of which the lexicon has every word."""
+    known = model.lexicon.entries.keys()
+    return [u for u in corpus if known >= set(model.lexicon.tokenize(u.text or ""))]
 
 
 def machine() -> str:

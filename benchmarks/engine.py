@@ -17,7 +17,17 @@ import soundfile
 
 import jaxadapt as ja
 
-from .common import DOCS, data_folder, machine, peak_gigabytes, process, race, scratch, seconds
+from .common import (
+    DOCS,
+    all_known,
+    data_folder,
+    machine,
+    peak_gigabytes,
+    process,
+    race,
+    scratch,
+    seconds,
+)
 
 FIRST_RELEASE = "62e49df"
 _OLD_PASS = """
@@ -98,9 +108,8 @@ def warm() -> None:
 def _joined(task: str, lexicon: Path | None) -> None:
     """The same recordings, as they are and joined into three utterances of four minutes."""
     model, root = ja.load_model("en-us", lexicon), scratch()
-    known = model.lexicon.entries.keys()
-    corpus = [u for part in ("adapt", "test") for u in ja.read_corpus(data_folder() / task / part)]
-    corpus = [u for u in corpus if known >= set(model.lexicon.tokenize(u.text or ""))]
+    parts = (ja.read_corpus(data_folder() / task / part) for part in ("adapt", "test"))
+    corpus = all_known(model, (u for part in parts for u in part))
     audio = [ja.read_audio(u.path, start=u.start, end=u.end) for u in corpus]
     numbers, long = np.cumsum(list(map(len, audio))) // (240 * 16000), []
     for index in range(3):

@@ -21,7 +21,7 @@ from jaxadapt.io.sphinx.binary import format_gaussians, parse_gaussians
 from jaxadapt.recipes.accumulate import baum_welch
 
 from .. import judge
-from ..common import data_folder, process, scratch
+from ..common import all_known, data_folder, process, scratch
 from ..sphinxtrain import Workspace, as_in_bw, read_counts
 from .contest import Contest, Work
 
@@ -34,8 +34,7 @@ def load(task: str) -> tuple[ja.Model, list[ja.Utterance]]:
     if task == "libri":  # bw stops at a word that it lacks
         model = ja.load_model("en-us")
         both = (u for part in ("adapt", "test") for u in ja.read_corpus(data / "libri" / part))
-        known = model.lexicon.entries.keys()
-        return model, [u for u in both if known >= set(model.lexicon.tokenize(u.text or ""))]
+        return model, all_known(model, both)
     return ja.load_model("en-us", data / "ocean/lexicon.dic"), ja.read_corpus(data / "ocean" / task)
 
 
