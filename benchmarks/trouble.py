@@ -5,6 +5,7 @@ import sys
 import warnings
 
 import numpy as np
+import soundfile
 
 import jaxadapt as ja
 from jaxadapt.io.corpus import by_speaker
@@ -47,6 +48,31 @@ def mismatch() -> None:
                 f"{name}, {share:.0%} exchanged:",
                 "{} of {} caught; {} of {} right ones doubted".format(*own),
             )
+
+
+def joined(corpus: list[ja.Utterance]) -> list[ja.Utterance]:
+    """Each speaker's utterances as one recording, with one transcript."""
+    root, recordings = scratch(), []
+    for name, own in by_speaker(corpus).items():
+        audio = np.concatenate([ja.read_audio(u.path, start=u.start, end=u.end) for u in own])
+        soundfile.write(path := root / f"{name}.wav", audio, 16000)
+        text = " ".join(u.text for u in own)
+        recordings.append(ja.Utterance(name, name, path, text, end=len(audio) / 16000))
+    return recordings
+
+
+def whole_recordings() -> None:
+    data = data_folder()
+    for name, parts in ("ocean", ["adapt", "test"]), ("libri", ["test"]):
+        lexicon = data / name / "lexicon.dic"
+        model = ja.load_model("en-us", lexicon if lexicon.exists() else None)
+        right = joined([u for part in parts for u in ja.read_corpus(data / name / part)])
+        wrong = [dataclasses.replace(u, text=right[i - 1].text) for i, u in enumerate(right)]
+        anchor = dataclasses.replace(right[0], id="anchor", speaker="anchor")
+        for whose, given in ("their own", right), ("another's", wrong):
+            report = ja.adapt_model(model, [*given, anchor], scratch() / "out", method="none")
+            used, whole = sum(report[u.speaker].seconds for u in given), sum(u.end for u in given)
+            print(f"{name}, with {whose} text: {used:.0f} of {whole:.0f} s are adapted on")
 
 
 def a_fifth_wrong() -> None:
@@ -96,6 +122,9 @@ def guesses() -> None:
 if __name__ == "__main__":
     print(machine())
     warnings.simplefilter("ignore", ja.Notice)
-    parts = {part.__name__: part for part in (audiobooks, guesses, mismatch, a_fifth_wrong)}
+    parts = {
+        part.__name__: part
+        for part in (audiobooks, guesses, mismatch, whole_recordings, a_fifth_wrong)
+    }
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -10,6 +10,8 @@ from jaxtyping import Int
 
 from ..corpus.extraction import Recording, read_utterances, with_features
 from ..corpus.inputs import CorpusLike, LexiconLike, ModelLike, as_corpus, as_model
+from ..corpus.packing import batches
+from ..corpus.transcripts import with_networks
 from ..errors import InputError, Reason, Skip, Skipped, notify, notify_skipped
 from ..io.audio import duration
 from ..io.corpus import Utterance
@@ -18,13 +20,15 @@ from ..language.tokens import Token, Tokenized, read_text
 from ..language.transcript import likeliest_phones
 from ..model import Model
 from ..runtime.threads import parallel_map
+from . import passes
 from .matching import STEP, Fits, Matches, match_words, phone_fits
+from .screening import found_by_chance
 
 Reader = Callable[[Iterable[Utterance], int, Skipped], Iterator[Recording]]
 
 LONG = 15.0  # seconds; shorter utterances are taken as they are
-_WHOLE = 60.0  # up to this, one of which little is found is left whole, for the usual test
-_CHANCE = 2 / 3  # so much of another recording's text can be found by chance
+_WHOLE = 60.0  # up to this, one of which nothing is found is left whole, for the usual test
+_MISSED = 0.05  # with this share of the text not found, the rest may have been found by chance
 _BLOCK = 1333  # steps that are read at once
 _PIECE, _EDGE, _NOTICED = 600, 10, 8  # steps: in a piece; of pause around it; of speech in a gap
 
@@ -181,13 +185,24 @@ def _cuts(
     return {u.id: Cut(pieces[u.id], *gaps[u.id]) for u in group}
 
 
-def _by_chance(own: Cut) -> bool:
-    """Whether much of the text and much of the speech were both left over."""
-    words = sum(len(str(x.text).split()) for x in own.pieces)
-    seconds = sum((x.end or 0) - x.start for x in own.pieces)
-    unspoken = sum(len(x.label.split()) for x in own.unspoken)
-    untranscribed = sum(x.end - x.start for x in own.untranscribed)
-    return words < _CHANCE * (words + unspoken) and seconds < _CHANCE * (seconds + untranscribed)
+def _confirmed(
+    model: Model,
+    found: Matches,
+    cuts: Iterable[Cut],
+    seconds: Callable[[float], float],
+    read: Reader,
+) -> Matches:
+    """Without the pieces that a full alignment does not bear out."""
+    pieces = read((x for own in cuts for x in own.pieces), model.frontend.sample_rate, {})
+    speech = with_networks(model, with_features(model.frontend, pieces), {})
+    aligned = passes.align_each(model.mixtures, batches(speech, model.topology))
+    starts = np.array([seconds(step) for step in found.words[:, 1]])
+    kept, untold = np.ones(len(starts), bool), found.untold.copy()
+    for piece in found_by_chance(model, aligned):
+        kept &= (starts < piece.start) | (starts >= piece.end)
+    for _, first, stop in found.words[~kept]:
+        untold[first:stop] = True
+    return Matches(found.words[kept], untold)
 
 
 def _cut_group(
@@ -213,13 +228,17 @@ def _cut_group(
     def seconds(step: float) -> float:
         return min(round(start + int(step * STEP) * frontend.hop / frontend.sample_rate, 6), end)
 
-    cuts = _cuts(group, words, match_words(fits, [w.phones for w in words], bool(slack)), seconds)
+    found = match_words(fits, [w.phones for w in words], bool(slack))
+    if len(found.words) < (1 - _MISSED) * len(words):
+        found = _confirmed(
+            model, found, _cuts(group, words, found, seconds).values(), seconds, read
+        )
+    cuts = _cuts(group, words, found, seconds)
     for u in group:
         pieces, *gaps = cuts[u.id]
         length = (u.end or end) - u.start
         intact = not (slack or any(gaps)) and length <= 2 * LONG
-        doubtful = not pieces or (not slack and _by_chance(cuts[u.id]))
-        if intact or (doubtful and length <= _WHOLE):
+        if intact or (not pieces and length <= _WHOLE):
             cuts[u.id] = unchanged[u.id]
         elif not pieces:
             del cuts[u.id]

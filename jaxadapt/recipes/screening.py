@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 import jax
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from ..corpus.packing import Batch
 from ..corpus.transcripts import NO_PATH
@@ -14,6 +14,7 @@ from ..errors import Reason, Skip, Skipped
 from ..hmm.alignment import Alignment
 from ..hmm.misfit import Misfit, misfit
 from ..hmm.speech import TILE, Speech, check_speech
+from ..io.corpus import Utterance
 from ..model import Model
 from ..runtime.compiled import stored
 from ..runtime.threads import parallel_map
@@ -28,6 +29,7 @@ _LIMITS, _MARGIN = (0.45, 0.54), 0.26  # the limit lies so far above a speaker's
 _SUSPECT, _STRICT = 0.42, 0.3  # if even those pass the first, the limit is the second
 _HEARD = 0.6  # the share of a transcript's speech below which the loop has heard none worth naming
 _NEAR, _STAYING = 0.065, 0.4  # see `_plainly_right`
+_PICKED, _WRONG, _BORROWED = 0.4, 0.67, 200.0  # see `found_by_chance`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,6 +62,11 @@ def measure(model: Model, speech: Speech, alignment: Alignment) -> Misfit:
     return jax.device_get(_misfit(model.mixtures, speech, alignment, model.free_loop))
 
 
+def _doubt(fit: Misfit) -> tuple[Float[np.ndarray, " own"], Float[np.ndarray, " own"]]:
+    """Before any allowance; and the frames of speech that it rests on."""
+    return np.asarray(fit.shortfall + _RUSHED * fit.rushed), np.maximum(fit.said, fit.heard).clip(1)
+
+
 def _evidence(
     model: Model, speech: Speech, alignment: Alignment, fit: Misfit | None = None
 ) -> dict[int, _Evidence]:
@@ -69,9 +76,9 @@ def _evidence(
     doubts, silent = np.where(lost, np.inf, _USUAL), np.zeros_like(lost)
     if (open_ := (lengths > 0) & ~lost & ~_plainly_right(model, speech, found)).any():
         fit = fit or measure(model, dataclasses.replace(speech, lengths=lengths * open_), alignment)
-        brevity = _BRIEF / np.maximum(fit.said, fit.heard).clip(1)
-        allowance = brevity * (0.4 + brevity)
-        doubts = np.where(open_, fit.shortfall + _RUSHED * fit.rushed - allowance, doubts)
+        doubt, frames = _doubt(fit)
+        brevity = _BRIEF / frames
+        doubts = np.where(open_, doubt - brevity * (0.4 + brevity), doubts)
         silent = fit.heard < _HEARD * fit.said
     return {int(i): _Evidence(doubts[i].item(), silent[i].item()) for i in np.flatnonzero(lengths)}
 
@@ -136,3 +143,21 @@ def doubts(model: Model, batches: Iterable[Batch]) -> Skipped:
     judge = Judge(model)
     collections.deque(parallel_map(judge.hear, batches, 1), 0)
     return judge.doubts()
+
+
+def found_by_chance(model: Model, batches: Iterable[Batch]) -> list[Utterance]:
+    """Among the aligned pieces of one recording, those that the search for its text only imagined.
+
+    They were picked for their fit, so the limit is lower and brevity is no excuse. Each borrows
+    some frames' evidence from them all, and they all borrow as much from a wrong transcript.
+    """
+
+    def one(batch: Batch) -> list[tuple[Utterance, float, float]]:
+        own = _doubt(measure(model, batch.speech, batch.alignment))
+        return [*zip(batch.utterances, *own, strict=False)]
+
+    rows = [row for own in parallel_map(one, batches, 1) for row in own]
+    doubt, frames = np.reshape([row[1:] for row in rows], (-1, 2)).T
+    pooled = (doubt @ frames + _BORROWED * _WRONG) / (frames.sum() + _BORROWED)
+    doubt = (doubt * frames + _BORROWED * pooled) / (frames + _BORROWED)
+    return [row[0] for row, own in zip(rows, doubt, strict=True) if own > _PICKED]

@@ -17,6 +17,7 @@ from jaxadapt.corpus.extraction import UNNAMED
 from jaxadapt.corpus.packing import batches
 from jaxadapt.corpus.transcripts import Transcribed
 from jaxadapt.hmm.corridor import corridor_along
+from jaxadapt.io.corpus import by_speaker
 from jaxadapt.io.output import file_names
 from jaxadapt.language.lexicon import Lexicon
 from jaxadapt.language.segments import chain, visits
@@ -145,6 +146,21 @@ def test_another_recordings_text_is_judged_whole_and_not_in_scraps(data):
     wrong = [corpus[name] for name in ("118-47824-0000", "226-122538-0009", "3664-178355-0001")]
     assert min(u.end - u.start for u in wrong) > cutting.LONG
     assert ja.cut_recordings("en-us", wrong) == wrong
+
+
+def test_nothing_is_kept_of_a_long_recording_but_what_its_text_has(data):
+    readers = by_speaker(ja.read_corpus(data / "libri/adapt"))
+    own, other = readers["460"], readers["118"]
+    wrong, partly = (
+        ja.Utterance(name, "460", own[0].path, " ".join(u.text for u in told), end=own[-1].end)
+        for name, told in [("wrong", other), ("partly", own[:3] + other[3:])]
+    )
+    with pytest.warns(ja.Notice) as notices:
+        pieces = ja.cut_recordings("en-us", [wrong, partly])
+    assert any("none of the text was found" in str(x.message) for x in notices)
+    assert {u.recording for u in pieces} == {"partly"}
+    kept, said = (" ".join(u.text for u in x).upper().split() for x in (pieces, own[:3]))
+    assert kept[: len(said)] == said and len(kept) <= len(said) + 2  # a piece may run on a little
 
 
 def test_missing_sentence(data, tmp_path):
