@@ -20,7 +20,7 @@ from jaxadapt.language.tying import tie_states
 from .. import synthetic
 from ..io.test_sphinx import recognise
 
-pytestmark = pytest.mark.optimised
+pytestmark = pytest.mark.as_users
 
 
 @pytest.fixture(scope="module")
@@ -33,18 +33,24 @@ def root(tmp_path_factory):
     return root
 
 
+@pytest.fixture(scope="module")
+def trained(root):
+    return ja.train_model(root / "train", lexicon=synthetic.LEXICON)
+
+
 @pytest.mark.parametrize(
     "options",
     [
         {},
-        {"viterbi": True, "mean": "speaker"},
-        {"mixtures": "tied", "gaussians": 8},
+        pytest.param({"viterbi": True, "mean": "speaker"}, marks=pytest.mark.slow),
+        pytest.param({"mixtures": "tied", "gaussians": 8}, marks=pytest.mark.slow),
         {"context": "monophone"},
     ],
     ids=str,
 )
-def test_likelihood_never_falls_at_a_fixed_size_and_the_model_recognises(root, options):
-    trained = ja.train_model(root / "train", lexicon=synthetic.LEXICON, **options)
+def test_likelihood_never_falls_at_a_fixed_size_and_the_model_recognises(root, trained, options):
+    if options:
+        trained = ja.train_model(root / "train", lexicon=synthetic.LEXICON, **options)
     # The tying round scores the best path only, and so does Viterbi training after its first.
     pairs = list(itertools.pairwise(trained.rounds[options.get("viterbi", 0) :]))
     fixed = [(a, b) for a, b in pairs if not a.split_to and a.stage == b.stage]
@@ -52,8 +58,7 @@ def test_likelihood_never_falls_at_a_fixed_size_and_the_model_recognises(root, o
     assert ja.decode_corpus(trained.model, root / "test").errors.rate <= 5
 
 
-def test_a_saved_model_gives_the_same_words_in_a_new_process(root):
-    trained = ja.train_model(root / "train", lexicon=synthetic.LEXICON)
+def test_a_saved_model_gives_the_same_words_in_a_new_process(root, trained):
     assert eqx.tree_equal(trained.model.mixtures, ja.load_model(root / "model").mixtures)
     for text in root.glob("test/*/*.txt"):
         text.rename(text.with_suffix(".hidden"))
