@@ -36,7 +36,12 @@ def test_the_readme_with_the_real_en_us(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "page", sorted(name for name in CODE if CODE[name] and name not in ("README.md", "tutorial.md"))
+    "page",
+    [
+        pytest.param(name, marks=[pytest.mark.optimised] * (name == "adapting.md"))
+        for name in sorted(CODE)
+        if CODE[name] and name not in ("README.md", "tutorial.md")
+    ],
 )
 def test_the_manual_with_a_small_model(page, tone_model, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -138,11 +138,16 @@ def items(model):
     return corpus(model, [3, 45, 1, 8])
 
 
+@pytest.fixture(scope="module")
+def in_full(model, items):
+    return dense(model, items)
+
+
 @pytest.mark.parametrize("how", ["pruned", "exact, with the trail worked out again"])
-def test_best_paths_equal_viterbis(model, items, how, monkeypatch):
+def test_best_paths_equal_viterbis(model, items, in_full, how, monkeypatch):
     if exact := how != "pruned":
         monkeypatch.setattr(sweep, "_TRAIL_BYTES", 10**6)
-    batch, best = packed(items), dense(model, items)[1]
+    batch, best = packed(items), in_full[1]
     batch = batch._replace(alignment=ja.align_speech(model, batch.speech, best=True, exact=exact))
     assert_allclose(batch.alignment.log_likelihoods[:4], best.log_likelihood, rtol=1e-5)
     assert not batch.alignment.widened.any()
@@ -154,16 +159,16 @@ def test_best_paths_equal_viterbis(model, items, how, monkeypatch):
         assert loops[slice(*batch.speech.spans[index])].sum() == np.sum(~entered)
 
 
-def test_the_trail_of_posteriors_can_be_worked_out_again(model, items, monkeypatch):
+def test_the_trail_of_posteriors_can_be_worked_out_again(model, items, in_full, monkeypatch):
     monkeypatch.setattr(sweep, "_TRAIL_BYTES", 300_000)  # three tiles
     speech = dataclasses.replace(packed(items).speech, most_frames=4000)  # so it is traced anew
     found = ja.e_step(model, speech)
     assert found.widened == 0
-    assert_sums(found.statistics, dense(model, items)[2])
+    assert_sums(found.statistics, in_full[2])
 
 
-def test_it_widens_when_the_corridor_or_the_window_is_wrong(model, items):
-    batch, expected = packed(items), dense(model, items)
+def test_it_widens_when_the_corridor_or_the_window_is_wrong(model, items, in_full):
+    batch = packed(items)
     usual = ja.e_step(model, batch.speech)
     assert usual.widened == 0
     offsets, closeness = usual.alignment.corridor
@@ -181,8 +186,8 @@ def test_it_widens_when_the_corridor_or_the_window_is_wrong(model, items):
             model, batch.speech, near=dataclasses.replace(usual.alignment, corridor=corridor)
         )
         assert found.alignment.widened[1] > 0 and found.widened == 1
-        assert_allclose(found.log_likelihood, expected[0].log_likelihood.sum(), rtol=1e-5)
-        assert_sums(found.statistics, expected[2])
+        assert_allclose(found.log_likelihood, in_full[0].log_likelihood.sum(), rtol=1e-5)
+        assert_sums(found.statistics, in_full[2])
 
 
 def test_speech_that_misleads_the_window_or_loops_is_still_right(model, items):
@@ -207,8 +212,8 @@ def test_a_flat_model_keeps_its_frames_and_its_share_of_loops(model, items):
     assert_allclose(found.alignment.loops.sum(), expected.loops.sum(), rtol=0.02)
 
 
-def test_weights_and_lengths_choose_what_counts(model, items):
-    batch, each = packed(items), dense(model, items)[2]
+def test_weights_and_lengths_choose_what_counts(model, items, in_full):
+    batch, each = packed(items), in_full[2]
     speech, weights = batch.speech, np.float32([0.5, 0, 2, -1])
     found, slots = ja.e_step(model, speech), np.pad(weights, (0, len(speech.lengths) - 4))
     assert_sums(ja.accumulate_speech(model, speech, found.alignment, slots), each, weights)
@@ -243,8 +248,8 @@ def test_gradients_equal_the_dense_ones_and_the_rest_are_not_silent(model, items
     assert np.isnan(jax.grad(lambda a: ours(a, x).statistics.first.sum())(arrays)[0]).any()
 
 
-@pytest.mark.parametrize("backend", ["cpu", "gpu"])
-def test_em_under_scan_and_vmap_reuses_its_alignment(model, items, backend, monkeypatch):
+@pytest.mark.parametrize("backend", ["cpu", pytest.param("gpu", marks=pytest.mark.slow)])
+def test_em_under_scan_and_vmap_reuses_its_alignment(model, items, in_full, backend, monkeypatch):
     """Off CPUs, `vmap` takes the speakers side by side."""
     monkeypatch.setattr(jax, "default_backend", lambda: backend)
     speakers = [packed(items[:2]).speech, packed(items[2:]).speech]
@@ -262,7 +267,7 @@ def test_em_under_scan_and_vmap_reuses_its_alignment(model, items, backend, monk
         return jax.lax.scan(step, (model, start), length=2)[1]
 
     totals = jax.jit(jax.vmap(em))(jax.tree.map(lambda *x: np.stack(x), *speakers))
-    assert_allclose(totals[:, 0], dense(model, items)[0].log_likelihood.reshape(2, 2).sum(1), 1e-5)
+    assert_allclose(totals[:, 0], in_full[0].log_likelihood.reshape(2, 2).sum(1), 1e-5)
     assert np.all(totals[:, 1] > totals[:, 0] + 10)
 
 

@@ -70,6 +70,7 @@ def test_a_planted_warp_of_real_speech_is_recovered(an4_model, data, tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_the_corpus_search_equals_the_core_on_one_utterance(tone_model, corpus):
     utterance = ja.read_corpus(corpus)[0]
     audio, graph = ja.read_audio(utterance.path), tone_model.graph(utterance.text)
