@@ -159,6 +159,7 @@ def test_best_paths_equal_viterbis(model, items, in_full, how, monkeypatch):
         assert loops[slice(*batch.speech.spans[index])].sum() == np.sum(~entered)
 
 
+@pytest.mark.slow
 def test_the_trail_of_posteriors_can_be_worked_out_again(model, items, in_full, monkeypatch):
     monkeypatch.setattr(sweep, "_TRAIL_BYTES", 300_000)  # three tiles
     speech = dataclasses.replace(packed(items).speech, most_frames=4000)  # so it is traced anew

@@ -190,6 +190,7 @@ def test_alignment_finds_the_planted_times(tone_model, tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_unsupervised_adaptation_needs_no_transcripts(root, tone_model, tmp_path):
     told = ja.adapt_model(root / "model", root / "test", tmp_path / "told")
     silent = [ja.Utterance(u.id, u.speaker, u.path) for u in ja.read_corpus(root / "test")]

@@ -87,7 +87,10 @@ def test_the_corpus_search_equals_the_core_on_one_utterance(tone_model, corpus):
     assert_allclose(found.alpha, ja.tune_warp(score, 0.0).alpha, atol=0.003)
 
 
-@pytest.mark.parametrize("flags", [[], ["--unsupervised"], ["--search", "gradient"]])
+@pytest.mark.parametrize(
+    "flags",
+    [[], ["--unsupervised"], pytest.param(["--search", "gradient"], marks=pytest.mark.slow)],
+)
 def test_a_longer_tract_gets_a_larger_alpha(tone_model, corpus, tmp_path, flags):
     ja.save(tone_model, tmp_path / "m")
     assert run(["warp", f"{tmp_path}/m", str(corpus), f"{tmp_path}/warps", *flags]) == 0

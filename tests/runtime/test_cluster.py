@@ -176,7 +176,8 @@ def test_killing_a_process_ends_training_which_resumes_to_the_result_of_one(root
     message = first.communicate(timeout=400)[1]
     assert first.returncode == 1 and "error: lost contact with another process" in message
     assert "Traceback" not in message and not (root / "two-train").exists()
-    assert "resuming after round" in succeed(*pair(command("train", "two")))[0][1]
+    notes = succeed(*pair(command("train", "two")))[0][1]
+    assert "resuming after round" in " ".join(notes.split())  # the path's length moves the breaks
     assert_as_on_one(root, "train", "two")
 
 
