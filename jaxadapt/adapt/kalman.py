@@ -93,6 +93,8 @@ def _block_size(gaussians: int, entries: int) -> int:
     return next(size for size in range(most, 0, -1) if gaussians % size == 0)
 
 
+# A gradient redoes each block, or it would keep every covariance several times for each dimension.
+@functools.partial(jax.checkpoint, prevent_cse=False)
 def _update(
     matrices: Float[Array, "classes width width"] | None, u0: Float[ArrayLike, ""], block: _Block
 ) -> tuple[Float[Array, "gaussians width"], Float[Array, "gaussians width *width"]]:

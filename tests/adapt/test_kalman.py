@@ -143,3 +143,12 @@ def test_a_lasting_fall_is_noticed_soon_and_outliers_and_drift_are_not():
     scores[200:] -= 6
     alarms = np.flatnonzero(jax.lax.scan(watch_score, Watch(), scores)[1])
     assert len(alarms) == 1 and 200 <= alarms[0] < 205
+
+
+def test_the_gradient_keeps_a_few_states_for_each_chunk():
+    rng = np.random.default_rng(0)
+    model = synthetic.mixtures(rng, states=64, components=64, streams=(13,))
+    chunks = random_chunks(rng, model, 4)
+    slope = jax.jit(jax.grad(lambda u0, model, chunks: run(model, chunks, u0).means.sum()))
+    planned = slope.lower(3.0, model, chunks).compile().memory_analysis().temp_size_in_bytes
+    assert planned < 8 * len(chunks) * ja.kalman_init(model).covariances.nbytes
