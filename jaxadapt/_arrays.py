@@ -1,10 +1,16 @@
 """Array helpers shared by the core."""
 
 import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+T = TypeVar("T")
 
 # Accelerators round products to fewer bits by default, and ours cancel large terms.
 einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
@@ -37,3 +43,65 @@ def as_float(number: ArrayLike) -> Array:
     """In its own precision, or the default one for a Python number or an integer."""
     dtype = jnp.result_type(number)
     return jnp.asarray(number, dtype if jnp.issubdtype(dtype, jnp.floating) else float)
+
+
+def _types(tree: Any) -> list[Any]:
+    return [jax.typeof(x) for x in jax.tree.leaves(tree) if isinstance(x, jax.Array)]
+
+
+def _mesh(tree: Any) -> AbstractMesh:
+    """The current mesh, or else the one that some array is on. It may be empty."""
+    current = jax.sharding.get_abstract_mesh()
+    meshes = current, *(own.sharding.mesh for own in _types(tree))
+    return next((mesh for mesh in meshes if not mesh.empty), current)
+
+
+@functools.partial(jax.jit, static_argnums=2, keep_unused=True)
+def _replicate(x: Array, _: Any, mesh: AbstractMesh) -> Array:
+    """Outside `jax.set_mesh`, only arrays that are already on the mesh can name its devices."""
+    return jax.reshard(x, NamedSharding(mesh, PartitionSpec()))
+
+
+def varying(tree: T, source: Any = None) -> T:
+    """Say that the arrays in `tree` may differ by device as those in `source` do, or in any way.
+
+    A loop's carry needs that if it starts as a constant. So does whatever we take a gradient in,
+    or `shard_map` silently sums the gradient over the devices, and so over other speakers.
+    """
+    mesh = _mesh(source)
+    axes = mesh.manual_axes
+    if source is not None:
+        axes = tuple(a for a in axes if any(a in own.mat.varying for own in _types(source)))
+
+    def cast(x: Array) -> Array:
+        if mesh.explicit_axes and jax.typeof(x).sharding.mesh.empty:
+            x = _replicate(x, list(filter(eqx.is_array, jax.tree.leaves(source))), mesh)
+        same = tuple(axis for axis in axes if axis not in jax.typeof(x).mat.varying)
+        return jax.lax.pcast(x, same, to="varying") if same else x
+
+    return jax.tree.map(lambda x: cast(x) if eqx.is_array(x) else x, tree)
+
+
+def shardable(function: Callable[..., T]) -> Callable[..., T]:
+    """Let a function be mapped over speakers that are on several devices. It goes inside `jit`.
+
+    On a mesh's explicit axes, `vmap` cannot work out the layout of many gathers, scatters, reshapes
+    and loops. So the compiler lays out the inside, and the result is split on mapped axes alone.
+    """
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **named: Any) -> T:
+        arrays, rest = eqx.partition((arguments, named), eqx.is_array)
+
+        def run(arrays: Any) -> T:
+            arguments, named = eqx.combine(varying(arrays, arrays), rest)
+            return function(*arguments, **named)
+
+        mesh = _mesh(arrays)
+        if not mesh.explicit_axes:
+            return run(arrays)
+        with jax.sharding.use_abstract_mesh(mesh):
+            whole = PartitionSpec()
+            return jax.sharding.auto_axes(run, axes=mesh.explicit_axes, out_sharding=whole)(arrays)
+
+    return call

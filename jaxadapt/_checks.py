@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from ._arrays import shardable
+
 T = TypeVar("T")
 Verdict = Bool[Array, ""] | None  # None if it is known to hold
 Rule = Callable[[str, Any, Mapping[str, Any]], Verdict]  # of a name, its value, and all arguments
@@ -116,7 +118,7 @@ class _Jitted:
         def hidden(*arguments: Any, **named: Any) -> Any:
             return function(*map(_opaque, arguments), **{k: _opaque(x) for k, x in named.items()})
 
-        self._compiled, self._rules = jax.jit(hidden, static_argnames=static), rules
+        self._compiled, self._rules = jax.jit(shardable(hidden), static_argnames=static), rules
         self._signature = inspect.signature(function)
         functools.update_wrapper(self, function)
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._arrays import as_float, like
+from .._checks import jitted
 from .kalman import KalmanState
 
 _MEMORY = 16  # scores that the usual level and spread are averaged over
@@ -31,7 +32,7 @@ class Watch(eqx.Module):
     evidence: Float[Array, ""] = eqx.field(default=0.0, converter=jnp.asarray)
 
 
-@jax.jit
+@jitted()
 def watch_score(
     watch: Watch, score: Float[ArrayLike, ""], threshold: Float[ArrayLike, ""] = 6.0
 ) -> tuple[Watch, Bool[Array, ""]]:

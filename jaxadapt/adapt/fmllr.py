@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._arrays import divide, einsum, zero_padding
+from .._arrays import divide, einsum, varying, zero_padding
 from .._checks import (
     amount,
     amounts,
@@ -179,7 +179,7 @@ def _maximize(
     def sweep(_: Array, rows: Array) -> Array:
         return jax.lax.fori_loop(0, dim, update, (rows, jnp.linalg.inv(rows[:, 1:])))[0]
 
-    return jax.lax.fori_loop(0, iterations, sweep, identity)
+    return jax.lax.fori_loop(0, iterations, sweep, varying(identity, statistics))
 
 
 @jitted("iterations", min_frames=amounts, prior=amount)

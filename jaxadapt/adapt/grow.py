@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._arrays import divide, einsum, is_real, like, zero_padding
+from .._arrays import divide, einsum, is_real, like, varying, zero_padding
 from .._checks import (
     amount,
     check_shape,
@@ -102,5 +102,5 @@ def train_gmm(
         ), None
 
     doublings = (gaussians - 1).bit_length()
-    start = single_gaussians(mean, variance, gaussians, jnp.zeros(1, int))
+    start = varying(single_gaussians(mean, variance, gaussians, jnp.zeros(1, int)), features)
     return jax.lax.scan(improve, start, jnp.arange(doublings * iterations + 1))[0]

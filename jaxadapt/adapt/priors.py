@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import like
+from .._arrays import like, varying
 from .._checks import check_shape, jitted
 from ..hmm.mixtures import Mixtures
 from ..hmm.statistics import Statistics, expected_log_likelihood
@@ -102,6 +102,12 @@ def tune_priors(
             move, state = optimizer.update(jax.tree.map(jnp.negative, slope), state, logs)
         return (optax.apply_updates(logs, move), state), (logs, value)
 
-    tried, scores = jax.lax.scan(step, (logs, optimizer.init(logs)), length=steps)[1]
+    first = varying((logs, optimizer.init(logs)), (mixtures, seen, held, voices, tree, logs))
+    tried, scores = jax.lax.scan(step, first, length=steps)[1]
+    return _best(tried, scores), scores
+
+
+@jitted()
+def _best(logs: Priors, scores: Float[Array, " steps"]) -> Priors:
     best = jnp.nan_to_num(scores, nan=-jnp.inf).argmax()
-    return jax.tree.map(lambda x: jnp.exp(x[best]), tried), scores
+    return jax.tree.map(lambda x: jnp.exp(x[best]), logs)

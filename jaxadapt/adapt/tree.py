@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._arrays import divide
+from .._arrays import divide, varying
 from .._checks import (
     check_shape,
     jitted,
@@ -106,7 +106,8 @@ def class_tree(
         weights = (in_use[:, stream].ravel() & ~apart).astype(means.dtype)
 
         split = functools.partial(_bisect, means, variances, weights, max(classes // 2, 1))
-        own = jax.lax.scan(split, jnp.zeros(len(apart), int), length=classes.bit_length() - 1)[0]
+        start = varying(jnp.zeros(len(apart), int), means)
+        own = jax.lax.scan(split, start, length=classes.bit_length() - 1)[0]
         leaves.append(jnp.where(apart, classes, own).reshape(books, components))
 
     sizes = [1]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._arrays import as_float, divide, like
+from .._arrays import as_float, divide, like, varying
 from .._checks import (
     check_shape,
     jitted,
@@ -49,7 +49,7 @@ class WarpEstimate(eqx.Module):
     at_edge: Bool[Array, ""]
 
 
-@jax.jit
+@jitted()
 def best_warp(alphas: Float[Array, " tried"], scores: Float[Array, " tried"]) -> WarpEstimate:
     """Of equal scores, as with no speech, the one nearest the middle wins."""
     known = jnp.where(jnp.isnan(scores), -jnp.inf, scores)
@@ -110,7 +110,8 @@ def _climb(
         onward = allpass_compose(alpha, jnp.tanh(like(alpha, move)[0])).clip(-_LARGEST, _LARGEST)
         return (jnp.where(jnp.isnan(onward), alpha, onward), state), (alpha, value)
 
-    return best_warp(*jax.lax.scan(step, (start, optimizer.init(start)), length=steps)[1])
+    first = varying((start, optimizer.init(start)), (score, start))
+    return best_warp(*jax.lax.scan(step, first, length=steps)[1])
 
 
 @jax.custom_jvp
@@ -162,7 +163,10 @@ def tune_warp(
     warp_factor("start", start, None)
     alpha = as_float(start)
     # As a pytree, the function shows `grad` and `vmap` the arrays that it closes over.
-    arrays, rest = eqx.partition(eqx.filter_closure_convert(score, alpha), eqx.is_array)
+    closed = eqx.filter_closure_convert(score, alpha)
+    if (own := varying(alpha, closed)) is not alpha:  # the pytree takes only the type it has seen
+        alpha, closed = own, eqx.filter_closure_convert(score, own)
+    arrays, rest = eqx.partition(closed, eqx.is_array)
     score = jax.tree_util.Partial(lambda own, x: eqx.combine(own, rest)(x), arrays)
     fixed = jax.lax.stop_gradient((score, alpha))
     return _at_peak(score, _climb(*fixed, steps, optimizer or shrinking_steps(0.05, 0.78)))

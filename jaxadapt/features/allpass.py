@@ -35,7 +35,7 @@ def allpass_slope(alpha: Alpha, omega: Float[Array, "*shape"]) -> Float[Array, "
     return (1 - alpha**2) / (1 + alpha**2 - 2 * alpha * jnp.cos(omega))
 
 
-@jax.jit
+@jitted()
 def allpass_compose(first: Alpha, second: Alpha) -> Float[Array, ""]:
     """The one warp that equals two in a row. From `a` to `b` is `allpass_compose(-a, b)`."""
     return jnp.divide(first + second, 1 + first * second)

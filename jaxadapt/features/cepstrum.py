@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import einsum, like
+from .._arrays import einsum, like, varying
 from .._checks import (
     check_shape,
     jitted,
@@ -96,7 +96,7 @@ def _converge(
         return (now.steps == 0) | (large & (now.steps < _MOST_STEPS))
 
     first = _Iterate(start, jnp.zeros_like(start), jnp.array(jnp.inf, start.dtype), jnp.array(0))
-    last = jax.lax.while_loop(unsettled, step, first)
+    last = jax.lax.while_loop(unsettled, step, varying(first, start))
     return last.cepstrum + last.change
 
 

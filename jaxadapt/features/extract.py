@@ -90,7 +90,7 @@ def extract_features(
     return extract_packed(frontend, audio, position, lengths, alpha)
 
 
-@jax.jit
+@jitted()
 def noise_spectrum(frontend: Frontend, noise: Float[Array, " samples"]) -> Float[Array, " bins"]:
     """The mean power of a recording of noise alone, at the level it has under the speech."""
     _check_samples("noise", noise)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import einsum
+from .._arrays import einsum, varying
 from .graph import Arcs, Graph, WarpRule
 
 # Stands in for log 0, because differences of infinities would put NaN into gradients.
@@ -206,7 +206,7 @@ def advance(
 
     # Recomputing a step is cheaper than storing its intermediates for the gradient.
     step, start = jax.checkpoint(step, prevent_cse=False), _through_junctions(graph, alpha, best)
-    nodes, (shifts, trail) = lax.scan(step, start, (scores, times))
+    nodes, (shifts, trail) = lax.scan(step, varying(start, (graph, scores)), (scores, times))
     return nodes.values[:states], shifts.sum() if rescale else jnp.zeros((), alpha.dtype), trail
 
 
