@@ -1,0 +1,79 @@
+"""Every public function of the core takes speakers that are split between devices.
+
+JAX fixes the number of devices as it starts, so this file runs itself once in a child process.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import traceback
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from .test_invariants import CASES, assert_close, jitted, summary
+
+TAKE_SPEECH_AND_ARE_LEFT_OUT = {
+    "accumulate_speech",
+    "accumulate_speech_features",
+    "align_speech",
+    "aligned_log_likelihood",
+    "e_step",
+    "misfit",
+    "mmi",
+    "survey",
+}
+NAMES = [name for name in CASES if name not in TAKE_SPEECH_AND_ARE_LEFT_OUT]
+ROWS = jax.P("speakers")
+
+
+def check(name, mesh):
+    call, value, pads, smooth = CASES[name]
+    scales = np.float32([1, 1.2, 0.9, 1.1])
+    speakers = [jax.tree.map(lambda x: np.stack([scale * x for scale in scales]), value)]
+    if pads:
+        speakers.append(len(value) * np.array([10, 7, 9, 8]) // 10)
+    alone = [jitted(name)(*jax.tree.map(lambda x, i=i: x[i], speakers)) for i in range(4)]
+    expected = jax.tree.map(lambda *x: np.stack(x), *alone)
+    speakers = jax.device_put(speakers, jax.NamedSharding(mesh, ROWS))
+
+    def ways(function):
+        every = jax.vmap(function)
+        return every, jax.shard_map(every, mesh=mesh, in_specs=ROWS, out_specs=ROWS)
+
+    placed, mapped = ways(call)
+    for found in placed(*speakers), jax.jit(mapped)(*speakers):
+        assert all(x.sharding.spec[0] == "speakers" for x in jax.tree.leaves(found))
+        assert_close(found, expected)
+    # Faults of layout show while tracing, and a gradient's trace includes the function's.
+    with jax.set_mesh(mesh):
+        for way in ways(jax.grad(lambda *x: summary(call(*x)))) if smooth else [placed]:
+            jax.eval_shape(way, *speakers)
+
+
+def test_sharded_speakers_get_what_each_gets_alone():
+    flags = os.environ.get("XLA_FLAGS", "") + " --xla_force_host_platform_device_count=2"
+    child = subprocess.run(
+        [sys.executable, "-m", __name__],
+        cwd=Path(__file__).parents[1],
+        env=os.environ | {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu"},
+        capture_output=True,
+        text=True,
+    )
+    assert child.returncode == 0, child.stderr
+    failures = json.loads(child.stdout)
+    assert not failures, "\n".join(f"{name}: {why}" for name, why in failures.items())
+
+
+if __name__ == "__main__":
+    from . import conftest  # noqa: F401 (for its settings)
+
+    mesh, failed = jax.make_mesh((2,), ("speakers",)), {}
+    for name in sys.argv[1:] or NAMES:
+        try:
+            check(name, mesh)
+        except Exception:
+            failed[name] = traceback.format_exc()
+    print(json.dumps(failed))
