@@ -114,23 +114,27 @@ def cases(
     def heard(features: jax.Array) -> ja.Speech:
         return dataclasses.replace(speech, features=features)
 
+    def best_path(found: ja.Alignment) -> tuple[jax.Array, ...]:
+        return found.log_likelihoods, found.path, found.occupancy
+
+    def estimated(found: ja.Expectation) -> tuple[ja.Statistics, jax.Array]:
+        return found.statistics, found.log_likelihood
+
     for gather in ja.accumulate_speech, ja.accumulate_speech_features, ja.aligned_log_likelihood:
         found[gather.__name__] = Case(
-            lambda v, f=gather: f(model, heard(v), alignment),
-            speech.features,
-            smooth=gather is ja.aligned_log_likelihood,
+            lambda v, f=gather: f(model, heard(v), alignment), speech.features
         )
     return found | {
-        "align_speech": Case(
-            lambda v: dataclasses.replace(
-                ja.align_speech(model, heard(v), best=True), corridor=None
-            ),
-            speech.features,
-            smooth=False,
+        "pick_lattice": Case(
+            lambda v: ja.pick_lattice(model, heard(v)).phones, speech.features, smooth=False
         ),
-        "e_step": Case(lambda v: ja.e_step(model, heard(v)).log_likelihood, speech.features),
+        "align_speech": Case(
+            lambda v: best_path(ja.align_speech(model, heard(v), best=True, exact=True)),
+            speech.features,
+        ),
+        "e_step": Case(lambda v: estimated(ja.e_step(model, heard(v))), speech.features),
         "mmi": Case(lambda v: ja.mmi(model, heard(v), dense, exact=True), speech.features),
-        "survey": Case(lambda v: ja.survey(model, heard(v), sketch), speech.features, smooth=False),
+        "survey": Case(lambda v: ja.survey(model, heard(v), sketch), speech.features),
         "train_eigenvoices": Case(lambda v: ja.train_eigenvoices(model, v, 1), several),
         "eigenvoice_estimate": Case(lambda v: ja.eigenvoice_estimate(model, v, voices), seen),
         "chain_estimate": Case(lambda v: ja.chain_estimate(model, v, ja.Priors(), voices), seen),
@@ -143,9 +147,7 @@ def cases(
         "apply_transform": Case(lambda v: ja.apply_transform(model, v), transform),
         "auto_estimate": Case(lambda v: ja.auto_estimate(model, v, tree, trust=0.9)[0], several),
         "auto_mllr": Case(lambda v: ja.auto_mllr(model, v, tree)[0], seen),
-        "misfit": Case(
-            lambda v: ja.misfit(model, heard(v), alignment, loop), speech.features, smooth=False
-        ),
+        "misfit": Case(lambda v: ja.misfit(model, heard(v), alignment, loop), speech.features),
         "bank_estimate": Case(
             lambda v, n=None: ja.bank_estimate(model, gmms, several, v, n, select=2), x, True
         ),

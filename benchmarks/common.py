@@ -10,8 +10,10 @@ import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
+import jax.extend
 from matplotlib.figure import Figure
 
 import jaxadapt as ja
@@ -97,3 +99,14 @@ def rate(errors: WordErrors) -> str:
 
 def save_plot(figure: Figure, name: str) -> None:
     figure.savefig(DOCS / f"plots/{name}.png", dpi=90)
+
+
+def loops(jaxpr: Any) -> tuple[int, int]:
+    """The number of `while` loops, and the longest chain of steps, with each `while` taken once."""
+    whiles = chain = 0
+    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+        inner = [loops(x) for x in jax.extend.core.jaxprs_in_params(equation.params)]
+        name, longest = equation.primitive.name, max((x[1] for x in inner), default=0)
+        whiles += sum(x[0] for x in inner) + (name == "while")
+        chain += equation.params["length"] * max(longest, 1) if name == "scan" else longest
+    return whiles, chain

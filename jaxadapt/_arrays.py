@@ -14,6 +14,7 @@ T = TypeVar("T")
 
 # Accelerators round products to fewer bits by default, and ours cancel large terms.
 einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
+UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def is_real(frames: int, length: Int[ArrayLike, ""] | None) -> Bool[Array, " frames"]:
@@ -32,6 +33,11 @@ def divide(top: Array, bottom: Array, otherwise: ArrayLike = 0.0) -> Array:
     """`top / bottom` where `bottom` is clearly positive, with a finite gradient everywhere."""
     usable = bottom > 1e-10
     return jnp.where(usable, top / jnp.where(usable, bottom, 1), otherwise)
+
+
+def take(values: Array, indices: Array) -> Array:
+    """`values[indices]`, for indices that are known to be in range."""
+    return values.at[indices].get(**UNCHECKED)
 
 
 def like(array: Array, *numbers: ArrayLike) -> list[Array]:

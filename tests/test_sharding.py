@@ -15,17 +15,6 @@ import numpy as np
 
 from .test_invariants import CASES, assert_close, jitted, summary
 
-TAKE_SPEECH_AND_ARE_LEFT_OUT = {
-    "accumulate_speech",
-    "accumulate_speech_features",
-    "align_speech",
-    "aligned_log_likelihood",
-    "e_step",
-    "misfit",
-    "mmi",
-    "survey",
-}
-NAMES = [name for name in CASES if name not in TAKE_SPEECH_AND_ARE_LEFT_OUT]
 ROWS = jax.P("speakers")
 
 
@@ -71,7 +60,7 @@ if __name__ == "__main__":
     from . import conftest  # noqa: F401 (for its settings)
 
     mesh, failed = jax.make_mesh((2,), ("speakers",)), {}
-    for name in sys.argv[1:] or NAMES:
+    for name in sys.argv[1:] or CASES:
         try:
             check(name, mesh)
         except Exception:

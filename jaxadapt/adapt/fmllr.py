@@ -1,7 +1,6 @@
 """Feature-space MLLR and the maximum likelihood linear transform (Gales, 1998 and 1999)."""
 
 import functools
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,13 +15,13 @@ from .._checks import (
     jitted,
     whole,
 )
-from .._loops import in_turn
 from .._solve import masked_solve
 from ..hmm.alignment import Alignment
-from ..hmm.blocks import Slopes, add_slopes
-from ..hmm.expectation import Weights, frame_weights, over_tiles, teaching
+from ..hmm.blocks import Blocks, Terms, block_gradients
+from ..hmm.expectation import Weights, fold_aligned, teaching
 from ..hmm.mixtures import (
     Mixtures,
+    Natural,
     check_mixtures,
     natural,
     own_states,
@@ -128,21 +127,18 @@ def accumulate_speech_features(
 ) -> FeatureStatistics:
     """As `accumulate_speech`, for `fmllr`."""
 
-    @in_turn
-    def sums(mixtures: Mixtures, speech: Speech, alignment: Alignment, weights: Array) -> Any:
-        def visit(_: Array, states: Array, occupancy: Array, x: Array, total: Any) -> Any:
-            terms = powers(mixtures, x)
-            start = Slopes(terms=jnp.zeros_like(terms, weights.dtype))
-            slopes = add_slopes(start, mixtures, model, states, occupancy, terms).terms
-            return total + _from_slopes(mixtures, x, slopes, occupancy.sum())
+    def visit(
+        sums: FeatureStatistics, _: Blocks, model: Natural, terms: Terms, shares: Array
+    ) -> FeatureStatistics:
+        slopes = block_gradients(model, terms, shares)[1]
+        terms, slopes = (x.reshape(len(x), -1, x.shape[-1]) for x in (terms, slopes))
+        features = split_terms(mixtures, terms.swapaxes(0, 1))[0]
+        return sums + _from_slopes(mixtures, features, slopes.mT, shares.sum())
 
-        model, dim = natural(mixtures), mixtures.dim
-        shapes = (dim, dim + 1, dim + 1), (dim, dim + 1), ()
-        start = FeatureStatistics(*(jnp.zeros(shape, weights.dtype) for shape in shapes))
-        return over_tiles(speech, alignment, weights, visit, start)
-
-    own = frame_weights(speech, alignment, weights)
-    return sums(mixtures, speech, teaching(speech, alignment), own)
+    dim, dtype = mixtures.dim, jnp.result_type(alignment.occupancy, speech.features, mixtures.means)
+    shapes = (dim, dim + 1, dim + 1), (dim, dim + 1), ()
+    zeros = FeatureStatistics(*(jnp.zeros(shape, dtype) for shape in shapes))
+    return fold_aligned(visit, zeros, mixtures, speech, teaching(speech, alignment), weights)
 
 
 def _objective(statistics: FeatureStatistics, rows: Float[Array, "dim dim+1"]) -> Float[Array, ""]:

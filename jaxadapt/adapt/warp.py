@@ -122,7 +122,7 @@ def _at_peak(score: Score, found: WarpEstimate) -> WarpEstimate:
 
 @_at_peak.defjvp
 def _at_peak_jvp(primals: tuple, tangents: tuple) -> tuple[WarpEstimate, WarpEstimate]:
-    # Differences in alpha stand in for second derivatives, which `e_step` does not have.
+    # Differences in alpha see the peak's width, where a second derivative would see its ripples.
     score, found = primals
     around = found.alpha + jnp.array([0, _SPAN, -_SPAN], found.alpha.dtype)
     places = jnp.concatenate([around, found.alphas])

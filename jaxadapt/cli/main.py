@@ -29,14 +29,15 @@ def run(arguments: Sequence[str]) -> int:
 
 def main() -> None:
     signals.watch()  # before the imports, which take long enough to be interrupted
-    from . import compilations, processes
+    from . import compilations
 
     compilations.keep()
     # Importing and tracing make many objects and little garbage, and no user reads JAX's locations.
     gc.set_threshold(100_000)
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
     status = run(sys.argv[1:])
-    if status and processes.several():
-        os._exit(status)  # the usual way out waits for the others, who may be waiting for us
+    if status:  # the usual way out waits for compilations, and for processes that may wait for us
+        sys.stdout.flush()
+        os._exit(status)
     gc.freeze()  # or the way out would walk through every object
     sys.exit(status)

@@ -14,7 +14,7 @@ from ..hmm.alignment import Alignment
 from ..hmm.graph import Graph
 from ..hmm.search import BestPath
 from ..hmm.speech import TILE, Speech, check_speech
-from ..hmm.window import STATES_PER_JUNCTION
+from ..hmm.subgraph import STATES_PER_JUNCTION
 from ..io.corpus import Utterance
 from ..language.arcs import Shape, graph_shape, pad_graph
 from ..language.network import JUNCTION_WIDTH, Network, expand
@@ -25,7 +25,8 @@ from .extraction import UNNAMED, Features
 from .transcripts import Transcribed
 
 _SMALL = 2048  # frames in a batch for recognition: so one speaker keeps several cores busy
-_USUAL = 2048  # the states that `Speech` allows one utterance, unless it needs more
+_USUAL = 4096  # the states that a batch allows one utterance, unless it needs more
+_LAYERS = 2  # of junctions; unknown words need a second, and all graphs get it to share a shape
 
 
 def room_for(features: Features, spare: int = 0) -> int:
@@ -79,9 +80,9 @@ def states_needed(network: Network, topology: Topology) -> int:
     return max(states, *np.multiply((first, later), STATES_PER_JUNCTION).tolist())
 
 
-def limits(frames: int, states: int, topology: Topology) -> tuple[int, int, int]:
+def limits(frames: int, states: int, topology: Topology, least: int) -> tuple[int, int, int]:
     """`Speech`'s static sizes, from its largest utterance's. They grow together, so are few."""
-    most = round_up(max(-(-frames // 2), states), _USUAL)
+    most = round_up(max(-(-frames // 2), states), least)
     return 2 * most, most, topology.states.shape[1]
 
 
@@ -98,7 +99,7 @@ def standard_shape(own: Shape, states: int, topology: Topology) -> Shape:
     """Room for `states`, in whole phones, and for the junctions that so many may have."""
     first, later = STATES_PER_JUNCTION
     shares = itertools.chain([first], itertools.repeat(later))
-    layers = zip(own.junctions or [(0, 0)], shares, strict=False)
+    layers = zip([*own.junctions, *[(0, 0)] * (_LAYERS - len(own.junctions))], shares, strict=False)
     junctions = ((JUNCTION_WIDTH, round_up(nodes, states // share)) for (_, nodes), share in layers)
     return Shape(states + -states % topology.states.shape[1], own.width, tuple(junctions))
 
@@ -176,7 +177,9 @@ def batches(items: Iterable[Transcribed], topology: Topology) -> Iterator[Batch]
         room = round_up(sum(map(size, bundle)), usual)
         graph, spans = joined_graph(networks, topology, usual // TILE)
         graph = pad_graph(graph, standard_shape(graph_shape(graph), room, topology))
-        most = limits(max(map(len, features)), max(states for _, states in bundle), topology)
+        most = limits(
+            max(map(len, features)), max(states for _, states in bundle), topology, _USUAL
+        )
         batch = Batch(utterances, networks, pack(features, room, graph, spans, *most))
         if any(own is not None for own in weights):
             pairs = zip(features, weights, strict=True)

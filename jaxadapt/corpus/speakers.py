@@ -24,7 +24,7 @@ from .packing import end_to_end, joined_graph, limits, pack, room_for, standard_
 from .transcripts import Transcribed, nothing_usable, with_networks
 from .unknown import report_unknown
 
-_STEP = 16 * TILE  # frames; sizes are rounded up to this, so that like corpora share compilations
+_STEP = 16 * TILE  # frames; sizes are this times a power of two, so that few shapes compile
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,22 +62,23 @@ def _speaker(
 
 
 def _packed(model: Model, speakers: Sequence[_Speaker], few_shapes: bool = False) -> list[Speech]:
-    """All of one shape. With `few_shapes`, that is rounded up much further."""
+    """All of one shape. With `few_shapes`, the number of utterances is rounded up too."""
     frontend, topology = model.frontend, model.topology
     keep_audio = any(len(x) for speaker in speakers for x in speaker.audio)
     slots = max(len(speaker.usable) for speaker in speakers)
     # An utterance's last samples lie beyond the hop of its last frame.
     spare = -(-frontend.window // frontend.hop) if keep_audio else 0
     frames = max(sum(room_for(x, spare) for x in speaker.features) for speaker in speakers)
-    frames = round_up(frames, _STEP) if few_shapes else frames + -frames % _STEP
+    frames = round_up(frames, _STEP)
     slots = round_up(slots, frames // TILE) if few_shapes else slots
     graphs = [joined_graph(speaker.networks, topology, slots) for speaker in speakers]
     shape = common_shape([graph_shape(graph) for graph, _ in graphs])
-    shape = standard_shape(shape, round_up(shape.states, frames if few_shapes else _STEP), topology)
+    shape = standard_shape(shape, round_up(shape.states, frames), topology)
     most = limits(
         max(len(x) for speaker in speakers for x in speaker.features),
         max(states_needed(x, topology) for speaker in speakers for x in speaker.networks),
         topology,
+        _STEP,
     )
 
     def packed(speaker: _Speaker, graph: Graph, spans: np.ndarray) -> Speech:

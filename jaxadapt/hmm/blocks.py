@@ -1,149 +1,200 @@
-"""Work on just the wanted states, in blocks that fit a core's cache.
+"""Work on just the wanted states, in blocks of a fixed shape.
 
-The number of blocks is a traced loop bound, so states that are not wanted cost nothing.
+Frames come in rows, and each row wants some states. A *pair* is a row with a few of its states that
+share a codebook. Pairs are sorted by codebook into blocks, as a mixture of experts routes its
+tokens, so that one matrix product serves a block and hard rows borrow from easy ones.
 """
 
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import divide, einsum
-from .._loops import loop
-from .mixtures import Mixtures, Natural, by_stream, natural, score_block, split_terms
+from .._loops import fold_first
+from .mixtures import (
+    SMALLEST_WEIGHT,
+    Mixtures,
+    Natural,
+    by_stream,
+    natural,
+    powers,
+    score_block,
+    split_terms,
+)
 from .recursion import IMPOSSIBLE
 
 T = TypeVar("T")
-Terms = Float[Array, "streams terms frames"]
+Terms = Float[Array, "streams blocks pairs frames terms"]
 
-_BLOCK_GAUSSIANS = 256  # when states have a codebook each
-_LARGEST, _NARROWEST = 64, 6  # states in a block; and components
+_FRAMES = 128  # in a block, whose products then fit a core's cache
+_MEMBERS = 4, 64  # the fewest and the most states of a pair
+_RUN = 8  # blocks; with fewer in a row, branching would cost more than it saves
+_PARALLEL_STEPS = 64  # into which an accelerator groups all the blocks that there could be
 
 
-class _Block(NamedTuple):
-    slots: Int[Array, " members"]  # places in the list of states; beyond its end for padding
-    states: Int[Array, " members"]
-    codebooks: Int[Array, " #members"]
-    used: slice  # of the components; the rest have no weight
+class Blocks(NamedTuple):
+    """The blocks of one step."""
+
+    rows: Int[Array, "blocks pairs"]
+    slots: Int[Array, "blocks pairs members"]  # in the rows' lists; past their ends for padding
+    states: Int[Array, "blocks pairs members"]
+    codebooks: Int[Array, "blocks #pairs #members"]
+
+    @property
+    def cells(self) -> tuple[Array, Array]:
+        return self.rows[..., None], self.slots
 
     def of(self, model: Natural) -> Natural:
-        return Natural(
-            model.coefficients[self.codebooks, :, self.used],
-            model.weights[self.states, :, self.used],
-        )
+        return Natural(model.coefficients[self.codebooks], model.weights[self.states])
 
-    def add(self, sums: Natural, own: Natural) -> Natural:
-        coefficients = sums.coefficients.at[self.codebooks, :, self.used].add(own.coefficients)
-        return Natural(coefficients, sums.weights.at[self.states, :, self.used].add(own.weights))
+    def add(self, sums: Natural, part: Natural) -> Natural:
+        coefficients = sums.coefficients.at[self.codebooks].add(part.coefficients)
+        return Natural(coefficients, sums.weights.at[self.states].add(part.weights))
 
 
-def _over_blocks(
+def fold_blocks(
     mixtures: Mixtures,
-    states: Int[Array, " listed"],
-    wanted: Bool[Array, " listed"],
-    visit: Callable[[_Block, T], T],
+    states: Int[Array, "rows listed"],
+    wanted: Bool[Array, "rows listed"],
+    frames: int,
+    parallel: bool,
+    visit: Callable[[T, Blocks], T],
     carry: T,
-    members: int = 16,
 ) -> T:
-    """Fold `visit` over the wanted states. At least `members` of a shared codebook go at once."""
-    count, (books, components, _) = len(states), mixtures.means.shape
-    shared = len(mixtures.codebooks) >= 2 * books
-    # Mixtures of unequal sizes are padded, so those that fit in a half or less go on their own.
-    widths = [
-        components >> n for n in range(3) if not n or (not shared and components >> n >= _NARROWEST)
-    ]
-    kinds, beyond = (mixtures.codebooks[states], books) if shared else (0, len(widths))
-    for width in widths[1:]:
-        kinds += (mixtures.weights[states, :, width:] == 0).all((1, 2)).astype(jnp.int32)
+    """Fold `visit` over the wanted states of rows that have `frames` frames each."""
+    (rows, listed), codebooks = states.shape, jnp.asarray(mixtures.codebooks, jnp.int32)
+    shared = len(codebooks) >= 2 * len(mixtures.means)
+    books, kinds = (len(mixtures.means), codebooks[states]) if shared else (1, 0)
+    members = 1 << (5 * listed // (4 * books)).bit_length() if shared else frames // 2
+    members = max(min(members, 2 * frames, _MEMBERS[1] if shared else 8), _MEMBERS[0])
+    size = min(max(_FRAMES // frames, 1), rows)
+
     # One array of integers sorts far faster than keys with values.
-    keys = jnp.where(wanted, kinds, beyond) * count + jnp.arange(count, dtype=jnp.int32)
-    keys = jnp.pad(jnp.sort(keys, stable=False), (0, _LARGEST), constant_values=beyond * count)
+    kinds = jnp.where(wanted, kinds, books).astype(jnp.int32)
+    order = jnp.sort(kinds * listed + jnp.arange(listed, dtype=jnp.int32)[None], stable=False)
+    counts = jnp.zeros((books, rows), jnp.int32)
+    counts = counts.at[kinds, jnp.arange(rows)[:, None]].add(1, mode="drop")
+    pairs = -(-counts // members)
+    pairs = pairs.at[:, -1].add(-pairs.sum(1, dtype=pairs.dtype) % size).ravel()
+    ends, firsts = pairs.cumsum(dtype=pairs.dtype), counts.cumsum(0, dtype=counts.dtype) - counts
+    most = -(-rows * min(listed, listed // members + books) // size) + books
+    group = -(-most // _PARALLEL_STEPS) if parallel else 1
 
-    def step(first: Array, width: int, done: Array, carry: T) -> tuple[Array, T]:
-        if shared:
-            size = min(max(members, 1 << (count // books).bit_length()), _LARGEST)
-        else:
-            size = min(max(2, _BLOCK_GAUSSIANS // (width * len(mixtures.streams))), 16)
-        kind, slots = divmod(jax.lax.dynamic_slice_in_dim(keys, first + done, size), count)
-        own, alike = states[slots], kind == kind[0]
-        codebooks = mixtures.codebooks[own[:1] if shared else own]
-        block = _Block(jnp.where(alike, slots, count), own, codebooks, slice(width))
-        return done + alike.sum(dtype=done.dtype), visit(block, carry)
+    def step(carry: T, number: Array) -> T:
+        pair = number * group * size + jnp.arange(group * size, dtype=number.dtype)
+        cell = jnp.searchsorted(ends, pair.reshape(group, size), "right").clip(max=len(ends) - 1)
+        book, row = divmod(cell, rows)
+        ranks = members * (pair.reshape(cell.shape) - ends[cell] + pairs[cell])
+        ranks = ranks[..., None] + jnp.arange(members, dtype=ranks.dtype)[None, None]
+        slots = order[row[..., None], firsts[book, row, None] + ranks] % listed
+        chosen = states[row[..., None], slots]
+        slots = jnp.where(ranks < counts[book, row, None], slots, listed)
+        blocks = Blocks(row, slots, chosen, book[:, :1, None] if shared else codebooks[chosen])
+        return visit(carry, blocks)
 
-    first = jnp.int32(0)
-    for kind, width in enumerate(widths):
-        own = (wanted if shared else wanted & (kinds == kind)).sum(dtype=first.dtype)
-        carry, first = loop(own, functools.partial(step, first, width), carry), first + own
-    return carry
+    count, run = -(-ends[-1] // (group * size)), 1 if parallel else min(_RUN, rows)
+    return fold_first(count, -(-most // group), step, carry, run)
+
+
+def row_terms(
+    mixtures: Mixtures, features: Float[Array, "rows frames dim"]
+) -> Float[Array, "streams rows frames terms"]:
+    """`powers`, laid out so that a block's rows are gathered ready for its product."""
+    return jax.vmap(powers, (None, 0), 1)(mixtures, features).mT
+
+
+def _shared(model: Natural, terms: Terms) -> tuple[Array, Array, Array, Array]:
+    """The weights; the densities and the mixtures, over the best density; and its log.
+
+    A shared codebook is large, so its Gaussians go last, where they make the longest vectors.
+    """
+    weights = jnp.moveaxis(model.weights, 3, 0) + SMALLEST_WEIGHT
+    each = einsum("sbpte,bske->sbptk", terms, model.coefficients[:, 0, 0])
+    best = jax.lax.stop_gradient(each.max(-1, keepdims=True))
+    densities = jnp.exp(each - best)
+    return weights, densities, einsum("sbpmk,sbptk->sbpmt", weights, densities), best.mT
+
+
+def score_blocks(model: Natural, terms: Terms) -> Float[Array, "blocks pairs members frames"]:
+    """`model` is from `Blocks.of`."""
+    if model.coefficients.shape[2] > 1:
+        return jax.vmap(jax.vmap(score_block, (0, 1)), (0, 1))(model, terms.mT)
+    _, _, mixed, best = _shared(model, terms)
+    return jnp.sum(jnp.log(mixed) + best, 0)
+
+
+def block_gradients(
+    model: Natural, terms: Terms, shares: Float[Array, "blocks pairs members frames"]
+) -> tuple[Natural, Terms]:
+    """Those of the scores' sum, weighted by `shares`."""
+    if model.coefficients.shape[2] > 1:
+        return jax.vjp(score_blocks, model, terms)[1](shares)
+    # `vjp` gives the same and takes half as long again, in products too small to be worth it.
+    weights, densities, mixed, _ = _shared(model, terms)
+    ratios, (members, frames) = (shares[None] / mixed)[..., None], shares.shape[2:]
+    posteriors = densities * sum(
+        ratios[:, :, :, m] * weights[:, :, :, m, None] for m in range(members)
+    )
+    by_state = sum(ratios[..., t, :] * densities[:, :, :, None, t] for t in range(frames))
+    moments = einsum(
+        "sbept,sbptk->bsek", jax.lax.optimization_barrier(jnp.moveaxis(terms, -1, 2)), posteriors
+    )
+    slopes = einsum("sbptk,bske->sbpte", posteriors, model.coefficients[:, 0, 0])
+    return Natural(moments.mT[:, None, None], jnp.moveaxis(by_state, 0, 3)), slopes
 
 
 def score_wanted(
     mixtures: Mixtures,
     model: Natural,
-    states: Int[Array, " listed"],
-    wanted: Bool[Array, " listed"],
-    terms: Terms,
-) -> Float[Array, "listed frames"]:
-    """The scores of the wanted states. The others' are `IMPOSSIBLE`."""
+    features: Float[Array, "rows frames dim"],
+    states: Int[Array, "rows listed"],
+    wanted: Bool[Array, "rows listed"],
+    table: Float[Array, "rows listed frames"],
+    parallel: bool,
+) -> Float[Array, "rows listed frames"]:
+    """`table`, with the scores of the wanted states put in. `model` is `natural(mixtures)`."""
+    terms = row_terms(mixtures, features)
 
-    def visit(block: _Block, table: Array) -> Array:
-        return table.at[block.slots].set(score_block(block.of(model), terms), mode="drop")
+    def visit(table: Array, blocks: Blocks) -> Array:
+        scores = score_blocks(blocks.of(model), terms[:, blocks.rows])
+        return table.at[blocks.cells].set(scores, mode="drop", unique_indices=True)
 
-    dtype = jnp.result_type(terms, *model)
-    table = jnp.full((len(states), terms.shape[-1]), IMPOSSIBLE, dtype)
-    return _over_blocks(mixtures, states, wanted, visit, table)
-
-
-class Slopes(NamedTuple):
-    """A posterior-weighted sum of scores, and its gradients. What is None is not worked out."""
-
-    total: Float[Array, ""] | None = None
-    model: Natural | None = None
-    terms: Any = None  # as `Terms`
+    return fold_blocks(mixtures, states, wanted, features.shape[1], parallel, visit, table)
 
 
-def add_slopes(
-    sums: Slopes,
+def score_listed(
     mixtures: Mixtures,
     model: Natural,
+    features: Float[Array, "frames dim"],
     states: Int[Array, " listed"],
-    occupancy: Float[Array, "listed frames"],
-    terms: Terms,
-) -> Slopes:
-    def visit(block: _Block, sums: Slopes) -> Slopes:
-        weights = occupancy.at[block.slots].get(mode="fill", fill_value=0)
-        total, (own, pull) = jax.value_and_grad(
-            lambda *inputs: jnp.sum(weights * score_block(*inputs)), (0, 1)
-        )(block.of(model), terms)
-        return Slopes(
-            None if sums.total is None else sums.total + total,
-            sums.model and block.add(sums.model, own),
-            None if sums.terms is None else sums.terms + pull,
-        )
-
-    # Far fewer of a codebook's states have any posterior than are scored.
-    return _over_blocks(mixtures, states, (occupancy != 0).any(1), visit, sums, members=8)
+    wanted: Bool[Array, " listed"],
+    parallel: bool,
+) -> Float[Array, "listed frames"]:
+    """`score_wanted` for one row. The other states' scores are `IMPOSSIBLE`."""
+    table = jnp.full((len(states), len(features)), IMPOSSIBLE, features.dtype)
+    given = features[None], states[None], wanted[None], table[None]
+    return score_wanted(mixtures, model, *given, parallel)[0]
 
 
-def collapse(mixtures: Mixtures) -> Float[Array, "states streams*terms"]:
-    """The coefficients of one Gaussian for each state, with its mixture's mean and variance."""
+def collapse(
+    mixtures: Mixtures, states: Array, parallel: bool
+) -> Float[Array, "states streams*terms"]:
+    """The coarse model: one Gaussian with each state's mean and variance, for those in `states`."""
     mean, count = by_stream(mixtures, mixtures.means), len(mixtures.codebooks)
     parts = [jnp.ones_like(mean[..., :1]), mean, by_stream(mixtures, mixtures.variances) + mean**2]
     moments = Natural(jnp.concatenate(parts, -1).swapaxes(1, 2), mixtures.weights)
 
-    def visit(block: _Block, table: Array) -> Array:
-        own = block.of(moments)
-        if len(own.coefficients) == 1:
-            mixed = einsum("smk,ske->sme", own.weights.swapaxes(0, 1), own.coefficients[0])
-        else:
-            mixed = einsum("msk,mske->sme", own.weights, own.coefficients)
-        return table.at[block.slots].set(mixed.swapaxes(0, 1), mode="drop")
+    def visit(table: Array, blocks: Blocks) -> Array:
+        mixed = einsum("bpmske,bpmsk->bpmse", *blocks.of(moments))
+        return table.at[blocks.slots].set(mixed, mode="drop", unique_indices=True)
 
     table = jnp.zeros((count, *moments.coefficients.shape[1::2]), jnp.result_type(*moments))
-    table = _over_blocks(mixtures, jnp.arange(count), jnp.ones(count, bool), visit, table)
+    every = jnp.arange(count, dtype=jnp.int32)[None]
+    wanted = jnp.zeros(count, bool).at[states].set(True)[None]
+    table = fold_blocks(mixtures, every, wanted, _FRAMES, parallel, visit, table)
     mean, square = split_terms(mixtures, divide(table, table[..., :1]))
     # Rounding may leave nothing of a narrow state's variance.
     variance = jnp.maximum(square - mean**2, 1e-5 * square + 1e-10)

@@ -1,33 +1,29 @@
 """The E-step: align a speaker's speech, and sum what the alignment says of it."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._arrays import like
-from .._checks import (
-    check_shape,
-    jitted,
-    positive,
-    warp_factor,
-)
-from .._loops import each_chosen, in_turn, untraceable
+from .._checks import check_shape, jitted, positive, warp_factor
+from .._loops import known
 from .alignment import Alignment, align_speech
-from .blocks import Slopes, add_slopes
+from .blocks import Blocks, Terms, block_gradients, fold_blocks, row_terms, score_blocks
 from .graph import Graph
-from .mixtures import Mixtures, Natural, natural, own_graph, powers, split_terms
-from .speech import TILE, Speech, fits_mixtures, places, tile_features
+from .lattice import Lattice, Pruning
+from .mixtures import Mixtures, Natural, natural, own_graph
+from .speech import TILE, Speech, fits_mixtures, in_rows, places
 from .statistics import Statistics, from_gradient
 
 T = TypeVar("T")
 Weights = Float[ArrayLike, " frames"] | Float[ArrayLike, " utterances"] | None
+
+_ROW = 8  # frames that are summed together: about a phone, so that a row has few states
+_NEGLIGIBLE = 2e-5  # a posterior
 
 
 class Expectation(eqx.Module):
@@ -79,73 +75,56 @@ def teaching(speech: Speech, alignment: Alignment) -> Alignment:
     return dataclasses.replace(alignment, occupancy=jnp.where(own, alignment.occupancy, 0))
 
 
-def over_tiles(
-    speech: Speech,
-    alignment: Alignment,
-    weights: Float[Array, "tiles 64"],
-    visit: Callable[[Array, Array, Array, Array, Any], Any],
+def _faded(posteriors: Array) -> Array:
+    """Those near the negligible fall smoothly to 0, so that leaving them out makes no jump."""
+    rise = jnp.clip(jnp.abs(posteriors) / _NEGLIGIBLE - 1, 0, 1)
+    return posteriors * rise**2 * (3 - 2 * rise)
+
+
+def fold_aligned(
+    visit: Callable[[T, Blocks, Natural, Terms, Array], T],
     carry: T,
-) -> Any:
-    """Fold `visit` over the tiles that count: their number, states, posteriors and features."""
-
-    def step(tile: Array, carry: T) -> T:
-        features, occupancy = tile_features(speech, tile), alignment.occupancy[tile]
-        own = weights[tile].repeat(len(features) // TILE)
-        occupancy = occupancy.reshape(len(occupancy), -1) * own[None]
-        states = speech.graph.emissions[alignment.states[tile]]
-        return visit(tile, states, occupancy, jnp.where(own[:, None] != 0, features, 0), carry)
-
-    return each_chosen((weights != 0).any(1), step, carry)
-
-
-def _slopes(
     mixtures: Mixtures,
     speech: Speech,
     alignment: Alignment,
-    weights: Float[Array, "tiles 64"],
-    *,
-    total: bool = False,
-    model: bool = False,
-    features: bool = False,
-) -> tuple[Any, Any, Any]:
-    """Those asked for of: the weighted score, its gradient in `natural`, and in the features."""
-    parameters, dtype, shape = natural(mixtures), weights.dtype, speech.features.shape
+    weights: Weights,
+) -> T:
+    """Fold `visit` over the few states that have any posterior in each row of frames.
 
-    def visit(tile: Array, states: Array, occupancy: Array, x: Array, carry: Any) -> Any:
-        (sums, pulls), terms = carry, powers(mixtures, x)
-        sums = sums._replace(terms=jnp.zeros_like(terms, dtype) if features else None)
-        sums = add_slopes(sums, mixtures, parameters, states, occupancy, terms)
-        if features:
-            linear, square = split_terms(mixtures, jnp.moveaxis(sums.terms, -1, 0))
-            pulls = pulls.at[tile].set(linear + 2 * x * square)
-        return sums._replace(terms=None), pulls
+    It takes the carry, some blocks, their part of the model, their terms, and their weighted
+    posteriors.
+    """
 
-    zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, dtype), parameters) if model else None
-    pulls = jnp.zeros(shape, dtype).reshape(len(weights), -1, shape[-1]) if features else None
-    start = Slopes(jnp.zeros((), dtype) if total else None, zeros), pulls
-    found, pulls = over_tiles(speech, alignment, weights, visit, start)
-    return found.total, found.model, None if pulls is None else pulls.reshape(shape)
+    def fold(given: tuple) -> T:
+        carry, mixtures, speech, alignment, counts, counted = given
+        (tiles, listed), model = alignment.states.shape, natural(mixtures)
+        occupancy = alignment.occupancy.reshape(tiles, listed, TILE // _ROW, -1)
+        counts, counted = (
+            x.repeat(occupancy.shape[3] // _ROW).reshape(tiles, 1, TILE // _ROW, -1)
+            for x in (counts, counted)
+        )
+        wanted = jnp.any(counted & ~(jnp.abs(occupancy) < _NEGLIGIBLE), 3).mT.reshape(-1, listed)
+        features = jnp.where(counted.reshape(len(wanted), -1, 1), in_rows(speech, _ROW), 0)
+        terms = row_terms(mixtures, features)
 
+        def step(carry: T, blocks: Blocks) -> T:
+            tile, row = divmod(blocks.rows[..., None], TILE // _ROW)
+            shares = _faded(occupancy[tile, blocks.slots, row]) * counts[tile, 0, row]
+            shares = jnp.where(blocks.slots[..., None] < listed, shares, 0)
+            return visit(carry, blocks, blocks.of(model), terms[:, blocks.rows], shares)
 
-@jax.custom_jvp
-def _sloped(value: Array, model: Natural, features: Array, given: tuple) -> Float[Array, ""]:
-    """`value`, with the derivative of the posterior-weighted scores. It needs no lattice."""
-    return value
+        states = speech.graph.emissions[alignment.states].repeat(TILE // _ROW, 0)
+        return fold_blocks(
+            mixtures, states, wanted, features.shape[1], alignment.parallel, step, carry
+        )
 
-
-@functools.partial(_sloped.defjvp, symbolic_zeros=True)
-def _sloped_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    (value, _, _, given), changes = primals, tangents[1:3]
-    moves = [not all(isinstance(x, SymbolicZero) for x in jax.tree.leaves(c)) for c in changes]
-    slopes = in_turn(functools.partial(_slopes, model=moves[0], features=moves[1]))(*given)[1:]
-    pairs = (
-        pair
-        for slope, change, moved in zip(slopes, changes, moves, strict=True)
-        if moved
-        for pair in zip(jax.tree.leaves(slope), jax.tree.leaves(change), strict=True)
-    )
-    parts = (jnp.sum(a * b) for a, b in pairs if not isinstance(b, SymbolicZero))
-    return _sloped(*primals), sum(parts, jnp.zeros_like(value))
+    counts = frame_weights(speech, alignment, weights)
+    given = carry, mixtures, speech, alignment, counts
+    if weights is None:
+        return fold((*given, counts != 0))
+    # Frames of no weight are passed over, but the derivative in the weights needs them.
+    value = fold(jax.lax.stop_gradient((*given, counts != 0)))
+    return known(value, (*given, frame_weights(speech, alignment, None) != 0), function=fold)
 
 
 def _at(speech: Speech, alpha: Float[ArrayLike, ""] | None) -> Speech:
@@ -155,21 +134,11 @@ def _at(speech: Speech, alpha: Float[ArrayLike, ""] | None) -> Speech:
     return speech.warped(alpha)
 
 
-def _differentiable(
-    value: Array, mixtures: Mixtures, speech: Speech, alignment: Alignment, weights: Array
-) -> Float[Array, ""]:
-    given = mixtures, speech, alignment, weights
-    value = _sloped(jax.lax.stop_gradient(value), natural(mixtures), speech.features, given)
-    return value + untraceable(jnp.zeros_like(value), weights)
-
-
 @jitted(speech=fits_mixtures)
 def accumulate_speech(
     mixtures: Mixtures, speech: Speech, alignment: Alignment, weights: Weights = None
 ) -> Statistics:
     """The statistics of aligned speech: the second half of `e_step`.
-
-    They have no derivative here, and `grad` gives NaN; the dense `accumulate` has one.
 
     Args:
         mixtures: The model. It need not be the one that made the alignment.
@@ -177,22 +146,33 @@ def accumulate_speech(
         alignment: From `align_speech` or `e_step`.
         weights: What each of the speech's frames counts for, or each of its utterances.
     """
-    given = mixtures, speech, teaching(speech, alignment), frame_weights(speech, alignment, weights)
-    return in_turn(lambda *x: from_gradient(x[0], _slopes(*x, model=True)[1]))(*given)
+
+    def visit(
+        sums: Natural, blocks: Blocks, model: Natural, terms: Terms, shares: Array
+    ) -> Natural:
+        return blocks.add(sums, block_gradients(model, terms, shares)[0])
+
+    dtype = jnp.result_type(alignment.occupancy, speech.features, mixtures.means)
+    zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, dtype), natural(mixtures))
+    sums = fold_aligned(visit, zeros, mixtures, speech, teaching(speech, alignment), weights)
+    return from_gradient(mixtures, sums)
 
 
 @jitted(speech=fits_mixtures)
 def aligned_log_likelihood(
     mixtures: Mixtures, speech: Speech, alignment: Alignment, weights: Weights = None
 ) -> Float[Array, ""]:
-    """The states' scores, weighted by an alignment that is held fixed. Arguments are as for
-    `accumulate_speech`.
+    """The states' scores, weighted by an alignment. Arguments are as for `accumulate_speech`.
 
-    It is differentiable in the mixtures and the features. Under the model that made the alignment,
-    that gradient is the log-likelihood's own.
+    With the alignment held fixed, and under the model that made it, the gradient in the mixtures
+    and the features is the log-likelihood's own.
     """
-    given = mixtures, speech, alignment, frame_weights(speech, alignment, weights)
-    return _differentiable(in_turn(functools.partial(_slopes, total=True))(*given)[0], *given)
+
+    def visit(total: Array, _: Blocks, model: Natural, terms: Terms, shares: Array) -> Array:
+        return total + jnp.sum(shares * score_blocks(model, terms))
+
+    zero = jnp.zeros((), jnp.result_type(alignment.occupancy, speech.features, mixtures.means))
+    return fold_aligned(visit, zero, mixtures, speech, alignment, weights)
 
 
 @jitted("best", "exact", speech=fits_mixtures, alpha=warp_factor)
@@ -202,21 +182,23 @@ def e_step(
     *,
     alpha: Float[ArrayLike, ""] | None = None,
     best: bool = False,
-    near: Alignment | None = None,
+    near: Alignment | Lattice | None = None,
     exact: bool = False,
+    pruning: Pruning | None = None,
 ) -> Expectation:
     """Baum-Welch's E-step for one speaker, in time and memory that follow their speech.
 
-    The log-likelihood is differentiable, once, in the mixtures, the features and `alpha`. For the
-    rest `grad` gives NaN, so put `jax.lax.stop_gradient` around statistics that are used under it.
+    The log-likelihood and the statistics have every derivative in the mixtures, the features,
+    `alpha` and the graph's weights, with the posteriors' own change included.
 
     Args:
         mixtures: The model.
         speech: One speaker's, from `batch_speakers`.
         alpha: The warp, in place of the front end's own. It needs `keep_audio`.
         best: Use the best path alone, as Viterbi training does.
-        near: An earlier alignment of the same speech, which saves the coarse pass.
+        near: An earlier alignment of the same speech, whose posteriors give the lattice.
         exact: Prune nothing. Time then grows with the frames times the transcript's states.
+        pruning: The sizes of the search, if not the usual ones.
 
     Example:
         ```python
@@ -225,11 +207,11 @@ def e_step(
         ```
     """
     speech = _at(speech, alpha)
-    alignment = align_speech(mixtures, speech, best=best, near=near, exact=exact)
-    totals, weights = alignment.log_likelihoods, frame_weights(speech, alignment, None)
+    alignment = align_speech(mixtures, speech, best=best, near=near, exact=exact, pruning=pruning)
+    totals = alignment.log_likelihoods
     return Expectation(
         accumulate_speech(mixtures, speech, alignment),
-        _differentiable(totals.sum(), mixtures, speech, alignment, weights),
+        totals.sum(),
         speech.lengths.sum(where=totals != -jnp.inf),
         (alignment.widened > 0).sum(),
         alignment,
@@ -245,6 +227,7 @@ def mmi(
     alpha: Float[ArrayLike, ""] | None = None,
     scale: Float[ArrayLike, ""] = 0.1,
     exact: bool = False,
+    pruning: Pruning | None = None,
 ) -> Float[Array, ""]:
     """The maximum mutual information objective (Bahl, Brown, de Souza and Mercer, 1986).
 
@@ -261,16 +244,11 @@ def mmi(
         alpha: The warp, as for `e_step`.
         scale: k. Frames are not independent, and at 1 hardly any rival path would count.
         exact: Prune nothing in the transcripts. The search of `graph` never prunes.
+        pruning: As for `e_step`.
     """
-
-    def total(speech: Speech) -> tuple[Float[Array, ""], Float[Array, " utterances"]]:
-        alignment = align_speech(mixtures, speech, scale=scale, exact=exact)
-        weights, each = frame_weights(speech, alignment, None), alignment.log_likelihoods
-        weights *= like(weights, scale)[0]
-        return _differentiable(each.sum(), mixtures, speech, alignment, weights), each
-
     speech = _at(speech, alpha)
-    said, each = total(speech)
+    said = align_speech(mixtures, speech, scale=scale, exact=exact, pruning=pruning).log_likelihoods
     # An utterance with no path makes the value -inf, and must add nothing to the gradient.
-    speech = dataclasses.replace(speech, lengths=jnp.where(each == -jnp.inf, 0, speech.lengths))
-    return said - total(speech.with_graph(graph))[0] + untraceable(jnp.zeros_like(said), graph)
+    speech = dataclasses.replace(speech, lengths=jnp.where(said == -jnp.inf, 0, speech.lengths))
+    rivals = align_speech(mixtures, speech.with_graph(graph), scale=scale, pruning=pruning)
+    return said.sum() - rivals.log_likelihoods.sum()

@@ -4,6 +4,7 @@ from typing import Any, Literal
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
 # Graphs are built in NumPy and searched in JAX, so the leaves are arrays of either kind.
@@ -55,7 +56,12 @@ class Graph(eqx.Module):
 
 def scaled(graph: Graph, scale: Float[Array, ""]) -> Graph:
     """The graph with every log probability multiplied by a positive `scale`."""
-    return jax.tree.map(lambda x: x * scale.astype(x.dtype) if x.dtype.kind == "f" else x, graph)
+
+    def times(x: Array) -> Array:
+        possible = x > -jnp.inf  # the others would put NaN into the derivative in `scale`
+        return jnp.where(possible, jnp.where(possible, x, 0) * scale.astype(x.dtype), x)
+
+    return jax.tree.map(lambda x: times(x) if x.dtype.kind == "f" else x, graph)
 
 
 class WarpRule(eqx.Module):

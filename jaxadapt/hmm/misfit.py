@@ -1,5 +1,9 @@
 """How well speech fits its transcripts, beside a free loop of phones."""
 
+import dataclasses
+import functools
+import math
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,15 +11,19 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import divide
 from .._checks import jitted
-from .._loops import in_turn
+from .._loops import scan_first
 from .alignment import Alignment
-from .blocks import score_wanted
-from .expectation import frame_weights, over_tiles, teaching
+from .blocks import score_listed, score_wanted
+from .expectation import frame_weights, teaching
 from .graph import Graph
-from .mixtures import Mixtures, natural, powers
+from .mixtures import Mixtures, natural
 from .search import forward_backward
-from .speech import TILE, Speech, fits_mixtures, places
+from .speech import TILE, Speech, fits_mixtures, in_rows, places
+from .subgraph import merge_runs
+from .sweep import middles, steps
 
+_TILES = 8  # that the loop hears together
+_STEPS = steps(3)  # it hears a frame in three
 _RUSHED = 3  # frames; longer runs of states are there for silence's sake
 
 
@@ -53,39 +61,76 @@ class Misfit(eqx.Module):
     gaps: Float[Array, " frames"] = eqx.field(default_factory=lambda: jnp.zeros(0))
 
 
-def _misfit(
-    mixtures: Mixtures, speech: Speech, alignment: Alignment, loop: FreeLoop, weights: Array
-) -> Misfit:
-    model, count, phones = natural(mixtures), len(loop.graph.emissions), len(loop.spoken)
-    taught = teaching(speech, alignment)
-    in_order = eqx.tree_at(lambda g: g.emissions, loop.graph, jnp.arange(count, dtype=jnp.int32))
-    spoken, run = loop.spoken.repeat(count // phones)[:, None], count // phones
+def _median(values: Float[Array, "phones steps"]) -> Float[Array, " steps"]:
+    """The upper one. So few are counted sooner than sorted."""
+    below = (values[:, None] < values[None]).sum(0)
+    return values.max(0, where=below <= len(values) // 2, initial=-jnp.inf)
 
-    def visit(tile: Array, states: Array, occupancy: Array, x: Array, carry: tuple) -> tuple:
-        terms, wanted = powers(mixtures, x), (occupancy > 0).any(1)
-        scores = score_wanted(mixtures, model, loop.graph.emissions, jnp.ones(count, bool), terms)
-        own = jnp.where(wanted[:, None], score_wanted(mixtures, model, states, wanted, terms), 0)
-        free = forward_backward(in_order, scores.T, (weights[tile] > 0).sum()).occupancy.T
-        each = (free * scores).sum(0) * occupancy.sum(0) - (own * occupancy).sum(0)
 
-        known = jnp.where(taught.occupancy[tile] > 0, occupancy, 0)
-        told = jax.ops.segment_sum(known, loop.places[states], count)
-        free *= told.sum(0)[None]
-        said, heard = (x.sum(0, where=spoken) for x in (told, free))
-        best = scores.reshape(phones, run, TILE).max(1)
-        middling = jnp.median(jnp.where(loop.spoken[:, None], best, best.min(0)), 0)
-        level, speaking = (free * scores).sum(0), jnp.maximum(said, heard)
-        gaps = level - (told * scores).sum(0), level - told.sum(0) * middling
-        sums = jnp.stack([*(jnp.sum(speaking * gap) for gap in gaps), said.sum(), heard.sum()])
-        phone = told.reshape(phones, run, TILE).sum(1).argmax(0).astype(jnp.int32)
-        rows = sums, jnp.where(said > 0.5, phone, -1), each
-        return tuple(table.at[tile].set(row) for table, row in zip(carry, rows, strict=True))
+def _compare(
+    loop: FreeLoop,
+    scores: Float[Array, "loop_states steps"],
+    told: Float[Array, "loop_states 64"],
+    length: Int[Array, ""],
+) -> tuple[Float[Array, "4"], Int[Array, "64"], Float[Array, " steps"]]:
+    """For one tile: its sums, the transcript's phones, and the score of what the loop picks."""
+    phones, spoken, (heard_at, sizes) = len(loop.spoken), loop.spoken[:, None], middles(_STEPS)
+    graph, sizes = merge_runs(loop.graph, len(scores) // phones), sizes.astype(scores.dtype)[None]
+    graph = dataclasses.replace(graph, emissions=jnp.arange(phones, dtype=jnp.int32))
+    best = scores.reshape(phones, -1, len(heard_at)).max(1)
+    free = forward_backward(graph, (best * sizes).T, length).occupancy.T
+    by_phone, told = told.reshape(phones, -1, TILE).sum(1), told[:, heard_at]
+    said, share, level = by_phone.sum(0, where=spoken), told.sum(0), (free * best).sum(0)
+    path = jnp.where(said > 0.5, jax.lax.argmax(by_phone, 0, jnp.int32), -1)
+    said, heard = said[heard_at], share * free.sum(0, where=spoken)
+    middling = _median(jnp.where(spoken, best, best.min(0)[None]))
+    gaps = share * level - (told * scores).sum(0), share * (level - middling)
+    sums = jnp.stack([*(jnp.maximum(said, heard) * gap for gap in gaps), said, heard])
+    return (sums * sizes).sum(1), path, level
 
-    start = jnp.zeros((len(weights), 4), weights.dtype), jnp.full(weights.shape, -1, jnp.int32)
-    sums, path, each = over_tiles(
-        speech, alignment, weights, visit, (*start, jnp.zeros_like(weights))
+
+@jitted(speech=fits_mixtures)
+def misfit(mixtures: Mixtures, speech: Speech, alignment: Alignment, loop: FreeLoop) -> Misfit:
+    """Compare an alignment with what a free loop of phones hears in every third frame.
+
+    No utterance is compared with another, so this holds even if all the transcripts are wrong.
+    `doubt_transcripts` makes a verdict of it.
+    """
+    weights, model = frame_weights(speech, alignment, None), natural(mixtures)
+    count, parallel, heard_at = len(loop.graph.emissions), alignment.parallel, middles(_STEPS)[0]
+    states, features = speech.graph.emissions[alignment.states], in_rows(speech)[:, heard_at]
+    known, real = teaching(speech, alignment).occupancy, weights[:, heard_at]
+
+    def hear(_: None, tiles: Int[Array, " tiles"]) -> tuple[None, tuple[Array, ...]]:
+        given = (
+            features[tiles].reshape(-1, mixtures.dim),
+            loop.graph.emissions,
+            loop.graph.emissions >= 0,
+        )
+        scores = score_listed(mixtures, model, *given, parallel).reshape(count, len(tiles), -1)
+        by_place = jax.vmap(functools.partial(jax.ops.segment_sum, num_segments=count))
+        told = by_place(known[tiles] * weights[tiles, None], loop.places[states[tiles]])
+        return None, jax.vmap(_compare, (None, 1, 0, 0))(
+            loop, scores, told, (real[tiles] > 0).sum(1)
+        )
+
+    used, size = weights.any(1), len(weights) if parallel else math.gcd(len(weights), _TILES)
+    order = jnp.argsort(~used)
+    found = scan_first(-(-used.sum(dtype=jnp.int32) // size), hear, None, order.reshape(-1, size))[
+        1
+    ]
+    sums, path, level = (x.reshape(len(order), -1)[jnp.argsort(order)] for x in found)
+
+    occupancy = alignment.occupancy[..., heard_at] * real[:, None]
+    wanted = (occupancy > 1e-4).any(2)
+    aligned = score_wanted(
+        mixtures, model, features, states, wanted, jnp.zeros_like(occupancy), parallel
     )
-    path = path.ravel()
+    each = (occupancy * (level[:, None] - aligned)).sum(1, where=wanted[..., None])[
+        :, _STEPS
+    ] * weights
+
+    path, run = jnp.where(weights > 0, path, -1).ravel(), count // len(loop.spoken)
     begins = (path >= 0) & (path != jnp.roll(path, 1))
     counts = jnp.stack([begins & (path != jnp.roll(path, -min(run, _RUSHED))), begins], 1)
     counts = counts.reshape(-1, TILE, 2).sum(1, dtype=sums.dtype)
@@ -93,21 +138,5 @@ def _misfit(
     gap, contrast, said, heard, short, total = jax.ops.segment_sum(
         jnp.concatenate([sums, counts], 1), owners, utterances
     ).T
-    return Misfit(
-        divide(gap, contrast),
-        divide(short, total),
-        said,
-        heard,
-        (each * divide(said, contrast)[owners, None]).ravel(),
-    )
-
-
-@jitted(speech=fits_mixtures)
-def misfit(mixtures: Mixtures, speech: Speech, alignment: Alignment, loop: FreeLoop) -> Misfit:
-    """Compare an alignment with what a free loop of phones hears. The result has no derivative.
-
-    No utterance is compared with another, so this holds even if all the transcripts are wrong.
-    `doubt_transcripts` makes a verdict of it.
-    """
-    weights = frame_weights(speech, alignment, None)
-    return in_turn(_misfit)(mixtures, speech, alignment, loop, weights)
+    gaps = (each * divide(said, contrast)[owners, None]).ravel()
+    return Misfit(divide(gap, contrast), divide(short, total), said, heard, gaps)

@@ -169,11 +169,8 @@ def _densities(
 def score_block(
     block: Natural, terms: Float[Array, "streams terms frames"]
 ) -> Float[Array, "states frames"]:
-    """The scores of states that all share one codebook, or that have one each."""
+    """The scores of states that have a codebook each."""
     weights = block.weights.swapaxes(0, 1) + SMALLEST_WEIGHT
-    if len(block.coefficients) == 1:
-        shares, best = _densities(block.coefficients[0], terms)
-        return jnp.sum(jnp.log(einsum("smk,skt->smt", weights, shares)) + best, 0)
     shares, best = _densities(block.coefficients.swapaxes(0, 1), terms)
     return jnp.sum(jnp.log(einsum("smk,smkt->smt", weights, shares)) + best[:, :, 0], 0)
 

@@ -1,6 +1,6 @@
 """The one recursion behind every search, for any stretch of an utterance.
 
-`advance` runs forward, summing or maximising over arcs. `retreat` and `trace` walk back over
+`advance` runs forward, summing or maximising over arcs. `backward` and `trace` walk back over
 what it left. Each takes and returns its carry, so a long utterance can go through in pieces.
 With a `WarpRule`, scores and states have a last axis of warps: that is the 3-D search.
 """
@@ -11,17 +11,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import einsum, varying
+from .._arrays import UNCHECKED, einsum, take, varying
 from .graph import Arcs, Graph, WarpRule
 
 # Stands in for log 0, because differences of infinities would put NaN into gradients.
 IMPOSSIBLE = -1e30
 _UNROLLED = 32  # the most offers that are compared one by one
-_UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Choices(NamedTuple):
@@ -41,10 +39,6 @@ class _Product(NamedTuple):
 
 def _possible(log_probability: Array) -> Array:
     return jnp.maximum(log_probability, IMPOSSIBLE)
-
-
-def _take(values: Array, indices: Array) -> Array:
-    return values.at[indices].get(**_UNCHECKED)
 
 
 @jax.custom_jvp
@@ -100,7 +94,7 @@ def _collect(arcs: Arcs, values: Float[Array, "earlier *warps"], best: bool) -> 
             each = (x[None] + _spread(w, values) for x, w in zip(values, weights, strict=True))
             return functools.reduce(lambda a, b: jnp.where(a > b, a, b), each), values
         return (values[:, None] + _spread(weights, values[:, None])).max(0), values
-    offers = _take(values, arcs.sources)
+    offers = take(values, arcs.sources)
     return _combine(offers + _spread(weights, offers), best)
 
 
@@ -187,7 +181,7 @@ def advance(
     graph has no `emissions`, the scores are in the order of its states.
 
     Returns:
-        The new `alpha`, the total taken out of it, and the trail for `retreat` or `trace`.
+        The new `alpha`, the total taken out of it, and the history for `backward` or `trace`.
     """
     states, matrix = len(alpha), _matrix(graph, best, rule)
 
@@ -199,15 +193,15 @@ def advance(
             shift = jnp.where((time > 0) & (time < length), lax.stop_gradient(alpha.max()), 0)
             arrival -= shift
         arrival = jnp.where(time == 0, _spread(graph.initial, alpha), arrival)
-        row = row if graph.emissions is None else _take(row, graph.emissions)
+        row = row if graph.emissions is None else take(row, graph.emissions)
         updated = _possible(arrival + jnp.where(time < length, row, 0))
         after = _through_junctions(graph, jnp.where(time < length, updated, alpha), best)
         return after, (shift, nodes.values if choices is None else choices)
 
     # Recomputing a step is cheaper than storing its intermediates for the gradient.
     step, start = jax.checkpoint(step, prevent_cse=False), _through_junctions(graph, alpha, best)
-    nodes, (shifts, trail) = lax.scan(step, varying(start, (graph, scores)), (scores, times))
-    return nodes.values[:states], shifts.sum() if rescale else jnp.zeros((), alpha.dtype), trail
+    nodes, (shifts, history) = lax.scan(step, varying(start, (graph, scores)), (scores, times))
+    return nodes.values[:states], shifts.sum() if rescale else jnp.zeros((), alpha.dtype), history
 
 
 def finish(
@@ -231,10 +225,18 @@ def finish(
     return total, jnp.where(found, jax.nn.softmax(endings), 0).reshape(alpha.shape)
 
 
-def retreat(
+def _division(layer: Arcs, history: Any, nodes: slice) -> Float[Array, "frames width nodes *warps"]:
+    """Each arc's share of its junction. With frames last, whole vectors are gathered."""
+    values = jnp.moveaxis(history, 0, -1)
+    offers, total = take(values, layer.sources), values[None, nodes]
+    lead = offers + _spread(_possible(layer.weights), offers) - total
+    return jnp.moveaxis(jnp.exp(jnp.where(total > IMPOSSIBLE / 2, lead, 0)), -1, 0)
+
+
+def backward(
     graph: Graph,
     occupancy: Float[Array, "states *warps"],
-    trail: Float[Array, "frames nodes *warps"] | _Product,
+    history: Float[Array, "frames nodes *warps"] | _Product,
     times: Int[Array, " frames"],
     length: Int[Array, ""],
     rule: WarpRule | None = None,
@@ -249,11 +251,11 @@ def retreat(
         loop was taken.
     """
     states = first = len(occupancy)
-    junctions: list[list[Array]] = []
-    for layer in graph.junctions:  # as flat lists of arcs, the last layer first
-        targets = first + np.indices(layer.sources.shape, np.int32)[1]
-        junctions.insert(0, [x.ravel() for x in (layer.sources, targets, _possible(layer.weights))])
-        first += targets.shape[1]
+    junctions, divisions = list[tuple[Array, slice]](), list[Array]()
+    for layer in graph.junctions:  # the last layer comes first
+        nodes, first = slice(first, first + layer.sources.shape[1]), first + layer.sources.shape[1]
+        junctions.insert(0, (layer.sources, nodes))
+        divisions.insert(0, _division(layer, history, nodes))
 
     def arrive(values: Array, loops: Array) -> Array:
         return _arrive(
@@ -261,30 +263,28 @@ def retreat(
         )[0]
 
     def share_out(values: Array | None, frame: Array, occupancy: Array) -> tuple[Array, Array]:
-        if not isinstance(trail, _Product):
-            return jax.vjp(arrive, values, graph.loops.astype(trail.dtype))[1](occupancy)
-        shares, ratio = trail.shares[frame], occupancy / trail.sums[frame]
-        return shares * einsum("j,ji->i", ratio, backward), shares * ratio * jnp.exp(graph.loops)
+        if not isinstance(history, _Product):
+            return jax.vjp(arrive, values, graph.loops.astype(history.dtype))[1](occupancy)
+        shares, ratio = history.shares[frame], occupancy / history.sums[frame]
+        return shares * einsum("j,ji->i", ratio, transposed), shares * ratio * jnp.exp(graph.loops)
 
     def row(frame: Array | int) -> Any:
         return (
             None
-            if isinstance(trail, _Product)
-            else lax.dynamic_index_in_dim(trail, frame, 0, False)
+            if isinstance(history, _Product)
+            else lax.dynamic_index_in_dim(history, frame, 0, False)
         )
 
     matrix = _matrix(graph, False, rule)
-    backward = None if matrix is None else lax.optimization_barrier(matrix.T)
+    transposed = None if matrix is None else lax.optimization_barrier(matrix.T)
 
     # Each step fetches the next one's row, since a gather from a slice does not vectorise.
-    def step(carry: tuple[Array, Array, Array], frame: Array) -> tuple[Any, Array]:
-        (occupancy, stays, values), time = carry, times[0] + frame
+    def step(carry: tuple[Array, Array, Array], given: tuple) -> tuple[Any, Array]:
+        (occupancy, stays, values), (frame, division) = carry, given
+        time = times[0] + frame
         earlier, stayed = share_out(values, frame, occupancy)
-        for sources, targets, weights in junctions:
-            total = _take(values, targets)
-            lead = _take(values, sources) + _spread(weights, total) - total
-            shares = jnp.exp(jnp.where(total > IMPOSSIBLE / 2, lead, 0)) * _take(earlier, targets)
-            earlier = earlier.at[sources].add(shares, **_UNCHECKED)
+        for (sources, nodes), shares in zip(junctions, division, strict=True):
+            earlier = earlier.at[sources].add(shares * earlier[None, nodes], **UNCHECKED)
         inside = (time > 0) & (time < length)
         earlier, stayed = (
             jnp.where(inside, earlier[:states], occupancy),
@@ -300,14 +300,14 @@ def retreat(
         (occupancy, stays, row(len(times) - 1)),
         jnp.arange(len(times), dtype=times.dtype),
     )
-    (occupancy, stays, _), posteriors = lax.scan(step, start, frames, reverse=True)
+    (occupancy, stays, _), posteriors = lax.scan(step, start, (frames, divisions), reverse=True)
     return occupancy, posteriors, stays
 
 
 def trace(
     graph: Graph,
     cell: Int[Array, ""],
-    trail: Choices,
+    history: Choices,
     times: Int[Array, " frames"],
     length: Int[Array, ""],
     rule: WarpRule | None = None,
@@ -318,7 +318,7 @@ def trace(
         The cell before the first frame, the cell at every frame (-1 in padding), and whether
         the path entered its state at that frame.
     """
-    warps = trail.moved.shape[2] if rule else 1
+    warps = history.moved.shape[2] if rule else 1
 
     def step(cell: Array, frame: Array) -> tuple[Array, Any]:
         state, warp = divmod(cell, warps) if rule else (cell, 0)
@@ -327,12 +327,12 @@ def trace(
             return table[frame, node, warp] if rule else table[frame, node]
 
         earlier = warp
-        if rule and trail.changes is not None:
-            earlier += jnp.array(_steps(rule), cell.dtype)[read(trail.changes, state, warp)]
-        moved = read(trail.moved, state, earlier if rule and rule.everywhere else warp)
-        if graph.arcs.pattern == "full" and not rule and trail.slots[-1] is not None:
+        if rule and history.changes is not None:
+            earlier += jnp.array(_steps(rule), cell.dtype)[read(history.changes, state, warp)]
+        moved = read(history.moved, state, earlier if rule and rule.everywhere else warp)
+        if graph.arcs.pattern == "full" and not rule and history.slots[-1] is not None:
             # Found here, for one state, it need not be found for all on the way forward.
-            values = trail.slots[-1][frame]
+            values = history.slots[-1][frame]
             move = (values + _possible(graph.arcs.weights).T[state]).max()
             moved = move > values[state] + _possible(graph.loops)[state]
         if rule and not rule.everywhere:
@@ -346,9 +346,9 @@ def trace(
             slot = 0 if slots is None else read(slots, node, earlier)
             return arcs.sources[slot, node].astype(cell.dtype)
 
-        node = source(graph.arcs, trail.slots[-1], state)
+        node = source(graph.arcs, history.slots[-1], state)
         first = len(graph.loops) + sum(layer.sources.shape[1] for layer in graph.junctions)
-        for layer, slots in reversed([*zip(graph.junctions, trail.slots[:-1], strict=True)]):
+        for layer, slots in reversed([*zip(graph.junctions, history.slots[:-1], strict=True)]):
             first -= layer.sources.shape[1]
             node = jnp.where(node >= first, source(layer, slots, node - first), node)
         real = (times[frame] < length) & (cell >= 0)

@@ -26,7 +26,7 @@ from .._checks import (
 )
 from .graph import Graph, WarpRule
 from .mixtures import Mixtures, own_graph, score
-from .recursion import advance, finish, retreat, trace
+from .recursion import advance, backward, finish, trace
 
 
 class Posteriors(eqx.Module):
@@ -82,9 +82,9 @@ def _sweep(
     times = jnp.arange(len(scores))
     length = jnp.minimum(len(scores), len(scores) if length is None else length)
     alpha = jnp.zeros((len(graph.loops), *scores.shape[2:]), jnp.result_type(scores, graph.loops))
-    alpha, shift, trail = advance(graph, alpha, scores, times, length, best, rule)
+    alpha, shift, history = advance(graph, alpha, scores, times, length, best, rule)
     total, last = finish(graph.final, alpha, shift, length, best)
-    return total, (graph, last, trail, times, length, rule)
+    return total, (graph, last, history, times, length, rule)
 
 
 @_search
@@ -109,7 +109,7 @@ def forward_backward(
 ) -> Posteriors:
     """The posterior probability of each of the graph's states at each frame."""
     total, back = _sweep(graph, scores, length, rule, best=False)
-    _, occupancy, loops = retreat(*back)
+    _, occupancy, loops = backward(*back)
     # Rounding lets the sum wander from 1 over very many frames.
     sums = occupancy.sum(range(1, occupancy.ndim), keepdims=True)
     return Posteriors(total, divide(occupancy, sums), loops)

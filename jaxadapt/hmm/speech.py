@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._checks import (
     Verdict,
@@ -105,9 +105,16 @@ def places(speech: Speech) -> tuple[Int[Array, " frames"], Int[Array, " frames"]
     return owners.repeat(TILE), frames - jnp.asarray(starts)[owners].repeat(TILE)
 
 
-def tile_features(speech: Speech, tile: Int[Array, ""]) -> Float[Array, "tile*warps dim"]:
-    features = jax.lax.dynamic_slice_in_dim(speech.features, tile * TILE, TILE)
-    return features.reshape(-1, features.shape[-1])
+def real_frames(speech: Speech) -> Bool[Array, " frames"]:
+    owners, position = places(speech)
+    return position < speech.lengths[owners]
+
+
+def in_rows(speech: Speech, frames: int = TILE) -> Float[Array, "rows frames*warps dim"]:
+    """The features, with 0 in padding: a NaN that was masked any later would reach gradients."""
+    features = speech.features.reshape(len(speech.features), -1)
+    features = jnp.where(real_frames(speech)[:, None], features, 0)
+    return features.reshape(len(features) // frames, -1, speech.features.shape[-1])
 
 
 @jitted(alpha=warp_factor)

@@ -6,17 +6,16 @@ import functools
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._arrays import like
 from .._checks import jitted, positive
-from .._loops import in_turn
-from .blocks import score_wanted
+from .blocks import score_listed
 from .graph import Graph, scaled
-from .mixtures import Mixtures, natural, powers
-from .speech import TILE, Speech, check_speech, tile_features
-from .sweep import Place, Sweep, steps
+from .lattice import Pruning
+from .mixtures import Mixtures, natural
+from .speech import TILE, Speech, check_speech, in_rows, places, real_frames
+from .sweep import Sweep, Tile, middles, steps
 
 
 class Sketch(eqx.Module):
@@ -48,50 +47,13 @@ class Survey(eqx.Module):
     phones: Float[Array, "frames phones"]
 
 
-def _survey(mixtures: Mixtures, speech: Speech, sketch: Sketch, scale: Array) -> Survey:
-    model, count, run = natural(mixtures), len(mixtures.codebooks), speech.phone_states
-    step, (phones, words) = steps(run), sketch.sizes
-    sizes = np.bincount(step)
-    middles = sizes.cumsum() - (sizes + 1) // 2
-
-    def score(place: Place) -> tuple[Array, None]:
-        """A step's middle frame stands for it, and a phone has the score of its best state."""
-        real = place.real[middles]
-        x = jnp.where(real[:, None], tile_features(speech, place.tile)[middles], 0)
-        used = jnp.zeros(count, bool).at[place.window.emissions].set(True)
-        table = score_wanted(mixtures, model, jnp.arange(count), used, powers(mixtures, x))
-        table *= jnp.where(real, scale * sizes.astype(table.dtype), 0)[None]
-        own = (table[place.window.emissions[i::run]] for i in range(run))
-        return functools.reduce(jnp.maximum, own), None
-
-    def collect(place: Place, posteriors: Array, _: Array, found: Survey) -> Survey:
-        by_word = jax.ops.segment_max(posteriors.max(0), sketch.words, words)
-        by_phone = jax.ops.segment_sum(posteriors.T, sketch.phones, phones).T[step]
-        by_phone = jnp.where(place.real[:, None], by_phone, 0)
-        return Survey(
-            found.words.at[place.utterance].max(by_word), found.phones.at[place.tile].set(by_phone)
-        )
-
-    speech = dataclasses.replace(speech, graph=scaled(speech.graph, scale))
-    lengths, tiles = speech.lengths, len(speech.features) // TILE
-    start = Survey(
-        *(jnp.zeros(x, scale.dtype) for x in ((len(lengths), words), (tiles, TILE, phones)))
-    )
-    sweep = Sweep(
-        speech, speech.most_states, jnp.zeros(tiles, jnp.int32), score, False, None, None, run
-    )
-    found = sweep(lengths > 0, collect, start)[1]
-    return Survey(found.words, found.phones.reshape(-1, phones))
-
-
 @jitted(scale=positive)
 def survey(
     mixtures: Mixtures, speech: Speech, sketch: Sketch, scale: Float[ArrayLike, ""] = 0.07
 ) -> Survey:
     """Forward-backward over a sketch, with a phone as one state and three frames as one step.
 
-    This is the recogniser's first pass: `Grammar.shortlist` keeps the words that it favours. The
-    result has no derivative.
+    This is the recogniser's first pass: `Grammar.shortlist` keeps the words that it favours.
 
     Args:
         mixtures: The model.
@@ -100,10 +62,34 @@ def survey(
         scale: As for `align_speech`.
     """
     check_speech(speech, mixtures.dim)
-    speech = dataclasses.replace(
-        speech.with_graph(sketch.graph),
-        features=speech.features.astype(jnp.result_type(speech.features, mixtures.means)),
-        phone_states=len(sketch.graph.loops) // len(sketch.phones),
-        audio=None,
+    features = speech.features.astype(jnp.result_type(speech.features, mixtures.means))
+    (scale,), graph = like(features, scale), sketch.graph
+    speech = dataclasses.replace(speech.with_graph(scaled(graph, scale)), features=features)
+    model, count, parallel = natural(mixtures), len(mixtures.codebooks), Pruning().parallel
+    run, (phones, words) = len(graph.loops) // len(sketch.phones), sketch.sizes
+    step, used = steps(run), jnp.zeros(count, bool).at[graph.emissions].set(True)
+    (heard_at, sizes), real = middles(step), real_frames(speech).reshape(-1, TILE)
+
+    def score(given: tuple[Array, Array], _: Array) -> tuple[Array, None]:
+        """A step's middle frame stands for it, and a phone has the score of its best state."""
+        table = score_listed(mixtures, model, given[0], jnp.arange(count), used, parallel)
+        table *= jnp.where(given[1], scale * sizes.astype(table.dtype), 0)[None]
+        return functools.reduce(
+            jnp.maximum, (table[graph.emissions[i::run]] for i in range(run))
+        ), None
+
+    def collect(tile: Tile) -> Survey:
+        by_word = jax.ops.segment_max(tile.posteriors.max(0), sketch.words, words)
+        return Survey(
+            by_word, jax.ops.segment_sum(tile.posteriors.T, sketch.phones, phones).T[step]
+        )
+
+    start = (jnp.zeros((len(real), *x), scale.dtype) for x in ((words,), (TILE, phones)))
+    inputs = in_rows(speech)[:, heard_at], real[:, heard_at]
+    sweep = Sweep(speech, len(sketch.phones), score, inputs, parallel, run=run)
+    found = sweep(speech.lengths > 0, collect, Survey(*start))[1]
+    by_utterance = jnp.zeros((len(speech.lengths), words), scale.dtype)
+    return Survey(
+        by_utterance.at[places(speech)[0][::TILE]].max(found.words),
+        jnp.where(real[..., None], found.phones, 0).reshape(-1, phones),
     )
-    return in_turn(_survey)(mixtures, speech, sketch, *like(speech.features, scale))

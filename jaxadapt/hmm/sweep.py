@@ -1,7 +1,6 @@
-"""The recursion in a window that slides along each utterance's graph, a tile of frames at a time.
+"""The recursion over a speaker's utterances, a tile of frames at a time, on a few states a tile.
 
-The window has a fixed size, so time and memory follow the frames alone. One that is as large as the
-graph makes the search exact.
+Utterances lie end to end in lanes, and the lanes go side by side.
 """
 
 import dataclasses
@@ -13,27 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._loops import each_chosen, repeat
-from .graph import WarpRule
-from .recursion import IMPOSSIBLE, advance, finish, retreat, trace
-from .speech import TILE, Speech
-from .window import EDGE, Window, cut_window, merge_runs
+from .._loops import scan_first
+from .graph import Graph, WarpRule
+from .recursion import IMPOSSIBLE, advance, backward, finish, trace
+from .speech import TILE, Speech, places
+from .subgraph import locate, merge_runs, subgraph
 
 T = TypeVar("T")
 
-_TRAIL_BYTES = 2**28  # kept for the walk back; what does not fit is worked out again
-_BEAM = 0.25  # for each state of a window that follows the search: it keeps those so near the best,
-_BEHIND = 1 / 8, 2 / 5  # but the share of it that lies behind the best stays within these
+_HISTORY_BYTES = 2**28  # a longer history is not kept, and the backward pass works it out again
 _LONGEST_STEP = 3  # frames; a phone may take no more, whatever its number of states
-
-
-class Place(NamedTuple):
-    """Where a search is."""
-
-    utterance: Int[Array, ""]
-    tile: Int[Array, ""]
-    real: Bool[Array, " tile"]  # which frames are not padding
-    window: Window
+_BEAM = 0.25  # for each state of a window: it keeps those so near the best,
+_BEHIND = 1 / 8, 3 / 5  # but the share of it that lies behind the best stays within these
+EDGE = 5  # the phones at each end of a window that count as its edge
 
 
 def steps(run: int) -> Int[np.ndarray, " tile"]:
@@ -42,25 +33,67 @@ def steps(run: int) -> Int[np.ndarray, " tile"]:
     return np.arange(TILE, dtype=np.int32) * count // TILE
 
 
-def _slid(values: Float[Array, "width *warps"], shift: Array, fill: float) -> Array:
-    padding = [(len(values), len(values)), (0, 0)][: values.ndim]
-    padded = jnp.pad(values, padding, constant_values=fill)
-    return jax.lax.dynamic_slice_in_dim(padded, len(values) + shift, len(values))
+def middles(
+    steps: Int[np.ndarray, " tile"],
+) -> tuple[Int[np.ndarray, " steps"], Int[np.ndarray, " steps"]]:
+    """Each step's middle frame, and its number of frames."""
+    sizes = np.bincount(steps)
+    return sizes.cumsum() - (sizes + 1) // 2, sizes
 
 
-def _move(alpha: Float[Array, "width *warps"], run: int) -> Int[Array, ""]:
-    """By how many states a window should move on, given scores whose best is 0."""
-    alpha = alpha.reshape(len(alpha), -1).max(1)
-    least, most = (int(share * len(alpha)) for share in _BEHIND)
-    best, last = alpha.argmax(), (alpha > -_BEAM * len(alpha)).argmax() - EDGE // run - 1
-    return run * jnp.clip(last, best - most, best - least).clip(0).astype(jnp.int32)
+class Tile(NamedTuple):
+    """A tile as the backward pass leaves it: with posteriors and loops, or with a best path."""
+
+    number: Int[Array, ""]
+    span: Int[Array, "2"]  # of its utterance's states
+    states: Int[Array, " listed"]
+    lacking: Bool[Array, " listed"]  # as from `subgraph`
+    before: Array  # the posteriors of the frame before it
+    posteriors: Any = None  # (steps, listed, *warps)
+    loops: Any = None  # (listed,)
+    cells: Any = None  # (steps,), as from `trace`
+    entered: Any = None
 
 
-class _Forward(NamedTuple):
-    alpha: Float[Array, "width *warps"]
-    offsets: Int[Array, " most_tiles+1"]
-    taken: Float[Array, "most_tiles 2"]  # out of each tile's scores, and then out of alpha
-    trails: Any
+def _lanes(
+    speech: Speech, chosen: Bool[Array, " utterances"], parallel: bool
+) -> tuple[Int[Array, "turns lanes"], Int[Array, ""]]:
+    """The tile that each lane takes at each turn, or one past the last; and the busy turns."""
+    tiles, longest = len(speech.features) // TILE, -(-speech.most_frames // TILE)
+    lanes = min(-(-2 * tiles // longest), len(chosen)) if parallel else 1
+    turns = min(-(-tiles // lanes) + longest, tiles)
+    owners, position = (x[::TILE] for x in places(speech))
+    counts = jnp.where(chosen, -(-speech.lengths // TILE), 0)
+    firsts = counts.cumsum(dtype=counts.dtype) - counts
+    lane = firsts // (-(-counts.sum(dtype=counts.dtype) // lanes)).clip(1)
+    turn = (firsts - jax.ops.segment_min(firsts, lane, lanes)[lane])[owners] + position // TILE
+    turn = jnp.where(position // TILE < counts[owners], turn, turns)
+    order = jnp.full((turns, lanes), tiles, jnp.int32)
+    order = order.at[turn, lane[owners]].set(jnp.arange(tiles, dtype=jnp.int32), mode="drop")
+    return order, (order < tiles).any(1).sum(dtype=jnp.int32)
+
+
+def _window(
+    alpha: Float[Array, "listed *warps"], old: Array, span: Array, first: Array, padding: int
+) -> Int[Array, " listed"]:
+    """The run of states that follows `old`, where the best of the scores `alpha` is 0."""
+    width, alpha = len(alpha), alpha.reshape(len(alpha), -1).max(1)
+    least, most = (int(share * width) for share in _BEHIND)
+    best, last = alpha.argmax(), (alpha > -_BEAM * width).argmax() - EDGE - 1
+    moved = old[0] + jnp.clip(last, best - most, best - least).clip(0).astype(old.dtype)
+    start = jnp.where(first, span[0], jnp.minimum(moved, span[1] - width).clip(span[0]))
+    states = start + jnp.arange(width, dtype=old.dtype)
+    return jnp.where(states < span[1], states, padding)
+
+
+def _level(top: Array) -> Array:
+    """What may be taken out of some scores: nothing if all are impossible, and so they stay."""
+    return jnp.where(top > IMPOSSIBLE / 2, top, 0)
+
+
+def _relisted(values: Float[Array, "listed *warps"], old: Array, new: Array, fill: float) -> Array:
+    places, found = locate(old, new)
+    return jnp.where(found.reshape(-1, *[1] * (values.ndim - 1)), values[places], fill)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,140 +102,124 @@ class Sweep:
 
     Attributes:
         speech: What is searched.
-        width: The window's number of states.
-        offsets: The window's place at each tile. Without them it follows the best state.
-        score: Gives a tile's scores, and each state's row among them unless they are in order.
+        states: Each tile's, as for `subgraph`; or the width of a window that follows the best
+            state along the graph. If the speech's graph is shared, every tile has all of it.
+        score: From a tile's row of `inputs` and its states, the scores; and each state's row
+            among them, unless they are in order.
+        inputs: Arrays with a row for each tile.
+        parallel: Whether to use many lanes.
         best: Whether to find the best path, or posteriors.
         rule: For the 3-D search.
-        leaps: The graph's, if `collect` looks at the window's edge.
         run: How many states count as one. Time and the scores then go by in `steps`.
+        frugal: Keep no history, however short.
     """
 
     speech: Speech
-    width: int
-    offsets: Int[Array, " tiles"] | None
-    score: Callable[[Place], tuple[Float[Array, "rows steps*warps"], Int[Array, " width"] | None]]
-    best: bool
-    rule: WarpRule | None
-    leaps: Int[Array, " states"] | None
+    states: Int[Array, "tiles listed"] | int
+    score: Callable[[Any, Array], tuple[Float[Array, "rows steps*warps"], Array | None]]
+    inputs: Any
+    parallel: bool
+    best: bool = False
+    rule: WarpRule | None = None
     run: int = 1
+    frugal: bool = False
 
-    def _at(self, utterance: Array, start: Array, number: Array, offset: Array) -> tuple:
-        """The place at an utterance's tile `number`, its steps' times, and how many are real."""
-        speech, step = self.speech, jnp.asarray(steps(self.run))
-        frames, count = speech.lengths[utterance], int(steps(self.run)[-1]) + 1
-        window = cut_window(speech.graph, speech.spans[utterance], offset, self.width, self.leaps)
-        if self.run > 1:
-            window = window._replace(graph=merge_runs(window.graph, self.run))
-        real = number * TILE + jnp.arange(TILE, dtype=number.dtype) < frames
-        times = number * count + jnp.arange(count, dtype=number.dtype)
-        length = (frames - 1) // TILE * count + step[(frames - 1) % TILE] + 1
-        return Place(utterance, start + number, real, window), times, length
+    def _clocks(self) -> Int[Array, "tiles 4"]:
+        """Each tile's first step, and its utterance's number of steps and span of states."""
+        (owners, position), step = (x[::TILE] for x in places(self.speech)), steps(self.run)
+        last, count = self.speech.lengths[owners] - 1, int(step[-1]) + 1
+        length = last // TILE * count + last % TILE * count // TILE + 1
+        span = jnp.asarray(self.speech.spans)[owners] // self.run
+        return jnp.column_stack([position // TILE * count, length, span])
 
-    def _advance(self, alpha: Array, *where: Array) -> tuple[Array, Float[Array, "2"], Any]:
-        place, times, length = self._at(*where)
-        table, rows = self.score(place)
+    def _times(self, clock: Int[Array, "4"]) -> Int[Array, " steps"]:
+        return clock[0] + jnp.arange(steps(self.run)[-1] + 1, dtype=clock.dtype)
+
+    def _advance(self, graph: Graph, alpha: Array, states: Array, given: Any, clock: Array) -> Any:
+        """The next `alpha`; what was taken out of the scores and then of it; and the history."""
+        times, length, (table, rows) = self._times(clock), clock[1], self.score(given, states)
+        part, lacking = None, jnp.zeros(len(states), bool)
+        if not self.speech.shared:
+            # A short list has less to average over than a window, so it needs more room.
+            room = len(states) * (self.run if isinstance(self.states, int) else 1.1)
+            part, lacking = subgraph(graph, states, int(room))
+            graph = part
         table = table.reshape(len(table), len(times), -1)
-        tops = table.max((0, 2)).clip(IMPOSSIBLE / 2)
-        scores = (table - tops[None, :, None]).swapaxes(0, 1)
+        tops = _level(table.max((0, 2)))
+        scores = (table - jax.lax.stop_gradient(tops)[None, :, None]).swapaxes(0, 1)
         scores = scores.reshape(*scores.shape[:2], *alpha.shape[1:])
-        graph = dataclasses.replace(place.window.graph, emissions=rows)
-        alpha, _, trail = advance(graph, alpha, scores, times, length, self.best, self.rule, False)
-        top = alpha.max().clip(IMPOSSIBLE / 2)
-        return alpha - top, jnp.stack([tops.sum(where=times < length), top]), trail
+        graph = dataclasses.replace(graph, emissions=rows)
+        alpha, _, history = advance(
+            graph, alpha, scores, times, length, self.best, self.rule, False
+        )
+        top, ceiling = _level(alpha.max()), tops.sum(where=times < length)
+        alpha, taken = alpha - jax.lax.stop_gradient(top), jax.lax.stop_gradient(ceiling + top)
+        total, ending = finish(graph.final, alpha, jnp.zeros_like(top), length, self.best)
+        taken += jnp.where(times[-1] + 1 < length, 0, total)
+        return alpha, jnp.stack([taken, ceiling]), ending, (part, lacking, history)
 
     def __call__(
-        self,
-        chosen: Bool[Array, " utterances"],
-        collect: Callable[[Place, Array, Array, T], T],
-        result: T,
+        self, chosen: Bool[Array, " utterances"], collect: Callable[[Tile], T], result: T
     ) -> tuple[Float[Array, "utterances 2"], T]:
-        """Search the chosen utterances, and fold `collect` over their tiles on the way back.
-
-        It takes the place, the last two results of `retreat` or `trace`, and `result`.
+        """Search the chosen utterances, and put what `collect` makes of each tile into `result`.
 
         Returns:
             Each one's score and what that would be with every frame in its best state; the result.
         """
-        speech, run, advanced = self.speech, self.run, jax.jit(self._advance)
-        starts, most_tiles = speech.starts // TILE, -(-speech.most_frames // TILE)
-        blank = jnp.zeros((self.width // run, *speech.features.shape[1:-1]), speech.features.dtype)
-        trail = jax.eval_shape(advanced, blank, *[jnp.int32(0)] * 4)[2]
-        size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(trail))
-        room = min(most_tiles, max(_TRAIL_BYTES // size, 1))
+        speech, states = self.speech, self.states
+        graph = merge_runs(speech.graph, self.run) if self.run > 1 else speech.graph
+        order, busy = _lanes(speech, chosen, self.parallel)
+        width, lists = (states, None) if isinstance(states, int) else (states.shape[1], states)
+        inputs, lists, clocks = jax.tree.map(
+            lambda x: x[order], (self.inputs, lists, self._clocks())
+        )
+        blank = jnp.zeros((width, *speech.features.shape[1:-1]), speech.features.dtype)
+        start = blank, jnp.arange(width, dtype=jnp.int32)
+        size = order.size * (steps(self.run)[-1] + 1.0) * blank.size * (2 if self.best else 5)
+        keep = size <= _HISTORY_BYTES and not self.frugal
 
-        def search(utterance: Array, carry: tuple) -> tuple:
-            (totals, trails, result), (start, stop) = carry, speech.spans[utterance]
-            tiles, where = -(-speech.lengths[utterance] // TILE), (utterance, starts[utterance])
-            lowest = jnp.minimum(start, len(speech.graph.loops) - self.width)
-            highest, stretches = jnp.maximum(stop - self.width, lowest), -(-tiles // room)
+        def forward(carry: tuple[Array, Array], given: tuple) -> tuple[tuple, tuple]:
+            (alpha, old), (inputs, states, clock) = carry, given
+            if speech.shared:
+                states = old
+            else:
+                if states is None:
+                    states = _window(alpha, old, clock[2:], clock[0] == 0, len(graph.loops))
+                alpha = _relisted(alpha, old, states, IMPOSSIBLE)
+            after, taken, ending, past = self._advance(graph, alpha, states, inputs, clock)
+            return (after, states), (taken, (states, ending, past if keep else alpha))
 
-            def turn(index: Array, carry: tuple) -> tuple:
-                """Go on through each stretch of `room` tiles; then on and back through each."""
-                state, checkpoints, total, back, result = carry
-                stretch = jnp.minimum(index, 2 * stretches - 2 - index)
-                end = tiles - room * (stretches - 1 - stretch)
-                count = jnp.minimum(end, room)
-
-                def forward(slot: Array, state: _Forward) -> _Forward:
-                    number, offsets = end - count + slot, state.offsets
-                    alpha, taken, trail = advanced(state.alpha, *where, number, offsets[number])
-                    if self.offsets is None:
-                        moved = offsets[number] + jnp.where(
-                            number + 1 < tiles, _move(alpha, run), 0
-                        )
-                        offsets = offsets.at[number + 1].set(jnp.minimum(moved, highest))
-                    return _Forward(
-                        _slid(alpha, (offsets[number + 1] - offsets[number]) // run, IMPOSSIBLE),
-                        offsets,
-                        state.taken.at[number].set(taken),
-                        jax.tree.map(lambda all_, x: all_.at[slot].set(x), state.trails, trail),
-                    )
-
-                def backward(step: Array, carry: tuple[Array, T]) -> tuple[Array, T]:
-                    (back, result), number = carry, end - 1 - step
-                    place, times, length = self._at(*where, number, state.offsets[number])
-                    shift = (state.offsets[number + 1] - state.offsets[number]) // run
-                    if self.best:
-                        back = jnp.where(back < 0, back, back + shift * blank[0].size)
-                    else:
-                        back = _slid(back, -shift, 0)
-                    trail = jax.tree.map(lambda all_: all_[count - 1 - step], state.trails)
-                    walk = trace if self.best else retreat
-                    back, first, second = walk(
-                        place.window.graph, back, trail, times, length, self.rule
-                    )
-                    return back, collect(place, first, second, result)
-
-                state = repeat(count, forward, state._replace(alpha=checkpoints[stretch]))
-                checkpoints = checkpoints.at[stretch + 1].set(state.alpha, mode="drop")
-                final = jax.lax.dynamic_slice(
-                    speech.graph.final, [state.offsets[tiles]], [self.width]
+        def back(carry: tuple[Array, Array], given: tuple) -> tuple[tuple, T]:
+            (after, later), (number, inputs, clock, (states, ending, past)) = carry, given
+            if not keep:
+                past = self._advance(graph, past, states, inputs, clock)[3]
+            (part, lacking, history), times, length = past, self._times(clock), clock[1]
+            if self.best:
+                state, warp = divmod(after, blank[0].size)
+                after = jnp.where(
+                    after < 0, -1, locate(states, later[state])[0] * blank[0].size + warp
                 )
-                final = final.reshape(-1, run).max(1)
-                ending = finish(final, state.alpha, state.taken.sum(), tiles, self.best)
-                total, back = jax.tree.map(
-                    lambda x, old: jnp.where(index == stretches - 1, x, old), ending, (total, back)
-                )
-                back, result = repeat(
-                    jnp.where(index >= stretches - 1, count, 0), backward, (back, result)
-                )
-                return state, checkpoints, total, back, result
+            elif not speech.shared:
+                after = _relisted(after, later, states, 0)
+            after = jnp.where(times[-1] + 1 < length, after, ending)
+            walk = trace if self.best else backward
+            before, *found = walk(part or graph, after, history, times, length, self.rule)
+            tile = Tile(number, clock[2:], states, lacking, before, *[None] * 2 * self.best, *found)
+            return (before, states), collect(tile)
 
-            numbers = jnp.minimum(jnp.arange(most_tiles + 1, dtype=jnp.int32), tiles - 1)
-            offsets = 0 * numbers if self.offsets is None else self.offsets[where[1] + numbers]
-            taken = jnp.zeros((most_tiles, 2), blank.dtype)
-            state = _Forward(blank, offsets.clip(lowest, highest), taken, trails)
-            checkpoints = jnp.zeros((-(-most_tiles // room), *blank.shape), blank.dtype)
-            carry = state, checkpoints, taken[0, 0], jnp.int32(-1) if self.best else blank, result
-            state, _, total, _, result = repeat(2 * stretches - 1, turn, carry)
-            totals = totals.at[utterance].set(jnp.stack([total, state.taken[:, 0].sum()]))
-            return totals, state.trails, result
+        def back_in_lanes(carry: tuple[tuple, T], given: tuple) -> tuple[tuple, None]:
+            lanes, rows = jax.vmap(back)(carry[0], given)
 
-        def search_all(_: Array, carry: tuple) -> tuple:
-            trails = jax.tree.map(lambda x: jnp.zeros((room, *x.shape), x.dtype), trail)
-            return each_chosen(chosen, search, (carry[0], trails, carry[1]))[::2]
+            def put(table: Array, rows: Array) -> Array:
+                return table.at[given[0]].set(rows, mode="drop", unique_indices=True)
 
-        # With nothing to search, the trails' memory is not touched. A cond would copy the result.
-        totals = jnp.zeros((len(chosen), 2), blank.dtype)
-        return repeat(chosen.any().astype(jnp.int32), search_all, (totals, result))
+            return (lanes, jax.tree.map(put, carry[1], rows)), None
+
+        start = jax.tree.map(lambda x: jnp.broadcast_to(x, (order.shape[1], *x.shape)), start)
+        _, (taken, kept) = scan_first(busy, jax.vmap(forward), start, (inputs, lists, clocks))
+        start = jnp.zeros_like(kept[1][0]), start[1]
+        given = order, None if keep else inputs, clocks, kept
+        (_, result), _ = scan_first(busy, back_in_lanes, (start, result), given, reverse=True)
+        owners = places(speech)[0][::TILE].at[order].get(mode="fill", fill_value=len(chosen))
+        totals = jnp.zeros((len(chosen), 2), taken.dtype).at[owners].add(taken, mode="drop")
+        return totals, result

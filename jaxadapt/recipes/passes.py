@@ -1,5 +1,6 @@
 """The core's passes over `Speech`, for lists of batches and on all cores."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
@@ -11,23 +12,27 @@ from jaxtyping import Bool
 from ..adapt.evidence import move_means
 from ..adapt.fmllr import FeatureStatistics, FeatureTransform, accumulate_speech_features, fmllr
 from ..adapt.tree import ClassTree
-from ..corpus.extraction import Features, transformed
+from ..corpus.extraction import UNNAMED, Features, transformed
 from ..corpus.packing import Batch
-from ..hmm.alignment import align_speech
-from ..hmm.corridor import Corridor, no_corridor
+from ..corpus.packing import batches as packed
+from ..corpus.transcripts import Transcribed
+from ..hmm.alignment import align_speech, pick_lattice
 from ..hmm.expectation import accumulate_speech, aligned_log_likelihood
+from ..hmm.lattice import Lattice, Pruning, no_lattice
 from ..hmm.mixtures import Mixtures, replace
 from ..hmm.statistics import Statistics, no_statistics
-from ..runtime.compiled import stored
+from ..language.transcript import transcript_network
+from ..model import Model
+from ..runtime.compiled import prepare, stored
 from ..runtime.threads import parallel_map
 
 Sums = TypeVar("Sums", Statistics, FeatureStatistics)
 
 PRIOR_FRAMES = 100.0  # of a transform that is found while recognising or training
 
-_align, _accumulate, _score = (
-    stored(x, scans=True) for x in (align_speech, accumulate_speech, aligned_log_likelihood)
-)
+_pick, _align = stored(pick_lattice, scans=True), stored(align_speech, scans=True)
+_accumulate = stored(accumulate_speech, scans=True)
+_score = stored(aligned_log_likelihood, scans=True)
 _accumulate_features, _nothing = stored(accumulate_speech_features), stored(no_statistics)
 _move_means = stored(move_means)
 
@@ -38,18 +43,51 @@ def add(first: Sums, second: Sums) -> Sums:
     return first + second
 
 
+def pruning() -> Pruning:
+    """Without the exact search, which `align` compiles only if some speech needs it."""
+    return Pruning(fallback=False)
+
+
 def align(
     mixtures: Mixtures,
     batch: Batch,
     scale: float = 1.0,
-    near: Corridor | None = None,
-    **options: Any,
+    near: Lattice | None = None,
+    best: bool = False,
+    **warping: Any,
 ) -> Batch:
     """`align_speech`, by default near the batch's last alignment if it has one."""
-    # With a blank corridor and a scale of 1 in place of None, all passes share one compilation.
-    near = near or (batch.alignment.corridor if batch.alignment else no_corridor(batch.speech))
-    found = _align(mixtures, batch.speech, near=near, scale=scale, **options)
+    # With a lattice and a scale in place of None, all passes share one compilation.
+    speech, options = batch.speech, dict(warping, scale=scale, pruning=pruning())
+    if not (near or speech.shared):
+        near = batch.alignment.corridor if batch.alignment else _pick(mixtures, speech, **options)
+    found = _align(mixtures, speech, near=near, best=best, **options)
+    if (doubtful := np.asarray(found.doubtful)).any():
+        alone = dataclasses.replace(speech, lengths=speech.lengths * doubtful)
+        exact = jax.device_get(_pick(mixtures, alone, exact=True, **options))
+        searched = exact.phones[:, 0] >= 0
+        near = jax.tree.map(
+            lambda new, old: np.where(searched, new.T, old.T).T, exact, jax.device_get(near)
+        )
+        found = _align(mixtures, speech, near=near, best=best, **options)
     return batch._replace(alignment=jax.block_until_ready(found))
+
+
+def compile_ahead(model: Model, best: bool = False) -> None:
+    """Start compiling the passes for the usual batch, by making them over no speech."""
+    mixtures, topology = model.mixtures, model.topology
+    pause, nothing = transcript_network([], model.lexicon, topology), np.zeros((0, mixtures.dim))
+    (batch,) = packed([Transcribed(UNNAMED, nothing, pause)], topology)
+    speech, blank = batch.speech, no_lattice(batch.speech, pruning())
+
+    def align_and_sum() -> None:
+        statistics(mixtures, [align(mixtures, batch, near=blank)])
+
+    prepare(
+        lambda: _pick(mixtures, speech, scale=1.0, pruning=pruning()),
+        align_and_sum,
+        *[lambda: align(mixtures, batch, near=blank, best=True)] * best,
+    )
 
 
 def align_each(mixtures: Mixtures, batches: Iterable[Batch], **options: Any) -> Iterator[Batch]:

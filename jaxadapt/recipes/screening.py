@@ -22,14 +22,14 @@ from ..runtime.threads import parallel_map
 _misfit = stored(misfit, scans=True)
 
 # An utterance's doubt is its shortfall, more for its rushed phones, less an allowance for brevity.
-# Right transcripts of accented speech have about 0.2, and wrong ones 0.6.
+# Right transcripts of accented speech have about 0.25, and wrong ones 0.65.
 _RUSHED, _USUAL = 0.45, 0.2
 _BRIEF = 25.0  # frames of speech; an utterance so short is almost never doubted on its own
-_LIMITS, _MARGIN = (0.45, 0.54), 0.26  # the limit lies so far above a speaker's better utterances
-_SUSPECT, _STRICT = 0.42, 0.3  # if even those pass the first, the limit is the second
+_LIMITS, _MARGIN = (0.51, 0.57), 0.26  # the limit lies so far above a speaker's better utterances
+_SUSPECT, _STRICT = 0.48, 0.3  # if even those pass the first, the limit is the second
 _HEARD = 0.6  # the share of a transcript's speech below which the loop has heard none worth naming
 _NEAR, _STAYING = 0.065, 0.4  # see `_plainly_right`
-_PICKED, _WRONG, _BORROWED = 0.4, 0.67, 200.0  # see `found_by_chance`
+_PICKED, _WRONG, _BORROWED = 0.45, 0.72, 200.0  # see `found_by_chance`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,7 +39,7 @@ class _Evidence:
 
 
 def _plainly_right(model: Model, speech: Speech, found: Alignment) -> Bool[np.ndarray, " own"]:
-    """Those that need no loop of phones, which costs more than an alignment.
+    """Those that need no loop of phones, which costs half as much as an alignment.
 
     Their scores are near the best of the states that were scored, for each dimension and frame of
     speech, and their paths do not race through the states.

@@ -19,7 +19,7 @@ _USUAL = 2.0  # gigabytes
 class Sizes(NamedTuple):
     """The values are those for the usual budget. All scale with it, by a power of two."""
 
-    frames: int = 16384  # in a batch of speech
+    frames: int = 8192  # in a batch of speech
     pack: int = 4096  # frames that go through the front end at once
 
 

@@ -18,10 +18,13 @@ import equinox
 import jax
 import jaxlib
 
+from ..errors import notify
+
 T = TypeVar("T")
 
 VARIABLE = "JAXADAPT_TRACES"  # the folder; without it nothing is kept
 _ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_WAIT = "compiling for this model and these sizes; this wait is one-off, as the result is kept"
 _LOCK = threading.Lock()  # or every thread would trace the same function at the start
 
 
@@ -95,7 +98,18 @@ def stored(function: Callable[..., T], *, scans: bool = False) -> Callable[..., 
             ).hexdigest()
             with _LOCK:
                 if key not in known:
+                    if folder and scans and not Path(folder, name[:40]).exists():
+                        notify(_WAIT)
                     known[key] = _load(Path(folder, name[:40]), trace, jit) if folder else jit(flat)
         return known[key](*arrays)
 
     return call
+
+
+def prepare(*calls: Callable[[], object]) -> None:
+    """Make trial calls of `stored` functions side by side, while the caller reads its input.
+
+    Only the command line does this, since it alone knows that the functions will be needed at once.
+    """
+    for call in calls if os.environ.get(VARIABLE) else ():
+        threading.Thread(target=call).start()

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,13 +11,14 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxadapt as ja
+from benchmarks.common import loops
 from jaxadapt.corpus.packing import batches
 from jaxadapt.corpus.transcripts import Transcribed
-from jaxadapt.hmm import sweep
 from jaxadapt.language.grammar import phone_loop
 from jaxadapt.language.network import expand
 from jaxadapt.language.tokens import read_text
 from jaxadapt.language.transcript import transcript_network
+from jaxadapt.recipes import passes
 
 from .. import reference, synthetic
 
@@ -25,7 +27,7 @@ TOPOLOGY = synthetic.topology(triphones=True)
 
 @pytest.fixture(autouse=True)
 def small_batches(monkeypatch):
-    monkeypatch.setenv("JAXADAPT_MEMORY_GB", "0.5")
+    monkeypatch.setenv("JAXADAPT_MEMORY_GB", "1")
 
 
 def model_of(kind, topology=TOPOLOGY):
@@ -143,10 +145,9 @@ def in_full(model, items):
     return dense(model, items)
 
 
-@pytest.mark.parametrize("how", ["pruned", "exact, with the trail worked out again"])
-def test_best_paths_equal_viterbis(model, items, in_full, how, monkeypatch):
-    if exact := how != "pruned":
-        monkeypatch.setattr(sweep, "_TRAIL_BYTES", 10**6)
+@pytest.mark.parametrize("how", ["pruned", "exact"])
+def test_best_paths_equal_viterbis(model, items, in_full, how):
+    exact = how == "exact"
     batch, best = packed(items), in_full[1]
     batch = batch._replace(alignment=ja.align_speech(model, batch.speech, best=True, exact=exact))
     assert_allclose(batch.alignment.log_likelihoods[:4], best.log_likelihood, rtol=1e-5)
@@ -159,36 +160,49 @@ def test_best_paths_equal_viterbis(model, items, in_full, how, monkeypatch):
         assert loops[slice(*batch.speech.spans[index])].sum() == np.sum(~entered)
 
 
-@pytest.mark.slow
-def test_the_trail_of_posteriors_can_be_worked_out_again(model, items, in_full, monkeypatch):
-    monkeypatch.setattr(sweep, "_TRAIL_BYTES", 300_000)  # three tiles
-    speech = dataclasses.replace(packed(items).speech, most_frames=4000)  # so it is traced anew
-    found = ja.e_step(model, speech)
-    assert found.widened == 0
+def test_the_exact_search_equals_the_dense_one(model, items, in_full):
+    found = ja.e_step(model, packed(items).speech, exact=True)
+    assert_allclose(found.alignment.log_likelihoods[:4], in_full[0].log_likelihood, rtol=1e-5)
     assert_sums(found.statistics, in_full[2])
 
 
-def test_it_widens_when_the_corridor_or_the_window_is_wrong(model, items, in_full):
+def test_a_lattice_that_is_too_tight_is_retried_for_its_utterance_alone(model, items, in_full):
+    speech = packed(items).speech
+    usual = jax.device_get(ja.pick_lattice(model, speech))
+    phones, margins, edges = usual
+    tile = (np.arange(len(phones)) == speech.starts[1] // 64 + 4)[:, None]
+    wrong = [
+        (0, usual),
+        (1, usual._replace(margins=np.where(tile[..., None], margins.clip(max=-1), margins))),
+        (1, usual._replace(margins=np.where(tile[..., None], margins.clip(max=1), margins))),
+        (3, usual._replace(edges=edges | tile)),
+        (3, usual._replace(phones=np.where(tile, np.roll(phones, 4, 0), phones))),
+    ]
+    for retries, lattice in wrong:
+        found = ja.align_speech(model, speech, near=lattice)
+        assert found.widened[:4].tolist() == [0, retries, 0, 0] and not found.doubtful.any()
+        assert_allclose(found.log_likelihoods[:4], in_full[0].log_likelihood, rtol=1e-5)
+        assert_sums(ja.accumulate_speech(model, speech, found), in_full[2])
+
+
+def test_with_no_fallback_it_says_what_is_doubtful_and_a_command_mends_that(model, items, in_full):
     batch = packed(items)
-    usual = ja.e_step(model, batch.speech)
-    assert usual.widened == 0
-    offsets, closeness = usual.alignment.corridor
-    tiles = np.arange(len(offsets))[:, None] - batch.speech.starts[1] // 64
-    wrong = {
-        "one tile admits nothing": (offsets, np.where(tiles == 4, 0, closeness)),
-        "it only just admits the path": (offsets, np.where(tiles == 4, 1e-4, 1) ** 5 * closeness),
-        "the window never moves": (0 * offsets, np.ones_like(closeness)),
-    }
-    for corridor in wrong.values():
-        corridor = type(usual.alignment.corridor)(
-            *map(np.asarray, corridor, [np.int32, np.float32])
-        )
-        found = ja.e_step(
-            model, batch.speech, near=dataclasses.replace(usual.alignment, corridor=corridor)
-        )
-        assert found.alignment.widened[1] > 0 and found.widened == 1
-        assert_allclose(found.log_likelihood, in_full[0].log_likelihood.sum(), rtol=1e-5)
-        assert_sums(found.statistics, in_full[2])
+    lattice = jax.device_get(ja.pick_lattice(model, batch.speech))
+    tile = np.arange(len(lattice.phones)) == batch.speech.starts[1] // 64 + 4
+    lattice = lattice._replace(phones=np.where(tile[:, None], lattice.phones + 100, lattice.phones))
+    found = ja.align_speech(model, batch.speech, near=lattice, pruning=ja.Pruning(fallback=False))
+    assert np.flatnonzero(found.doubtful).tolist() == [1]
+    found = passes.align(model, batch, near=lattice).alignment
+    assert_allclose(found.log_likelihoods[:4], in_full[0].log_likelihood, rtol=1e-5)
+
+
+def test_a_later_pass_scores_less_and_finds_the_same(model, items, in_full):
+    speech = packed(items).speech
+    first = ja.pick_lattice(model, speech)
+    later = ja.align_speech(model, speech, near=first).corridor
+    assert np.sum(later.margins >= 0) < np.sum(first.margins >= 0)
+    found = ja.align_speech(model, speech, near=later)
+    assert_allclose(found.log_likelihoods[:4], in_full[0].log_likelihood, rtol=1e-5)
 
 
 def test_speech_that_misleads_the_window_or_loops_is_still_right(model, items):
@@ -227,14 +241,15 @@ def test_weights_and_lengths_choose_what_counts(model, items, in_full):
     assert_sums(ja.accumulate_speech(model, fewer, found.alignment), each, weights > 0)
 
 
-def test_gradients_equal_the_dense_ones_and_the_rest_are_not_silent(model, items):
+def test_gradients_equal_the_dense_ones(model, items):
     batch, (graphs, padded, lengths) = packed(items), dense_inputs(items)
 
     def with_(arrays):
         return dataclasses.replace(model, means=arrays[0], variances=arrays[1], weights=arrays[2])
 
     def ours(arrays, x):
-        return ja.e_step(with_(arrays), dataclasses.replace(batch.speech, features=x))
+        speech = dataclasses.replace(batch.speech, features=x)
+        return ja.e_step(with_(arrays), speech, pruning=ja.Pruning(fallback=False))
 
     def theirs(arrays, x):
         return jax.vmap(ja.log_likelihood, (None, 0, 0, 0))(with_(arrays), graphs, x, lengths).sum()
@@ -246,26 +261,103 @@ def test_gradients_equal_the_dense_ones_and_the_rest_are_not_silent(model, items
     assert np.isfinite(slopes[1]).all()
     for own, wanted in zip(batch.split(slopes[1]), expected[1], strict=True):
         assert_allclose(own, wanted[: len(own)], atol=5e-3)
-    assert np.isnan(jax.grad(lambda a: ours(a, x).statistics.first.sum())(arrays)[0]).any()
 
 
-@pytest.mark.parametrize("backend", ["cpu", pytest.param("gpu", marks=pytest.mark.slow)])
-def test_em_under_scan_and_vmap_reuses_its_alignment(model, items, in_full, backend, monkeypatch):
-    """Off CPUs, `vmap` takes the speakers side by side."""
-    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+def test_derivatives_of_statistics_match_finite_differences(float64):
+    """Forward, in reverse and twice, through the posteriors and an estimator to other speech."""
+    rng, model = np.random.default_rng(0), model_of("tied")
+    speech, pruning = packed(corpus(model, [3, 20, 8])).speech, ja.Pruning(fallback=False)
+    speech, graph = dataclasses.replace(speech, features=speech.features[:1536]), speech.graph
+    assert speech.starts[3] <= 1536
+    point = {
+        "features": speech.features,
+        "means": model.means,
+        "variances": 9 * model.variances,  # so that the posteriors are not all 0 or 1
+        "mixture weights": model.weights + 0.01,
+        "weights": np.arange(len(speech.lengths)) % 2,  # a weight of 0 has a derivative too
+        "loops": graph.loops,
+        "arcs": graph.arcs.weights,
+        "junctions": graph.junctions[0].weights,
+        "scale": 0.7,
+    }
+    point = {name: np.asarray(x, float) for name, x in point.items()}
+
+    def objective(at):
+        arrays = (at[name] for name in ("means", "variances", "mixture weights"))
+        mixtures = ja.Mixtures(*arrays, model.codebooks, model.streams)
+        moved = eqx.tree_at(
+            lambda x: (
+                x.features,
+                x.graph.loops,
+                x.graph.arcs.weights,
+                x.graph.junctions[0].weights,
+            ),
+            speech,
+            (at["features"], at["loops"], at["arcs"], at["junctions"]),
+        )
+        found = ja.align_speech(mixtures, moved, scale=at["scale"], pruning=pruning)
+        statistics = ja.accumulate_speech(mixtures, moved, found, at["weights"])
+        adapted = ja.map_estimate(mixtures, statistics)
+        held_out = ja.aligned_log_likelihood(adapted, moved, found)
+        return held_out + found.log_likelihoods.sum() / 100
+
+    every = jax.jit(lambda at, way: jax.jvp(jax.value_and_grad(objective), [at], [way]))
+    probe = {name: rng.normal(size=x.shape) for name, x in point.items()}
+
+    def along(gradient, way):
+        return sum(np.vdot(gradient[name], way[name]) for name in way)
+
+    for name in point:
+        way = {key: rng.normal(size=x.shape) * (key == name) for key, x in point.items()}
+        (_, gradient), (slope, curvature) = every(point, way)
+        above, below = (
+            every({key: x + step * way[key] for key, x in point.items()}, way)[0]
+            for step in (2e-6, -2e-6)
+        )
+        assert_allclose(
+            [slope, along(gradient, way)], (above[0] - below[0]) / 4e-6, 1e-3, err_msg=name
+        )
+        expected = (along(above[1], probe) - along(below[1], probe)) / 4e-6
+        assert_allclose(along(curvature, probe), expected, 1e-3, err_msg=name)
+
+
+def test_an_accelerators_steps_follow_the_longest_utterance(model, items):
+    def count(utterances, longest):
+        """For two speakers with so many utterances of three tiles, but one of `longest` frames."""
+        speech = packed(items).speech
+        speech = dataclasses.replace(
+            speech,
+            features=np.zeros((192 * utterances + longest, model.dim), "f"),
+            starts=np.zeros(utterances, "i"),
+            lengths=np.zeros(utterances, "i"),
+            spans=np.zeros((utterances, 2), "i"),
+            most_frames=longest,
+        )
+        each = functools.partial(ja.e_step, model, pruning=ja.Pruning(parallel=True))
+        return loops(
+            jax.make_jaxpr(jax.vmap(each))(jax.tree.map(lambda x: np.stack([x, x]), speech))
+        )
+
+    (whiles, few), (_, many), (_, long) = count(16, 512), count(160, 512), count(16, 2048)
+    assert whiles == 1
+    assert many < 1.1 * few and long > 3 * few
+
+
+@pytest.mark.parametrize("parallel", [False, True])
+def test_em_under_scan_and_vmap_reuses_its_lattice(model, items, in_full, parallel):
+    pruning = ja.Pruning(fallback=False, parallel=parallel)
     speakers = [packed(items[:2]).speech, packed(items[2:]).speech]
-    # A size of its own for each backend, or the second would reuse the first's trace.
-    most = {"cpu": 4001, "gpu": 4002}[backend]
-    speakers = [dataclasses.replace(x, most_frames=most) for x in speakers]
+    speakers = [dataclasses.replace(x, most_frames=2048) for x in speakers]
 
     def em(speech):
         def step(carry, _):
-            found = ja.e_step(carry[0], speech, near=carry[1])
-            return (ja.map_estimate(model, found.statistics), found.alignment), found.log_likelihood
+            found = ja.e_step(carry[0], speech, near=carry[1], pruning=pruning)
+            adapted = ja.map_estimate(model, found.statistics)
+            return (adapted, found.alignment.corridor), found.log_likelihood
 
-        shapes = jax.eval_shape(ja.align_speech, model, speech)
-        start = jax.tree.map(lambda x: jnp.full(x.shape, -1, x.dtype), shapes)
-        return jax.lax.scan(step, (model, start), length=2)[1]
+        return jax.lax.scan(
+            step, (model, ja.pick_lattice(model, speech, pruning=pruning)), length=2
+        )[1]
 
     totals = jax.jit(jax.vmap(em))(jax.tree.map(lambda *x: np.stack(x), *speakers))
     assert_allclose(totals[:, 0], in_full[0].log_likelihood.reshape(2, 2).sum(1), 1e-5)

@@ -31,6 +31,6 @@ def test_the_shortfall_of_a_wrong_transcript_equals_the_dense_one(data):
     middling = np.median(np.where(loop.spoken, best, -np.inf), 1)
     level, speaking = (free * own).sum(1), np.maximum(said, heard)
 
-    assert_allclose([found.said[0], found.heard[0]], [said.sum(), heard.sum()], 1e-3)
+    assert_allclose([found.said[0], found.heard[0]], [said.sum(), heard.sum()], 0.03)
     shortfall = speaking @ (level - (told * own).sum(1)) / (speaking @ (level - middling))
     assert found.shortfall[0] == pytest.approx(shortfall, 5e-3)

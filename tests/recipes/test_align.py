@@ -16,7 +16,7 @@ from jaxadapt.cli.main import run
 from jaxadapt.corpus.extraction import UNNAMED
 from jaxadapt.corpus.packing import batches
 from jaxadapt.corpus.transcripts import Transcribed
-from jaxadapt.hmm.corridor import corridor_along
+from jaxadapt.hmm.lattice import lattice_along
 from jaxadapt.io.corpus import by_speaker
 from jaxadapt.io.output import file_names
 from jaxadapt.language.lexicon import Lexicon
@@ -49,7 +49,7 @@ def test_times_are_not_early(aligner):
 
 
 @pytest.mark.parametrize("late", [0, 6])
-def test_a_corridor_along_a_path_loses_nothing_even_if_the_path_is_wrong(late, tone_model):
+def test_a_lattice_along_a_path_loses_nothing_even_if_the_path_is_wrong(late, tone_model):
     """The chain is longer than a window, and the second path is six phones behind."""
     audio, *_ = spoken(text := "bad ab dc cad " * 12)
     features = np.asarray(ja.extract_features(tone_model.frontend, audio))
@@ -60,10 +60,10 @@ def test_a_corridor_along_a_path_loses_nothing_even_if_the_path_is_wrong(late, t
     )
     (batch,) = batches([Transcribed(UNNAMED, features, chain(network, nodes))], topology)
     path = np.zeros(len(batch.speech.features), np.int32)
-    path[: len(features)] = 3 * (np.arange(len(nodes)) - late).clip(0).repeat(np.diff(edges))
+    path[: len(features)] = (np.arange(len(nodes)) - late).clip(0).repeat(np.diff(edges))
     along, free = (
         passes.align(tone_model.mixtures, batch, 0.3, near).alignment
-        for near in (corridor_along(batch.speech, path), None)
+        for near in (lattice_along(batch.speech, path, passes.pruning()), None)
     )
     assert_allclose(along.log_likelihoods, free.log_likelihoods, rtol=1e-5)
     assert (along.widened[0] > 0) == bool(late)

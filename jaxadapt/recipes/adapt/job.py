@@ -33,6 +33,7 @@ from ..bank.selection import NO_SPEECH, Bank
 from ..checks import build, field_names, pick, refuse
 from ..cutting import usable_pieces
 from ..keywords import AdaptKeywords
+from ..passes import compile_ahead
 from ..recognize.options import SearchOptions
 from .listening import FirstPass, Listener
 from .methods import Adapter
@@ -157,9 +158,11 @@ def adapt_model(
     names = cluster.share(speakers)
     total = sum(len(speakers[name]) for name in names)
     with cluster.staged(Path(out), force, inputs) as root:
-        bank, adapter = _open_bank(loaded, settings), Adapter(loaded, settings)
+        bank = _open_bank(loaded, settings)
         if not (alone := bank and settings.method == "none"):
             loaded.require_lexicon()
+            compile_ahead(loaded)
+        adapter = Adapter(loaded, settings)
         guessing = not alone and (first_pass or settings.unsupervised)
         listen = (
             Listener(bank.start if bank else loaded, settings, first_pass) if guessing else None

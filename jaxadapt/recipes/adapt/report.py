@@ -22,7 +22,7 @@ class SpeakerReport:
         skipped: Why each of the others was not.
         seconds: The length of those used.
         before: Their log-likelihood per frame under the given model; None if there are none.
-        after: And under the adapted one.
+        after: And under the adapted one: a close lower bound, from the last alignment.
         applied: What was done to the model, in words.
         choice: For `auto`, the prior of each step that it took, and `held_out_gain`: the rise in
             log-likelihood per frame on held-out utterances, or None if there is only one.

@@ -62,6 +62,7 @@ class Speaker:
         self.frames = sum(len(item.features) for item in self.speech)
         self._batches = passes.only(found, kept)
         self._before = passes.by_utterance(found)[kept].sum()
+        self._latest = model.mixtures, self._batches
 
     @functools.cached_property
     def trust(self) -> float:
@@ -74,7 +75,8 @@ class Speaker:
     def aligned(self, mixtures: Mixtures) -> list[Batch]:
         if mixtures is self.model.mixtures:
             return self._batches
-        return passes.aligned(mixtures, self._batches)
+        self._latest = mixtures, passes.aligned(mixtures, self._batches)
+        return self._latest[1]
 
     def statistics(self, mixtures: Mixtures) -> Statistics:
         """From a fresh alignment with `mixtures`."""
@@ -116,7 +118,14 @@ class Speaker:
         return search(search(frontend.alpha, 0.04, 4).alpha, 0.015, 2)
 
     def log_likelihood(self, mixtures: Mixtures) -> float | None:
-        """Per frame, or None if there are no frames."""
-        same = mixtures is self.model.mixtures
-        total = self._before if same else passes.log_likelihood(self.aligned(mixtures))
-        return float(total) / self.frames if self.frames else None
+        """Per frame, or None if there are no frames.
+
+        For other mixtures than the model's it is EM's lower bound from the latest alignment, which
+        spares a pass.
+        """
+        total, (latest, aligned) = float(self._before), self._latest
+        if mixtures is not self.model.mixtures:
+            gain = passes.held_score(mixtures, aligned) - passes.held_score(latest, aligned)
+            kept = (np.asarray(b.alignment.log_likelihoods)[b.speech.lengths > 0] for b in aligned)
+            total = gain + sum(float(x.sum()) for x in kept)
+        return total / self.frames if self.frames else None

@@ -10,7 +10,7 @@ from ...adapt.tree import ClassTree
 from ...corpus.packing import Batch, batches, end_to_end
 from ...corpus.transcripts import Transcribed
 from ...errors import Skipped
-from ...hmm.corridor import corridor_along
+from ...hmm.lattice import lattice_along
 from ...io.corpus import Utterance
 from ...language.segments import TimedText, Visits, chain, in_seconds, labelled, visits
 from ...model import Model
@@ -40,9 +40,10 @@ def _durations(
     """The posterior means of the phones' frames, which lie near the best path's."""
     speech, run = chains.speech, model.topology.states.shape[1]
     spans = np.asarray(speech.spans)[: len(best)] // run
-    states = [run * np.arange(*span).repeat(own) for span, own in zip(spans, best, strict=True)]
-    path = end_to_end(states, speech.starts, len(speech.features)).astype(np.int32)
-    found = passes.align(model.mixtures, chains, SCALE, corridor_along(speech, path)).alignment
+    each = [np.arange(*span).repeat(own) for span, own in zip(spans, best, strict=True)]
+    path = end_to_end(each, speech.starts, len(speech.features)).astype(np.int32)
+    lattice = lattice_along(speech, path, passes.pruning())
+    found = passes.align(model.mixtures, chains, SCALE, lattice).alignment
     phones, frames = np.asarray(found.states) // run, np.einsum("tmf->tm", found.occupancy)
     means = np.bincount(phones.ravel(), frames.ravel(), len(speech.graph.loops) // run)
     return [means[first:stop] for first, stop in spans]

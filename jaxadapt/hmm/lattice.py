@@ -1,0 +1,129 @@
+"""Lattices: the few phones that could matter in each tile of frames."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .speech import TILE, Speech
+
+PARTS = 4  # of a tile. Each has its own choice of which of the tile's phones are scored
+_THRESHOLD = 44  # a phone is scored if the log of its posterior is above minus this
+MARGINAL = 14  # a path should not need phones whose margin over the threshold is less
+_LIKELY = 31  # a later pass keeps the phones with this margin, since the model may have moved
+_STRAY = 2  # phones by which posteriors may lead or lag a best path
+LOOSENING = 43  # what a retry adds to the margins, which takes in all but underflow
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Pruning:
+    """The fixed sizes of the search. The defaults suit any transcript, since pruning checks itself.
+
+    Attributes:
+        phones: How many of a transcript's phones the lattice lists for each tile of 64 frames.
+        window: How many the coarse search looks at, at any time.
+        fallback: Whether the last retry picks its lattice by an exact search. Without it the
+            program compiles sooner, and `Alignment.doubtful` marks the utterances that needed it.
+        parallel: Whether to take utterances side by side and score in large blocks, as suits an
+            accelerator. It changes no result. By default it is true on all devices but CPUs.
+    """
+
+    phones: int = 48
+    window: int = 88
+    fallback: bool = True
+    parallel: bool = dataclasses.field(default_factory=lambda: jax.default_backend() != "cpu")
+
+    def __post_init__(self) -> None:
+        if not 2 <= self.phones <= self.window:
+            raise ValueError(
+                f"phones must be from 2 up to window, which is {self.window}, not {self.phones}"
+            )
+
+
+def room(speech: Speech, phones: int) -> int:
+    """So many phones, or as many as the graphs have. Those of under three states count for less."""
+    run = speech.phone_states
+    return min(
+        phones * max(run, 3) // run, -(-min(speech.most_states, len(speech.graph.loops)) // run)
+    )
+
+
+class Lattice(NamedTuple):
+    """What a search picks. It is integers, and derivatives hold it fixed.
+
+    Attributes:
+        phones: Each tile's phones of the graph, ascending; -1 where there has been no search.
+        margins: How far the log of each one's posterior is above the threshold, in each part.
+        edges: Which lie next to phones that there was no room for.
+    """
+
+    phones: Int[Array, "*tiles listed"]
+    margins: Int[Array, "*tiles parts listed"]
+    edges: Bool[Array, "*tiles listed"]
+
+
+def no_lattice(speech: Speech, pruning: Pruning) -> Lattice:
+    tiles, listed = len(speech.features) // TILE, room(speech, pruning.phones)
+    phones, margins = (
+        np.full((tiles, listed), -1, np.int32),
+        np.zeros((tiles, PARTS, listed), np.int16),
+    )
+    return Lattice(phones, margins, phones > 0)  # type: ignore[arg-type]
+
+
+def lattice_along(speech: Speech, path: Int[np.ndarray, " frames"], pruning: Pruning) -> Lattice:
+    """For graphs that are chains of phones, given a phone for each frame and 0 in padding.
+
+    One more phone on each side is marginal, so a path that strays further is retried.
+    """
+    parts, listed = path.reshape(-1, PARTS, TILE // PARTS), room(speech, pruning.phones)
+    first, last = parts[..., :1], parts.max(2, keepdims=True)
+    owners = np.searchsorted(speech.starts, TILE * np.arange(len(parts)), "right") - 1
+    start, stop = np.asarray(speech.spans)[owners].T[..., None] // speech.phone_states
+    phones = np.maximum(parts[:, :1, 0] - 2 * _STRAY, start) + np.arange(listed)
+    away = np.maximum(first - phones[:, None], phones[:, None] - last)
+    margins = np.select([away <= _STRAY, away == _STRAY + 1], [_THRESHOLD, 0], -1)
+    edges = (phones == phones[:, -1:]) & (phones + 1 < stop)
+    phones = np.where(phones < stop, phones, len(speech.graph.loops))
+    return Lattice(phones.astype(np.int32), margins.astype(np.int16), edges)  # type: ignore[arg-type]
+
+
+def by_part(
+    posteriors: Float[Array, "frames states *warps"], run: int
+) -> Float[Array, "parts phones"]:
+    """The highest posterior of any state of each phone, in each part of a tile."""
+    posteriors = posteriors.reshape(PARTS, TILE // PARTS, -1).max(1)
+    return posteriors.reshape(PARTS, -1, run).max(2)
+
+
+def _margins(posteriors: Float[Array, "parts phones"]) -> Int[Array, "parts phones"]:
+    return jnp.maximum(jnp.log(posteriors) + _THRESHOLD, -LOOSENING - 1).astype(jnp.int16)
+
+
+def tightened(
+    margins: Int[Array, "parts listed"], posteriors: Float[Array, "parts listed"]
+) -> Int[Array, "parts listed"]:
+    """For a later pass: what the search found likely, and what has any posterior on the lattice.
+
+    The rest falls just below the threshold, where a retry finds it again.
+    """
+    later = jnp.maximum(_margins(posteriors).clip(max=_LIKELY - 1), margins.clip(max=-1))
+    return jnp.where(margins >= _LIKELY, margins, later)
+
+
+def pick(
+    phones: Int[Array, " phones"],
+    posteriors: Float[Array, "parts phones"],
+    edges: Bool[Array, " phones"],
+    count: int,
+) -> Lattice:
+    """One tile's `count` likeliest phones. If they are too few, the last is at an edge."""
+    best, kept = jax.lax.top_k(posteriors.max(0), min(count + 1, len(phones)))
+    if len(kept) > count:
+        edges = edges.at[kept[count - 1]].max(best[count] > 0)
+    kept = jnp.sort(kept[:count], stable=False)
+    return Lattice(phones[kept], _margins(posteriors[:, kept]), edges[kept])

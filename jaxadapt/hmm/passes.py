@@ -1,0 +1,274 @@
+"""The passes over speech: two searches that pick a lattice, and the recursion on one or on all."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._arrays import divide, einsum
+from .blocks import collapse, score_listed, score_wanted
+from .graph import WarpRule, scaled
+from .lattice import MARGINAL, PARTS, Lattice, Pruning, by_part, no_lattice, pick, room, tightened
+from .mixtures import Mixtures, Natural, natural, powers
+from .recursion import IMPOSSIBLE
+from .speech import TILE, Speech, in_rows, places, real_frames
+from .subgraph import farthest, merge_runs
+from .sweep import EDGE, Sweep, Tile, steps
+
+_SOFTENING = 0.1  # multiplies the coarse scores
+_SUSPICIOUS = 0.01  # the posterior that a marginal phone, or one at a window's edge, may have
+_LEAP = 6 * EDGE  # phones; a path near a shorter arc that is cut has rivals at the edge
+_WIDEST = 64  # windows that the exact search of a retry spans, at most
+_KEPT, _KEPT_SHARED = 96, 512  # the most states that a tile keeps: of a transcript, of any graph
+
+
+class Rows(NamedTuple):
+    """One tile of an `Alignment`, or all of them."""
+
+    states: Array
+    occupancy: Array
+    loops: Array
+    path: Array | None = None
+    entered: Array | None = None
+    warps: Array | None = None
+
+
+class Scores(NamedTuple):
+    """Those of a lattice's states, as far as they have been worked out."""
+
+    table: Float[Array, "tiles parts listed frames*warps"]
+    known: Bool[Array, "tiles parts listed"]
+
+
+class Found(NamedTuple):
+    """What the recursion on a lattice leaves for each tile."""
+
+    rows: Rows
+    doubted: Bool[Array, "*tiles"]
+    margins: Int[Array, "*tiles parts listed"]  # by its own posteriors, for a later pass
+
+
+class Passes(eqx.Module):
+    """What an alignment is made from. The arguments are `align_speech`'s."""
+
+    mixtures: Mixtures
+    speech: Speech
+    rule: WarpRule | None
+    log_jacobians: Float[Array, " warps"] | None
+    scale: Float[Array, ""] | None
+    best: bool = eqx.field(static=True)
+    pruning: Pruning = eqx.field(static=True)
+
+    def _sweep(self, states: Array | int, score: Any, inputs: Any, **options: Any) -> Sweep:
+        speech = self.speech
+        if self.scale is not None:
+            speech = dataclasses.replace(speech, graph=scaled(speech.graph, self.scale))
+        return Sweep(
+            speech, states, score, inputs, self.pruning.parallel, rule=self.rule, **options
+        )
+
+    def _weighed(self, table: Float[Array, "rows frames*warps"]) -> Array:
+        possible = table > IMPOSSIBLE / 2
+        if self.log_jacobians is not None:
+            table += jnp.resize(self.log_jacobians, table.shape[1:])[None]
+        return jnp.where(possible, table if self.scale is None else self.scale * table, IMPOSSIBLE)
+
+    def _window_search(self, sweep: Sweep, chosen: Array, old: Lattice) -> Lattice:
+        """`old`, with the chosen utterances' lattice picked from the posteriors in a window."""
+        run = self.speech.phone_states
+        reach, each = farthest(merge_runs(self.speech.graph, run)), run // sweep.run
+
+        def collect(tile: Tile) -> Lattice:
+            phones, (first, stop) = tile.states[::each] // each, tile.span // each
+            posteriors = tile.posteriors.at[0].max(tile.before)[steps(sweep.run)]
+            posteriors = by_part(posteriors, each * tile.before[0].size)
+            front = phones.min(where=tile.lacking.reshape(-1, each).any(1), initial=phones[-1] + 1)
+            ahead = (phones >= front - EDGE) | (reach[phones] >= jnp.maximum(front, phones + _LEAP))
+            edge = ((phones < phones[0] + EDGE) & (phones[0] > first)) | (ahead & (front < stop))
+            return pick(phones, posteriors, edge, old.phones.shape[1])
+
+        return sweep(chosen, collect, old)[1]
+
+    def coarse_search(self) -> Lattice:
+        """A phone is one state, with the best score of its states' single Gaussians."""
+        speech, run, emissions = self.speech, self.speech.phone_states, self.speech.graph.emissions
+        single = collapse(self.mixtures, emissions, self.pruning.parallel)
+
+        def score(given: tuple[Array, Array], phones: Array) -> tuple[Array, None]:
+            # A score is linear in the terms, so those of a step's frames can be summed first.
+            terms, real = jnp.concatenate(powers(self.mixtures, given[0])), given[1]
+            pool = jax.nn.one_hot(steps(run), steps(run)[-1] + 1, dtype=terms.dtype)
+            pool = jnp.where(real[:, None], pool, 0)
+            terms = einsum("etw,tp->epw", terms.reshape(len(terms), TILE, -1), pool)
+            table = einsum("rne,epw->rnpw", single[emissions.reshape(-1, run)[phones].T], terms)
+            table = functools.reduce(jnp.maximum, table)
+            if self.log_jacobians is not None:
+                table += jnp.outer(pool.sum(0), self.log_jacobians)[None]
+            table *= _SOFTENING * (1 if self.scale is None else self.scale)
+            return table.reshape(len(table), -1), None
+
+        # The longer the transcript, the further the best state may stray from the true one.
+        window = self.pruning.window
+        window = room(speech, min(max(window, speech.most_states // run // 16), 3 * window))
+        inputs = in_rows(speech), real_frames(speech).reshape(-1, TILE)
+        sweep = self._sweep(window, score, inputs, run=run)
+        return self._window_search(sweep, speech.lengths > 0, no_lattice(speech, self.pruning))
+
+    def _unpruned(self, width: int, best: bool) -> Sweep:
+        speech, mixtures, model = self.speech, self.mixtures, natural(self.mixtures)
+        count = len(mixtures.codebooks)
+
+        def score(features: Array, listed: Array) -> tuple[Array, Array | None]:
+            states, wanted, rows = (
+                speech.graph.emissions[listed],
+                listed < len(speech.graph.loops),
+                None,
+            )
+            if width > count:  # then score each of the model's states once
+                states, rows = jnp.arange(count, dtype=states.dtype), states
+                wanted = jnp.zeros(count, bool).at[rows].max(wanted)
+            table = score_listed(mixtures, model, features, states, wanted, self.pruning.parallel)
+            return self._weighed(table), rows
+
+        return self._sweep(width, score, in_rows(speech), best=best, frugal=not speech.shared)
+
+    def exact_search(self, chosen: Bool[Array, " utterances"], old: Lattice) -> Lattice:
+        width = room(self.speech, _WIDEST * self.pruning.window) * self.speech.phone_states
+        return self._window_search(self._unpruned(width, best=False), chosen, old)
+
+    def _rows(self, tile: Tile) -> Rows:
+        states = tile.states.clip(max=len(self.speech.graph.loops) - 1)
+        if tile.posteriors is None:
+            return _from_path(states, tile.cells, tile.entered, self.speech.features)
+        return _from_posteriors(
+            states, tile.posteriors, tile.loops, self.speech, len(self.mixtures.codebooks)
+        )
+
+    def _no_rows(self, width: int) -> Rows:
+        features, states = self.speech.features, jnp.zeros(width, jnp.int32)
+        if self.best:
+            one = _from_path(states, jnp.full(TILE, -1, jnp.int32), jnp.zeros(TILE, bool), features)
+        else:
+            posteriors = jnp.zeros((TILE, width, *features.shape[1:-1]), features.dtype)
+            tile = Tile(
+                states[0],
+                states[:2],
+                states,
+                states,
+                posteriors[0],
+                posteriors,
+                states.astype(features.dtype),
+            )
+            one = jax.tree.map(
+                lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(self._rows, tile)
+            )
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, (len(features) // TILE, *x.shape)), one)
+
+    def on_whole_graphs(self) -> tuple[Float[Array, "utterances 2"], Rows]:
+        width = min(self.speech.most_states, len(self.speech.graph.loops))
+        return self._unpruned(width, self.best)(
+            self.speech.lengths > 0, self._rows, self._no_rows(width)
+        )
+
+    def nothing_found(self, lattice: Lattice) -> tuple[Scores, Found]:
+        features, (tiles, phones) = self.speech.features, lattice.phones.shape
+        shape = tiles, PARTS, phones * self.speech.phone_states
+        frames = TILE // PARTS * features[0, ..., 0].size
+        scores = Scores(jnp.zeros((*shape, frames), features.dtype), jnp.zeros(shape, bool))
+        return scores, Found(self._no_rows(shape[2]), jnp.zeros(tiles, bool), lattice.margins)
+
+    def on_lattice(
+        self, model: Natural, lattice: Lattice, chosen: Array, scores: Scores, old: Found
+    ) -> tuple[Float[Array, "utterances 2"], Scores, Found]:
+        """Score what `scores` lacks and run the recursion, for the chosen utterances."""
+        graph, run = self.speech.graph, self.speech.phone_states
+        count, listed = len(graph.loops), scores.known.shape[2]
+        tiles = (chosen[places(self.speech)[0]] & real_frames(self.speech))[::TILE]
+        wanted = (lattice.margins >= 0).repeat(run, 2) & tiles[:, None, None]
+        states = (
+            lattice.phones[..., None] * run + jnp.arange(run, dtype=jnp.int32)[None, None]
+        ).reshape(-1, listed)
+        used = wanted.any(1) & (states >= 0) & (states < count)
+
+        # States that emit alike share the row of the first of them.
+        emissions, slots = graph.emissions[states], jnp.arange(listed, dtype=jnp.int32)
+        blank = jnp.full(len(self.mixtures.codebooks), listed, jnp.int32)
+        rows = jax.vmap(lambda states: blank.at[states].min(slots)[states])(emissions)
+        wanted &= used[:, None]
+        wanted = jax.vmap(lambda x, rows: jnp.zeros_like(x).at[:, rows].max(x))(wanted, rows)
+        table = score_wanted(
+            self.mixtures,
+            model,
+            in_rows(self.speech, TILE // PARTS),
+            emissions.repeat(PARTS, 0),
+            (wanted & ~scores.known).reshape(-1, listed),
+            scores.table.reshape(-1, *scores.table.shape[2:]),
+            self.pruning.parallel,
+        ).reshape(scores.table.shape)
+
+        def score(given: tuple[Array, Array, Array], _: Array) -> tuple[Array, None]:
+            table, wanted, rows = given
+            table = jnp.where(wanted[..., None], table, IMPOSSIBLE)
+            return self._weighed(table.swapaxes(0, 1)[rows].reshape(listed, -1)), None
+
+        def collect(tile: Tile) -> Found:
+            margins, edges = lattice.margins[tile.number], lattice.edges[tile.number]
+            warps = self.speech.features[0, ..., 0].size
+            posteriors = tile.posteriors
+            if posteriors is None:
+                posteriors = jax.nn.one_hot(tile.cells, listed * warps)
+            posteriors = by_part(jax.lax.stop_gradient(posteriors), run * warps)
+            leaning = ((margins < MARGINAL) | edges[None]) & (posteriors > _SUSPICIOUS)
+            lacking = tile.lacking.reshape(-1, run).any(1) & (margins.max(0) >= 2 * MARGINAL)
+            doubted = leaning.any() | lacking.any()
+            return Found(
+                self._rows(tile), doubted, margins if self.best else tightened(margins, posteriors)
+            )
+
+        sweep = self._sweep(
+            jnp.where(states < 0, count, states.clip(max=count)),
+            score,
+            (table, wanted, rows),
+            best=self.best,
+        )
+        totals, found = sweep(chosen, collect, old)
+        return totals, Scores(table, scores.known | wanted), found
+
+
+def _from_posteriors(
+    states: Array,
+    posteriors: Float[Array, "tile listed *warps"],
+    loops: Array,
+    speech: Speech,
+    count: int,
+) -> Rows:
+    """`count` is the number of the model's states."""
+    posteriors = posteriors.swapaxes(0, 1)
+    if speech.shared and len(states) > _KEPT_SHARED:
+        emissions = speech.graph.emissions
+        posteriors, loops = (jax.ops.segment_sum(x, emissions, count) for x in (posteriors, loops))
+        states = jnp.zeros(count, jnp.int32).at[emissions].max(states)
+    mass = posteriors.reshape(len(loops), -1).sum(1)
+    most = min(_KEPT_SHARED if speech.shared else _KEPT, len(loops))
+    best = jax.lax.top_k(jax.lax.stop_gradient(mass), most)[1]
+    kept = posteriors[best]
+    kept = divide(kept, kept.sum([0, *range(2, kept.ndim)], keepdims=True))
+    loops = loops[best] * divide(kept.reshape(most, -1).sum(1), mass[best])
+    return Rows(states[best], kept, loops)
+
+
+def _from_path(states: Array, cells: Int[Array, " tile"], entered: Array, like: Array) -> Rows:
+    path, warps = divmod(cells, like.shape[1] if like.ndim == 3 else 1)
+    slots = jnp.where(cells < 0, TILE, jnp.cumsum(entered.at[0].set(False), dtype=cells.dtype))
+    occupancy, path = jax.nn.one_hot(slots, TILE, dtype=like.dtype, axis=0), states[path]
+    visited = jnp.zeros_like(path).at[slots].set(path, mode="drop")
+    loops = occupancy.sum(1, where=~entered[None])
+    rows = Rows(visited, occupancy, loops, jnp.where(cells < 0, -1, path), entered)
+    if like.ndim == 2:
+        return rows
+    occupancy = occupancy[..., None] * jax.nn.one_hot(warps, like.shape[1], dtype=like.dtype)[None]
+    return rows._replace(occupancy=occupancy, warps=jnp.where(cells < 0, -1, warps))

@@ -1,0 +1,101 @@
+"""Some of a graph's states, with the arcs and junctions among them, as a graph of their own."""
+
+import itertools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from .._arrays import take
+from .graph import Arcs, Graph
+
+STATES_PER_JUNCTION = 5, 32  # what a subgraph has room for: in the first layer, and in each other
+
+
+def _firsts(graph: Graph) -> list[int]:
+    """The number of each layer's first node, the states' included, and last that of all nodes."""
+    sizes = (layer.sources.shape[1] for layer in (graph.arcs, *graph.junctions))
+    return list(itertools.accumulate(sizes, initial=0))
+
+
+def locate(listed: Int[Array, " listed"], items: Array) -> tuple[Array, Array]:
+    """Where each item is in an ascending list, and whether it is there."""
+    places = jnp.searchsorted(listed, items).clip(max=len(listed) - 1).astype(jnp.int32)
+    return places, take(listed, places) == items
+
+
+def _columns(arcs: Arcs, nodes: Int[Array, " nodes"]) -> Arcs:
+    own, nodes = nodes < arcs.sources.shape[1], nodes.clip(max=arcs.sources.shape[1] - 1)
+    return Arcs(arcs.sources[:, nodes], jnp.where(own[None], arcs.weights[:, nodes], -jnp.inf))
+
+
+def _needed(tables: Sequence[Arcs], first: int, stop: int, room: int) -> Int[Array, " room"]:
+    """The lowest nodes from `first` up to `stop` that the tables' arcs leave. `stop` pads them."""
+    needs = jnp.concatenate([jnp.where(x.weights > -jnp.inf, x.sources, -1) for x in tables], None)
+    needs = jnp.sort(jnp.where(needs < first, stop, needs).clip(max=stop), stable=False)
+    needs = needs.at[1:].set(jnp.where(needs[1:] == needs[:-1], stop, needs[1:]))
+    return jnp.sort(needs, stable=False)[:room]
+
+
+def subgraph(
+    graph: Graph, states: Int[Array, " listed"], room: int
+) -> tuple[Graph, Bool[Array, " listed"]]:
+    """The graph of ascending `states`, and which of them lost arcs for want of junctions.
+
+    The list is padded with the graph's number of states. It gets the junctions of `room` states.
+    """
+    firsts, nodes, tables = _firsts(graph), [states], [_columns(graph.arcs, states)]
+    for layer in range(len(graph.junctions), 0, -1):
+        first, stop = firsts[layer : layer + 2]
+        size = -(-room // STATES_PER_JUNCTION[layer > 1] // 8) * 8
+        whole = len(states) == firsts[1]
+        nodes.insert(1, _needed(tables, first, stop, stop - first if whole else size))
+        tables.insert(1, _columns(graph.junctions[layer - 1], nodes[1] - first))
+
+    # Doubled, the numbers leave room for each layer's padding, and so they all ascend.
+    listed = jnp.concatenate([2 * x - x // n for x, n in zip(nodes, firsts[1:], strict=True)])
+    lacking, layers = jnp.zeros(len(states), bool), []
+    for table in *tables[1:], tables[0]:
+        (places, found), real = locate(listed, 2 * table.sources), table.weights > -jnp.inf
+        lost = real & (table.sources >= firsts[1]) & (~found | lacking[places])
+        lacking = jnp.concatenate([lacking, lost.any(0)])
+        # Were unused slots all to name one source, the backward pass would queue up to add 0 to it.
+        unused = jnp.arange(places.size, dtype=places.dtype).reshape(places.shape) % len(states)
+        sources = jnp.where(real & found, places, unused)
+        layers.append(Arcs(sources, jnp.where(found, table.weights, -jnp.inf)))
+
+    initial, final, loops = (
+        jnp.asarray(x).at[states].get(mode="fill", fill_value=-jnp.inf)
+        for x in (graph.initial, graph.final, graph.loops)
+    )
+    onsets = None if graph.onsets is None else graph.onsets[states]
+    part = Graph(None, initial, final, loops, layers[-1], tuple(layers[:-1]), onsets)
+    return part, lacking[-len(states) :]
+
+
+def farthest(graph: Graph) -> Int[Array, " states"]:
+    """The last state that each leads to."""
+    layers, firsts = [graph.arcs, *graph.junctions], _firsts(graph)
+    last = jnp.zeros(firsts[-1], jnp.int32)
+    for i in 0, *range(len(layers) - 1, 0, -1):
+        targets = last[firsts[i] : firsts[i + 1]] if i else jnp.arange(firsts[1], dtype=last.dtype)
+        offers = jnp.where(layers[i].weights > -jnp.inf, targets[None], 0)
+        last = last.at[layers[i].sources].max(offers)
+    return last[: firsts[1]]
+
+
+def merge_runs(graph: Graph, run: int) -> Graph:
+    """A coarser graph, in which every `run` states are one. The junctions stay."""
+    states = len(graph.loops)
+
+    def renumbered(arcs: Arcs) -> Arcs:
+        junction = arcs.sources - states + states // run
+        return Arcs(jnp.where(arcs.sources < states, arcs.sources // run, junction), arcs.weights)
+
+    initial, arcs, onsets = jax.tree.map(
+        lambda x: x[..., ::run], (graph.initial, graph.arcs, graph.onsets)
+    )
+    final, loops = (x.reshape(-1, run).max(1) for x in (graph.final, graph.loops))
+    junctions = tuple(map(renumbered, graph.junctions))
+    return Graph(None, initial, final, loops, renumbered(arcs), junctions, onsets)
