@@ -7,7 +7,6 @@ import pytest
 
 import jaxadapt as ja
 from benchmarks import sphinxtrain
-from jaxadapt.recipes import passes
 
 from . import synthetic
 
@@ -31,21 +30,9 @@ os.environ[_QUICK] = "1"
 jax.config.update(_QUICK.lower(), True)
 
 
-_ALIGN = passes._align
-_QUICK_ALIGN = jax.jit(
-    ja.align_speech,
-    static_argnames=("best", "exact"),
-    compiler_options={"xla_backend_optimization_level": 0},
-)
-
-
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
-    """The aligner is by far the largest program, so it alone stays quick in `optimised` tests."""
-    as_users = bool(item.get_closest_marker("as_users"))
-    quick = not (as_users or item.get_closest_marker("optimised"))
-    passes._align = _ALIGN if as_users else _QUICK_ALIGN
-    jax.config.update(_QUICK.lower(), quick)
+    jax.config.update(_QUICK.lower(), not item.get_closest_marker("optimised"))
 
 
 def pytest_collection_modifyitems(items):

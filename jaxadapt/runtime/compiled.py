@@ -23,7 +23,6 @@ from ..errors import notify
 T = TypeVar("T")
 
 VARIABLE = "JAXADAPT_TRACES"  # the folder; without it nothing is kept
-_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _WAIT = "compiling for this model and these sizes; this wait is one-off, as the result is kept"
 _LOCK = threading.Lock()  # or every thread would trace the same function at the start
 
@@ -71,13 +70,26 @@ def _flattened(function: Callable[..., T], tree: Any, static: list[int | None]) 
     return flat
 
 
+def _compiler_options(scans: bool) -> dict[str, Any]:
+    """On CPUs these compile in a third of the time, and the passes then take a tenth longer."""
+    options: dict[str, Any] = {}
+    if jax.default_backend() != "cpu":
+        return options
+    if jax.__version_info__ < (0, 11):  # XLA refuses options that it does not know
+        options |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+    if scans:
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    if scans and not jax.config.read("jax_disable_most_optimizations"):
+        options |= {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+    return options
+
+
 def stored(function: Callable[..., T], *, scans: bool = False) -> Callable[..., T]:
     """A jitted function, for calls from the host. Its Python integers and booleans are static.
 
     One that `scans` stays on one core: its steps are too short to share, and others are in flight.
     """
     known: dict[Any, Callable[..., T]] = {}
-    jit = functools.partial(jax.jit, compiler_options=_ONE_CORE if scans else None)
 
     def call(*arguments: Any, **options: Any) -> T:
         if not ((folder := os.environ.get(VARIABLE)) or scans):
@@ -92,6 +104,7 @@ def stored(function: Callable[..., T], *, scans: bool = False) -> Callable[..., 
 
         key = tree, *(x if isinstance(x, int) else jax.typeof(x) for x in leaves)
         if key not in known:
+            jit = functools.partial(jax.jit, compiler_options=_compiler_options(scans))
             where = function.__module__, function.__name__, jax.default_backend(), _BUILD
             name = hashlib.sha256(
                 repr((where, key, jax.dtypes.result_type(float))).encode()

@@ -148,7 +148,7 @@ def test_help_needs_no_jax():
     )
 
 
-@pytest.mark.as_users
+@pytest.mark.optimised
 @pytest.mark.slow
 def test_the_demo_helps_pocketsphinx_with_every_voice():
     results = run_demo()

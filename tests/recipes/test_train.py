@@ -20,7 +20,7 @@ from jaxadapt.language.tying import tie_states
 from .. import synthetic
 from ..io.test_sphinx import recognise
 
-pytestmark = pytest.mark.as_users
+pytestmark = pytest.mark.optimised
 
 
 @pytest.fixture(scope="module")

@@ -112,7 +112,7 @@ def test_decoding_and_adapting_with_a_warp_help(tone_model, corpus, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.as_users
+@pytest.mark.optimised
 def test_normalised_training_raises_the_likelihood(corpus):
     plain, constant, variable = (
         ja.train_model(
@@ -134,7 +134,7 @@ def test_normalised_training_raises_the_likelihood(corpus):
 
 
 @pytest.mark.slow
-@pytest.mark.as_users
+@pytest.mark.optimised
 def test_an_utterance_with_no_path_does_not_decide_its_speakers_warp(corpus, monkeypatch):
     def trained(first):
         def scores(self, model, speech):
