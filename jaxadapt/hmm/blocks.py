@@ -20,7 +20,6 @@ from .mixtures import (
     Natural,
     by_stream,
     natural,
-    powers,
     score_block,
     split_terms,
 )
@@ -103,7 +102,8 @@ def row_terms(
     mixtures: Mixtures, features: Float[Array, "rows frames dim"]
 ) -> Float[Array, "streams rows frames terms"]:
     """`powers`, laid out so that a block's rows are gathered ready for its product."""
-    return jax.vmap(powers, (None, 0), 1)(mixtures, features).mT
+    x = jnp.moveaxis(by_stream(mixtures, features), 2, 0)
+    return jnp.concatenate([jnp.ones_like(x[..., :1]), x, x**2], -1)
 
 
 def _shared(model: Natural, terms: Terms) -> tuple[Array, Array, Array, Array]:

@@ -167,12 +167,22 @@ def aligned_log_likelihood(
     With the alignment held fixed, and under the model that made it, the gradient in the mixtures
     and the features is the log-likelihood's own.
     """
+    return aligned_scores(mixtures, speech, alignment, weights).sum()
 
-    def visit(total: Array, _: Blocks, model: Natural, terms: Terms, shares: Array) -> Array:
-        return total + jnp.sum(shares * score_blocks(model, terms))
 
-    zero = jnp.zeros((), jnp.result_type(alignment.occupancy, speech.features, mixtures.means))
-    return fold_aligned(visit, zero, mixtures, speech, alignment, weights)
+@jitted(speech=fits_mixtures)
+def aligned_scores(
+    mixtures: Mixtures, speech: Speech, alignment: Alignment, weights: Weights = None
+) -> Float[Array, " utterances"]:
+    """Each utterance's part of `aligned_log_likelihood`."""
+
+    def visit(sums: Array, blocks: Blocks, model: Natural, terms: Terms, shares: Array) -> Array:
+        return sums.at[blocks.rows].add(jnp.sum(shares * score_blocks(model, terms), (2, 3)))
+
+    dtype = jnp.result_type(alignment.occupancy, speech.features, mixtures.means)
+    zeros = jnp.zeros(len(speech.features) // _ROW, dtype)
+    by_row = fold_aligned(visit, zeros, mixtures, speech, alignment, weights)
+    return jax.ops.segment_sum(by_row, places(speech)[0][::_ROW], len(speech.lengths))
 
 
 @jitted("best", "exact", speech=fits_mixtures, alpha=warp_factor)

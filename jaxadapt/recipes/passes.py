@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from ..adapt.evidence import move_means
 from ..adapt.fmllr import FeatureStatistics, FeatureTransform, accumulate_speech_features, fmllr
@@ -17,7 +17,7 @@ from ..corpus.packing import Batch
 from ..corpus.packing import batches as packed
 from ..corpus.transcripts import Transcribed
 from ..hmm.alignment import align_speech, pick_lattice
-from ..hmm.expectation import accumulate_speech, aligned_log_likelihood
+from ..hmm.expectation import accumulate_speech, aligned_scores
 from ..hmm.lattice import Lattice, Pruning, no_lattice
 from ..hmm.mixtures import Mixtures, replace
 from ..hmm.statistics import Statistics, no_statistics
@@ -32,7 +32,7 @@ PRIOR_FRAMES = 100.0  # of a transform that is found while recognising or traini
 
 _pick, _align = stored(pick_lattice, scans=True), stored(align_speech, scans=True)
 _accumulate = stored(accumulate_speech, scans=True)
-_score = stored(aligned_log_likelihood, scans=True)
+_score = stored(aligned_scores, scans=True)
 _accumulate_features, _nothing = stored(accumulate_speech_features), stored(no_statistics)
 _move_means = stored(move_means)
 
@@ -143,9 +143,10 @@ def sized_mllr(mixtures: Mixtures, sums: Statistics, tree: ClassTree, trust: flo
     return replace(mixtures, means=_move_means(mixtures, sums, tree, trust)[0])
 
 
-def held_score(mixtures: Mixtures, batches: Iterable[Batch]) -> float:
-    """`aligned_log_likelihood` of them all."""
-    return sum(map(float, _each(_score, mixtures, batches)))
+def held_scores(mixtures: Mixtures, batches: Sequence[Batch]) -> Float[np.ndarray, " kept"]:
+    """`aligned_log_likelihood` of each utterance that has frames."""
+    pairs = zip(batches, _each(_score, mixtures, batches), strict=True)
+    return np.concatenate([np.zeros(0), *(np.asarray(x)[b.speech.lengths > 0] for b, x in pairs)])
 
 
 def by_utterance(batches: Iterable[Batch]) -> np.ndarray:

@@ -55,8 +55,22 @@ def _load(
                 (new := Path(work, path.name)).write_bytes(data)
                 new.replace(path)
     exported, outline = pickle.loads(data[32:])
-    call, results = jit(jax.export.deserialize(exported).call), jax.tree.structure(outline)
-    return lambda *arrays: jax.tree.unflatten(results, call(*arrays))
+    function, results = jax.export.deserialize(exported).call, jax.tree.structure(outline)
+
+    # Unless the device is named, each mix of placed and unplaced arguments compiles anew.
+    @functools.cache
+    def on(device: Any) -> Callable[..., Any]:
+        return jit(function, in_shardings=jax.sharding.SingleDeviceSharding(device))
+
+    def call(*arrays: Any) -> Any:
+        device = jax.default_device.value or jax.local_devices()[0]
+        moved = (
+            x if getattr(x, "device", "cpu") in ("cpu", device) else jax.device_put(x, device)
+            for x in arrays
+        )
+        return jax.tree.unflatten(results, on(device)(*moved))
+
+    return call
 
 
 def _flattened(function: Callable[..., T], tree: Any, static: list[int | None]) -> Callable[..., T]:

@@ -68,7 +68,8 @@ def _mean_prior(
 
     def score(index: int) -> float:
         own = (_own_means(start, means, folds, fold, PRIORS[index].item()) for fold in _NUMBERS)
-        return sum(map(passes.held_score, (replace(start, means=x) for x in own), held))
+        models = (replace(start, means=x) for x in own)
+        return sum(x.sum() for x in map(passes.held_scores, models, held))
 
     scores = uphill(score, len(PRIORS) // 2 + 1, len(PRIORS))
     return PRIORS[max(scores, key=scores.__getitem__)].item()

@@ -101,12 +101,11 @@ class Speaker:
 
         def search(centre: float, spacing: float, reach: int) -> Warp:
             aligned = self.aligned(carried(centre))
-            parts = [self.part(aligned, numbers[i::folds]) for i in numbers[:folds]]
             grid = (centre + spacing * np.arange(-reach, reach + 1)).clip(-0.99, 0.99).tolist()
 
             @functools.cache
-            def by_part(alpha: float) -> list[float]:
-                return list(map(functools.partial(passes.held_score, carried(alpha)), parts))
+            def by_part(alpha: float) -> np.ndarray:
+                return np.bincount(numbers % folds, passes.held_scores(carried(alpha), aligned))
 
             tried = uphill(lambda index: sum(by_part(grid[index])), reach, len(grid))
             alphas = [frontend.alpha, *(grid[index] for index in tried)]
@@ -125,7 +124,9 @@ class Speaker:
         """
         total, (latest, aligned) = float(self._before), self._latest
         if mixtures is not self.model.mixtures:
-            gain = passes.held_score(mixtures, aligned) - passes.held_score(latest, aligned)
+            gain = np.sum(
+                passes.held_scores(mixtures, aligned) - passes.held_scores(latest, aligned)
+            )
             kept = (np.asarray(b.alignment.log_likelihoods)[b.speech.lengths > 0] for b in aligned)
-            total = gain + sum(float(x.sum()) for x in kept)
+            total = float(gain) + sum(float(x.sum()) for x in kept)
         return total / self.frames if self.frames else None
