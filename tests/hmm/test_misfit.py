@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxadapt as ja
 from jaxadapt.hmm.speech import TILE
+from jaxadapt.hmm.subgraph import merge_runs
 
 
 def test_the_shortfall_of_a_wrong_transcript_equals_the_dense_one(data):
@@ -21,16 +22,22 @@ def test_the_shortfall_of_a_wrong_transcript_equals_the_dense_one(data):
     found = ja.misfit(model.mixtures, speech, ja.align_speech(model.mixtures, speech), loop)
 
     scores = np.asarray(ja.score(model.mixtures, speech.features[: speech.lengths[0]]))
-    own = scores[:, loop.graph.emissions]
-    places = np.eye(own.shape[1])[loop.places[graph.emissions]]
+    places = np.eye(len(loop.graph.emissions))[loop.places[graph.emissions]]
     told = np.asarray(ja.forward_backward(graph, scores).occupancy) @ places
-    tiles = np.split(scores, range(TILE, len(scores), TILE))
-    free = np.concatenate([ja.forward_backward(loop.graph, x).occupancy for x in tiles])
-    said, heard = (x[:, loop.spoken.repeat(3)].sum(1) for x in (told, free))
-    best = own.reshape(len(own), -1, 3).max(2)
-    middling = np.median(np.where(loop.spoken, best, -np.inf), 1)
-    level, speaking = (free * own).sum(1), np.maximum(said, heard)
 
-    assert_allclose([found.said[0], found.heard[0]], [said.sum(), heard.sum()], 0.03)
+    # The loop hears the middle frame of each of a tile's 22 steps, and has one state for a phone.
+    sizes = np.bincount(np.arange(TILE) * 22 // TILE)
+    frames = (np.arange(0, len(scores), TILE)[:, None] + sizes.cumsum() - (sizes + 1) // 2).ravel()
+    sizes, frames = (x[frames < len(scores)] for x in (np.resize(sizes, len(frames)), frames))
+    own, told = scores[frames][:, loop.graph.emissions], told[frames]
+    best = own.reshape(len(own), -1, 3).max(2)
+    phones = dataclasses.replace(merge_runs(loop.graph, 3), emissions=np.arange(best.shape[1]))
+    tiles = np.split(sizes[:, None] * best, range(22, len(best), 22))
+    free = np.concatenate([ja.forward_backward(phones, x).occupancy for x in tiles])
+    said, heard = told[:, loop.spoken.repeat(3)].sum(1), free[:, loop.spoken].sum(1)
+    middling = np.sort(np.where(loop.spoken, best, -np.inf))[:, best.shape[1] // 2]
+    level, speaking = (free * best).sum(1), sizes * np.maximum(said, heard)
+
+    assert_allclose([found.said[0], found.heard[0]], [sizes @ said, sizes @ heard], 1e-3)
     shortfall = speaking @ (level - (told * own).sum(1)) / (speaking @ (level - middling))
     assert found.shortfall[0] == pytest.approx(shortfall, 5e-3)
