@@ -3,14 +3,18 @@
 python -m benchmarks.accelerator [BATCH]
 """
 
+import dataclasses
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from .catalogue import Case, cases
-from .common import machine, race
+import jaxadapt as ja
+
+from .catalogue import cases
+from .common import data_folder, machine, race
 
 TOLERANCE = 5e-3  # of the largest value in each array
 
@@ -24,9 +28,8 @@ def difference(ours: Any, theirs: Any) -> float:
     return float(np.nan_to_num(gaps, nan=np.inf).max())
 
 
-def check(name: str, case: Case, size: int) -> bool:
-    call = jax.jit(jax.vmap(case.call))
-    batch = jax.tree.map(lambda x: np.stack([x] * size), case.value)
+def check(name: str, function: Callable[[Any], Any], batch: Any) -> bool:
+    call = jax.jit(jax.vmap(function))
     devices = jax.devices()[0], jax.devices("cpu")[0]
     works = [lambda own=jax.device_put(batch, device): call(own) for device in devices]
     gap, (device, cpu) = difference(*(work() for work in works)), race(3, *works)
@@ -37,11 +40,35 @@ def check(name: str, case: Case, size: int) -> bool:
     return gap <= TOLERANCE
 
 
+def speakers(value: Any, size: int) -> Any:
+    """Each has the value at another scale, so that no two take the same branches."""
+    scales = np.linspace(0.9, 1.1, size, dtype=np.float32)
+    return jax.tree.map(lambda x: np.stack([scale * x for scale in scales]), value)
+
+
+def check_real_sizes(size: int) -> bool:
+    """With `en-us` on audiobooks, cut into so many speakers: E-step, MLLR and E-step."""
+    model = ja.load_model("en-us")
+    mixtures, corpus = model.mixtures, ja.read_corpus(data_folder() / "libri/adapt")
+    own = [
+        dataclasses.replace(u, speaker=f"{i * size // len(corpus):03}")
+        for i, u in enumerate(corpus)
+    ]
+
+    def adapted(speech: ja.Speech) -> tuple[jax.Array, jax.Array]:
+        found = ja.e_step(mixtures, speech)
+        moved = ja.apply_transform(mixtures, ja.mllr(mixtures, found.statistics))
+        return moved.means, ja.e_step(moved, speech, near=found.alignment).log_likelihood
+
+    return check("adaptation, on real speech", adapted, ja.batch_speakers(model, own))
+
+
 if __name__ == "__main__":
     print(machine())
     if jax.default_backend() == "cpu":
         print("There is no accelerator, so the CPU is compared with itself.")
     size = int(sys.argv[1]) if sys.argv[1:] else 16
     large = cases(states=120, gaussians=8, dim=39, frames=400)
-    agreed = [check(name, case, size) for name, case in large.items()]
+    agreed = [check(name, x.call, speakers(x.value, size)) for name, x in large.items()]
+    agreed.append(check_real_sizes(size))
     sys.exit(not all(agreed))

@@ -1,12 +1,17 @@
-"""The E-step's memory and speed, and the default method's, some beside the first release.
+"""The E-step's memory and speed, and the commands'.
 
-python -m benchmarks.engine [adapting | warping | warm | length | default]
+python -m benchmarks.engine [adapting | warping | warm | length | commands]
+
+With JAXADAPT_RIVAL set to a commit, `warm` and `commands` race that commit too.
 """
 
+import contextlib
 import dataclasses
 import os
+import shutil
 import subprocess
 import sys
+import time
 import warnings
 from pathlib import Path
 
@@ -21,6 +26,7 @@ from .common import (
     DOCS,
     all_known,
     data_folder,
+    loops,
     machine,
     peak_gigabytes,
     process,
@@ -29,12 +35,17 @@ from .common import (
     seconds,
 )
 
-FIRST_RELEASE = "62e49df"
-_OLD_PASS = """
-import sys, time, jaxadapt as ja
-model, corpus = ja.load_model("en-us", sys.argv[1]), ja.read_corpus(sys.argv[2])
-for _ in sys.stdin:
-    print(ja.accumulate_corpus(model, corpus).statistics.frames, flush=True)
+_WARM = """
+import sys, jax, jaxadapt as ja
+model = ja.load_model("en-us", sys.argv[1])
+mixtures, speech = model.mixtures, ja.batch_speakers(model, sys.argv[2])
+every = jax.jit(jax.vmap(ja.e_step, (None, 0)))
+found = every(mixtures, speech).alignment
+misfit = jax.jit(lambda m, *x: jax.lax.map(lambda x: ja.misfit(m, *x, model.free_loop), x))
+works = {"e_step": lambda: every(mixtures, speech)}
+works["misfit"] = lambda: misfit(mixtures, speech, found)
+for name in sys.stdin:
+    print(len(jax.tree.leaves(jax.block_until_ready(works[name.strip()]()))), flush=True)
 """
 
 
@@ -42,9 +53,11 @@ def _ocean() -> tuple[Path, Path]:
     return data_folder() / "ocean/lexicon.dic", data_folder() / "ocean/adapt"
 
 
-def _first_release() -> Path:
-    """A folder in which `python` finds that release's package."""
-    tree = subprocess.check_output(["git", "-C", DOCS.parent, "archive", FIRST_RELEASE, "jaxadapt"])
+def _rival() -> Path | None:
+    """A folder in which `python` finds the rival commit's package."""
+    if not (commit := os.environ.get("JAXADAPT_RIVAL")):
+        return None
+    tree = subprocess.check_output(["git", "-C", DOCS.parent, "archive", commit, "jaxadapt"])
     subprocess.run(["tar", "-x", "-C", folder := scratch()], input=tree, check=True)
     return folder
 
@@ -69,12 +82,21 @@ def warping() -> None:
     model = ja.load_model("en-us", lexicon)
     speech = ja.batch_speakers(model, corpus, keep_audio=True)
 
-    def total(alphas: jax.Array) -> jax.Array:
-        each = jax.vmap(lambda own, alpha: ja.e_step(model.mixtures, own, alpha=alpha))
-        return each(speech, alphas).log_likelihood.sum()
+    early = jnp.arange(speech.lengths.shape[1]) < 5
 
-    jax.block_until_ready(jax.jit(jax.grad(total))(jnp.zeros(len(speech.lengths))))
-    print(f"The gradient in their 24 alphas: {peak_gigabytes():.2f} GB")
+    def held_out(own: ja.Speech, alpha: jax.Array) -> jax.Array:
+        own = own.warped(alpha)
+        seen, held = (dataclasses.replace(own, lengths=own.lengths * x) for x in (early, ~early))
+        transform = ja.mllr(model.mixtures, ja.e_step(model.mixtures, seen).statistics, prior=100.0)
+        return ja.e_step(ja.apply_transform(model.mixtures, transform), held).log_likelihood
+
+    slopes = jax.jit(jax.vmap(jax.grad(held_out, 1)))
+    slopes = slopes.lower(speech, alphas := jnp.zeros(len(speech.lengths))).compile()
+    start, finite = time.perf_counter(), bool(np.isfinite(slopes(speech, alphas)).all())
+    print(
+        f"The gradient of a held-out likelihood after MLLR, in 24 alphas: {peak_gigabytes():.2f} "
+        f"GB and {time.perf_counter() - start:.0f} s; all finite: {finite}"
+    )
 
 
 def _apart(*parts: str) -> None:
@@ -86,23 +108,33 @@ def _apart(*parts: str) -> None:
 def warm() -> None:
     lexicon, corpus = _ocean()
     model = ja.load_model("en-us", lexicon)
-    speech, every = ja.batch_speakers(model, corpus), jax.jit(jax.vmap(ja.e_step, (None, 0)))
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    command = [sys.executable, "-c", _OLD_PASS, lexicon, corpus]
-    with subprocess.Popen(command, cwd=_first_release(), **pipes) as old:
-        works = (
-            lambda: every(model.mixtures, speech),
-            lambda: ja.accumulate_corpus(model, corpus).statistics,
-            lambda: print(file=old.stdin, flush=True) or old.stdout.readline(),
-        )
-        race(1, *works)
-        mapped, own, first = race(3, *works)
-        old.stdin.close()
-    print(
-        f"A warm pass over ocean/adapt: {mapped:.2f} s under vmap and {own:.2f} s in "
-        f"accumulate_corpus; {first / mapped:.2f} and {first / own:.2f} times as fast as "
-        f"{FIRST_RELEASE}'s accumulate_corpus"
-    )
+    mixtures, speech = model.mixtures, ja.batch_speakers(model, corpus)
+    mapped = jax.jit(jax.vmap(lambda m, x, p: ja.e_step(m, x, pruning=p), (None, 0, None)))
+    one_by_one = jax.jit(lambda m, *x: jax.lax.map(lambda x: ja.e_step(m, *x), x))
+    misfit = jax.jit(lambda m, *x: jax.lax.map(lambda x: ja.misfit(m, *x, model.free_loop), x))
+    usual, wide = ja.Pruning(parallel=False), ja.Pruning(parallel=True)
+    found = mapped(mixtures, speech, usual).alignment
+    works = {
+        "vmap(e_step)": lambda: mapped(mixtures, speech, usual),
+        "with an accelerator's sizes": lambda: mapped(mixtures, speech, wide),
+        "lax.map(e_step)": lambda: one_by_one(mixtures, speech),
+        "lax.map(misfit)": lambda: misfit(mixtures, speech, found),
+    }
+    with contextlib.ExitStack() as stack:
+        if folder := _rival():
+            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+            command = [sys.executable, "-c", _WARM, lexicon, corpus]
+            rival = stack.enter_context(subprocess.Popen(command, cwd=folder, **pipes))
+            for name in "e_step", "misfit":
+                works[f"the rival's {name}"] = lambda name=name: (
+                    print(name, file=rival.stdin, flush=True) or int(rival.stdout.readline())
+                )
+        race(1, *works.values())
+        for name, time_ in zip(works, race(3, *works.values()), strict=True):
+            print(f"{name}: {1e6 * time_ / speech.lengths.sum():.1f} µs a frame")
+    for pruning in usual, wide:
+        whiles, chain = loops(mapped.trace(mixtures, speech, pruning).jaxpr)
+        print(f"parallel={pruning.parallel}: {whiles} while loop, and {chain} steps at most")
 
 
 def _joined(task: str, lexicon: Path | None) -> None:
@@ -121,7 +153,7 @@ def _joined(task: str, lexicon: Path | None) -> None:
     works = [lambda speech=speech: ja.e_step(model.mixtures, speech) for speech in both]
     widened = works[1]().alignment.widened
     seconds(works[0])
-    costs = [1e6 * time / x.lengths.sum() for time, x in zip(race(3, *works), both, strict=True)]
+    costs = [1e6 * t / x.lengths.sum() for t, x in zip(race(3, *works), both, strict=True)]
     means = [x.lengths.mean() / 100 for x in both]
     print(
         f"{task}: a frame costs {costs[0]:.0f} µs in utterances of {means[0]:.0f} s, and "
@@ -134,26 +166,32 @@ def length() -> None:
     _joined("ocean", _ocean()[0])
 
 
-def default() -> None:
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(scratch())
-    command, peaks = ("adapt", "en-us", data_folder() / "libri/adapt", scratch(), "--force"), {}
-
-    def run(folder: Path) -> None:
-        peaks.setdefault(folder, []).append(process(*command, folder=folder)[1])
-
-    works = [lambda folder=folder: run(folder) for folder in (DOCS.parent, _first_release())]
-    race(1, *works)
-    own, first = race(3, *works)
-    ours, theirs = (np.median(each[1:]) for each in peaks.values())
-    print(
-        f"adapt on libri/adapt: {own:.1f} s and {ours:.2f} GB, against {first:.1f} s and "
-        f"{theirs:.2f} GB at {FIRST_RELEASE}: {first / own:.2f} times as fast"
-    )
+def commands() -> None:
+    lexicon, corpus = _ocean()
+    one = scratch()
+    for u in ja.read_corpus(corpus)[:10]:
+        (own := one / u.speaker).mkdir(exist_ok=True)
+        shutil.copy(u.path, own)
+        (own / u.path.name).with_suffix(".txt").write_text(u.text)
+    jobs = {
+        "adapt on one speaker, with an empty cache": ("adapt", one, "--lexicon", lexicon),
+        "align on one speaker, with an empty cache": ("align", one, "--lexicon", lexicon),
+        "adapt on libri/adapt": ("adapt", data_folder() / "libri/adapt"),
+    }
+    folders, kept = [DOCS.parent, *filter(None, [_rival()])], scratch()
+    for name, (command, data, *options) in jobs.items():
+        cold, runs = "empty" in name, {folder: [] for folder in folders}
+        for folder in folders * (3 if cold else 4):
+            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(scratch() if cold else kept)
+            given = command, "en-us", data, scratch() / "out", *options
+            runs[folder].append(process(*given, folder=folder))
+        medians = ("{:.1f} s and {:.2f} GB".format(*np.median(x[-3:], 0)) for x in runs.values())
+        print(f"{name}:", "; the rival ".join(medians), flush=True)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ja.Notice)
-    parts = {f.__name__: f for f in (adapting, warping, warm, length, default)}
+    parts = {f.__name__: f for f in (adapting, warping, warm, length, commands)}
     if len(sys.argv) == 2:
         parts[sys.argv[1]]()
     else:

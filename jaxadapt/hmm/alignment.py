@@ -42,7 +42,8 @@ class Alignment(eqx.Module):
         path: For a best path, the state of `speech.graph` at each frame; -1 where there is none.
         entered: With it, whether the path came into the state there.
         warps: And in the 3-D search, the number of each frame's warp.
-        doubtful: The utterances that pruning may still have harmed after the last retry.
+        doubtful: The utterances that pruning may still have harmed after the last retry, and
+            those in which it found no path.
         parallel: That of the `Pruning`, which sums over the alignment follow too.
     """
 
@@ -87,11 +88,8 @@ def _pruned(passes: Passes, lattice: Lattice) -> _Attempt:
             lattice = jax.lax.cond(last, search, lambda same: same, lattice)
             scores = scores._replace(known=scores.known & ~last)
         new, scores, found = passes.on_lattice(model, lattice, chosen, scores, found)
-        totals, searches = (
-            jnp.where(chosen[:, None], new, totals),
-            searches + chosen.astype(searches.dtype),
-        )
-        found = found._replace(doubted=found.doubted | (totals[owners, 0] == -jnp.inf))
+        totals = jnp.where(chosen[:, None], new, totals)
+        searches += chosen.astype(searches.dtype)
         pending = jnp.zeros_like(chosen).at[owners].max(found.doubted)
         return _Attempt(number + 1, lattice, scores, found, totals, searches, pending)
 

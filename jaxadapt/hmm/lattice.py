@@ -14,7 +14,6 @@ PARTS = 4  # of a tile. Each has its own choice of which of the tile's phones ar
 _THRESHOLD = 44  # a phone is scored if the log of its posterior is above minus this
 MARGINAL = 14  # a path should not need phones whose margin over the threshold is less
 _LIKELY = 31  # a later pass keeps the phones with this margin, since the model may have moved
-_STRAY = 2  # phones by which posteriors may lead or lag a best path
 LOOSENING = 43  # what a retry adds to the margins, which takes in all but underflow
 
 
@@ -46,10 +45,8 @@ class Pruning:
 
 def room(speech: Speech, phones: int) -> int:
     """So many phones, or as many as the graphs have. Those of under three states count for less."""
-    run = speech.phone_states
-    return min(
-        phones * max(run, 3) // run, -(-min(speech.most_states, len(speech.graph.loops)) // run)
-    )
+    run, states = speech.phone_states, min(speech.most_states, len(speech.graph.loops))
+    return min(phones * max(run, 3) // run, -(-states // run))
 
 
 class Lattice(NamedTuple):
@@ -67,29 +64,9 @@ class Lattice(NamedTuple):
 
 
 def no_lattice(speech: Speech, pruning: Pruning) -> Lattice:
-    tiles, listed = len(speech.features) // TILE, room(speech, pruning.phones)
-    phones, margins = (
-        np.full((tiles, listed), -1, np.int32),
-        np.zeros((tiles, PARTS, listed), np.int16),
-    )
+    phones = np.full((len(speech.features) // TILE, room(speech, pruning.phones)), -1, np.int32)
+    margins = np.zeros((len(phones), PARTS, phones.shape[1]), np.int16)
     return Lattice(phones, margins, phones > 0)  # type: ignore[arg-type]
-
-
-def lattice_along(speech: Speech, path: Int[np.ndarray, " frames"], pruning: Pruning) -> Lattice:
-    """For graphs that are chains of phones, given a phone for each frame and 0 in padding.
-
-    One more phone on each side is marginal, so a path that strays further is retried.
-    """
-    parts, listed = path.reshape(-1, PARTS, TILE // PARTS), room(speech, pruning.phones)
-    first, last = parts[..., :1], parts.max(2, keepdims=True)
-    owners = np.searchsorted(speech.starts, TILE * np.arange(len(parts)), "right") - 1
-    start, stop = np.asarray(speech.spans)[owners].T[..., None] // speech.phone_states
-    phones = np.maximum(parts[:, :1, 0] - 2 * _STRAY, start) + np.arange(listed)
-    away = np.maximum(first - phones[:, None], phones[:, None] - last)
-    margins = np.select([away <= _STRAY, away == _STRAY + 1], [_THRESHOLD, 0], -1)
-    edges = (phones == phones[:, -1:]) & (phones + 1 < stop)
-    phones = np.where(phones < stop, phones, len(speech.graph.loops))
-    return Lattice(phones.astype(np.int32), margins.astype(np.int16), edges)  # type: ignore[arg-type]
 
 
 def by_part(

@@ -64,12 +64,10 @@ class Passes(eqx.Module):
     pruning: Pruning = eqx.field(static=True)
 
     def _sweep(self, states: Array | int, score: Any, inputs: Any, **options: Any) -> Sweep:
-        speech = self.speech
+        speech, parallel = self.speech, self.pruning.parallel
         if self.scale is not None:
             speech = dataclasses.replace(speech, graph=scaled(speech.graph, self.scale))
-        return Sweep(
-            speech, states, score, inputs, self.pruning.parallel, rule=self.rule, **options
-        )
+        return Sweep(speech, states, score, inputs, parallel, rule=self.rule, **options)
 
     def _weighed(self, table: Float[Array, "rows frames*warps"]) -> Array:
         possible = table > IMPOSSIBLE / 2
@@ -123,11 +121,8 @@ class Passes(eqx.Module):
         count = len(mixtures.codebooks)
 
         def score(features: Array, listed: Array) -> tuple[Array, Array | None]:
-            states, wanted, rows = (
-                speech.graph.emissions[listed],
-                listed < len(speech.graph.loops),
-                None,
-            )
+            states, rows = speech.graph.emissions[listed], None
+            wanted = listed < len(speech.graph.loops)
             if width > count:  # then score each of the model's states once
                 states, rows = jnp.arange(count, dtype=states.dtype), states
                 wanted = jnp.zeros(count, bool).at[rows].max(wanted)
@@ -142,37 +137,38 @@ class Passes(eqx.Module):
 
     def _rows(self, tile: Tile) -> Rows:
         states = tile.states.clip(max=len(self.speech.graph.loops) - 1)
-        if tile.posteriors is None:
+        if self.best:
             return _from_path(states, tile.cells, tile.entered, self.speech.features)
-        return _from_posteriors(
-            states, tile.posteriors, tile.loops, self.speech, len(self.mixtures.codebooks)
-        )
+        return self._from_posteriors(states, tile.posteriors, tile.loops)
+
+    def _from_posteriors(self, states: Array, posteriors: Array, loops: Array) -> Rows:
+        """Keeps the likeliest states, and scales them to hold all the posterior."""
+        posteriors, most = posteriors.swapaxes(0, 1), _KEPT_SHARED if self.speech.shared else _KEPT
+        if self.speech.shared and len(states) > most:
+            alike, count = self.speech.graph.emissions, len(self.mixtures.codebooks)
+            posteriors, loops = (jax.ops.segment_sum(x, alike, count) for x in (posteriors, loops))
+            states = jnp.zeros(count, jnp.int32).at[alike].max(states)
+        mass = posteriors.reshape(len(loops), -1).sum(1)
+        best = jax.lax.top_k(jax.lax.stop_gradient(mass), min(most, len(loops)))[1]
+        kept = posteriors[best]
+        kept = divide(kept, kept.sum([0, *range(2, kept.ndim)], keepdims=True))
+        loops = loops[best] * divide(kept.reshape(len(best), -1).sum(1), mass[best])
+        return Rows(states[best], kept, loops)
 
     def _no_rows(self, width: int) -> Rows:
         features, states = self.speech.features, jnp.zeros(width, jnp.int32)
         if self.best:
             one = _from_path(states, jnp.full(TILE, -1, jnp.int32), jnp.zeros(TILE, bool), features)
         else:
-            posteriors = jnp.zeros((TILE, width, *features.shape[1:-1]), features.dtype)
-            tile = Tile(
-                states[0],
-                states[:2],
-                states,
-                states,
-                posteriors[0],
-                posteriors,
-                states.astype(features.dtype),
-            )
-            one = jax.tree.map(
-                lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(self._rows, tile)
-            )
+            zeros = jnp.zeros((TILE, width, *features.shape[1:-1]), features.dtype)
+            one = jax.eval_shape(self._from_posteriors, states, zeros, states.astype(zeros.dtype))
+            one = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), one)
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (len(features) // TILE, *x.shape)), one)
 
     def on_whole_graphs(self) -> tuple[Float[Array, "utterances 2"], Rows]:
         width = min(self.speech.most_states, len(self.speech.graph.loops))
-        return self._unpruned(width, self.best)(
-            self.speech.lengths > 0, self._rows, self._no_rows(width)
-        )
+        sweep = self._unpruned(width, self.best)
+        return sweep(self.speech.lengths > 0, self._rows, self._no_rows(width))
 
     def nothing_found(self, lattice: Lattice) -> tuple[Scores, Found]:
         features, (tiles, phones) = self.speech.features, lattice.phones.shape
@@ -185,30 +181,22 @@ class Passes(eqx.Module):
         self, model: Natural, lattice: Lattice, chosen: Array, scores: Scores, old: Found
     ) -> tuple[Float[Array, "utterances 2"], Scores, Found]:
         """Score what `scores` lacks and run the recursion, for the chosen utterances."""
-        graph, run = self.speech.graph, self.speech.phone_states
-        count, listed = len(graph.loops), scores.known.shape[2]
-        tiles = (chosen[places(self.speech)[0]] & real_frames(self.speech))[::TILE]
-        wanted = (lattice.margins >= 0).repeat(run, 2) & tiles[:, None, None]
-        states = (
-            lattice.phones[..., None] * run + jnp.arange(run, dtype=jnp.int32)[None, None]
-        ).reshape(-1, listed)
-        used = wanted.any(1) & (states >= 0) & (states < count)
+        speech, listed = self.speech, scores.known.shape[2]
+        run, count, owners = speech.phone_states, len(speech.graph.loops), places(speech)[0]
+        slots, busy = jnp.arange(listed, dtype=jnp.int32), (chosen[owners] & real_frames(speech))
+        states = lattice.phones.repeat(run, 1) * run + slots[None] % run
+        states, busy = jnp.where(states < 0, count, states.clip(max=count)), busy[::TILE, None]
+        wanted = (lattice.margins >= 0).repeat(run, 2) & (busy & (states < count))[:, None]
 
         # States that emit alike share the row of the first of them.
-        emissions, slots = graph.emissions[states], jnp.arange(listed, dtype=jnp.int32)
+        emissions = speech.graph.emissions[states]
         blank = jnp.full(len(self.mixtures.codebooks), listed, jnp.int32)
         rows = jax.vmap(lambda states: blank.at[states].min(slots)[states])(emissions)
-        wanted &= used[:, None]
         wanted = jax.vmap(lambda x, rows: jnp.zeros_like(x).at[:, rows].max(x))(wanted, rows)
-        table = score_wanted(
-            self.mixtures,
-            model,
-            in_rows(self.speech, TILE // PARTS),
-            emissions.repeat(PARTS, 0),
-            (wanted & ~scores.known).reshape(-1, listed),
-            scores.table.reshape(-1, *scores.table.shape[2:]),
-            self.pruning.parallel,
-        ).reshape(scores.table.shape)
+        given = in_rows(speech, TILE // PARTS), emissions.repeat(PARTS, 0)
+        new, table = (jax.lax.collapse(x, 0, 2) for x in (wanted & ~scores.known, scores.table))
+        table = score_wanted(self.mixtures, model, *given, new, table, self.pruning.parallel)
+        table = table.reshape(scores.table.shape)
 
         def score(given: tuple[Array, Array, Array], _: Array) -> tuple[Array, None]:
             table, wanted, rows = given
@@ -224,41 +212,14 @@ class Passes(eqx.Module):
             posteriors = by_part(jax.lax.stop_gradient(posteriors), run * warps)
             leaning = ((margins < MARGINAL) | edges[None]) & (posteriors > _SUSPICIOUS)
             lacking = tile.lacking.reshape(-1, run).any(1) & (margins.max(0) >= 2 * MARGINAL)
-            doubted = leaning.any() | lacking.any()
-            return Found(
-                self._rows(tile), doubted, margins if self.best else tightened(margins, posteriors)
-            )
+            later = margins if self.best else tightened(margins, posteriors)
+            return Found(self._rows(tile), leaning.any() | lacking.any(), later)
 
-        sweep = self._sweep(
-            jnp.where(states < 0, count, states.clip(max=count)),
-            score,
-            (table, wanted, rows),
-            best=self.best,
-        )
+        sweep = self._sweep(states, score, (table, wanted, rows), best=self.best)
         totals, found = sweep(chosen, collect, old)
+        lost = busy[:, 0] & (totals[owners[::TILE], 0] == -jnp.inf)
+        found = found._replace(doubted=found.doubted | lost)
         return totals, Scores(table, scores.known | wanted), found
-
-
-def _from_posteriors(
-    states: Array,
-    posteriors: Float[Array, "tile listed *warps"],
-    loops: Array,
-    speech: Speech,
-    count: int,
-) -> Rows:
-    """`count` is the number of the model's states."""
-    posteriors = posteriors.swapaxes(0, 1)
-    if speech.shared and len(states) > _KEPT_SHARED:
-        emissions = speech.graph.emissions
-        posteriors, loops = (jax.ops.segment_sum(x, emissions, count) for x in (posteriors, loops))
-        states = jnp.zeros(count, jnp.int32).at[emissions].max(states)
-    mass = posteriors.reshape(len(loops), -1).sum(1)
-    most = min(_KEPT_SHARED if speech.shared else _KEPT, len(loops))
-    best = jax.lax.top_k(jax.lax.stop_gradient(mass), most)[1]
-    kept = posteriors[best]
-    kept = divide(kept, kept.sum([0, *range(2, kept.ndim)], keepdims=True))
-    loops = loops[best] * divide(kept.reshape(most, -1).sum(1), mass[best])
-    return Rows(states[best], kept, loops)
 
 
 def _from_path(states: Array, cells: Int[Array, " tile"], entered: Array, like: Array) -> Rows:

@@ -136,7 +136,7 @@ class Sweep:
         return clock[0] + jnp.arange(steps(self.run)[-1] + 1, dtype=clock.dtype)
 
     def _advance(self, graph: Graph, alpha: Array, states: Array, given: Any, clock: Array) -> Any:
-        """The next `alpha`; what was taken out of the scores and then of it; and the history."""
+        """The next `alpha`, the tile's score and ceiling, the path's end if here, and history."""
         times, length, (table, rows) = self._times(clock), clock[1], self.score(given, states)
         part, lacking = None, jnp.zeros(len(states), bool)
         if not self.speech.shared:
@@ -148,10 +148,8 @@ class Sweep:
         tops = _level(table.max((0, 2)))
         scores = (table - jax.lax.stop_gradient(tops)[None, :, None]).swapaxes(0, 1)
         scores = scores.reshape(*scores.shape[:2], *alpha.shape[1:])
-        graph = dataclasses.replace(graph, emissions=rows)
-        alpha, _, history = advance(
-            graph, alpha, scores, times, length, self.best, self.rule, False
-        )
+        graph, best = dataclasses.replace(graph, emissions=rows), self.best
+        alpha, _, history = advance(graph, alpha, scores, times, length, best, self.rule, False)
         top, ceiling = _level(alpha.max()), tops.sum(where=times < length)
         alpha, taken = alpha - jax.lax.stop_gradient(top), jax.lax.stop_gradient(ceiling + top)
         total, ending = finish(graph.final, alpha, jnp.zeros_like(top), length, self.best)
@@ -170,9 +168,8 @@ class Sweep:
         graph = merge_runs(speech.graph, self.run) if self.run > 1 else speech.graph
         order, busy = _lanes(speech, chosen, self.parallel)
         width, lists = (states, None) if isinstance(states, int) else (states.shape[1], states)
-        inputs, lists, clocks = jax.tree.map(
-            lambda x: x[order], (self.inputs, lists, self._clocks())
-        )
+        by_tile = self.inputs, lists, self._clocks()
+        inputs, lists, clocks = jax.tree.map(lambda x: x[order], by_tile)
         blank = jnp.zeros((width, *speech.features.shape[1:-1]), speech.features.dtype)
         start = blank, jnp.arange(width, dtype=jnp.int32)
         size = order.size * (steps(self.run)[-1] + 1.0) * blank.size * (2 if self.best else 5)
@@ -196,9 +193,8 @@ class Sweep:
             (part, lacking, history), times, length = past, self._times(clock), clock[1]
             if self.best:
                 state, warp = divmod(after, blank[0].size)
-                after = jnp.where(
-                    after < 0, -1, locate(states, later[state])[0] * blank[0].size + warp
-                )
+                cell = locate(states, later[state])[0] * blank[0].size + warp
+                after = jnp.where(after < 0, -1, cell)
             elif not speech.shared:
                 after = _relisted(after, later, states, 0)
             after = jnp.where(times[-1] + 1 < length, after, ending)

@@ -9,12 +9,35 @@ import soundfile
 from numpy.testing import assert_allclose
 
 import jaxadapt as ja
-from benchmarks.agreement import dense_pass
 from jaxadapt.io.corpus import by_speaker
+from jaxadapt.language.arcs import Shape, pad_graph
 
 from .. import synthetic
 
 every = jax.jit(jax.vmap(ja.e_step, (None, 0)))
+
+
+@jax.jit
+def _dense(mixtures, graph, features, length):
+    found = ja.forward_backward(graph, ja.score(mixtures, features), length)
+    statistics = ja.accumulate(mixtures, features, found.occupancy, graph.emissions, length)
+    return found.log_likelihood, statistics
+
+
+def dense_pass(model, utterances, speech):
+    """The log-likelihood and statistics of those utterances that `speech` has."""
+    totals, parts = [], []
+    for u, start, length in zip(utterances, speech.starts, speech.lengths.tolist(), strict=False):
+        if length:
+            graph = model.graph(u.text or "")
+            states = len(graph.loops) + -len(graph.loops) % 768
+            graph = pad_graph(graph, Shape(states, 1, ((8, states // 4), (8, 8))))
+            features = np.asarray(speech.features)[start : start + length]
+            features = np.pad(features, [(0, -length % 1024), (0, 0)])
+            total, statistics = _dense(model.mixtures, graph, features, length)
+            totals.append(float(total))
+            parts.append(statistics)
+    return sum(totals), sum(parts)
 
 
 @pytest.fixture

@@ -16,12 +16,12 @@ from jaxadapt.cli.main import run
 from jaxadapt.corpus.extraction import UNNAMED
 from jaxadapt.corpus.packing import batches
 from jaxadapt.corpus.transcripts import Transcribed
-from jaxadapt.hmm.lattice import lattice_along
 from jaxadapt.io.corpus import by_speaker
 from jaxadapt.io.output import file_names
 from jaxadapt.language.lexicon import Lexicon
 from jaxadapt.language.segments import chain, visits
 from jaxadapt.recipes import cutting, passes
+from jaxadapt.recipes.align.timing import lattice_along
 from jaxadapt.recipes.matching import match_words
 
 from .. import synthetic
@@ -63,7 +63,7 @@ def test_a_lattice_along_a_path_loses_nothing_even_if_the_path_is_wrong(late, to
     path[: len(features)] = (np.arange(len(nodes)) - late).clip(0).repeat(np.diff(edges))
     along, free = (
         passes.align(tone_model.mixtures, batch, 0.3, near).alignment
-        for near in (lattice_along(batch.speech, path, passes.pruning()), None)
+        for near in (lattice_along(batch.speech, path), None)
     )
     assert_allclose(along.log_likelihoods, free.log_likelihoods, rtol=1e-5)
     assert (along.widened[0] > 0) == bool(late)

@@ -10,7 +10,8 @@ from ...adapt.tree import ClassTree
 from ...corpus.packing import Batch, batches, end_to_end
 from ...corpus.transcripts import Transcribed
 from ...errors import Skipped
-from ...hmm.lattice import lattice_along
+from ...hmm.lattice import MARGINAL, PARTS, Lattice, room
+from ...hmm.speech import TILE, Speech
 from ...io.corpus import Utterance
 from ...language.segments import TimedText, Visits, chain, in_seconds, labelled, visits
 from ...model import Model
@@ -22,6 +23,7 @@ from .confidence import confidences
 
 _FEWEST, _MOST = 1500, 16000  # frames that are adapted on
 _ROUNDS = 2
+_STRAY = 2  # phones by which posteriors may lead or lag a best path
 SCALE = 0.3  # of the posteriors whose means are the boundaries
 
 
@@ -34,6 +36,23 @@ def _adapted(speaker: Speaker, tree: ClassTree) -> Model:
     return model.with_mixtures(mixtures)
 
 
+def lattice_along(speech: Speech, path: Int[np.ndarray, " frames"]) -> Lattice:
+    """For graphs that are chains of phones, given a phone for each frame and 0 in padding.
+
+    One more phone on each side is marginal, so a path that strays further is retried.
+    """
+    parts, listed = path.reshape(-1, PARTS, TILE // PARTS), room(speech, passes.pruning().phones)
+    first, last = parts[..., :1], parts.max(2, keepdims=True)
+    owners = np.searchsorted(speech.starts, TILE * np.arange(len(parts)), "right") - 1
+    start, stop = np.asarray(speech.spans)[owners].T[..., None] // speech.phone_states
+    phones = np.maximum(parts[:, :1, 0] - 2 * _STRAY, start) + np.arange(listed)
+    away = np.maximum(first - phones[:, None], phones[:, None] - last)
+    margins = np.select([away <= _STRAY, away == _STRAY + 1], [2 * MARGINAL, 0], -1)
+    edges = (phones == phones[:, -1:]) & (phones + 1 < stop)
+    phones = np.where(phones < stop, phones, len(speech.graph.loops))
+    return Lattice(phones.astype(np.int32), margins.astype(np.int16), edges)  # type: ignore[arg-type]
+
+
 def _durations(
     model: Model, chains: Batch, best: Sequence[Int[np.ndarray, " phones"]]
 ) -> list[Float[np.ndarray, " phones"]]:
@@ -42,7 +61,7 @@ def _durations(
     spans = np.asarray(speech.spans)[: len(best)] // run
     each = [np.arange(*span).repeat(own) for span, own in zip(spans, best, strict=True)]
     path = end_to_end(each, speech.starts, len(speech.features)).astype(np.int32)
-    lattice = lattice_along(speech, path, passes.pruning())
+    lattice = lattice_along(speech, path)
     found = passes.align(model.mixtures, chains, SCALE, lattice).alignment
     phones, frames = np.asarray(found.states) // run, np.einsum("tmf->tm", found.occupancy)
     means = np.bincount(phones.ravel(), frames.ravel(), len(speech.graph.loops) // run)
