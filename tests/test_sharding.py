@@ -12,6 +12,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 
 from .test_invariants import CASES, assert_close, jitted, summary
 
@@ -42,6 +43,7 @@ def check(name, mesh):
             jax.eval_shape(way, *speakers)
 
 
+@pytest.mark.slow
 def test_sharded_speakers_get_what_each_gets_alone():
     flags = os.environ.get("XLA_FLAGS", "") + " --xla_force_host_platform_device_count=2"
     child = subprocess.run(

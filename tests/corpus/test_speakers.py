@@ -1,6 +1,7 @@
 """`batch_speakers`, and `e_step` under `vmap` over what it makes."""
 
 import dataclasses
+import functools
 
 import jax
 import numpy as np
@@ -14,7 +15,8 @@ from jaxadapt.language.arcs import Shape, pad_graph
 
 from .. import synthetic
 
-every = jax.jit(jax.vmap(ja.e_step, (None, 0)))
+e_step = functools.partial(ja.e_step, pruning=ja.Pruning(fallback=False))  # it compiles sooner
+every = jax.jit(jax.vmap(e_step, (None, 0)))
 
 
 @jax.jit
@@ -102,9 +104,7 @@ def test_the_gradient_in_alpha_on_real_speech(data, en_us, float64):
 
     def total(alphas, speech):
         speech = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, speech)
-        each = jax.vmap(lambda own, alpha: ja.e_step(en_us.mixtures, own, alpha=alpha))(
-            speech, alphas
-        )
+        each = jax.vmap(lambda own, alpha: e_step(en_us.mixtures, own, alpha=alpha))(speech, alphas)
         return each.log_likelihood.sum(), each.log_likelihood
 
     both = jax.jit(jax.grad(total, has_aux=True))

@@ -113,7 +113,7 @@ def test_it_equals_the_dense_route(kind):
     items[-1] = items[-1]._replace(features=items[-1].features[:3])
     assert 3 * len(items[1].network.units) > 700
     batch, (soft, _, statistics, moments) = packed(items, topology), dense(model, items, topology)
-    found = ja.e_step(model, batch.speech)
+    found = ja.e_step(model, batch.speech, pruning=ja.Pruning(fallback=kind == "continuous"))
     batch = batch._replace(alignment=found.alignment)
     assert_allclose(found.alignment.log_likelihoods[:5], soft.log_likelihood, rtol=1e-5)
     assert found.log_likelihood == -np.inf
@@ -263,6 +263,7 @@ def test_gradients_equal_the_dense_ones(model, items):
         assert_allclose(own, wanted[: len(own)], atol=5e-3)
 
 
+@pytest.mark.slow
 def test_derivatives_of_statistics_match_finite_differences(float64):
     """Forward, in reverse and twice, through the posteriors and an estimator to other speech."""
     rng, model = np.random.default_rng(0), model_of("tied")
@@ -374,7 +375,14 @@ def test_with_a_path_of_warps(model, items, best):
     x = items[1].features
     x = np.float32(x[:, None] + 0.5 * rng.normal(size=(len(x), 3, model.dim)))
     batch, graph = packed([items[1]._replace(features=x)]), expand([items[1].network], TOPOLOGY)
-    found = ja.align_speech(model, batch.speech, best=best, rule=rule, log_jacobians=bonus)
+    found = ja.align_speech(
+        model,
+        batch.speech,
+        best=best,
+        rule=rule,
+        log_jacobians=bonus,
+        pruning=ja.Pruning(fallback=not best),
+    )
     scores = ja.score(model, x) + bonus[None, None]
     expected = (ja.viterbi if best else ja.forward_backward)(graph, scores, rule=rule)
     assert_allclose(found.log_likelihoods[0], expected.log_likelihood, rtol=1e-5)

@@ -19,7 +19,8 @@ def test_the_shortfall_of_a_wrong_transcript_equals_the_dense_one(data):
     )
     speech = jax.tree.map(lambda x: x[0], ja.batch_speakers(model, [utterance]))
     loop, graph = model.free_loop, model.graph(utterance.text)
-    found = ja.misfit(model.mixtures, speech, ja.align_speech(model.mixtures, speech), loop)
+    alignment = ja.align_speech(model.mixtures, speech, exact=True)
+    found = ja.misfit(model.mixtures, speech, alignment, loop)
 
     scores = np.asarray(ja.score(model.mixtures, speech.features[: speech.lengths[0]]))
     places = np.eye(len(loop.graph.emissions))[loop.places[graph.emissions]]

@@ -36,7 +36,8 @@ assert Cluster(mesh).split(lambda _: jax.numpy.ones(1).device.id, []) == [0, 1, 
 ja.save(ja.accumulate_corpus("model", "data", mesh=mesh).statistics, "four-statistics")
 speech = ja.batch_speakers("model", [u for u in ja.read_corpus("data") if u.speaker != "b"])
 mixtures, rows = ja.load_model("model").mixtures, jax.P("speakers")
-every = jax.vmap(lambda own: ja.e_step(mixtures, own).statistics)
+pruning = ja.Pruning(fallback=False)
+every = jax.vmap(lambda own: ja.e_step(mixtures, own, pruning=pruning).statistics)
 with jax.set_mesh(jax.make_mesh((4,), ("speakers",))):
     speech = jax.device_put(speech, rows)
     for name, each in ("placed", every), ("mapped", jax.shard_map(every, out_specs=rows)):

@@ -124,6 +124,7 @@ class Speaker:
         """
         total, (latest, aligned) = float(self._before), self._latest
         if mixtures is not self.model.mixtures:
+            aligned = [batch._replace(weights=None) for batch in aligned]
             gain = np.sum(
                 passes.held_scores(mixtures, aligned) - passes.held_scores(latest, aligned)
             )

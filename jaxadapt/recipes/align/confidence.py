@@ -5,8 +5,8 @@ from jaxtyping import Float, Int
 
 from ...language.segments import Timed
 
-# A word with this shortfall has confidence 0.5, as do about 2% of those that are read rightly.
-_EVEN, _STEEPNESS = 0.45, 8.0
+# A word with this shortfall has confidence 0.5, as do about 3% of those that are read rightly.
+_EVEN, _STEEPNESS = 0.36, 8.0
 
 
 def confidences(
