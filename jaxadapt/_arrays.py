@@ -40,6 +40,20 @@ def take(values: Array, indices: Array) -> Array:
     return values.at[indices].get(**UNCHECKED)
 
 
+def reciprocal(x: Array) -> Array:
+    """For an `x` so small that the derivative of `1 / x`, which squares it, would overflow."""
+    return jnp.exp(-jnp.log(x))
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """For such an `x`, which its second derivative would square."""
+    return jnp.log(x)
+
+
+log.defjvps(lambda change, _, x: change * reciprocal(x))
+
+
 def like(array: Array, *numbers: ArrayLike) -> list[Array]:
     """Settings in the precision of the data, whatever NumPy made of them."""
     return [jnp.asarray(x).astype(array.dtype) for x in numbers]

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import divide, einsum
+from .._arrays import divide, einsum, log, reciprocal
 from .._loops import fold_first
 from .mixtures import (
     SMALLEST_WEIGHT,
@@ -123,7 +123,7 @@ def score_blocks(model: Natural, terms: Terms) -> Float[Array, "blocks pairs mem
     if model.coefficients.shape[2] > 1:
         return jax.vmap(jax.vmap(score_block, (0, 1)), (0, 1))(model, terms.mT)
     _, _, mixed, best = _shared(model, terms)
-    return jnp.sum(jnp.log(mixed) + best, 0)
+    return jnp.sum(log(mixed) + best, 0)
 
 
 def block_gradients(
@@ -134,7 +134,7 @@ def block_gradients(
         return jax.vjp(score_blocks, model, terms)[1](shares)
     # `vjp` gives the same and takes half as long again, in products too small to be worth it.
     weights, densities, mixed, _ = _shared(model, terms)
-    ratios, (members, frames) = (shares[None] / mixed)[..., None], shares.shape[2:]
+    ratios, (members, frames) = (shares[None] * reciprocal(mixed))[..., None], shares.shape[2:]
     posteriors = densities * sum(
         ratios[:, :, :, m] * weights[:, :, :, m, None] for m in range(members)
     )

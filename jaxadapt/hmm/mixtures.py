@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._arrays import einsum
+from .._arrays import einsum, log
 from .._checks import (
     Verdict,
     check_shape,
@@ -172,7 +172,7 @@ def score_block(
     """The scores of states that have a codebook each."""
     weights = block.weights.swapaxes(0, 1) + SMALLEST_WEIGHT
     shares, best = _densities(block.coefficients.swapaxes(0, 1), terms)
-    return jnp.sum(jnp.log(einsum("smk,smkt->smt", weights, shares)) + best[:, :, 0], 0)
+    return jnp.sum(log(einsum("smk,smkt->smt", weights, shares)) + best[:, :, 0], 0)
 
 
 def score_states(
@@ -192,7 +192,7 @@ def score_states(
     def mix(state: tuple[Array, Array]) -> Float[Array, " frames"]:
         codebook, weight = state
         mixed = einsum("sk,skt->st", weight + SMALLEST_WEIGHT, shares[:, codebook])
-        return jnp.sum(jnp.log(mixed) + best[:, codebook, 0], 0)
+        return jnp.sum(log(mixed) + best[:, codebook, 0], 0)
 
     return jax.lax.map(mix, (codebooks, weights), batch_size=16)
 

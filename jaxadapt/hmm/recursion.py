@@ -230,7 +230,8 @@ def _division(layer: Arcs, history: Any, nodes: slice) -> Float[Array, "frames w
     values = jnp.moveaxis(history, 0, -1)
     offers, total = take(values, layer.sources), values[None, nodes]
     lead = offers + _spread(_possible(layer.weights), offers) - total
-    return jnp.moveaxis(jnp.exp(jnp.where(total > IMPOSSIBLE / 2, lead, 0)), -1, 0)
+    # Shares of an impossible junction must be 0, or a gradient would grow through them to infinity.
+    return jnp.moveaxis(jnp.exp(jnp.where(total > IMPOSSIBLE / 2, lead, IMPOSSIBLE)), -1, 0)
 
 
 def backward(

@@ -124,5 +124,6 @@ def _extract(speech: Speech, alpha: Float[Array, " *warps"]) -> Float[Array, "fr
         raise ValueError("alpha needs the samples: call batch_speakers with keep_audio=True")
     owners, position = places(speech)
     given = audio.frontend, audio.samples, position, audio.lengths[owners]
-    extract = functools.partial(extract_packed, *given, one_speaker=True)
+    # Spectra are large, and a gradient would else keep them through all that follows.
+    extract = jax.checkpoint(functools.partial(extract_packed, *given, one_speaker=True))
     return jax.vmap(extract, out_axes=1)(alpha) if jnp.ndim(alpha) else extract(alpha)

@@ -322,6 +322,24 @@ def test_derivatives_of_statistics_match_finite_differences(float64):
         assert_allclose(along(curvature, probe), expected, 1e-3, err_msg=name)
 
 
+@pytest.mark.parametrize("kind", ["continuous", "tied"])
+def test_a_best_gaussian_of_no_weight_leaves_float32_gradients_right(kind):
+    model = model_of(kind)
+    speech = packed(corpus(model, [3])).speech
+    weights = np.where(np.arange(12) < 4, np.asarray(model.weights) + 0.1, 0)
+    weights = jnp.float32(weights / weights.sum(-1, keepdims=True))
+    model = dataclasses.replace(model, weights=weights, variances=model.variances / 20)
+    found = ja.align_speech(model, speech, exact=True)
+
+    def total(x):
+        return ja.accumulate_speech(
+            model, dataclasses.replace(speech, features=x), found
+        ).first.sum()
+
+    # Whichever Gaussians share a frame, they sum to it.
+    assert_allclose(jax.grad(total)(speech.features)[: speech.lengths[0]], 1, atol=0.02)
+
+
 def test_an_accelerators_steps_follow_the_longest_utterance(model, items):
     def count(utterances, longest):
         """For two speakers with so many utterances of three tiles, but one of `longest` frames."""

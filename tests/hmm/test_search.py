@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import logsumexp
 
 import jaxadapt as ja
-from jaxadapt.hmm.graph import Graph
+from jaxadapt.hmm.graph import Arcs, Graph
 from jaxadapt.language.arcs import Shape, arrange, pad_graph
 
 from .. import reference
@@ -164,3 +164,17 @@ def test_100000_frames_in_float32_match_float64():
     assert_allclose(single.occupancy.sum(1), 1, atol=1e-6)
     assert_allclose(single.occupancy, double.occupancy, atol=5e-5)
     assert_allclose(single.log_likelihood, double.log_likelihood, rtol=1e-6)
+
+
+def test_nothing_grows_in_the_gradient_where_no_path_goes():
+    """The second state is out of reach, and all of a junction's arcs lead from it and back."""
+    never = np.float32(-np.inf)
+    junction = Arcs(np.ones((8, 1), np.int32), np.zeros((8, 1), np.float32))
+    arcs = Arcs(np.int32([[0, 2]]), np.float32([[never, 0]]))
+    first, zeros = np.float32([0, never]), np.zeros(2, np.float32)
+    graph = ja.Graph(np.arange(2), first, zeros, zeros, arcs, (junction,))
+
+    def total(scores):
+        return ja.forward_backward(graph, scores).occupancy[:, 1].sum()
+
+    assert np.all(jax.grad(total)(np.zeros((200, 2), np.float32)) == 0)
