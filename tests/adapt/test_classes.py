@@ -4,11 +4,12 @@ import jax
 import numpy as np
 import pytest
 from jax.test_util import check_grads
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxadapt as ja
 
 from .. import reference, synthetic
+from ..small import MODEL, SEEN, X, one_hot
 from .test_mllr import joined, noisy
 
 CORNERS = np.repeat([-60.0, -40, 40, 60], 10)
@@ -136,3 +137,19 @@ def test_the_gradient_in_the_prior_matches_finite_differences(float64):
 
     check_grads(held_out, [20.0], 1, ["rev"], eps=1e-2, rtol=1e-3)
     assert abs(jax.grad(held_out)(20.0)) > 1e-3
+
+
+def test_an_infinite_prior_changes_nothing():
+    plenty, moments = 1000 * SEEN, 1000 * ja.accumulate_features(MODEL, X, one_hot(6))
+    transform = ja.mllr(MODEL, plenty, prior=np.inf, min_frames=0.0, variances=True)
+    assert jax.tree.all(jax.tree.map(np.array_equal, ja.apply_transform(MODEL, transform), MODEL))
+    assert transform.gain == 0
+    assert_array_equal(ja.fmllr(MODEL, moments, prior=np.inf)(X), X)
+
+
+def test_a_prior_needs_no_least_number_of_frames():
+    little, full = 0.1 * SEEN, ja.structure_mask("full", 5)
+    assert ja.mllr(MODEL, little, full).gain == 0 == ja.mllr(MODEL, little, full, prior=0.0).gain
+    own, asked = (ja.mllr(MODEL, little, full, prior=5.0, min_frames=n) for n in (None, 0.0))
+    assert own.gain > 0 and np.array_equal(own.matrix, asked.matrix)
+    assert ja.fmllr(MODEL, ja.accumulate_features(MODEL, X, one_hot(6)), full, prior=5.0).gain > 0

@@ -1,5 +1,7 @@
 """The Kalman recursion."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,7 @@ import jaxadapt as ja
 from jaxadapt.adapt.change import Watch, watch_score
 
 from .. import synthetic
+from ..small import MODEL, SHIFT
 from .test_mllr import noisy
 
 
@@ -152,3 +155,17 @@ def test_the_gradient_keeps_a_few_states_for_each_chunk():
     slope = jax.jit(jax.grad(lambda u0, model, chunks: run(model, chunks, u0).means.sum()))
     planned = slope.lower(3.0, model, chunks).compile().memory_analysis().temp_size_in_bytes
     assert planned < 8 * len(chunks) * ja.kalman_init(model).covariances.nbytes
+
+
+@pytest.mark.parametrize("diagonal", [False, True])
+def test_no_trust_in_the_prediction_gives_the_chunks_own_means(diagonal):
+    counts = np.float32(np.arange(18).reshape(6, 3, 1) % 3)
+    chunk = synthetic.statistics_at(MODEL, MODEL.means + 2, counts)
+    mixing = dataclasses.replace(SHIFT, matrix=SHIFT.matrix + 0.1)
+    state = ja.kalman_init(MODEL, diagonal=diagonal)
+    for _ in range(3):
+        state = ja.kalman_step(MODEL, state, chunk, mixing, 0.0)
+    variances = state.covariances if diagonal else np.diagonal(state.covariances, 0, 2, 3)
+    assert np.isfinite(state.means).all() and np.isfinite(state.covariances).all()
+    assert_allclose(state.means[:, 1:], MODEL.means[:, 1:] + 2, atol=1e-4)
+    assert_allclose(variances[:, 1:], MODEL.variances[:, 1:] / counts[:, 1:], 1e-3)

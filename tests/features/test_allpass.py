@@ -124,3 +124,8 @@ def test_the_linear_map_follows_the_warp_of_a_smooth_spectrum(name):
     plain, warped = plain[0] - plain[1], warped[0] - warped[1]
     guess = warp_matrix(frontend, alpha)[1:13, 1:13] @ plain
     assert np.linalg.norm(guess - warped) < 0.25 * np.linalg.norm(plain - warped)
+
+
+def test_the_usual_mel_cepstra_are_one_call_and_the_default_stays():
+    assert ja.Frontend.mel_cepstral() == ja.Frontend(analysis="melcep", alpha=0.46)
+    assert ja.Frontend(analysis="melcep").alpha == 0 < ja.Frontend.mel_cepstral(8000).alpha < 0.4

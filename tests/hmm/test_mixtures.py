@@ -1,4 +1,7 @@
+import re
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -6,6 +9,7 @@ from numpy.testing import assert_allclose
 import jaxadapt as ja
 
 from .. import reference, synthetic
+from ..small import SEEN
 
 KINDS = pytest.mark.parametrize("kind", ["continuous", "tied", "semi"])
 
@@ -118,3 +122,24 @@ def test_unseen_states_keep_their_parameters_and_constant_features_are_floored()
     assert_allclose(new.variances[0, :, 0], model.variances[..., 0].mean() / 100, rtol=1e-5)
     gradient = jax.grad(lambda s: ja.ml_estimate(model, s).variances.sum())(statistics)
     assert all(np.isfinite(x).all() for x in jax.tree.leaves(gradient))
+
+
+def test_statistics_are_vectors():
+    assert_allclose((0.5 * SEEN).first, SEEN.first / 2)
+    for doubled in np.float64(2) * SEEN, jnp.array(2) * SEEN, SEEN * 2, SEEN / 0.5:
+        assert doubled.second.dtype == np.float32
+        assert_allclose((doubled - SEEN).state_occupancy, SEEN.state_occupancy)
+
+
+@pytest.mark.optimised
+def test_the_compiler_does_not_evaluate_a_model_that_is_closed_over(tone_model):
+    """It does so one entry at a time, which for en-us takes about a minute."""
+    mixtures, features = tone_model.mixtures, np.ones((2, 39), np.float32)
+
+    def logs_taken_when_run(score):
+        text = jax.jit(lambda x: score(mixtures, x)).lower(features).compile().as_text()
+        return bool(re.search(r"f32\[15,8,(1,)?39\]\S* log\(", text))
+
+    assert logs_taken_when_run(ja.score)
+    if logs_taken_when_run(lambda model, x: x[0, 0] * jnp.log(model.variances)):
+        pytest.skip("this release of the compiler leaves such constants alone")

@@ -1,19 +1,20 @@
 import gzip
+import json
 from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile
-from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxadapt as ja
+from jaxadapt.corpus.extraction import read_utterances
+from jaxadapt.io.corpora.pipes import piped_file
 from jaxadapt.io.output import file_names, staged
 from jaxadapt.io.text import read_lines
 
-
-def tone(rate, seconds=1):
-    return 0.3 * np.sin(2 * np.pi * 440 * np.arange(seconds * rate) / rate)
+from .. import synthetic
+from ..shared import SENTENCE
 
 
 def write(root, files):
@@ -34,38 +35,6 @@ def test_text_in_any_form(tmp_path, encoding, newline, pack):
     )
     with guess:
         assert list(read_lines(tmp_path / "t")) == [(1, "a\tcafé"), (3, "b don’t")]
-
-
-@pytest.mark.parametrize(
-    ("name", "rate", "options"),
-    [
-        ("a.WAV", 44100, {"subtype": "PCM_24"}),
-        ("a.wav", 48000, {"subtype": "FLOAT"}),
-        ("a.flac", 8000, {}),
-        ("a.ogg", 44100, {}),
-        ("a.mp3", 44100, {}),
-        ("a.sph", 16000, {"format": "NIST"}),
-    ],
-)
-def test_audio_is_converted_and_a_cut_file_is_named(tmp_path, name, rate, options):
-    path = tmp_path / name
-    soundfile.write(
-        path, np.column_stack([1.5 * tone(rate, 3), 0.5 * tone(rate, 3)]), rate, **options
-    )
-    assert_allclose(ja.read_audio(path)[500:47000], tone(16000, 3)[500:47000], atol=0.03)
-    path.write_bytes(path.read_bytes()[: path.stat().st_size * 3 // 4])
-    with pytest.raises(ja.InputError, match=name):
-        ja.read_audio(path)
-
-
-def test_sphere_equals_its_wav_twin(data):
-    assert_array_equal(*(ja.read_audio(data / f"formats/sphere/chan3.{x}") for x in ("sph", "wav")))
-
-
-def test_an_overlong_utterance_says_how_to_cut_it(tmp_path):
-    soundfile.write(tmp_path / "long.wav", np.zeros(21 * 60 * 100), 100)
-    with pytest.raises(ja.InputError, match=r"long.wav: 21 minutes.*segments"):
-        ja.read_audio(tmp_path / "long.wav")
 
 
 def test_kaldi_folder(tmp_path, monkeypatch):
@@ -132,3 +101,144 @@ def test_failed_output_leaves_the_old_and_nothing_else(tmp_path):
         write(new, {"half": ""})
         raise OSError(28, "No space left on device")
     assert sorted(p.name for p in tmp_path.rglob("*")) == ["old", "out"]
+
+
+def test_a_transcript_in_a_word_processors_file_is_not_called_missing(tone_model, tmp_path):
+    for name in "12":
+        audio, _ = synthetic.say(np.random.default_rng(0), "bad ab")
+        soundfile.write(tmp_path / f"{name}.wav", audio, 16000)
+    (tmp_path / "1.docx").write_bytes(b"PK")
+    with pytest.warns(ja.Notice), pytest.raises(ja.InputError) as error:
+        ja.accumulate_corpus(tone_model, tmp_path)
+    assert "1.docx: such files are not read" in str(error.value)
+    assert "2.wav: has no transcript" in str(error.value) and "1.wav: has" not in str(error.value)
+
+
+@pytest.mark.filterwarnings("ignore:.*inner folders")
+@pytest.mark.parametrize(
+    ("name", "speaker"),
+    [("librispeech", "11"), ("ljspeech", "data"), ("commonvoice", "abc"), ("timit", "FAAA0")],
+)
+def test_corpora_as_downloaded(name, speaker, heard):
+    ((utterance, audio),) = heard(name).values()
+    assert (utterance.speaker, utterance.text.lower().strip(".")) == (speaker, SENTENCE)
+    assert len(audio) == pytest.approx(47840, abs=1600)
+
+
+def test_the_other_layouts(heard):
+    with pytest.warns(ja.Notice, match="speakers: ann bob"):
+        assert [u.speaker for u, _ in heard("nested-speakers").values()] == [
+            "ann",
+            "ann",
+            "bob",
+            "bob",
+        ]
+    turns = [u for u, _ in heard("textgrid").values()]
+    assert len({u.speaker for u in turns}) == 2 and all(
+        u.text and u.recording == "talk" for u in turns
+    )
+    assert [*file_names(heard("same-names"), plain=True).values()] == [
+        "ann_1",
+        "bob_1",
+        "bob_my_take_2",
+    ]
+    assert all(k == v for k, v in file_names(heard("long-names"), plain=True).items())
+    assert [bool(u.text) for u, _ in heard("doubled-suffix").values()] == [True, True]
+    first, *others = (audio for _, audio in heard("pipes").values())
+    assert len(others) == 2 and all(np.array_equal(first, x) for x in others)
+    ((utterance, audio),) = heard("frame-ranges").values()
+    assert (utterance.id, len(audio)) == ("a1", 48000) and "leisure" in utterance.text
+
+
+@pytest.mark.parametrize(
+    ("command", "expected"),
+    [
+        ("/kaldi/tools/sph2pipe -f wav -p -c 2 'a b.sph' ", ("a b.sph", 1)),
+        ("sox a.wav -r 16000 -t wav - remix 2", ("a.wav", 1)),
+        ("flac -cds a.flac | sox -t wav - -t wav -r 8k -", ("a.flac", None)),
+        ("ffmpeg -i a.mp3 -f wav -ar 16000 -ac 1 -", ("a.mp3", None)),
+        ("sox a.wav -t wav - speed 0.9", None),
+        ("sox -r 8000 a.wav -t wav -", None),
+        ("sph2pipe -f wav -t 1:2 a.sph", None),
+        ("cat $(touch ran)", None),
+    ],
+)
+def test_only_pipes_that_just_decode_are_understood(command, expected):
+    assert piped_file(command) == expected
+
+
+def test_lhotse_manifests(tmp_path):
+    soundfile.write(tmp_path / "call.wav", np.tile([0.25, 0.5], (32000, 1)), 16000)
+    recording = {"id": "r", "sources": [{"type": "file", "channels": [0, 1], "source": "call.wav"}]}
+    said = {
+        "id": "u",
+        "recording_id": "r",
+        "start": 0.5,
+        "duration": 1,
+        "channel": 1,
+        "text": "hi",
+        "speaker": "s",
+    }
+    cut = {"start": 0.25, "recording": recording, "supervisions": [said | {"start": 0.25}]}
+    for name, entry in ("x_recordings_dev", recording), ("x_supervisions_dev", said), ("cuts", cut):
+        (tmp_path / f"{name}.jsonl.gz").write_bytes(gzip.compress(json.dumps(entry).encode()))
+    for path in tmp_path, tmp_path / "cuts.jsonl.gz":
+        ((u, audio),) = read_utterances(ja.read_corpus(path), 16000, {})
+        assert u == ja.Utterance("u", "s", tmp_path / "call.wav", "hi", 0.5, 1.5, "r", channel=1)
+        assert audio.tolist() == [0.5] * 16000
+    (tmp_path / "cuts.jsonl.gz").write_text('{"id": 1}')
+    with pytest.raises(ja.InputError, match=r"cuts.jsonl.gz: not a Lhotse manifest"):
+        ja.read_corpus(tmp_path / "cuts.jsonl.gz")
+
+
+def test_tables_and_lists_that_only_resemble_a_layout(tmp_path):
+    table = "audio_file|text|speaker_name\nwavs/a.wav|one|ann\n||\n" + '"b"|"two"|"bob"'
+    write(tmp_path / "coqui", {"metadata.csv": table, "wavs/a.wav": "", "wavs/b.wav": ""})
+    plain = {"ann/a.wav": "", "ann/a.txt": "one", "bob/b.wav": "", "bob/b.txt": "two"}
+    write(tmp_path / "plain", plain | {"all.trans.txt": "a one"})
+    for name in "coqui", "plain":
+        found = [(u.speaker, u.text) for u in ja.read_corpus(tmp_path / name)]
+        assert found == [("ann", "one"), ("bob", "two")]
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        "wavs/ann/1.wav|one thing\nwavs/bob/1.wav|two things",
+        "ann/1|one thing|ann\nbob/1|two things|bob",
+        "x/wavs/ann/1.wav|ann|one thing\nbob/1|bob|two things",
+    ],
+)
+def test_tables_for_synthesis_with_several_speakers(table, tmp_path):
+    write(tmp_path, {"metadata.csv": table, "wavs/ann/1.wav": "", "wavs/bob/1.wav": ""})
+    assert ja.read_corpus(tmp_path) == [
+        ja.Utterance(f"{name}/1", name, tmp_path / f"wavs/{name}/1.wav", text)
+        for name, text in (("ann", "one thing"), ("bob", "two things"))
+    ]
+    write(tmp_path, {"metadata.csv": "ann/1|hello\nann/1|bye"})
+    with pytest.raises(ja.InputError, match="two utterances are called 'ann/1'"):
+        ja.read_corpus(tmp_path)
+
+
+def test_an_id_is_one_column(tmp_path):
+    lists = {"etc/a.fileids": "s/my take", "etc/a.transcription": "hi (my take)"}
+    write(tmp_path, lists | {"wav/s/my take.wav": ""})
+    assert [(u.id, u.text) for u in ja.read_corpus(tmp_path / "etc/a.fileids")] == [
+        ("my_take", "hi")
+    ]
+
+
+def test_webvtt_keeps_voices_and_real_repeats_but_not_rolling_lines(tmp_path):
+    cues = {
+        "00:01.000 --> 00:02.000": "No.",
+        "00:05.000 --> 00:06.000": "No.\nI will not.",
+        "00:06.000 --> 00:07.000": "I will not.\n<i>Ever.</i>",
+        "00:08.000 --> 00:09.000": "<v.loud Ann>hello\nthere</v> <v Bob>good day",
+    }
+    text = "WEBVTT\n\n" + "".join(f"{times}\n{words}\n\n" for times, words in cues.items())
+    write(tmp_path / "me", {"a.wav": "", "a.vtt": text})
+    assert [(u.speaker, u.text) for u in sorted(ja.read_corpus(tmp_path), key=lambda u: u.id)] == [
+        *(("me", x) for x in ("No.", "No.\nI will not.", "Ever.")),
+        ("Ann", "hello\nthere"),
+        ("Bob", "good day"),
+    ]

@@ -202,3 +202,44 @@ def test_options_that_do_not_fit_are_refused_by_name(folder, line, message):
         file.write(line)
     with pytest.raises(ja.InputError, match=message):
         ja.load_model(folder)
+
+
+def test_json_settings_and_none_at_all(data, tmp_path):
+    folder = shutil.copytree(
+        locate_model("en-us"),
+        tmp_path / "m",
+        ignore=shutil.ignore_patterns("feat.params", "noisedict"),
+    )
+    with (
+        pytest.warns(ja.Notice, match="no feat.params"),
+        pytest.raises(ja.InputError, match="streams"),
+    ):
+        ja.load_model(folder)
+    for file in (data / "trouble/json-settings/model").iterdir():
+        shutil.copyfile(file, folder / file.name)
+    model = ja.load_model(folder)
+    assert (model.frontend.highest_hz, model.frontend.filters) == (
+        3700,
+        20,
+    ) and "[NOISE]" in model.lexicon.entries
+
+
+def test_a_small_tied_model_with_other_cepstra_runs_in_pocketsphinx(tone_model, tmp_path):
+    frontend, rng = ja.Frontend(cepstra=10), np.random.default_rng(0)
+    mixtures = ja.Mixtures(
+        rng.normal(size=(5, 2, 30)), np.ones((5, 2, 30)), np.full((15, 2), 0.5), np.arange(15) // 3
+    )
+    ja.export_sphinx(
+        ja.Model(frontend, mixtures, tone_model.topology, tone_model.lexicon), out := tmp_path / "m"
+    )
+    decoder = pocketsphinx.Decoder(
+        hmm=str(out), dict=str(out / "lexicon.dic"), lm=None, loglevel="FATAL"
+    )
+    assert (decoder.config["topn"], decoder.config["ceplen"]) == (2, 10)
+    decoder.set_align_text("ab")
+    decoder.start_utt()
+    decoder.process_raw(np.int16(32767 * synthetic.say(rng, "ab")[0]).tobytes(), full_utt=True)
+    decoder.end_utt()
+    with (out / "feat.params").open("a") as file:
+        file.write("-verbose yes -doublebw 0 -vad_threshold 2.0 -varfloor 0.0001")
+    assert ja.load_model(out).frontend == frontend

@@ -12,6 +12,7 @@ import soundfile
 
 import jaxadapt as ja
 from jaxadapt.io.arpa import read_arpa
+from jaxadapt.io.models import locate_model
 from jaxadapt.language.lexicon import Lexicon
 
 from .. import reference, synthetic
@@ -165,3 +166,8 @@ def test_error_counts_match_sclite(tmp_path):
 def test_the_interval_is_near_the_binomial_one():
     errors = ja.word_errors([["a"]] * 400, [["A"]] * 300 + [["b"]] * 100)
     assert errors.rate == 25 and errors.interval == pytest.approx((25 - 4.24, 25 + 4.24), abs=0.6)
+
+
+def test_a_binary_language_model_says_how_to_convert_it():
+    with pytest.raises(ja.InputError, match=r"lm\.bin: a binary .* pocketsphinx_lm_convert"):
+        read_arpa(locate_model("en-us").parent / "en-us.lm.bin")

@@ -1,36 +1,25 @@
-"""Slips that would give a plausible wrong number raise, or under `jit` give NaN."""
+"""The checks of arguments: a slip raises, or under `jit` gives NaN."""
 
 import dataclasses
 import pickle
 import re
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import jaxadapt as ja
 
 from . import synthetic
+from .small import AUDIO, MODEL, SEEN, SHIFT, X, one_hot
 
-RNG = np.random.default_rng(0)
-MODEL = synthetic.mixtures(RNG, streams=(5,))
-X = np.float32(RNG.normal(size=(20, 5)))
-SEEN = synthetic.statistics_at(MODEL, MODEL.means + 1, np.float32(RNG.uniform(0.1, 1, (6, 3, 1))))
-AUDIO = np.float32(RNG.normal(0, 0.1, 3000))
 GRAPH = ja.make_graph(np.full((3, 3), 1 / 3), np.ones(3), emissions=[0, 2, 5])
 OTHER = dataclasses.replace(GRAPH, emissions=np.int32([0, 2, 6]))
-SHIFT = ja.Transform(np.eye(5, dtype="f")[None], np.ones((1, 5), "f"), np.ones((1, 5), "f"))
 
 
 def twice(tree):
     return jax.tree.map(lambda x: np.stack([x, x]), tree)
-
-
-def one_hot(count):
-    return np.eye(20, count, dtype=np.float32)
 
 
 WRONG_VALUES = [
@@ -104,13 +93,6 @@ def test_many_warps_of_few_frames_are_no_batch(tone_model):
         ja.score(tone_model.mixtures, features[:, 10][None])
 
 
-def test_statistics_are_vectors():
-    assert_allclose((0.5 * SEEN).first, SEEN.first / 2)
-    for doubled in np.float64(2) * SEEN, jnp.array(2) * SEEN, SEEN * 2, SEEN / 0.5:
-        assert doubled.second.dtype == np.float32
-        assert_allclose((doubled - SEEN).state_occupancy, SEEN.state_occupancy)
-
-
 @pytest.mark.parametrize("number", [np.array(3.0), np.array(3), np.float64(3), 3])
 def test_settings_of_any_type_leave_float32_as_it_is(number, float64):
     state, power = ja.kalman_init(MODEL), X**2
@@ -132,73 +114,6 @@ def test_settings_of_any_type_leave_float32_as_it_is(number, float64):
         results = jax.tree.leaves(jax.eval_shape(calls, number))
     assert {x.dtype for x in results if x.dtype.kind == "f"} == {np.dtype("float32")}
     assert_allclose(*(ja.kalman_step(MODEL, state, SEEN, None, n).means for n in (number, 3.0)))
-
-
-def test_an_infinite_prior_changes_nothing():
-    plenty, moments = 1000 * SEEN, 1000 * ja.accumulate_features(MODEL, X, one_hot(6))
-    transform = ja.mllr(MODEL, plenty, prior=np.inf, min_frames=0.0, variances=True)
-    assert jax.tree.all(jax.tree.map(np.array_equal, ja.apply_transform(MODEL, transform), MODEL))
-    assert transform.gain == 0
-    assert_array_equal(ja.fmllr(MODEL, moments, prior=np.inf)(X), X)
-
-
-def test_a_prior_needs_no_least_number_of_frames():
-    little, full = 0.1 * SEEN, ja.structure_mask("full", 5)
-    assert ja.mllr(MODEL, little, full).gain == 0 == ja.mllr(MODEL, little, full, prior=0.0).gain
-    own, asked = (ja.mllr(MODEL, little, full, prior=5.0, min_frames=n) for n in (None, 0.0))
-    assert own.gain > 0 and np.array_equal(own.matrix, asked.matrix)
-    assert ja.fmllr(MODEL, ja.accumulate_features(MODEL, X, one_hot(6)), full, prior=5.0).gain > 0
-
-
-@pytest.mark.parametrize("diagonal", [False, True])
-def test_no_trust_in_the_prediction_gives_the_chunks_own_means(diagonal):
-    counts = np.float32(np.arange(18).reshape(6, 3, 1) % 3)
-    chunk = synthetic.statistics_at(MODEL, MODEL.means + 2, counts)
-    mixing = dataclasses.replace(SHIFT, matrix=SHIFT.matrix + 0.1)
-    state = ja.kalman_init(MODEL, diagonal=diagonal)
-    for _ in range(3):
-        state = ja.kalman_step(MODEL, state, chunk, mixing, 0.0)
-    variances = state.covariances if diagonal else np.diagonal(state.covariances, 0, 2, 3)
-    assert np.isfinite(state.means).all() and np.isfinite(state.covariances).all()
-    assert_allclose(state.means[:, 1:], MODEL.means[:, 1:] + 2, atol=1e-4)
-    assert_allclose(variances[:, 1:], MODEL.variances[:, 1:] / counts[:, 1:], 1e-3)
-
-
-@pytest.mark.parametrize("optimizer", [None, optax.lbfgs()])
-def test_the_tuned_warp_follows_the_peak(optimizer):
-    def tuned(theta):
-        return ja.tune_warp(lambda a: theta * a - jnp.cosh(3 * a), 0.0, optimizer=optimizer)
-
-    thetas = np.float32([-0.5, 0.3, 1.0])
-    alphas, slopes = jax.vmap(jax.value_and_grad(lambda t: tuned(t).alpha))(thetas)
-    assert_allclose(alphas, np.arcsinh(thetas / 3) / 3, atol=1e-3)
-    assert_allclose(slopes, 1 / (3 * np.sqrt(9 + thetas**2)), 2e-3)
-    assert_allclose(jax.jit(jax.grad(lambda t: tuned(t).score))(1.0), alphas[2], 1e-3)
-
-
-def test_the_usual_mel_cepstra_are_one_call_and_the_default_stays():
-    assert ja.Frontend.mel_cepstral() == ja.Frontend(analysis="melcep", alpha=0.46)
-    assert ja.Frontend(analysis="melcep").alpha == 0 < ja.Frontend.mel_cepstral(8000).alpha < 0.4
-
-
-def test_a_models_repr_is_a_line(tone_model):
-    assert repr(tone_model) == (
-        "<Model: mfcc at 16000 Hz, 39 dimensions, 5 phones, 15 states, 15 x 8 Gaussians, 5 words>"
-    )
-
-
-@pytest.mark.optimised
-def test_the_compiler_does_not_evaluate_a_model_that_is_closed_over(tone_model):
-    """It does so one entry at a time, which for en-us takes about a minute."""
-    mixtures, features = tone_model.mixtures, np.ones((2, 39), np.float32)
-
-    def logs_taken_when_run(score):
-        text = jax.jit(lambda x: score(mixtures, x)).lower(features).compile().as_text()
-        return bool(re.search(r"f32\[15,8,(1,)?39\]\S* log\(", text))
-
-    assert logs_taken_when_run(ja.score)
-    if logs_taken_when_run(lambda model, x: x[0, 0] * jnp.log(model.variances)):
-        pytest.skip("this release of the compiler leaves such constants alone")
 
 
 def test_a_misspelt_option_is_named():
