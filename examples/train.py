@@ -1,10 +1,11 @@
 """Train from a flat start with speaker-adaptive training, and recognise with and without fMLLR."""
 
-from voices import SCRATCH, load, row
+from voices import SCRATCH, digit_corpus, load, row
 
 import jaxadapt as ja
 
-english, (*others, last), corpus = load()
+# A flat start needs many examples of each word, so the synthetic voices say only digits.
+english, (*others, last), corpus = load(synthesize=digit_corpus)
 if not others:
     raise SystemExit("This example needs two speakers.")
 train, held = ([u for u in corpus if (u.speaker == last) == own] for own in (False, True))
