@@ -9,13 +9,15 @@ nav:
   - index.md
   - adapting.md
   - aligning.md
+  - training.md
+  - data.md
+  - models.md
   - tutorial.md
   - library.md
   - e-step.md
-  - Methods: [mllr.md, warping.md, incremental.md, bank.md, training.md]
-  - Data: [data.md, text.md, models.md, features.md, scale.md]
-  - Other toolkits: [sphinxtrain.md, kaldi.md]
-  - Measurements: [results.md, speed.md]
+  - methods.md
+  - scale.md
+  - results.md
   - reference.md
   - architecture.md
 
