@@ -10,7 +10,6 @@ import numpy as np
 import optax
 
 import jaxadapt as ja
-from jaxadapt.corpus.packing import pack, room_for
 
 
 class Case(NamedTuple):
@@ -100,8 +99,10 @@ def cases(
         found[gather.__name__] = Case(
             lambda v, n=None, f=gather: f(model, v, occupancy[: len(v)], length=n), x, True
         )
-    speech = pack([x, x[::2]], 2 * room_for(x), graph, np.array([[0, states]] * 2), frames, states)
-    speech = dataclasses.replace(speech, features=speech.features.astype(dtype))
+    room, lengths = frames + -frames % 64, np.int32([frames, len(x[::2])])
+    both = np.concatenate([np.pad(y, [(0, room - len(y)), (0, 0)]) for y in (x, x[::2])])
+    spans = np.int32([[0, states]] * 2)
+    speech = ja.Speech(both, np.int32([0, room]), lengths, graph, spans, frames, states)
     alignment = ja.align_speech(model, speech, exact=True)
     loop = ja.FreeLoop(dense, np.arange(states, dtype=np.int32), np.arange(states) > 0)
 

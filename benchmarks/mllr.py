@@ -2,6 +2,7 @@
 
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +12,8 @@ from matplotlib.figure import Figure
 
 import jaxadapt as ja
 from jaxadapt.corpus.extraction import corpus_features
-from jaxadapt.corpus.transcripts import prepare
 from jaxadapt.io.corpus import by_speaker
 from jaxadapt.io.models import locate_model
-from jaxadapt.recipes.adapt.methods import Adapter
-from jaxadapt.recipes.adapt.options import AdaptOptions
-from jaxadapt.recipes.adapt.speaker import Speaker
 from jaxadapt.recipes.recognize.word_errors import WordErrors
 from jaxadapt.runtime.threads import parallel_map
 
@@ -81,24 +78,26 @@ def paper() -> None:
         name: [x for _, x in corpus_features(model.frontend, own, {})]
         for name, own in tests.items()
     }
-    speech = {name: list(prepare(model, own[: SIZES[-1]], {})) for name, own in pools.items()}
-    speakers = [{name: Speaker(model, own[:n], {}) for name, own in speech.items()} for n in SIZES]
+    speakers = [
+        {name: [*ja.batch_corpus(model, own[:n], screen=True)] for name, own in pools.items()}
+        for n in SIZES
+    ]
     said = [words for own in tests.values() for words in judge.references(own)]
 
-    def error(adapter: Adapter, group: dict[str, Speaker]) -> float:
+    def error(adapter: Callable[..., ja.Adapted], group: dict[str, list[ja.Batch]]) -> float:
         found = parallel_map(
             lambda n: recognizer.search(features[n], adapter(group[n]).mixtures).words, tests
         )
         return ja.word_errors(said, [words for own in found for words in own]).rate
 
-    start = error(Adapter(model, AdaptOptions(method="none")), speakers[0])
+    start = error(ja.adapter(model, "none"), speakers[0])
     print(f"unadapted: {start:.1f}")
     figure = Figure((11, 8), layout="constrained")
     for axes, (title, lines) in zip(
         figure.subplots(2, 2, sharey=True).flat, _systems().items(), strict=True
     ):
         for label, options in lines.items():
-            adapter = Adapter(model, AdaptOptions(**options))
+            adapter = ja.adapter(model, **options)
             rates = [error(adapter, group) for group in speakers]
             print(f"{title}, {label}:", *(f"{x:.1f}" for x in rates), flush=True)
             axes.loglog(SIZES, rates, "o-", label=label, markersize=3)

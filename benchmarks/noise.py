@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 import jaxadapt as ja
 from jaxadapt.corpus.extraction import read_utterances, with_features
 from jaxadapt.corpus.noise import with_noise
+from jaxadapt.corpus.packing import batches
 from jaxadapt.corpus.transcripts import with_networks
 from jaxadapt.io.corpus import by_speaker
 from jaxadapt.recipes.accumulate import baum_welch
@@ -57,7 +58,8 @@ class Experiment:
                 model.mixtures,
             )
             if supervised:
-                seen = baum_welch(model, with_networks(model, items[:ADAPT_ON], {}), {}).statistics
+                speech = batches(with_networks(model, items[:ADAPT_ON], {}), model.topology)
+                seen = baum_welch(model.mixtures, speech, {}).statistics
                 mixtures = ja.apply_transform(
                     mixtures, ja.mllr(mixtures, seen, prior=100.0, min_frames=0.0)
                 )

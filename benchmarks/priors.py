@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import jaxadapt as ja
-from jaxadapt.recipes.bank.voices import SCALE
+from jaxadapt.methods.voices import SCALE
 
 from .common import data_folder, machine
 

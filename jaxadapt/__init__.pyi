@@ -37,8 +37,12 @@ from .adapt.warp import search_warp as search_warp
 from .adapt.warp import tune_warp as tune_warp
 from .adapt.warp import warp_grid as warp_grid
 from .adapt.warp import warp_mixtures as warp_mixtures
+from .corpus.cutting import cut_recordings as cut_recordings
+from .corpus.packing import Batch as Batch
 from .corpus.packing import best_paths as best_paths
+from .corpus.screening import doubt_transcripts as doubt_transcripts
 from .corpus.speakers import batch_speakers as batch_speakers
+from .corpus.stream import batch_corpus as batch_corpus
 from .errors import InputError as InputError
 from .errors import Notice as Notice
 from .errors import ProcessLost as ProcessLost
@@ -106,6 +110,8 @@ from .language.arcs import stack_graphs as stack_graphs
 from .language.segments import Interval as Interval
 from .language.segments import Timed as Timed
 from .language.segments import TimedText as TimedText
+from .methods.speaker import Adapted as Adapted
+from .methods.speaker import Speaker as Speaker
 from .model import Model as Model
 from .plots import plot_alignment as plot_alignment
 from .plots import plot_warp_histograms as plot_warp_histograms
@@ -117,6 +123,7 @@ from .recipes.adapt.job import adapt_model as adapt_model
 from .recipes.adapt.options import AdaptOptions as AdaptOptions
 from .recipes.adapt.options import MllrOptions as MllrOptions
 from .recipes.adapt.report import SpeakerReport as SpeakerReport
+from .recipes.adapter import adapter as adapter
 from .recipes.align.aligner import Aligner as Aligner
 from .recipes.align.job import Aligned as Aligned
 from .recipes.align.job import align_corpus as align_corpus
@@ -128,7 +135,6 @@ from .recipes.bank.options import SelectionOptions as SelectionOptions
 from .recipes.bank.selection import Bank as Bank
 from .recipes.bank.selection import Selected as Selected
 from .recipes.bank.selection import mllr_on_noisy_speakers as mllr_on_noisy_speakers
-from .recipes.cutting import cut_recordings as cut_recordings
 from .recipes.decode.job import Decoded as Decoded
 from .recipes.decode.job import decode_corpus as decode_corpus
 from .recipes.decode.options import DecodeOptions as DecodeOptions
@@ -140,7 +146,6 @@ from .recipes.recognize.options import SearchOptions as SearchOptions
 from .recipes.recognize.recognizer import Recognizer as Recognizer
 from .recipes.recognize.word_errors import WordErrors as WordErrors
 from .recipes.recognize.word_errors import word_errors as word_errors
-from .recipes.screening import doubt_transcripts as doubt_transcripts
 from .recipes.train.groups import recognize_by_group as recognize_by_group
 from .recipes.train.groups import train_groups as train_groups
 from .recipes.train.job import Round as Round

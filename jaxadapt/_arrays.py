@@ -17,6 +17,11 @@ einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
+def round_up(count: int, smallest: int) -> int:
+    """`smallest`, doubled until it holds `count`. Few sizes mean few compilations."""
+    return smallest << ((max(count, 1) - 1) // smallest).bit_length()
+
+
 def is_real(frames: int, length: Int[ArrayLike, ""] | None) -> Bool[Array, " frames"]:
     """Which frames are not padding."""
     return jnp.arange(frames) < (frames if length is None else length)

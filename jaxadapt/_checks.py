@@ -4,24 +4,17 @@ A wrong shape raises while the function is traced. A wrong value raises if it is
 the caller's `jit` or `vmap` it cannot, so the result is NaN.
 """
 
-import functools
-import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
-import equinox as eqx
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ._arrays import shardable
-
-T = TypeVar("T")
 Verdict = Bool[Array, ""] | None  # None if it is known to hold
 Rule = Callable[[str, Any, Mapping[str, Any]], Verdict]  # of a name, its value, and all arguments
-
-_FOLDED = 1024  # entries; XLA takes long to work out what follows from a larger constant
 
 
 class ShapeError(ValueError, AssertionError):
@@ -30,11 +23,14 @@ class ShapeError(ValueError, AssertionError):
 
 def check_shape(name: str, value: Any, *expected: int | str) -> None:
     """A string stands for an axis of any size."""
-    shape = jnp.shape(value)
+    shape, sizes = jnp.shape(value), [None if isinstance(n, str) else n for n in expected]
 
     def fits(shape: Sequence[int]) -> bool:
-        pairs = zip(shape, expected, strict=False)
-        return len(shape) == len(expected) and all(isinstance(e, str) or n == e for n, e in pairs)
+        try:
+            chex.assert_shape(np.broadcast_to(0, shape), sizes)
+        except AssertionError:
+            return False
+        return True
 
     if not fits(shape):
         wanted = ", ".join(map(str, expected)) + "," * (len(expected) == 1)
@@ -90,60 +86,3 @@ def indices(name: str, value: Any, size: int, what: str) -> Verdict:
         value,
         lambda x: f"{name} refers to number {x}, and there are {size} {what}",
     )
-
-
-def _spoiled(fine: Bool[Array, ""], leaf: Array) -> Array:
-    if jnp.issubdtype(leaf.dtype, jnp.floating):  # a product, so that gradients are NaN as well
-        return leaf * jnp.where(fine, 1, jnp.nan).astype(leaf.dtype)
-    return leaf
-
-
-def _opaque(argument: Any) -> Any:
-    """Keeps the compiler off a model that the caller's jitted function closes over."""
-    if not isinstance(argument, eqx.Module):
-        return argument
-    hide = jax.lax.optimization_barrier
-    return jax.tree.map(lambda x: hide(x) if jnp.size(x) > _FOLDED else x, argument)
-
-
-class _Jitted:
-    """Not a closure with `lower` set on it: `jax.vmap` would copy that onto the mapped function."""
-
-    __slots__ = "__dict__", "__weakref__", "_compiled", "_rules", "_signature"
-
-    def __init__(
-        self, function: Callable, static: Sequence[str], rules: Mapping[str, Rule]
-    ) -> None:
-        @functools.wraps(function)
-        def hidden(*arguments: Any, **named: Any) -> Any:
-            return function(*map(_opaque, arguments), **{k: _opaque(x) for k, x in named.items()})
-
-        self._compiled, self._rules = jax.jit(shardable(hidden), static_argnames=static), rules
-        self._signature = inspect.signature(function)
-        functools.update_wrapper(self, function)
-
-    def __call__(self, *arguments: Any, **named: Any) -> Any:
-        given = self._signature.bind(*arguments, **named).arguments
-        own = ((name, rule) for name, rule in self._rules.items() if given.get(name) is not None)
-        open_ = [x for name, rule in own if (x := rule(name, given[name], given)) is not None]
-        result = self._compiled(*arguments, **named)
-        if not open_:
-            return result
-        fine = functools.reduce(jnp.logical_and, open_)
-        return jax.tree.map(functools.partial(_spoiled, fine), result)
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in ("lower", "trace", "eval_shape", "clear_cache"):
-            raise AttributeError(name)
-        return getattr(self._compiled, name)
-
-    def __repr__(self) -> str:
-        return f"<jitted {self.__name__}>"
-
-    def __reduce__(self) -> str:
-        return self.__name__
-
-
-def jitted(*static: str, **rules: Rule) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """`jax.jit` with `static` arguments, and a rule for each argument whose values can be wrong."""
-    return lambda function: _Jitted(function, static, rules)

@@ -6,19 +6,20 @@ import hashlib
 import itertools
 import json
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool
 
+from ._jit import is_eager
 from .errors import InputError
 from .features.dynamics import feature_columns, feature_dim
 from .features.frontend import Frontend
 from .hmm.graph import Graph
 from .hmm.misfit import FreeLoop
 from .hmm.mixtures import Mixtures
-from .hmm.speech import Speech, check_speech
+from .hmm.speech import Speech, states_used
 from .language.grammar import phone_loop
 from .language.lexicon import Lexicon
 from .language.network import Network, expand
@@ -102,17 +103,28 @@ class Model:
         return silence if silence.any() else None
 
     def coverage(self, *speech: Speech) -> float:
-        """The share of the phones in the lexicon's words that one speaker's transcripts have."""
-        topology, entries = self.topology, self.lexicon.entries
-        heard, phones = set(), topology.state_phones(len(self.mixtures.codebooks))
+        """The share of the phones in the lexicon's words that one speaker's transcripts have.
+
+        Under `jit` or `vmap` it is an array.
+        """
+        phones, counts = self._phone_counts
+        used: Any = np.zeros(len(phones), bool)
+        eager = is_eager(speech)
         for part in speech:
-            check_speech(part)
-            emissions = np.asarray(part.graph.emissions)
-            for first, stop in np.asarray(part.spans)[np.asarray(part.lengths) > 0]:
-                heard.update(phones[emissions[first:stop]].tolist())
+            found = states_used(part, len(phones))
+            used = used | (np.asarray(found) if eager else found)
+        said = (used[None] & (np.arange(len(counts))[:, None] == phones)).any(1)
+        share = 1 - (counts * (~said).astype(counts.dtype)).sum() / max(counts.sum(), 1)
+        return float(share) if eager else share
+
+    @functools.cached_property
+    def _phone_counts(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each state's phone, and how often each phone occurs in a sample of the lexicon."""
+        topology, entries = self.topology, self.lexicon.entries
         sample = itertools.islice(entries.values(), None, None, 1 + len(entries) // 2000)
         used = [topology.numbers[p] for ways in sample for p in ways[0] if p in topology.numbers]
-        return float(np.mean([phone in heard for phone in used])) if used else 1.0
+        counts = np.bincount(np.array(used, int), minlength=len(topology.phones))
+        return topology.state_phones(len(self.mixtures.codebooks)), counts.astype(np.float32)
 
     @functools.cached_property
     def fingerprint(self) -> str:

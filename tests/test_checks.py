@@ -3,6 +3,7 @@
 import dataclasses
 import pickle
 import re
+import warnings
 
 import jax
 import numpy as np
@@ -11,7 +12,6 @@ from numpy.testing import assert_allclose
 
 import jaxadapt as ja
 
-from . import synthetic
 from .small import AUDIO, MODEL, SEEN, SHIFT, X, one_hot
 
 GRAPH = ja.make_graph(np.full((3, 3), 1 / 3), np.ones(3), emissions=[0, 2, 5])
@@ -83,14 +83,13 @@ def test_a_wrong_shape_names_its_argument(call, message):
         call()
 
 
-def test_many_warps_of_few_frames_are_no_batch(tone_model):
-    audio = synthetic.say(np.random.default_rng(0), "b")[0][1500:3500]
-    extract = jax.vmap(ja.extract_features, (None, None, 0), 1)
-    features = extract(tone_model.frontend, audio, np.linspace(-0.16, 0.16, 21))
-    one_by_one = jax.vmap(ja.score, (None, 1), 2)(tone_model.mixtures, features)
-    assert_allclose(jax.jit(ja.score)(tone_model.mixtures, features), one_by_one, 1e-4)
-    with pytest.raises(ValueError, match="use jax"):
-        ja.score(tone_model.mixtures, features[:, 10][None])
+def test_what_looks_like_a_batch_is_warned_of_by_its_shape_alone():
+    for call, values in (ja.score, X), (ja.score, np.ones_like(X)), (jax.jit(ja.score), X):
+        with pytest.warns(UserWarning, match=r"\(2, 20, 5\).*use jax.vmap"):
+            call(MODEL, twice(values))
+    warps = np.stack([X] * 9, 1)[:3]
+    with warnings.catch_warnings(action="error"):
+        assert_allclose(call(MODEL, warps)[..., 8], ja.score(MODEL, X[:3]), 1e-4)
 
 
 @pytest.mark.parametrize("number", [np.array(3.0), np.array(3), np.float64(3), 3])

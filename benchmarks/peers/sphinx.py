@@ -15,6 +15,7 @@ import numpy as np
 
 import jaxadapt as ja
 from jaxadapt.corpus.extraction import read_utterances, with_features
+from jaxadapt.corpus.packing import batches
 from jaxadapt.corpus.transcripts import with_networks
 from jaxadapt.io.corpus import by_speaker
 from jaxadapt.io.sphinx.binary import format_gaussians, parse_gaussians
@@ -56,15 +57,16 @@ def one_pass(task: str) -> Contest:
         peer.sphinx_fe()
         return peer.bw_on_all_cores
 
+    def one_pass(speech: Any) -> ja.Accumulated:
+        return baum_welch(model.mixtures, batches(speech, model.topology), {})
+
     def difference(_: Any, theirs: tuple[float, int]) -> float:
         """Our timed pass allows pauses and other pronunciations, so this one is on bw's graphs."""
-        own = baum_welch(
-            model, (as_in_bw(model, s) for s in with_networks(model, features, {})), {}
-        )
+        own = one_pass(as_in_bw(model, s) for s in with_networks(model, features, {}))
         return abs(own.log_likelihood / own.frames - theirs[0] / theirs[1])
 
     return Contest(
-        lambda: baum_welch(model, with_networks(model, features, {}), {}),
+        lambda: one_pass(with_networks(model, features, {})),
         {"bw": bw},
         difference,
         "log-likelihood per frame",

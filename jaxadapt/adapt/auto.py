@@ -5,7 +5,8 @@ the classes, and may change nothing at all.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -14,28 +15,28 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import divide, einsum, like
-from .._checks import (
-    amount,
-    check_shape,
-    jitted,
-    positive,
-)
-from ..hmm.mixtures import Mixtures, check_mixtures, replace
+from .._checks import amount, check_shape, positive
+from .._jit import jitted
+from .._loops import fold_first
+from ..hmm.mixtures import SMALLEST_WEIGHT, Mixtures, check_mixtures, replace
 from ..hmm.statistics import (
     Statistics,
     expected_log_likelihood,
     gaussian_term,
     is_varied,
     scatter,
-    weight_term,
 )
 from .evidence import move_means
-from .map import map_estimate
+from .map import map_estimate, map_weights
 from .tree import ClassTree
+
+T = TypeVar("T")
 
 # The candidates, in frames.
 PRIORS = np.array([np.inf, 256, 64, 16, 8, 4, 2, 1])
 STEPS = "means", "variances by class", "variances", "weights by codebook", "weights"
+Step = Callable[[Mixtures, Statistics, Array], Mixtures]
+_STATES = 128  # that are scored together
 
 
 class Choice(eqx.Module):
@@ -75,37 +76,61 @@ def _own_variances(mixtures: Mixtures, statistics: Statistics, prior: Array) -> 
     )
 
 
-def _codebook_weights(mixtures: Mixtures, statistics: Statistics, prior: Array) -> Mixtures:
-    """Favour, in all the states of a codebook, the Gaussians used more than was expected."""
-    visits = statistics.state_occupancy.sum(-1, keepdims=True)
-    expected = jax.ops.segment_sum(
-        visits * mixtures.weights, mixtures.codebooks, len(mixtures.means)
-    )
-    ratio = 1 + divide(statistics.occupancy.mT - expected, expected + prior)
-    weights = mixtures.weights * ratio[mixtures.codebooks]
-    scale = mixtures.weights.sum(-1, keepdims=True) / weights.sum(-1, keepdims=True)
-    return replace(mixtures, weights=weights * scale)
-
-
-def _state_weights(mixtures: Mixtures, statistics: Statistics, prior: Array) -> Mixtures:
-    return replace(
-        mixtures, weights=map_estimate(mixtures, statistics, jnp.inf, weight_tau=prior).weights
-    )
-
-
 def _own_means(mixtures: Mixtures, statistics: Statistics, prior: Array) -> Mixtures:
     return replace(mixtures, means=map_estimate(mixtures, statistics, prior).means)
 
 
-def held_out_sums(folds: Statistics) -> Statistics:
+def held_out_sums(folds: T) -> T:
     """For each fold the sum of the others, and last the sum of all."""
-    count = len(folds.first)
     return jax.tree.map(
-        lambda x: einsum("ab,b...->a...", 1 - jnp.eye(count + 1, count, dtype=x.dtype), x), folds
+        lambda x: einsum("ab,b...->a...", 1 - jnp.eye(len(x) + 1, len(x), dtype=x.dtype), x), folds
     )
 
 
-@jax.jit
+class _Weights:
+    """The two steps of the weights, on any of the states, for each of `held_out_sums`.
+
+    A large model has many weights, and a fold visits few of its states, so none are kept.
+    """
+
+    def __init__(self, mixtures: Mixtures, folds: Statistics) -> None:
+        self.mixtures, self.folds = mixtures, folds.state_occupancy
+        self.counts = held_out_sums(folds.occupancy).mT
+
+        def expected(counts: Array) -> Array:
+            each = counts.sum(-1, keepdims=True) * mixtures.weights
+            return jax.ops.segment_sum(each, mixtures.codebooks, len(mixtures.means))
+
+        self.expected = held_out_sums(jax.lax.map(expected, self.folds))
+
+    def __call__(self, fold: Array, states: Array | slice, priors: Sequence[Array]) -> Array:
+        """First favour, in all the states of a codebook, the Gaussians used more than expected."""
+        old, books = self.mixtures.weights[states], self.mixtures.codebooks[states]
+        counts, expected = self.counts[fold, books], self.expected[fold, books]
+        new = old * (1 + divide(counts - expected, expected + priors[0]))
+        new *= old.sum(-1, keepdims=True) / new.sum(-1, keepdims=True)
+        seen = (jnp.where(i == fold, 0, self.folds[i, states]) for i in range(len(self.folds)))
+        return map_weights(new, sum(seen, jnp.zeros_like(new)), priors[1]) if priors[1:] else new
+
+    def scores(self, earlier: Sequence[Array], fold: Array) -> Float[Array, " candidates"]:
+        """What each of the `PRIORS` for the step after the `earlier` gives the held-out fold."""
+        candidates, visited = jnp.asarray(PRIORS, self.folds.dtype), self.folds[fold].any((1, 2))
+        size, count = min(_STATES, len(visited)), visited.sum(dtype=jnp.int32)
+        blocks = -(-len(visited) // size)
+        order = jnp.nonzero(visited, size=blocks * size)[0].reshape(blocks, size)
+
+        def visit(scores: Array, block: Array) -> Array:
+            real = block * size + jnp.arange(size, dtype=block.dtype) < count
+            held = jnp.where(real[:, None, None], self.folds[fold, order[block]], 0)
+            weights = jax.vmap(lambda prior: self(fold, order[block], [*earlier, prior]))(
+                candidates
+            )
+            return scores + jnp.sum(held[None] * jnp.log(weights + SMALLEST_WEIGHT), (1, 2, 3))
+
+        return fold_first(-(-count // size), blocks, visit, jnp.zeros_like(candidates), 1)
+
+
+@jitted()
 def held_out_means(
     mixtures: Mixtures, folds: Statistics, tree: ClassTree, trust: Float[Array, ""] | float = 1.0
 ) -> tuple[Float[Array, "folds+1 codebooks components dim"], Float[Array, "folds+1 classes 3"]]:
@@ -113,7 +138,7 @@ def held_out_means(
     return jax.lax.map(lambda own: move_means(mixtures, own, tree, trust), held_out_sums(folds))
 
 
-@jax.jit
+@jitted()
 def cross_validated_steps(
     mixtures: Mixtures,
     means: Float[Array, "folds+1 codebooks components dim"],
@@ -126,35 +151,42 @@ def cross_validated_steps(
 
     `mean_prior` takes the place of the first choice. Every prior is divided by `trust`.
     """
-    sums = held_out_sums(folds)
-    varied = is_varied(mixtures, jax.tree.map(lambda x: x[-1], sums))
-    models = jax.vmap(lambda own: replace(mixtures, means=own))(means)
-    candidates, priors = jnp.asarray(PRIORS, means.dtype), []
-    steps: list[tuple[Callable[[Mixtures, Statistics, Array], Mixtures], Callable]] = [
-        (_own_means, gaussian_term),
-        (functools.partial(_class_variances, tree), gaussian_term),
-        (_own_variances, gaussian_term),
-        (_codebook_weights, weight_term),
-        (_state_weights, weight_term),
-    ]
+    sums, numbers = held_out_sums(folds), jnp.arange(len(means), dtype=jnp.int32)
+    varied, candidates = (
+        is_varied(mixtures, jax.tree.map(lambda x: x[-1], sums)),
+        jnp.asarray(PRIORS, means.dtype),
+    )
     # A step must win by more than rounding.
     margin = 1e-6 * jnp.abs(jax.vmap(gaussian_term, (None, 0))(mixtures, folds).sum())
-    for step, term in steps:
 
-        def held_out(
-            fold: Array, step: Callable = step, term: Callable = term, models: Mixtures = models
-        ) -> Float[Array, " candidates"]:
-            model, seen, held = jax.tree.map(lambda x: x[fold], (models, sums, folds))
-            return jax.lax.map(lambda tau: term(step(model, seen, tau), held), candidates)
-
-        scores = jax.lax.map(held_out, jnp.arange(len(folds.first))).sum(0)
+    def best(held_out: Callable[[Array], Float[Array, " candidates"]]) -> Float[Array, ""]:
+        scores = jax.lax.map(held_out, numbers[:-1]).sum(0)
         worthwhile = varied & (scores.max() > scores[0] + margin)
-        prior = jnp.where(worthwhile, candidates[scores.argmax()], jnp.inf)
+        return jnp.where(worthwhile, candidates[scores.argmax()], jnp.inf) / trust
+
+    def stepped(step: Step, gaussians: tuple, fold: Array, prior: Array) -> Mixtures:
+        model = replace(mixtures, means=gaussians[0][fold], variances=gaussians[1][fold])
+        return step(model, jax.tree.map(lambda x: x[fold], sums), prior)
+
+    def scores(step: Step, gaussians: tuple, fold: Array) -> Float[Array, " candidates"]:
+        held = jax.tree.map(lambda x: x[fold], folds)
+        return jax.vmap(lambda x: gaussian_term(stepped(step, gaussians, fold, x), held))(
+            candidates
+        )
+
+    priors, gaussians = [], (means, jnp.broadcast_to(mixtures.variances, means.shape))
+    for step in _own_means, functools.partial(_class_variances, tree), _own_variances:
         if step is _own_means and mean_prior is not None:
-            prior = jnp.where(varied, mean_prior, jnp.inf)
-        priors.append(prior / trust)
-        models = jax.vmap(step, (0, 0, None))(models, sums, priors[-1])
-    return models, jnp.stack(priors)
+            priors.append(jnp.where(varied, mean_prior, jnp.inf) / trust)
+        else:
+            priors.append(best(functools.partial(scores, step, gaussians)))
+        new = jax.vmap(functools.partial(stepped, step, gaussians), (0, None))(numbers, priors[-1])
+        gaussians = new.means, new.variances
+    weights = _Weights(mixtures, folds)
+    for _ in STEPS[3:]:
+        priors.append(best(functools.partial(weights.scores, priors[3:])))
+    every = jax.lax.map(lambda fold: weights(fold, slice(None), priors[3:]), numbers)
+    return replace(new, weights=every), jnp.stack(priors)
 
 
 @jitted(trust=positive, tau=amount)

@@ -5,13 +5,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._arrays import divide, einsum, is_real, like, zero_padding
-from .._checks import (
-    amount,
-    check_shape,
-    jitted,
-    positive,
-    whole,
-)
+from .._checks import amount, check_shape, positive, whole
+from .._jit import jitted
 from ..hmm.mixtures import Mixtures, score
 from ..hmm.statistics import Statistics
 from .map import map_estimate
@@ -41,7 +36,7 @@ def speaker_scores(
     return divide(jax.lax.map(total, gmms), kept.astype(features.dtype))
 
 
-@jax.jit
+@jitted()
 def speaker_weights(
     scores: Float[Array, " speakers"],
     select: Int[ArrayLike, ""],

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._arrays import as_float, like
-from .._checks import jitted
+from .._jit import jitted
 from .kalman import KalmanState
 
 _MEMORY = 16  # scores that the usual level and spread are averaged over

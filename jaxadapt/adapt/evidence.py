@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import einsum, like
-from .._checks import jitted, positive
+from .._checks import positive
+from .._jit import jitted
 from .._solve import log_evidence, masked_solve
 from ..hmm.mixtures import Mixtures
 from ..hmm.statistics import Statistics, check_statistics, is_varied
@@ -91,7 +92,7 @@ def auto_mllr(
     return transform, chosen / trust
 
 
-@jax.jit
+@jitted()
 def move_means(
     mixtures: Mixtures, statistics: Statistics, tree: ClassTree, trust: Float[ArrayLike, ""]
 ) -> tuple[Float[Array, "codebooks components dim"], Float[Array, "classes 3"]]:

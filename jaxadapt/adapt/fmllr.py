@@ -8,17 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._arrays import divide, einsum, varying, zero_padding
-from .._checks import (
-    amount,
-    amounts,
-    check_shape,
-    jitted,
-    whole,
-)
+from .._checks import amount, amounts, check_shape, whole
+from .._jit import jitted
 from .._solve import masked_solve
 from ..hmm.alignment import Alignment
 from ..hmm.blocks import Blocks, Terms, block_gradients
-from ..hmm.expectation import Weights, fold_aligned, teaching
+from ..hmm.expectation import Weights, fold_aligned, without_garbage
 from ..hmm.mixtures import (
     Mixtures,
     Natural,
@@ -121,7 +116,7 @@ def accumulate_features(
     return _from_slopes(mixtures, features, slopes, occupancy.sum())
 
 
-@jitted(speech=fits_mixtures)
+@jitted(scans=True, speech=fits_mixtures)
 def accumulate_speech_features(
     mixtures: Mixtures, speech: Speech, alignment: Alignment, weights: Weights = None
 ) -> FeatureStatistics:
@@ -138,7 +133,7 @@ def accumulate_speech_features(
     dim, dtype = mixtures.dim, jnp.result_type(alignment.occupancy, speech.features, mixtures.means)
     shapes = (dim, dim + 1, dim + 1), (dim, dim + 1), ()
     zeros = FeatureStatistics(*(jnp.zeros(shape, dtype) for shape in shapes))
-    return fold_aligned(visit, zeros, mixtures, speech, teaching(speech, alignment), weights)
+    return fold_aligned(visit, zeros, mixtures, speech, without_garbage(speech, alignment), weights)
 
 
 def _objective(statistics: FeatureStatistics, rows: Float[Array, "dim dim+1"]) -> Float[Array, ""]:

@@ -9,12 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._arrays import divide, einsum, is_real, like, varying, zero_padding
-from .._checks import (
-    amount,
-    check_shape,
-    jitted,
-    whole,
-)
+from .._checks import amount, check_shape, whole
+from .._jit import jitted
 from ..hmm.mixtures import Mixtures, replace
 from ..hmm.statistics import Statistics, accumulate
 from .map import ml_estimate

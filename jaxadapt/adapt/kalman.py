@@ -9,11 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._arrays import einsum, like
-from .._checks import (
-    amount,
-    check_shape,
-    jitted,
-)
+from .._checks import amount, check_shape
+from .._jit import jitted
 from ..hmm.mixtures import Mixtures, check_mixtures, replace
 from ..hmm.statistics import Statistics, check_statistics
 from .transform import Transform, apply_transform, own_classes

@@ -1,15 +1,18 @@
 """Re-estimation of each Gaussian from its own statistics."""
 
 import jax.numpy as jnp
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import divide, like
-from .._checks import (
-    amounts,
-    jitted,
-)
+from .._checks import amounts
+from .._jit import jitted
 from ..hmm.mixtures import Mixtures, replace
 from ..hmm.statistics import Statistics, check_statistics, scatter
+
+
+def map_weights(weights: Array, counts: Array, tau: Array) -> Float[Array, "*states components"]:
+    total = counts.sum(-1, keepdims=True)
+    return jnp.maximum(weights + divide(counts - total * weights, total + tau), 0)
 
 
 @jitted(tau=amounts, variance_tau=amounts, weight_tau=amounts, variance_floor=amounts)
@@ -53,10 +56,8 @@ def map_estimate(
     variances = old + divide(scatter(moved, statistics) + pull - count * old, count + variance_tau)
     floor = old.mean((0, 1)) / 100 if variance_floor is None else like(old, variance_floor)[0]
     variances = jnp.maximum(variances, jnp.minimum(old, jnp.broadcast_to(floor, old.shape)))
-
-    total = statistics.state_occupancy.sum(-1, keepdims=True)
-    step = divide(statistics.state_occupancy - total * mixtures.weights, total + weight_tau)
-    return replace(moved, variances=variances, weights=jnp.maximum(mixtures.weights + step, 0))
+    weights = map_weights(mixtures.weights, statistics.state_occupancy, weight_tau)
+    return replace(moved, variances=variances, weights=weights)
 
 
 @jitted(variance_floor=amounts)

@@ -8,11 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._arrays import divide
-from .._checks import (
-    amount,
-    amounts,
-    jitted,
-)
+from .._checks import amount, amounts
+from .._jit import jitted
 from .._solve import masked_solve
 from ..hmm.mixtures import Mixtures
 from ..hmm.statistics import Statistics, check_statistics, is_varied

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import like, varying
-from .._checks import check_shape, jitted
+from .._checks import check_shape
+from .._jit import jitted
 from ..hmm.mixtures import Mixtures
 from ..hmm.statistics import Statistics, expected_log_likelihood
 from .map import map_estimate

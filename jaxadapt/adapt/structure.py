@@ -7,9 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Float, Int
 
-from .._checks import (
-    check_shape,
-)
+from .._checks import check_shape
 
 Structure = Literal["bias", "diagonal", "banded", "block", "full"]
 Ladder = Literal["bias", "diagonal", "banded", "block", "full", "ladder", "banded-ladder"]

@@ -9,13 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._arrays import einsum
-from .._checks import (
-    ShapeError,
-    Verdict,
-    check_shape,
-    indices,
-    jitted,
-)
+from .._checks import ShapeError, Verdict, check_shape, indices
+from .._jit import jitted
 from ..hmm.mixtures import Mixtures, check_mixtures, replace
 from .tree import ClassTree
 
@@ -85,7 +80,7 @@ def apply_transform(mixtures: Mixtures, transform: Transform) -> Mixtures:
     return replace(mixtures, means=jnp.concatenate(means, -1), variances=variances)
 
 
-@jax.jit
+@jitted()
 def apply_matrix(mixtures: Mixtures, matrix: Float[Array, "dim dim"]) -> Mixtures:
     """With every mean multiplied by one matrix."""
     zeros = jnp.zeros((1, len(matrix)), mixtures.means.dtype)

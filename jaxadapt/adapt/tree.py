@@ -9,10 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._arrays import divide, varying
-from .._checks import (
-    check_shape,
-    jitted,
-)
+from .._checks import check_shape
+from .._jit import jitted
 from ..hmm.mixtures import Mixtures, check_mixtures, robust_variances
 
 _ITERATIONS = 12

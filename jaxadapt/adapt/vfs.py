@@ -5,10 +5,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import divide, einsum, like
-from .._checks import (
-    amount,
-    jitted,
-)
+from .._checks import amount
+from .._jit import jitted
 from ..hmm.mixtures import Mixtures, replace
 from ..hmm.statistics import Statistics, check_statistics
 

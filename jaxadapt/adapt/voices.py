@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import divide, einsum, like
-from .._checks import amount, amounts, check_shape, jitted
+from .._checks import amount, amounts, check_shape
+from .._jit import jitted
 from .._solve import masked_solve
 from ..hmm.mixtures import Mixtures, check_mixtures, replace, robust_variances
 from ..hmm.statistics import Statistics, check_statistics
@@ -29,7 +30,7 @@ class Eigenvoices(eqx.Module):
     directions: Float[Array, "rank codebooks components dim"]
 
 
-@jax.jit
+@jitted()
 def speaker_means(
     mixtures: Mixtures, statistics: Statistics, tree: ClassTree | None
 ) -> Float[Array, "codebooks components dim"]:
@@ -38,6 +39,7 @@ def speaker_means(
     return map_estimate(apply_transform(mixtures, transform), statistics, _MEAN_PRIOR).means
 
 
+@jitted("rank")
 def principal_voices(
     mixtures: Mixtures,
     means: Float[Array, "speakers codebooks components dim"],

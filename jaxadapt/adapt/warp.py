@@ -11,11 +11,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._arrays import as_float, divide, like, varying
-from .._checks import (
-    check_shape,
-    jitted,
-    warp_factor,
-)
+from .._checks import check_shape, warp_factor
+from .._jit import jitted
 from ..features.allpass import Alpha, allpass_compose
 from ..features.frontend import Frontend
 from ..features.rewarp import warp_matrix

@@ -1,5 +1,6 @@
 """The commands. Each imports JAX only when it runs, so that `--help` is quick."""
 
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -10,6 +11,7 @@ from ..recipes.bank.options import BankOptions
 from ..recipes.decode.options import DecodeOptions
 from ..recipes.train.options import TrainOptions
 from ..recipes.warp.options import WarpOptions
+from ..runtime.progress import Progress
 from . import processes, report, terminal
 
 app = App(
@@ -19,6 +21,14 @@ app = App(
     result_action="return_value",
 )
 Flat = Parameter(name="*")
+
+
+def _working() -> AbstractContextManager[Progress]:
+    from ..runtime.compiled import keep_traces
+
+    processes.join()
+    keep_traces()
+    return terminal.progress_bars()
 
 
 @app.command
@@ -48,8 +58,7 @@ def adapt(
     """
     from ..recipes.adapt.job import adapt_model
 
-    processes.join()
-    with terminal.progress_bars() as progress:
+    with _working() as progress:
         reports = adapt_model(
             model,
             data,
@@ -88,8 +97,7 @@ def train(
     """
     from ..recipes.train.job import train_model
 
-    processes.join()
-    with terminal.progress_bars() as progress:
+    with _working() as progress:
         trained = train_model(
             data,
             out,
@@ -135,7 +143,7 @@ def decode(
     """
     from ..recipes.decode.job import decode_corpus
 
-    with terminal.progress_bars() as progress:
+    with _working() as progress:
         decoded = decode_corpus(
             model,
             data,
@@ -192,7 +200,7 @@ def align(
     """
     from ..recipes.align.job import align_corpus
 
-    with terminal.progress_bars() as progress:
+    with _working() as progress:
         aligned = align_corpus(
             model,
             data,
@@ -230,7 +238,7 @@ def warp(
     """
     from ..recipes.warp.job import warp_corpus
 
-    with terminal.progress_bars() as progress:
+    with _working() as progress:
         warped = warp_corpus(
             model,
             data,
@@ -278,8 +286,7 @@ def bank(
     """
     from ..recipes.bank.job import build_bank
 
-    processes.join()
-    with terminal.progress_bars() as progress:
+    with _working() as progress:
         banked = build_bank(
             model,
             data,
@@ -331,7 +338,7 @@ def demo() -> None:
     from ..recipes.demo import run_demo
 
     terminal.say("These voices are synthetic (eSpeak NG), so gains are larger than on real speech.")
-    with terminal.progress_bars() as progress:
+    with _working() as progress:
         results = run_demo(progress)
     terminal.table(
         ["voice", "seconds adapted on", "word errors before, %", "after, %"],

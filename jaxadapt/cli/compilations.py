@@ -1,4 +1,4 @@
-"""JAX's cache of compilations: where it is, and mending it."""
+"""JAX's cache of compilations: where it is, how large it grows, and mending it."""
 
 import contextlib
 import glob
@@ -12,6 +12,16 @@ import platformdirs
 _FOLDER = "JAX_COMPILATION_CACHE_DIR"
 _DAMAGED = re.compile(r"Error reading persistent compilation cache entry for '([^'/\\]+)'")
 _STARTED = time.time()
+_LARGEST = 2**30  # bytes, of a folder that is ours alone
+
+
+def trim(folder: Path, limit: int = _LARGEST) -> None:
+    """Delete the files that have gone unused the longest, until the rest fit."""
+    with contextlib.suppress(OSError):  # another process may be doing the same
+        files = [(path.stat(), path) for path in folder.iterdir() if path.is_file()]
+        for status, path in sorted(files, key=lambda x: -max(x[0].st_atime, x[0].st_mtime)):
+            if (limit := limit - status.st_size) < 0:
+                path.unlink(missing_ok=True)
 
 
 def keep() -> None:
@@ -25,6 +35,9 @@ def keep() -> None:
     folder = os.environ.setdefault(_FOLDER, str(cache))
     local = str(cache) if "://" in folder else folder  # JAX's may be a bucket, or empty for none
     os.environ.setdefault("JAXADAPT_TRACES", local and str(Path(local, "traces")))
+    trim(cache)
+    if local:
+        trim(Path(local, "traces"), _LARGEST // 4)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 

@@ -10,17 +10,18 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._arrays import round_up
+from .._jit import jitted
 from ..adapt.fmllr import FeatureTransform
 from ..errors import InputError, Reason, Skip, Skipped, notify
-from ..features.dynamics import feature_columns
+from ..features.dynamics import from_statics
 from ..features.extract import extract_packed
 from ..features.frontend import Frontend
 from ..io.audio import convert, lacks_upper_band, read_recording
 from ..io.cache import FeatureCache
 from ..io.corpus import Utterance
 from ..runtime.budget import sizes
-from ..runtime.compiled import stored
-from ..runtime.threads import bundles, parallel_map, round_up
+from ..runtime.threads import bundles, parallel_map
 
 Audio = Float[np.ndarray, " samples"]
 Recording = tuple[Utterance, Audio]
@@ -30,7 +31,7 @@ Extractor = Callable[..., Array]  # as `extract_packed`, perhaps with an axis of
 UNNAMED = Utterance("", "", Path())
 
 _LOOKED_UP = 128  # utterances at a time, in a cache
-_plain, _transform = stored(extract_packed), jax.jit(FeatureTransform.__call__)
+_plain, _transform = extract_packed, jitted()(FeatureTransform.__call__)
 _warped = jax.jit(jax.vmap(extract_packed, (None, None, None, None, 0), 1))
 
 
@@ -105,10 +106,11 @@ def with_features(
 
 
 def _with_speaker_means(frontend: Frontend, extract: Callable[[Frontend], Extracted]) -> Extracted:
-    """`extract` sees one utterance at a time, so a speaker's mean is taken out afterwards."""
+    """`extract` sees one utterance at a time, so a speaker's CMVN and deltas come after it."""
     if frontend.normalize_mean != "speaker":
         return extract(frontend)
-    raw = dataclasses.replace(frontend, normalize_mean="none", projection=None)
+    statics = {"normalize_mean": "none", "layout": "1s_c", "columns": None, "projection": None}
+    raw = dataclasses.replace(frontend, **statics)  # type: ignore[arg-type]
     speakers = itertools.groupby(extract(raw), lambda item: item[0].speaker)
     return (item for _, own in speakers for item in _normalize_speaker(frontend, list(own)))
 
@@ -143,23 +145,19 @@ def audio_features(frontend: Frontend, audio: Iterable[Audio]) -> list[Features]
 
 
 def _normalize_speaker(frontend: Frontend, items: list[tuple[Utterance, Features]]) -> Extracted:
-    """What `normalize` does to one utterance's cepstra, done to all of a speaker's features."""
-    columns, frames = feature_columns(frontend), np.concatenate([x for _, x in items])
-    if not len(frames):
-        frames = np.zeros_like(frames, shape=(1, *frames.shape[1:]))
-    audible = (frames.reshape(len(frames), -1, len(columns))[:, 0, columns == 0] >= 0).all(1)
-    audible |= frontend.conventions != "sphinx"
-    static = columns < (frontend.cepstra if frontend.conventions == "htk" else frontend.statics)
-    mean = (frames[audible] if audible.any() else frames).mean(0) * static
-    spread = np.ones((*mean.shape[:-1], frontend.statics), np.float32)
-    if frontend.normalize_variance:
-        spread[..., columns[static]] = np.sqrt(((frames - mean)[..., static] ** 2).mean(0) + 1e-10)
-    own: Iterable[Features] = (
-        (x - mean) / spread[..., columns % frontend.statics] for _, x in items
-    )
-    if frontend.projection is not None:
-        own = transformed(FeatureTransform.linear(frontend.projection), own)
-    return zip((utterance for utterance, _ in items), own, strict=True)
+    lengths = np.array([len(x) for _, x in items], np.int32)
+    starts, size = lengths.cumsum() - lengths, round_up(int(lengths.sum()), sizes().pack)
+    frames = np.arange(lengths.sum()) - starts.repeat(lengths), lengths.repeat(lengths)
+    position, count = (np.pad(x, (0, size - len(x))).astype(np.int32) for x in frames)
+    statics = np.concatenate([x for _, x in items])
+    statics = np.pad(statics, [(0, size - len(statics))] + [(0, 0)] * (statics.ndim - 1))
+
+    def finish(statics: np.ndarray) -> np.ndarray:
+        return np.asarray(from_statics(frontend, statics, position, count, one_speaker=True))
+
+    warped = statics.ndim == 3
+    rows = np.stack([*map(finish, statics.swapaxes(0, 1))], 1) if warped else finish(statics)
+    return ((u, rows[start : start + len(x)]) for (u, x), start in zip(items, starts, strict=True))
 
 
 def _cached_features(

@@ -8,10 +8,10 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from .._arrays import round_up
 from ..errors import InputError
 from ..features.noise import mix_noise
 from ..io.audio import read_audio
-from ..runtime.threads import round_up
 from .extraction import Audio, Recording
 
 NoiseLike = str | Path | Audio

@@ -1,4 +1,4 @@
-"""Utterances packed into `Speech`. Its shapes are few, so that little is compiled."""
+"""The one packer, of utterances into `Speech`. Its shapes are few, so that little is compiled."""
 
 import dataclasses
 import itertools
@@ -7,101 +7,29 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import ArrayLike, Float, Int
 
+from .._arrays import round_up
 from .._checks import check_shape
-from ..hmm.alignment import Alignment
+from ..features.frontend import Frontend
+from ..hmm.alignment import Alignment, align_speech
 from ..hmm.graph import Graph
+from ..hmm.mixtures import Mixtures
 from ..hmm.search import BestPath
-from ..hmm.speech import TILE, Speech, check_speech
+from ..hmm.speech import TILE, Audio, Speech, check_speech
 from ..hmm.subgraph import STATES_PER_JUNCTION
 from ..io.corpus import Utterance
-from ..language.arcs import Shape, graph_shape, pad_graph
-from ..language.network import JUNCTION_WIDTH, Network, expand
+from ..language.arcs import JUNCTION_WIDTH, common_shape, graph_shape, pad_graph, standard_shape
+from ..language.network import Network, expand
 from ..language.topology import Topology
+from ..methods.speaker import Part
 from ..runtime.budget import sizes
-from ..runtime.threads import bundles, round_up
+from ..runtime.threads import bundles
 from .extraction import UNNAMED, Features
 from .transcripts import Transcribed
 
 _SMALL = 2048  # frames in a batch for recognition: so one speaker keeps several cores busy
 _USUAL = 4096  # the states that a batch allows one utterance, unless it needs more
-_LAYERS = 2  # of junctions; unknown words need a second, and all graphs get it to share a shape
-
-
-def room_for(features: Features, spare: int = 0) -> int:
-    """The frames that an utterance takes up, with at least `spare` after it."""
-    frames = len(features) + spare * bool(len(features))
-    return frames + -frames % TILE
-
-
-def end_to_end(
-    arrays: Sequence[np.ndarray], starts: Int[ArrayLike, " arrays"], size: int
-) -> np.ndarray:
-    joined = np.zeros((size, *arrays[0].shape[1:]), np.float32)
-    for values, start in zip(arrays, np.asarray(starts), strict=False):
-        joined[start : start + len(values)] = values
-    return joined
-
-
-def pack(
-    features: Sequence[Features],
-    frames: int,
-    graph: Graph,
-    spans: Int[np.ndarray, "utterances 2"],
-    *static: int,
-    spare: int = 0,
-) -> Speech:
-    """With room for `frames`, and for as many utterances as have `spans`."""
-    lengths, room = np.zeros((2, len(spans)), np.int32)
-    lengths[: len(features)] = list(map(len, features))
-    room[: len(features)] = [room_for(x, spare) for x in features]
-    starts = room.cumsum(dtype=np.int32) - room
-    arrays: Any = (
-        end_to_end(features, starts, frames),
-        starts,
-        lengths,
-        graph,
-        spans.astype(np.int32),
-    )
-    return Speech(*arrays, *static)
-
-
-def states_needed(network: Network, topology: Topology) -> int:
-    """The width of a window that holds all of a network's graph, with its junctions."""
-    ways = np.bincount(network.arcs[:, 1].astype(np.intp) + network.junctions)
-    ways *= topology.exits
-    first = np.sum(-(-ways[ways > 1] // JUNCTION_WIDTH)) + network.junctions
-    if topology.allowed.sum() > topology.spoken_arcs.sum():  # arcs within silence need some too
-        quiet = np.isin(topology.unit_phones[network.units], list(topology.fillers))
-        first += quiet.sum() * topology.states.shape[1]
-    later = np.sum(ways[ways > JUNCTION_WIDTH] // JUNCTION_WIDTH) + network.junctions
-    states = len(network.units) * topology.states.shape[1]
-    return max(states, *np.multiply((first, later), STATES_PER_JUNCTION).tolist())
-
-
-def limits(frames: int, states: int, topology: Topology, least: int) -> tuple[int, int, int]:
-    """`Speech`'s static sizes, from its largest utterance's. They grow together, so are few."""
-    most = round_up(max(-(-frames // 2), states), least)
-    return 2 * most, most, topology.states.shape[1]
-
-
-def joined_graph(
-    networks: Sequence[Network], topology: Topology, slots: int
-) -> tuple[Graph, Int[np.ndarray, "slots 2"]]:
-    """The networks' graphs side by side, and their spans."""
-    counts = [len(network.units) for network in networks] + [0] * (slots - len(networks))
-    edges = topology.states.shape[1] * np.cumsum([0, *counts])
-    return expand(networks, topology), np.stack([edges[:-1], edges[1:]], 1)
-
-
-def standard_shape(own: Shape, states: int, topology: Topology) -> Shape:
-    """Room for `states`, in whole phones, and for the junctions that so many may have."""
-    first, later = STATES_PER_JUNCTION
-    shares = itertools.chain([first], itertools.repeat(later))
-    layers = zip([*own.junctions, *[(0, 0)] * (_LAYERS - len(own.junctions))], shares, strict=False)
-    junctions = ((JUNCTION_WIDTH, round_up(nodes, states // share)) for (_, nodes), share in layers)
-    return Shape(states + -states % topology.states.shape[1], own.width, tuple(junctions))
 
 
 def best_paths(speech: Speech, alignment: Alignment) -> list[BestPath]:
@@ -115,35 +43,54 @@ def best_paths(speech: Speech, alignment: Alignment) -> list[BestPath]:
     if alignment.path is None:
         raise ValueError("the alignment has posteriors, not paths: pass best=True")
     check_shape("alignment.path", alignment.path, len(speech.features))
-    path, entered, warps, totals, *places = jax.device_get(
-        [
-            alignment.path,
-            alignment.entered,
-            alignment.warps,
-            alignment.log_likelihoods,
-            speech.starts,
-            speech.lengths,
-            speech.spans,
-        ]
-    )
+    path, entered, warps = jax.device_get((alignment.path, alignment.entered, alignment.warps))
+    rows = jax.device_get((alignment.log_likelihoods, speech.starts, speech.lengths, speech.spans))
     paths = []
-    for total, start, length, (first, _) in zip(totals, *places, strict=True):
-        own = slice(start, start + length)
-        states: Any = np.where(path[own] < 0, -1, path[own] - first)
-        paths.append(BestPath(total, states, entered[own], None if warps is None else warps[own]))
+    for total, start, length, (first, _) in zip(*rows, strict=True):
+        span = slice(start, start + length)
+        states: Any = np.where(path[span] < 0, -1, path[span] - first)
+        paths.append(BestPath(total, states, entered[span], None if warps is None else warps[span]))
     return paths
 
 
+def end_to_end(
+    arrays: Sequence[np.ndarray], starts: Int[ArrayLike, " arrays"], size: int
+) -> np.ndarray:
+    joined = np.zeros((size, *arrays[0].shape[1:]), np.float32)
+    for values, start in zip(arrays, np.asarray(starts), strict=False):
+        joined[start : start + len(values)] = values
+    return joined
+
+
 class Batch(NamedTuple):
-    """Utterances as one `Speech`, with its alignment once it has one."""
+    """Some utterances as one `Speech`, from `batch_corpus`. It lives on the host.
+
+    Attributes:
+        utterances: In the order of `speech.lengths`, which is padded with zeros after them.
+        speech: What the core's functions take.
+        alignment: Under the model, if the transcripts were tested; or else None.
+    """
 
     utterances: Sequence[Utterance]
     networks: Sequence[Network]
     speech: Speech
     alignment: Alignment = None  # type: ignore[assignment]
-    weights: Float[np.ndarray, " frames"] | None = None
+    weights: Float[ArrayLike, " frames"] | None = None
 
-    def split(self, values: Array | np.ndarray | None) -> list[np.ndarray]:
+    @property
+    def part(self) -> Part:
+        return Part(self.speech, self.alignment, self.weights)
+
+    @property
+    def log_likelihoods(self) -> Float[np.ndarray, " utterances"]:
+        return np.asarray(self.alignment.log_likelihoods)[: len(self.utterances)]
+
+    def aligned(self, mixtures: Mixtures, **options: Any) -> "Batch":
+        """By `align_speech`; near the last alignment, if there is one."""
+        found = align_speech(mixtures, self.speech, **{"near": self.alignment} | options)
+        return self._replace(alignment=jax.block_until_ready(found))
+
+    def split(self, values: ArrayLike | None) -> list[np.ndarray]:
         """Each utterance's own part of something that goes with the frames."""
         rows, lengths = np.asarray(values), self.speech.lengths[: len(self.utterances)]
         return [rows[s : s + n] for s, n in zip(self.speech.starts, lengths, strict=False)]
@@ -155,46 +102,116 @@ class Batch(NamedTuple):
         """With other values for fields of the speech."""
         return self._replace(speech=dataclasses.replace(self.speech, **fields))
 
+    def only(self, chosen: Sequence[bool]) -> "Batch":
+        """With the other utterances' lengths set to 0."""
+        lengths = self.speech.lengths
+        return self.changed(lengths=lengths * np.pad(chosen, (0, len(lengths) - len(chosen))))
+
     def with_features(self, features: Iterator[Features]) -> "Batch":
         """Takes as many as it has utterances."""
-        own = list(itertools.islice(features, len(self.utterances)))
-        return self.changed(features=end_to_end(own, self.speech.starts, len(self.speech.features)))
+        taken, speech = list(itertools.islice(features, len(self.utterances))), self.speech
+        return self.changed(features=end_to_end(taken, speech.starts, len(speech.features)))
 
-    def with_weights(self, weights: Sequence[Float[np.ndarray, " frames"]]) -> "Batch":
-        speech = self.speech
-        return self._replace(weights=end_to_end(weights, speech.starts, len(speech.features)))
+    def items(self) -> list[Transcribed]:
+        """The utterances that have frames, as they were before packing."""
+        weights = itertools.repeat(None) if self.weights is None else self.split(self.weights)
+        rows = self.utterances, self.split(self.speech.features), self.networks, weights
+        return [item for item in map(Transcribed, *rows) if len(item.features)]
 
 
-def batches(items: Iterable[Transcribed], topology: Topology) -> Iterator[Batch]:
+def _room(features: Features, spare: int = 0) -> int:
+    """The frames that an utterance takes up, with at least `spare` after it."""
+    frames = len(features) + spare * bool(len(features))
+    return frames + -frames % TILE
+
+
+def _states_needed(network: Network, topology: Topology) -> int:
+    """The width of a window that holds all of a network's graph, with its junctions."""
+    ways = np.bincount(network.arcs[:, 1].astype(np.intp) + network.junctions)
+    ways *= topology.exits
+    first = np.sum(-(-ways[ways > 1] // JUNCTION_WIDTH)) + network.junctions
+    if topology.allowed.sum() > topology.spoken_arcs.sum():  # arcs within silence need some too
+        quiet = np.isin(topology.unit_phones[network.units], list(topology.fillers))
+        first += quiet.sum() * topology.states.shape[1]
+    later = np.sum(ways[ways > JUNCTION_WIDTH] // JUNCTION_WIDTH) + network.junctions
+    states = len(network.units) * topology.states.shape[1]
+    return max(states, *np.multiply((first, later), STATES_PER_JUNCTION).tolist())
+
+
+def _padded(values: Iterable[int], slots: int) -> Int[np.ndarray, " slots"]:
+    return np.fromiter(itertools.chain(values, itertools.repeat(0)), np.int32, slots)
+
+
+def pack(
+    groups: Sequence[Sequence[Transcribed]],
+    graphs: Topology | Graph,
+    least: int,
+    *,
+    slots: int | None = None,
+    frontend: Frontend | None = None,
+) -> list[Batch]:
+    """A batch for each group, all of one shape.
+
+    Args:
+        groups: Of utterances.
+        graphs: What expands each utterance's network; or one graph that they all share.
+        least: The frames are this times a power of two.
+        slots: For utterances. By default there are as many as tiles, whatever the groups hold.
+        frontend: If given, each utterance's `audio` is kept for it.
+    """
+    # An utterance's last samples lie beyond the hop of its last frame.
+    spare = -(-frontend.window // frontend.hop) if frontend else 0
+    frames = round_up(max(sum(_room(x.features, spare) for x in group) for group in groups), least)
+    count = slots or round_up(max(map(len, groups)), frames // TILE)
+
+    def lay_out(
+        group: Sequence[Transcribed], graph: Graph, states: np.ndarray, *most: int
+    ) -> Batch:
+        utterances, features, networks, weights, samples = zip(*group, strict=True)
+        room, lengths = (
+            _padded(x, count) for x in ((_room(x, spare) for x in features), map(len, features))
+        )
+        starts, stops = room.cumsum(dtype=np.int32) - room, states.cumsum(dtype=np.int32)
+        arrays: Any = starts, lengths, graph, np.stack([stops - states, stops], 1)
+        speech = Speech(end_to_end(features, starts, frames), *arrays, *most)  # type: ignore[arg-type]
+        if frontend:
+            joined = end_to_end(samples, frontend.hop * starts.astype(int), frontend.hop * frames)
+            audio = Audio(frontend, joined, _padded(map(len, samples), count))  # type: ignore[arg-type]
+            speech = dataclasses.replace(speech, audio=audio)
+        if all(x is None for x in weights):
+            return Batch(utterances, networks, speech)
+        each = [np.ones(n) if x is None else x for x, n in zip(weights, lengths, strict=False)]
+        return Batch(utterances, networks, speech, weights=end_to_end(each, starts, frames))
+
+    if isinstance(graphs, Graph):
+        plain = (lay_out(group, graphs, _padded((), count), frames, 0) for group in groups)
+        return [batch._replace(speech=batch.speech.with_graph(graphs)) for batch in plain]
+    run, items = graphs.states.shape[1], list(itertools.chain(*groups))
+    joined = [expand([item.network for item in group], graphs) for group in groups]
+    shape = common_shape(list(map(graph_shape, joined)))
+    states = round_up(shape.states, frames)
+    shape = standard_shape(shape, states)._replace(states=states + -states % run)
+    # The limits on an utterance's frames and states grow together, so that they are few.
+    needs = (max(-(-len(x.features) // 2), _states_needed(x.network, graphs)) for x in items)
+    most = round_up(max(needs), min(least, _USUAL))
+    spans = (run * _padded((len(x.network.units) for x in group), count) for group in groups)
+    rows = zip(groups, (pad_graph(graph, shape) for graph in joined), spans, strict=True)
+    return [lay_out(*row, 2 * most, most, run) for row in rows]
+
+
+def batches(items: Iterable[Transcribed], graphs: Topology | Graph) -> Iterator[Batch]:
     """Stream the utterances in order. All batches have one shape, but those of very long ones."""
 
-    def size(pair: tuple[Transcribed, int]) -> int:
-        return max(room_for(pair[0].features), pair[1], TILE)
+    def size(item: Transcribed) -> int:
+        states = 0 if isinstance(graphs, Graph) else _states_needed(item.network, graphs)
+        return max(_room(item.features), states, TILE)
 
-    sized = ((item, states_needed(item.network, topology)) for item in items)
-    for bundle in bundles(sized, size, usual := sizes().frames):
-        utterances, features, networks, weights = zip(*(item for item, _ in bundle), strict=True)
-        room = round_up(sum(map(size, bundle)), usual)
-        graph, spans = joined_graph(networks, topology, usual // TILE)
-        graph = pad_graph(graph, standard_shape(graph_shape(graph), room, topology))
-        most = limits(
-            max(map(len, features)), max(states for _, states in bundle), topology, _USUAL
-        )
-        batch = Batch(utterances, networks, pack(features, room, graph, spans, *most))
-        if any(own is not None for own in weights):
-            pairs = zip(features, weights, strict=True)
-            batch = batch.with_weights([np.ones(len(x)) if w is None else w for x, w in pairs])
-        yield batch
+    frames = _SMALL if isinstance(graphs, Graph) else sizes().frames
+    return (pack([group], graphs, frames)[0] for group in bundles(items, size, frames))
 
 
-def small_bundles(features: Iterable[Features]) -> Iterator[list[Features]]:
-    """For `shared_batch`."""
-    return bundles(features, lambda x: max(room_for(x), TILE), _SMALL)
-
-
-def shared_batch(features: list[Features], graph: Graph, network: Network | None = None) -> Batch:
-    """Utterances with no transcripts, all in the one graph of `network`."""
-    frames, states = round_up(sum(map(room_for, features)), _SMALL), len(graph.loops)
-    spans = np.tile([0, states], (_SMALL // TILE, 1))
-    speech = pack(features, frames, graph, spans, frames, states).with_graph(graph)
-    return Batch([UNNAMED] * len(features), [network] * len(features) if network else [], speech)
+def shared_batches(
+    features: Iterable[Features], graph: Graph, network: Any = None
+) -> Iterator[Batch]:
+    """Of utterances with no transcripts, all in the one graph of `network`."""
+    return batches((Transcribed(UNNAMED, x, network) for x in features), graph)

@@ -1,7 +1,6 @@
 """Utterances made ready for alignment, setting aside what cannot be used."""
 
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +19,7 @@ from ..language.transcript import (
 )
 from ..model import Model
 from ..runtime.cluster import Cluster
-from .extraction import Features, corpus_features
+from .extraction import Audio, Features
 
 NO_PATH = Skip(Reason.TOO_SHORT, "no path through the transcript fits the audio")
 _SHOWN = 20
@@ -33,6 +32,7 @@ class Transcribed(NamedTuple):
     features: Features
     network: Network
     weights: Float[np.ndarray, " frames"] | None = None  # what each counts for, if not 1
+    audio: Audio | None = None
 
 
 def with_networks(
@@ -71,16 +71,6 @@ def _network(model: Model, utterance: Utterance, features: Features) -> Network 
     if is_constant(features):
         return Skip(Reason.NO_SPEECH, f"{named}every frame is the same, so there is no speech")
     return network
-
-
-def prepare(
-    model: Model, utterances: Iterable[Utterance], skipped: Skipped, cache: str | Path | None = None
-) -> Iterator[Transcribed]:
-    """Stream the usable utterances, and note the others in `skipped`."""
-    model.require_lexicon()
-    return with_networks(
-        model, corpus_features(model.frontend, utterances, skipped, cache), skipped
-    )
 
 
 def merge_skipped(cluster: Cluster, skipped: Skipped) -> Skipped:

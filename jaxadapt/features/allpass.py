@@ -10,12 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import as_float, einsum, like
-from .._checks import (
-    amount,
-    check_shape,
-    jitted,
-    warp_factor,
-)
+from .._checks import amount, check_shape, warp_factor
+from .._jit import jitted
 
 Alpha = float | Float[Array, ""]
 

@@ -12,11 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._arrays import einsum, like, varying
-from .._checks import (
-    check_shape,
-    jitted,
-    warp_factor,
-)
+from .._checks import check_shape, warp_factor
+from .._jit import jitted
 from .._solve import masked_solve
 from .allpass import Alpha, allpass_frequency, allpass_slope
 

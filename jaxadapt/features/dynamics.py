@@ -1,4 +1,4 @@
-"""From cepstra to feature vectors: normalisation and differences, utterance by utterance."""
+"""From cepstra to feature vectors: CMVN and differences, utterance by utterance."""
 
 import functools
 import math
@@ -8,9 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import divide, einsum
+from .._jit import jitted
 from .frontend import Frontend
 
 
@@ -62,49 +63,41 @@ def _blocks(at: Callable[[int], Any], spliced: bool) -> list[Any]:
     return usual + [at(offset) - at(0) for offset in (-1, 1, 2, 3, 4) if spliced]
 
 
-def normalize(
-    frontend: Frontend,
-    cepstra: Float[Array, "frames cepstra"],
-    position: Int[Array, " frames"],
-    count: Int[Array, " frames"],
-    one_speaker: bool,
-) -> Float[Array, "frames cepstra"]:
-    """Take out each utterance's mean. A frame is number `position` of an utterance of `count`."""
-    together = one_speaker and frontend.normalize_mean == "speaker"
-    first = 0 * position if together else jnp.arange(len(cepstra)) - position
-    real = (position < count)[:, None]
-
-    def mean(values: Array, chosen: Array, otherwise: Array | float) -> Array:
-        weights = chosen.astype(values.dtype)
-        total, size = (
-            jax.ops.segment_sum(x, first, len(first)) for x in (values * weights, weights)
-        )
-        return divide(total[first], size[first], otherwise)
-
-    # Sphinx leaves frames of digital silence, which have c0 < 0, out of the mean.
-    audible = real & (cepstra[:, :1] >= 0) if frontend.conventions == "sphinx" else real
-    cepstra -= mean(cepstra, audible, mean(cepstra, real, 0.0))
-    if frontend.normalize_variance:
-        cepstra *= jax.lax.rsqrt(mean(cepstra**2, real, 1.0) + 1e-10)
-    return cepstra
-
-
 def log_energy(
     frontend: Frontend,
     energy: Float[Array, " frames"],
     position: Int[Array, " frames"],
     count: Int[Array, " frames"],
-    one_speaker: bool,
 ) -> Float[Array, "frames 1"]:
-    """Kaldi takes its mean out with that of the cepstra. HTK does not, but may go by its peak."""
+    """HTK may measure it from its utterance's peak. A frame is number `position` of `count`."""
     values = jnp.log(jnp.maximum(energy, np.finfo(np.float32).eps.item()))
     if frontend.energy_range:
         (scale, decibels), first = frontend.energy_range, jnp.arange(len(values)) - position
         peaks = jax.ops.segment_max(jnp.where(position < count, values, -1e3), first, len(first))
         values = 1 - scale * jnp.minimum(peaks[first] - values, decibels * math.log(10) / 10)
-    if frontend.normalize_mean == "none" or frontend.conventions == "htk":
-        return values[:, None]
-    return normalize(frontend, values[:, None], position, count, one_speaker)
+    return values[:, None]
+
+
+def _cmvn(
+    frontend: Frontend,
+    statics: Float[Array, "frames statics"],
+    groups: Int[Array, " frames"],
+    real: Bool[Array, "frames 1"],
+) -> Float[Array, "frames statics"]:
+    """Cepstral mean and variance normalisation, within each group of frames."""
+
+    def mean(values: Array, chosen: Array, otherwise: Array | float) -> Array:
+        weights = chosen.astype(values.dtype)
+        sums = (jax.ops.segment_sum(x, groups, len(groups)) for x in (values * weights, weights))
+        return divide(*(x[groups] for x in sums), otherwise)  # type: ignore[call-arg]
+
+    # Sphinx leaves frames of digital silence, which have c0 < 0, out of the mean.
+    audible = real & (statics[:, :1] >= 0) if frontend.conventions == "sphinx" else real
+    normal = statics - mean(statics, audible, mean(statics, real, 0.0))
+    if frontend.normalize_variance:
+        normal *= jax.lax.rsqrt(mean(normal**2, real, 1.0) + 1e-10)
+    kept = frontend.cepstra if frontend.conventions == "htk" else frontend.statics  # not its energy
+    return jnp.concatenate([normal[:, :kept], statics[:, kept:]], 1)
 
 
 def _regressions(
@@ -121,14 +114,21 @@ def _regressions(
     return blocks
 
 
-def add_dynamics(
+@jitted("one_speaker")
+def from_statics(
     frontend: Frontend,
-    cepstra: Float[Array, "frames cepstra"],
+    cepstra: Float[Array, "frames statics"],
     position: Int[Array, " frames"],
     count: Int[Array, " frames"],
+    one_speaker: bool = False,
 ) -> Float[Array, "frames dim"]:
-    """Append differences, repeating an utterance's first and last frame beyond its ends."""
-    first = jnp.arange(len(cepstra)) - position
+    """CMVN, then differences, for which an utterance's first and last frames repeat beyond it."""
+    first = jnp.arange(len(cepstra), dtype=position.dtype) - position
+    if frontend.normalize_mean != "none":
+        together = one_speaker and frontend.normalize_mean == "speaker"
+        cepstra = _cmvn(
+            frontend, cepstra, 0 * first if together else first, (position < count)[:, None]
+        )
 
     def at(offset: int, values: Array = cepstra) -> Float[Array, "frames cepstra"]:
         return values[first + jnp.clip(position + offset, 0, jnp.maximum(count - 1, 0))]

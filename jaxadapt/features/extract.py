@@ -1,21 +1,13 @@
 """The whole front end, differentiable in the waveform and the warp."""
 
-import functools
-
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._checks import (
-    ShapeError,
-    check_shape,
-    jitted,
-    warp_factor,
-    whole,
-)
+from .._checks import ShapeError, check_shape, warp_factor, whole
+from .._jit import jitted
 from .allpass import Alpha
 from .cepstrum import lpc_cepstrum, mel_cepstrum
-from .dynamics import add_dynamics, log_energy, normalize
+from .dynamics import from_statics, log_energy
 from .frontend import Frontend
 from .mfcc import mel_frequency_cepstra
 from .noise import quiet_spectrum, subtract_spectrum
@@ -24,7 +16,7 @@ from .spectrum import spectra
 _POWER_FLOOR = 1e-2  # far below the rounding noise of 16-bit samples
 
 
-@functools.partial(jax.jit, static_argnames="one_speaker")
+@jitted("one_speaker")
 def extract_packed(
     frontend: Frontend,
     audio: Float[Array, " samples"],
@@ -53,12 +45,9 @@ def extract_packed(
         cepstra = mel_cepstrum(power + _POWER_FLOOR, alpha, order)
     else:
         cepstra = lpc_cepstrum(power + _POWER_FLOOR, alpha, order, frontend.poles)
-    if frontend.normalize_mean != "none":
-        cepstra = normalize(frontend, cepstra, position, count, one_speaker)
     if frontend.energy != "none":
-        own = log_energy(frontend, energy, position, count, one_speaker)
-        cepstra = jnp.concatenate([cepstra, own], 1)
-    return add_dynamics(frontend, cepstra, position, count)
+        cepstra = jnp.concatenate([cepstra, log_energy(frontend, energy, position, count)], 1)
+    return from_statics(frontend, cepstra, position, count, one_speaker)
 
 
 def _check_samples(name: str, samples: Float[Array, " samples"]) -> None:

@@ -6,12 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from .._arrays import divide, is_real, like
-from .._checks import (
-    amounts,
-    check_shape,
-    jitted,
-    whole,
-)
+from .._checks import amounts, check_shape, whole
+from .._jit import jitted
 
 _QUIET = 5  # one in so many of an utterance's frames is taken for noise alone
 

@@ -6,11 +6,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import as_float, einsum
-from .._checks import (
-    check_shape,
-    jitted,
-    warp_factor,
-)
+from .._checks import check_shape, warp_factor
+from .._jit import jitted
 from .._solve import log_determinant, masked_solve
 from .allpass import Alpha, allpass_compose, allpass_matrix
 from .dynamics import feature_columns

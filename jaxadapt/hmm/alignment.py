@@ -14,8 +14,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._arrays import like, varying
-from .._checks import jitted, positive
+from .._arrays import varying
+from .._checks import positive
+from .._jit import branch, jitted, loop_while
 from .._loops import batch_max, known
 from .graph import WarpRule
 from .lattice import LOOSENING, Lattice, Pruning, no_lattice
@@ -71,34 +72,59 @@ class _Attempt(NamedTuple):
     totals: Float[Array, "utterances 2"]  # the log-likelihood and the ceiling
     searches: Int[Array, " utterances"]
     pending: Bool[Array, " utterances"]
+    unfinished: Bool[Array, ""]  # whether any is pending; under `vmap`, for any speaker
 
 
-def _pruned(passes: Passes, lattice: Lattice) -> _Attempt:
-    speech, fallback, model = passes.speech, passes.pruning.fallback, natural(passes.mixtures)
-    owners, lengths = places(speech)[0][::TILE], speech.lengths
+@jitted(scans=True)
+def _coarse_search(passes: Passes) -> Lattice:
+    return passes.coarse_search()
 
-    def attempt(old: _Attempt) -> _Attempt:
-        number, lattice, scores, found, totals, searches, chosen = old
-        around = [2 * _AROUND + 1], [1], "SAME"
-        loose = jax.lax.reduce_window(found.doubted, False, jax.lax.bitwise_or, *around)
-        loose = ((loose | (number > 1)) & chosen[owners])[:, None, None]
-        lattice = lattice._replace(margins=lattice.margins + LOOSENING * loose.astype(jnp.int16))
-        if fallback:
-            last, search = number > _LOOSER, functools.partial(passes.exact_search, chosen)
-            lattice = jax.lax.cond(last, search, lambda same: same, lattice)
-            scores = scores._replace(known=scores.known & ~last)
-        new, scores, found = passes.on_lattice(model, lattice, chosen, scores, found)
-        totals = jnp.where(chosen[:, None], new, totals)
-        searches += chosen.astype(searches.dtype)
-        pending = jnp.zeros_like(chosen).at[owners].max(found.doubted)
-        return _Attempt(number + 1, lattice, scores, found, totals, searches, pending)
 
-    def unfinished(old: _Attempt) -> Bool[Array, ""]:
-        return (old.number <= _LOOSER + fallback) & batch_max(old.pending.any())
+@jitted(scans=True)
+def _exact_search(passes: Passes, chosen: Bool[Array, " utterances"], old: Lattice) -> Lattice:
+    return passes.exact_search(chosen, old)
 
-    totals = jnp.zeros((len(lengths), 2), speech.features.dtype)
+
+@jitted(scans=True)
+def _on_whole_graphs(passes: Passes) -> tuple[Float[Array, "utterances 2"], Rows]:
+    return passes.on_whole_graphs()
+
+
+@jitted()
+def _no_attempt(passes: Passes, lattice: Lattice) -> _Attempt:
+    lengths = passes.speech.lengths
+    totals = jnp.zeros((len(lengths), 2), passes.speech.features.dtype)
     start = lattice, *passes.nothing_found(lattice), totals, 0 * lengths, lengths > 0
-    return jax.lax.while_loop(unfinished, attempt, _Attempt(jnp.int32(0), *varying(start, speech)))
+    return _Attempt(jnp.int32(0), *varying(start, passes.speech), jnp.bool(True))
+
+
+@jitted(scans=True)
+def _attempt(passes: Passes, old: _Attempt) -> _Attempt:
+    number, lattice, scores, found, totals, searches, chosen, _ = old
+    owners, searched_anew = places(passes.speech)[0][::TILE], number > _LOOSER
+    around = [2 * _AROUND + 1], [1], "SAME"
+    loose = jax.lax.reduce_window(found.doubted, False, jax.lax.bitwise_or, *around)
+    loose = ((loose | (number > 1)) & chosen[owners] & ~searched_anew)[:, None, None]
+    lattice = lattice._replace(margins=lattice.margins + LOOSENING * loose.astype(jnp.int16))
+    scores = scores._replace(known=scores.known & ~searched_anew)
+    new, scores, found = passes.on_lattice(natural(passes.mixtures), lattice, chosen, scores, found)
+    totals, searches = jnp.where(chosen[:, None], new, totals), searches + chosen.astype(jnp.int32)
+    pending = jnp.zeros_like(chosen).at[owners].max(found.doubted)
+    unfinished = batch_max(pending.any())
+    return _Attempt(number + 1, lattice, scores, found, totals, searches, pending, unfinished)
+
+
+def _pruned(passes: Passes, lattice: Lattice | None, fallback: bool) -> _Attempt:
+    searches = dataclasses.replace(passes, best=False)  # so that both kinds share their programs
+
+    def step(old: _Attempt) -> _Attempt:
+        if fallback:
+            search = functools.partial(_exact_search, searches, old.pending, old.lattice)
+            old = old._replace(lattice=branch(old.number > _LOOSER, search, lambda: old.lattice))
+        return _attempt(passes, old)
+
+    start = _no_attempt(passes, lattice or _coarse_search(searches))
+    return loop_while(lambda old: old.unfinished & (old.number <= _LOOSER + fallback), step, start)
 
 
 def _on_lattice(given: tuple[Passes, Lattice]) -> tuple[Float[Array, "utterances 2"], Rows]:
@@ -109,6 +135,14 @@ def _on_lattice(given: tuple[Passes, Lattice]) -> tuple[Float[Array, "utterances
     return totals, found.rows
 
 
+@jitted()
+def _by_utterance(totals: Array, searches: Array, doubtful: Array | None, paths: tuple) -> tuple:
+    """An `Alignment`'s fields that are not by tile. With no pruning, nothing is doubted."""
+    if doubtful is None:
+        searches, doubtful = 0 * searches, searches < 0
+    return (*totals.T, (searches - 1).clip(0)), jax.tree.map(jnp.ravel, paths), doubtful
+
+
 def _passes(
     mixtures: Mixtures,
     speech: Speech,
@@ -116,7 +150,7 @@ def _passes(
     log_jacobians: Float[ArrayLike, " warps"] | None,
     scale: Float[ArrayLike, ""] | None,
     best: bool,
-    pruning: Pruning | None,
+    pruning: Pruning,
 ) -> Passes:
     warps = speech.features.shape[1:-1]
     if bool(warps) != bool(rule) or (
@@ -129,11 +163,14 @@ def _passes(
     arrays = mixtures.means, mixtures.variances, mixtures.weights, speech.graph.loops
     dtype = jnp.result_type(speech.features, *arrays)
     speech = dataclasses.replace(speech, features=speech.features.astype(dtype), audio=None)
-    bonus, scale = (x if x is None else like(speech.features, x)[0] for x in (log_jacobians, scale))
-    return Passes(mixtures, speech, rule, bonus, scale, best, pruning or Pruning())
+    # With 1 in place of None, and the retries left out, all callers share the same programs.
+    scale = jnp.asarray(1 if scale is None else scale, dtype)
+    sizes = dataclasses.replace(pruning, fallback=True)
+    bonus = None if log_jacobians is None else jnp.asarray(log_jacobians, dtype)
+    return Passes(mixtures, speech, rule, bonus, scale, best, sizes)
 
 
-@jitted("exact", speech=fits_mixtures, scale=positive)
+@jitted("exact", staged=True, speech=fits_mixtures, scale=positive)
 def pick_lattice(
     mixtures: Mixtures,
     speech: Speech,
@@ -152,12 +189,12 @@ def pick_lattice(
     """
     if speech.shared:
         raise ValueError("speech has a shared graph, which is searched whole and needs no lattice")
-    passes = _passes(mixtures, speech, rule, log_jacobians, scale, False, pruning)
+    passes = _passes(mixtures, speech, rule, log_jacobians, scale, False, pruning or Pruning())
     passes, blank = jax.lax.stop_gradient(passes), no_lattice(speech, passes.pruning)
-    return passes.exact_search(speech.lengths > 0, blank) if exact else passes.coarse_search()
+    return _exact_search(passes, speech.lengths > 0, blank) if exact else _coarse_search(passes)
 
 
-@jitted("best", "exact", speech=fits_mixtures, scale=positive)
+@jitted("best", "exact", staged=True, speech=fits_mixtures, scale=positive)
 def align_speech(
     mixtures: Mixtures,
     speech: Speech,
@@ -186,6 +223,7 @@ def align_speech(
         scale: Multiplies the log probability of every path. Below 1, the posteriors spread.
         pruning: The sizes of the search, if not the usual ones.
     """
+    pruning = pruning or Pruning()
     passes = _passes(mixtures, speech, rule, log_jacobians, scale, best, pruning)
     lattice = near.corridor if isinstance(near, Alignment) else near
     shape = no_lattice(speech, passes.pruning).phones.shape
@@ -195,16 +233,14 @@ def align_speech(
             f"and this speech's {shape}"
         )
     if exact or speech.shared:
-        totals, rows = passes.on_whole_graphs()
-        widened, doubtful = 0 * speech.lengths, speech.lengths < 0
+        (totals, rows), searches, doubtful = _on_whole_graphs(passes), speech.lengths, None
     else:
         # A loop of unknown length has no gradient, so it only finds the lattice and the values.
-        fixed = jax.lax.stop_gradient(passes)
-        end = _pruned(fixed, lattice or fixed.coarse_search())
+        end = _pruned(jax.lax.stop_gradient(passes), lattice, pruning.fallback)
         values = end.totals, end.found.rows
         totals, rows = known(values, (passes, end.lattice), function=_on_lattice)
         lattice = end.lattice._replace(margins=end.found.margins)
-        widened, doubtful = (end.searches - 1).clip(0), end.pending
-    fields: list[Any] = [*totals.T, widened, *rows[:3], lattice, *jax.tree.map(jnp.ravel, rows[3:])]
-    fields += doubtful, passes.pruning.parallel
+        searches, doubtful = end.searches, end.pending
+    scores, paths, doubtful = _by_utterance(totals, searches, doubtful, rows[3:])
+    fields: list[Any] = [*scores, *rows[:3], lattice, *paths, doubtful, pruning.parallel]
     return Alignment(*fields)

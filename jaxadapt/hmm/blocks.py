@@ -5,6 +5,7 @@ share a codebook. Pairs are sorted by codebook into blocks, as a mixture of expe
 tokens, so that one matrix product serves a block and hard rows borrow from easy ones.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -177,6 +178,26 @@ def score_listed(
     table = jnp.full((len(states), len(features)), IMPOSSIBLE, features.dtype)
     given = features[None], states[None], wanted[None], table[None]
     return score_wanted(mixtures, model, *given, parallel)[0]
+
+
+def score_phones(
+    mixtures: Mixtures,
+    model: Natural,
+    features: Float[Array, "frames dim"],
+    emissions: Int[Array, "phones run"],
+    parallel: bool,
+) -> tuple[Float[Array, "phones run frames"], Float[Array, "phones frames"]]:
+    """The scores of some phones' states; and for a coarse search, each phone's best."""
+    count = len(mixtures.codebooks)
+    if emissions.size > count:  # then score each of the model's states once
+        wanted = jnp.zeros(count, bool).at[emissions].set(True)
+        table = score_listed(mixtures, model, features, jnp.arange(count), wanted, parallel)
+        by_place = [table[states] for states in emissions.T]
+    else:
+        states = emissions.T.ravel()
+        table = score_listed(mixtures, model, features, states, states >= 0, parallel)
+        by_place = jnp.split(table, emissions.shape[1])
+    return jnp.stack(by_place, 1), functools.reduce(jnp.maximum, by_place)
 
 
 def collapse(

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._checks import check_shape, jitted, positive, warp_factor
+from .._checks import check_shape, positive, warp_factor
+from .._jit import jitted
 from .._loops import known
 from .alignment import Alignment, align_speech
 from .blocks import Blocks, Terms, block_gradients, fold_blocks, row_terms, score_blocks
@@ -66,8 +67,8 @@ def frame_weights(
     return jnp.where(real, own[owners] if own.shape == utterances else own, 0).reshape(-1, TILE)
 
 
-def teaching(speech: Speech, alignment: Alignment) -> Alignment:
-    """Without the posteriors of states that only stand in for unknown words and noises."""
+def without_garbage(speech: Speech, alignment: Alignment) -> Alignment:
+    """Without the posteriors of the garbage model, which stands in for OOV words and noises."""
     if speech.graph.teaches is None:
         return alignment
     own = speech.graph.teaches[alignment.states]
@@ -134,7 +135,7 @@ def _at(speech: Speech, alpha: Float[ArrayLike, ""] | None) -> Speech:
     return speech.warped(alpha)
 
 
-@jitted(speech=fits_mixtures)
+@jitted(scans=True, speech=fits_mixtures)
 def accumulate_speech(
     mixtures: Mixtures, speech: Speech, alignment: Alignment, weights: Weights = None
 ) -> Statistics:
@@ -154,11 +155,11 @@ def accumulate_speech(
 
     dtype = jnp.result_type(alignment.occupancy, speech.features, mixtures.means)
     zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, dtype), natural(mixtures))
-    sums = fold_aligned(visit, zeros, mixtures, speech, teaching(speech, alignment), weights)
+    sums = fold_aligned(visit, zeros, mixtures, speech, without_garbage(speech, alignment), weights)
     return from_gradient(mixtures, sums)
 
 
-@jitted(speech=fits_mixtures)
+@jitted(staged=True)
 def aligned_log_likelihood(
     mixtures: Mixtures, speech: Speech, alignment: Alignment, weights: Weights = None
 ) -> Float[Array, ""]:
@@ -170,7 +171,7 @@ def aligned_log_likelihood(
     return aligned_scores(mixtures, speech, alignment, weights).sum()
 
 
-@jitted(speech=fits_mixtures)
+@jitted(scans=True, speech=fits_mixtures)
 def aligned_scores(
     mixtures: Mixtures, speech: Speech, alignment: Alignment, weights: Weights = None
 ) -> Float[Array, " utterances"]:
@@ -185,7 +186,7 @@ def aligned_scores(
     return jax.ops.segment_sum(by_row, places(speech)[0][::_ROW], len(speech.lengths))
 
 
-@jitted("best", "exact", speech=fits_mixtures, alpha=warp_factor)
+@jitted("best", "exact", staged=True, speech=fits_mixtures, alpha=warp_factor)
 def e_step(
     mixtures: Mixtures,
     speech: Speech,
@@ -228,7 +229,9 @@ def e_step(
     )
 
 
-@jitted("exact", speech=fits_mixtures, graph=own_graph, alpha=warp_factor, scale=positive)
+@jitted(
+    "exact", staged=True, speech=fits_mixtures, graph=own_graph, alpha=warp_factor, scale=positive
+)
 def mmi(
     mixtures: Mixtures,
     speech: Speech,

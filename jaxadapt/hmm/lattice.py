@@ -25,8 +25,8 @@ class Pruning:
     Attributes:
         phones: How many of a transcript's phones the lattice lists for each tile of 64 frames.
         window: How many the coarse search looks at, at any time.
-        fallback: Whether the last retry picks its lattice by an exact search. Without it the
-            program compiles sooner, and `Alignment.doubtful` marks the utterances that needed it.
+        fallback: Whether the last retry picks its lattice by an exact search. Without it a
+            jitted caller compiles sooner, and `Alignment.doubtful` marks what needed it.
         parallel: Whether to take utterances side by side and score in large blocks, as suits an
             accelerator. It changes no result. By default it is true on all devices but CPUs.
     """

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import divide
-from .._checks import jitted
+from .._jit import jitted
 from .._loops import scan_first
 from .alignment import Alignment
-from .blocks import score_listed, score_wanted
-from .expectation import frame_weights, teaching
+from .blocks import score_phones, score_wanted
+from .expectation import frame_weights, without_garbage
 from .graph import Graph
 from .mixtures import Mixtures, natural
 from .search import forward_backward
@@ -39,6 +39,10 @@ class FreeLoop(eqx.Module):
     graph: Graph
     places: Int[Array, " states"]
     spoken: Bool[Array, " phones"]
+
+    @property
+    def emissions(self) -> Int[Array, "phones run"]:
+        return self.graph.emissions.reshape(len(self.spoken), -1)
 
 
 class Misfit(eqx.Module):
@@ -70,6 +74,7 @@ def _median(values: Float[Array, "phones steps"]) -> Float[Array, " steps"]:
 def _compare(
     loop: FreeLoop,
     scores: Float[Array, "loop_states steps"],
+    best: Float[Array, "phones steps"],
     told: Float[Array, "loop_states 64"],
     length: Int[Array, ""],
 ) -> tuple[Float[Array, "4"], Int[Array, "64"], Float[Array, " steps"]]:
@@ -77,7 +82,6 @@ def _compare(
     phones, spoken, (heard_at, sizes) = len(loop.spoken), loop.spoken[:, None], middles(_STEPS)
     graph, sizes = merge_runs(loop.graph, len(scores) // phones), sizes.astype(scores.dtype)[None]
     graph = dataclasses.replace(graph, emissions=jnp.arange(phones, dtype=jnp.int32))
-    best = scores.reshape(phones, -1, len(heard_at)).max(1)
     free = forward_backward(graph, (best * sizes).T, length).occupancy.T
     by_phone, told = told.reshape(phones, -1, TILE).sum(1), told[:, heard_at]
     said, share, level = by_phone.sum(0, where=spoken), told.sum(0), (free * best).sum(0)
@@ -89,7 +93,7 @@ def _compare(
     return (sums * sizes).sum(1), path, level
 
 
-@jitted(speech=fits_mixtures)
+@jitted(scans=True, speech=fits_mixtures)
 def misfit(mixtures: Mixtures, speech: Speech, alignment: Alignment, loop: FreeLoop) -> Misfit:
     """Compare an alignment with what a free loop of phones hears in every third frame.
 
@@ -99,36 +103,28 @@ def misfit(mixtures: Mixtures, speech: Speech, alignment: Alignment, loop: FreeL
     weights, model = frame_weights(speech, alignment, None), natural(mixtures)
     count, parallel, heard_at = len(loop.graph.emissions), alignment.parallel, middles(_STEPS)[0]
     states, features = speech.graph.emissions[alignment.states], in_rows(speech)[:, heard_at]
-    known, real = teaching(speech, alignment).occupancy, weights[:, heard_at]
+    known, real = without_garbage(speech, alignment).occupancy, weights[:, heard_at]
 
-    def hear(_: None, tiles: Int[Array, " tiles"]) -> tuple[None, tuple[Array, ...]]:
-        given = (
-            features[tiles].reshape(-1, mixtures.dim),
-            loop.graph.emissions,
-            loop.graph.emissions >= 0,
-        )
-        scores = score_listed(mixtures, model, *given, parallel).reshape(count, len(tiles), -1)
+    def compare(_: None, tiles: Int[Array, " tiles"]) -> tuple[None, tuple[Array, ...]]:
+        frames = features[tiles].reshape(-1, mixtures.dim)
+        tables = score_phones(mixtures, model, frames, loop.emissions, parallel)
+        scores = [x.reshape(-1, len(tiles), len(heard_at)) for x in tables]
         by_place = jax.vmap(functools.partial(jax.ops.segment_sum, num_segments=count))
         told = by_place(known[tiles] * weights[tiles, None], loop.places[states[tiles]])
-        return None, jax.vmap(_compare, (None, 1, 0, 0))(
-            loop, scores, told, (real[tiles] > 0).sum(1)
-        )
+        lengths = (real[tiles] > 0).sum(1)
+        return None, jax.vmap(_compare, (None, 1, 1, 0, 0))(loop, *scores, told, lengths)
 
     used, size = weights.any(1), len(weights) if parallel else math.gcd(len(weights), _TILES)
-    order = jnp.argsort(~used)
-    found = scan_first(-(-used.sum(dtype=jnp.int32) // size), hear, None, order.reshape(-1, size))[
-        1
-    ]
+    order, busy = jnp.argsort(~used), -(-used.sum(dtype=jnp.int32) // size)
+    _, found = scan_first(busy, compare, None, order.reshape(-1, size))
     sums, path, level = (x.reshape(len(order), -1)[jnp.argsort(order)] for x in found)
 
     occupancy = alignment.occupancy[..., heard_at] * real[:, None]
     wanted = (occupancy > 1e-4).any(2)
-    aligned = score_wanted(
-        mixtures, model, features, states, wanted, jnp.zeros_like(occupancy), parallel
-    )
-    each = (occupancy * (level[:, None] - aligned)).sum(1, where=wanted[..., None])[
-        :, _STEPS
-    ] * weights
+    aligned = jnp.zeros_like(occupancy)
+    aligned = score_wanted(mixtures, model, features, states, wanted, aligned, parallel)
+    each = (occupancy * (level[:, None] - aligned)).sum(1, where=wanted[..., None])
+    each = each[:, _STEPS] * weights
 
     path, run = jnp.where(weights > 0, path, -1).ravel(), count // len(loop.spoken)
     begins = (path >= 0) & (path != jnp.roll(path, 1))

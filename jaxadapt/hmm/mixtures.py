@@ -1,6 +1,7 @@
 """Gaussian mixtures with diagonal variances, and their scores."""
 
 import itertools
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -11,19 +12,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._arrays import einsum, log
-from .._checks import (
-    Verdict,
-    check_shape,
-    indices,
-    jitted,
-    require,
-)
+from .._checks import Verdict, check_shape, indices
+from .._jit import jitted
 from .graph import Graph
 
 # A mixture is summed relative to its codebook's best Gaussian, whose weight must not vanish.
 SMALLEST_WEIGHT = 1e-30
 _FEW_WARPS = 9  # so many always pass for warps
-_ROUGH = 0.2  # squared second differences over the variance: above this, the axis is time
 
 
 class Mixtures(eqx.Module):
@@ -197,24 +192,14 @@ def score_states(
     return jax.lax.map(mix, (codebooks, weights), batch_size=16)
 
 
-def _not_a_batch(name: str, features: Any, _: object) -> Verdict:
-    """A batch has the rank of features at several warps, but a long and rough second axis."""
-    if features.ndim != 3 or features.shape[1] <= max(len(features), _FEW_WARPS):
-        return None
-
-    def smooth(x: Any) -> Any:
-        xp = x.__array_namespace__()
-        x = xp.where(abs(x) < 1e15, x, 0)  # padding may hold anything
-        return (xp.diff(x, n=2, axis=1) ** 2).sum() <= _ROUGH * x.var((0, 1)).mean() * x.size
-
-    return require(
-        smooth,
-        features,
-        lambda x: (
-            f"{name} has shape {x.shape}, not (frames, dim) or (frames, warps, dim): "
-            "for a batch, use jax.vmap"
-        ),
-    )
+def _not_a_batch(name: str, features: Any, _: object) -> None:
+    """A batch has the rank of features at several warps, but its second axis is the long one."""
+    if jnp.ndim(features) == 3 and features.shape[1] > max(len(features), _FEW_WARPS):
+        warnings.warn(
+            f"{name} has shape {features.shape}, which is taken for (frames, warps, dim): "
+            "for a batch, use jax.vmap",
+            stacklevel=4,
+        )
 
 
 @jitted(features=_not_a_batch, states=own_states)

@@ -59,21 +59,21 @@ class Passes(eqx.Module):
     speech: Speech
     rule: WarpRule | None
     log_jacobians: Float[Array, " warps"] | None
-    scale: Float[Array, ""] | None
+    scale: Float[Array, ""]
     best: bool = eqx.field(static=True)
     pruning: Pruning = eqx.field(static=True)
 
     def _sweep(self, states: Array | int, score: Any, inputs: Any, **options: Any) -> Sweep:
-        speech, parallel = self.speech, self.pruning.parallel
-        if self.scale is not None:
-            speech = dataclasses.replace(speech, graph=scaled(speech.graph, self.scale))
-        return Sweep(speech, states, score, inputs, parallel, rule=self.rule, **options)
+        speech = dataclasses.replace(self.speech, graph=scaled(self.speech.graph, self.scale))
+        return Sweep(
+            speech, states, score, inputs, self.pruning.parallel, rule=self.rule, **options
+        )
 
     def _weighed(self, table: Float[Array, "rows frames*warps"]) -> Array:
         possible = table > IMPOSSIBLE / 2
         if self.log_jacobians is not None:
             table += jnp.resize(self.log_jacobians, table.shape[1:])[None]
-        return jnp.where(possible, table if self.scale is None else self.scale * table, IMPOSSIBLE)
+        return jnp.where(possible, self.scale * table, IMPOSSIBLE)
 
     def _window_search(self, sweep: Sweep, chosen: Array, old: Lattice) -> Lattice:
         """`old`, with the chosen utterances' lattice picked from the posteriors in a window."""
@@ -106,7 +106,7 @@ class Passes(eqx.Module):
             table = functools.reduce(jnp.maximum, table)
             if self.log_jacobians is not None:
                 table += jnp.outer(pool.sum(0), self.log_jacobians)[None]
-            table *= _SOFTENING * (1 if self.scale is None else self.scale)
+            table *= _SOFTENING * self.scale
             return table.reshape(len(table), -1), None
 
         # The longer the transcript, the further the best state may stray from the true one.

@@ -17,13 +17,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._arrays import divide, zero_padding
-from .._checks import (
-    Verdict,
-    check_shape,
-    indices,
-    jitted,
-    whole,
-)
+from .._checks import Verdict, check_shape, indices, whole
+from .._jit import jitted
 from .graph import Graph, WarpRule
 from .mixtures import Mixtures, own_graph, score
 from .recursion import advance, backward, finish, trace

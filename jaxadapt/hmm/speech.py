@@ -11,12 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._checks import (
-    Verdict,
-    check_shape,
-    jitted,
-    warp_factor,
-)
+from .._checks import Verdict, check_shape, warp_factor
+from .._jit import jitted
 from ..features.extract import extract_packed
 from ..features.frontend import Frontend
 from .graph import Graph
@@ -63,6 +59,16 @@ class Speech(eqx.Module):
     audio: Audio | None = None
     shared: bool = eqx.field(static=True, default=False)
 
+    def __getitem__(self, speakers: Any) -> "Speech":
+        """One or some of a batch's speakers."""
+        if self.lengths.ndim < 2:
+            raise ValueError(
+                "speech is one speaker's; to leave utterances out, set their lengths to 0"
+            )
+        if isinstance(speakers, int | np.integer):  # JAX would clip one that is out of range
+            speakers = range(len(self.lengths))[speakers]
+        return jax.tree.map(lambda x: x[speakers], self)
+
     def warped(self, alpha: Float[ArrayLike, " *warps"]) -> "Speech":
         """The speech with its features made anew at `alpha`. Several give an axis of warps."""
         return dataclasses.replace(self, features=_extract(self, alpha))
@@ -108,6 +114,15 @@ def places(speech: Speech) -> tuple[Int[Array, " frames"], Int[Array, " frames"]
 def real_frames(speech: Speech) -> Bool[Array, " frames"]:
     owners, position = places(speech)
     return position < speech.lengths[owners]
+
+
+@jitted("count")
+def states_used(speech: Speech, count: int) -> Bool[Array, " count"]:
+    """Which of a model's states occur in the graphs of the utterances that have frames."""
+    check_speech(speech)
+    states, present = len(speech.graph.loops), (speech.lengths > 0).astype(jnp.int32)
+    edges = jnp.zeros(states + 1, jnp.int32).at[speech.spans.T].add(jnp.stack([present, -present]))
+    return jnp.zeros(count, bool).at[speech.graph.emissions].max(edges.cumsum()[:-1] > 0)
 
 
 def in_rows(speech: Speech, frames: int = TILE) -> Float[Array, "rows frames*warps dim"]:

@@ -1,7 +1,7 @@
 """Sufficient statistics: all that a model-space method needs to know of the speech."""
 
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -9,11 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._arrays import divide, zero_padding
-from .._checks import (
-    check_shape,
-    jitted,
-    whole,
-)
+from .._checks import check_shape, whole
+from .._jit import jitted
 from .mixtures import (
     SMALLEST_WEIGHT,
     Mixtures,
@@ -27,6 +24,11 @@ from .mixtures import (
 )
 
 
+@jitted()
+def _add(first: "Additive", second: "Additive") -> Any:
+    return jax.tree.map(jnp.add, first, second)
+
+
 class Additive(eqx.Module):
     """Sums over frames. They take `+`, `sum` and `-`, and `*` and `/` with a number."""
 
@@ -37,7 +39,13 @@ class Additive(eqx.Module):
             return NotImplemented
         for name, own in vars(self).items():
             check_shape(f"the right side's {name}", getattr(other, name), *jnp.shape(own))
-        return jax.tree.map(jnp.add, self, other)
+        return _add(self, other)
+
+    def sum(self, axis: int = 0) -> Self:
+        """The sum of those that are stacked, as `vmap` returns them."""
+        if not 0 <= axis < jnp.ndim(self.frames):  # type: ignore[attr-defined]
+            raise ValueError(f"these statistics are not stacked on an axis {axis}")
+        return jax.tree.map(lambda x: x.sum(axis), self)
 
     def __radd__(self, other: int) -> Self:
         return self if other == 0 else NotImplemented
@@ -76,7 +84,7 @@ class Statistics(Additive):
         return self.occupancy[..., 0].sum((-2, -1))
 
 
-@jax.jit
+@jitted()
 def no_statistics(mixtures: Mixtures) -> Statistics:
     """Those of no speech."""
     return from_gradient(mixtures, jax.tree.map(jnp.zeros_like, natural(mixtures)))

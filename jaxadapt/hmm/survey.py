@@ -1,7 +1,6 @@
 """A quick search of a whole vocabulary, which says what a real search need look at."""
 
 import dataclasses
-import functools
 
 import equinox as eqx
 import jax
@@ -9,8 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._arrays import like
-from .._checks import jitted, positive
-from .blocks import score_listed
+from .._checks import positive
+from .._jit import jitted
+from .blocks import score_phones
 from .graph import Graph, scaled
 from .lattice import Pruning
 from .mixtures import Mixtures, natural
@@ -47,7 +47,7 @@ class Survey(eqx.Module):
     phones: Float[Array, "frames phones"]
 
 
-@jitted(scale=positive)
+@jitted(scans=True, scale=positive)
 def survey(
     mixtures: Mixtures, speech: Speech, sketch: Sketch, scale: Float[ArrayLike, ""] = 0.07
 ) -> Survey:
@@ -65,18 +65,17 @@ def survey(
     features = speech.features.astype(jnp.result_type(speech.features, mixtures.means))
     (scale,), graph = like(features, scale), sketch.graph
     speech = dataclasses.replace(speech.with_graph(scaled(graph, scale)), features=features)
-    model, count, parallel = natural(mixtures), len(mixtures.codebooks), Pruning().parallel
+    model, parallel = natural(mixtures), Pruning().parallel
     run, (phones, words) = len(graph.loops) // len(sketch.phones), sketch.sizes
-    step, used = steps(run), jnp.zeros(count, bool).at[graph.emissions].set(True)
+    step = steps(run)
     (heard_at, sizes), real = middles(step), real_frames(speech).reshape(-1, TILE)
 
     def score(given: tuple[Array, Array], _: Array) -> tuple[Array, None]:
         """A step's middle frame stands for it, and a phone has the score of its best state."""
-        table = score_listed(mixtures, model, given[0], jnp.arange(count), used, parallel)
-        table *= jnp.where(given[1], scale * sizes.astype(table.dtype), 0)[None]
-        return functools.reduce(
-            jnp.maximum, (table[graph.emissions[i::run]] for i in range(run))
-        ), None
+        table = score_phones(mixtures, model, given[0], graph.emissions.reshape(-1, run), parallel)[
+            1
+        ]
+        return table * jnp.where(given[1], scale * sizes.astype(table.dtype), 0)[None], None
 
     def collect(tile: Tile) -> Survey:
         by_word = jax.ops.segment_max(tile.posteriors.max(0), sketch.words, words)

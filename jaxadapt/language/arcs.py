@@ -12,10 +12,14 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
+from .._arrays import round_up
 from ..hmm.graph import Arcs, Graph
+from ..hmm.subgraph import STATES_PER_JUNCTION
 
 _UNLIKELY = np.log(1e-15)  # with an arc below this, sums by a matrix product could underflow
 _WIDEST_BAND = 4
+JUNCTION_WIDTH = 8
+_LAYERS = 2  # of junctions; OOV words need a second, and all graphs get it to share a shape
 
 
 def ranks(groups: Int[np.ndarray, " items"]) -> Int[np.ndarray, " items"]:
@@ -151,6 +155,15 @@ def common_shape(shapes: Sequence[Shape]) -> Shape:
     return Shape(max(s.states for s in shapes), max(s.width for s in shapes), junctions)
 
 
+def standard_shape(least: Shape, states: int) -> Shape:
+    """Room for `states`, and for the junctions that a transcript of so many may have."""
+    layers, junctions = [*least.junctions, *[(0, 0)] * (_LAYERS - len(least.junctions))], []
+    for depth, (width, nodes) in enumerate(layers):
+        usual = max(states // STATES_PER_JUNCTION[depth > 0], 1)
+        junctions.append((max(width, JUNCTION_WIDTH), round_up(nodes, usual)))
+    return Shape(states, least.width, tuple(junctions))
+
+
 def pad_graph(graph: Graph, shape: Shape) -> Graph:
     """The same HMM in tables of a larger shape. No path uses the added room."""
 
@@ -187,7 +200,17 @@ def pad_graph(graph: Graph, shape: Shape) -> Graph:
     return Graph(emissions, initial, final, loops, arcs, tuple(junctions), onsets, teaches)
 
 
-def stack_graphs(graphs: Sequence[Graph]) -> Graph:
-    """Pad graphs to one shape and stack them, for `jax.vmap`."""
+def stack_graphs(graphs: Sequence[Graph], states: int | None = None) -> Graph:
+    """Pad graphs to one shape and stack them, for `jax.vmap`.
+
+    Args:
+        graphs: From `Model.graph`, a `Grammar` or `make_graph`.
+        states: Pad to so many states, with the other tables to match. Minibatches of transcripts
+            then have one shape, and compile once. By default the largest graph decides.
+    """
     shape = common_shape(list(map(graph_shape, graphs)))
+    if states is not None:
+        if states < shape.states:
+            raise ValueError(f"states is {states}, and the largest graph has {shape.states}")
+        shape = standard_shape(shape, states)
     return jax.tree.map(lambda *x: np.stack(x), *(pad_graph(graph, shape) for graph in graphs))

@@ -8,10 +8,8 @@ from collections.abc import Callable, Mapping
 from ..errors import InputError
 from . import english
 from .guessing import Guesser
-from .tokens import APOSTROPHES, read_text
+from .tokens import APOSTROPHES, Pronunciation, read_text
 from .topology import Topology
-
-Pronunciation = tuple[str, ...]
 
 _TURKISH = str.maketrans("I\u0130", "\u0131i")  # its two capitals have other small letters
 

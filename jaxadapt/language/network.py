@@ -11,11 +11,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..hmm.graph import Graph
-from .arcs import arrange
+from .arcs import JUNCTION_WIDTH, arrange
 from .topology import Position, Topology
 
 NO_WORD, PAUSE = -1, -2
-JUNCTION_WIDTH = 8
 
 
 class Source(enum.IntEnum):

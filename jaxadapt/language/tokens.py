@@ -5,13 +5,12 @@ import html
 import itertools
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple, Self
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple, Protocol, Self
 
 from . import english
 
-if TYPE_CHECKING:
-    from .lexicon import Lexicon, Pronunciation
+Pronunciation = tuple[str, ...]
 
 # Every graph allows silence at both ends and between words, so these say nothing more.
 PAUSES = frozenset({"<s>", "</s>", "<sil>"})
@@ -40,6 +39,16 @@ _SPOKEN_PUNCTUATION = "&%@#\u00a7"
 _DOUBTFUL = -30.0  # the log probability of a word that is more likely a label or a mark
 
 
+class Vocabulary(Protocol):
+    """What the tokeniser needs of a `Lexicon`."""
+
+    @property
+    def entries(self) -> Mapping[str, tuple[Pronunciation, ...]]: ...
+    @property
+    def is_english(self) -> bool: ...
+    def find(self, word: str) -> str | None: ...
+
+
 class Kind(enum.Enum):
     KNOWN = enum.auto()
     UNKNOWN = enum.auto()
@@ -49,7 +58,7 @@ class Kind(enum.Enum):
 class Word(NamedTuple):
     text: str  # a known word in the lexicon's spelling, and any other as written
     kind: Kind = Kind.KNOWN
-    derived: Sequence["Pronunciation"] = ()  # of a known word that the lexicon does not list
+    derived: Sequence[Pronunciation] = ()  # of a known word that the lexicon does not list
 
 
 class Reading(NamedTuple):
@@ -100,7 +109,7 @@ def _split(text: str, keep: str) -> list[str]:
     return "".join(" " if mark else c for c, mark in zip(text, marks, strict=True)).split()
 
 
-def _aloud(text: str, lexicon: "Lexicon") -> Token:
+def _aloud(text: str, lexicon: Vocabulary) -> Token:
     """A numeral or a symbol. With no reading that the lexicon can say, it is an unknown word."""
     if found := lexicon.find(text):
         return _one(Word(found))
@@ -110,7 +119,7 @@ def _aloud(text: str, lexicon: "Lexicon") -> Token:
     return known or _one(Word(text.replace(" ", "_"), Kind.UNKNOWN))
 
 
-def _derived(text: str, lexicon: "Lexicon") -> list[Word] | None:
+def _derived(text: str, lexicon: Vocabulary) -> list[Word] | None:
     """What follows for certain from the words that the lexicon has."""
     visible = "".join(c for c in text if unicodedata.category(c) != "Cf")
     forms = [unicodedata.normalize("NFKC", visible).strip("'")]
@@ -131,7 +140,7 @@ def _derived(text: str, lexicon: "Lexicon") -> list[Word] | None:
     return None
 
 
-def _letters(text: str, lexicon: "Lexicon", keep: Sequence[str]) -> Iterator[Token]:
+def _letters(text: str, lexicon: Vocabulary, keep: Sequence[str]) -> Iterator[Token]:
     """Give up punctuation in stages, since a lexicon may list `a.m.`, `x-ray` or `'em`."""
     if found := lexicon.find(text):
         yield _one(Word(found))
@@ -152,7 +161,7 @@ def _letters(text: str, lexicon: "Lexicon", keep: Sequence[str]) -> Iterator[Tok
         yield _one(Word(text.strip("'"), Kind.UNKNOWN))
 
 
-def _plain(text: str, lexicon: "Lexicon") -> Iterator[Token]:
+def _plain(text: str, lexicon: Vocabulary) -> Iterator[Token]:
     """Text with no marks or labels."""
     stages = "'-._", "'-_", "'"
     text = re.sub(r"(?<=[$\u00a3\u20ac]) (?=\d)", "", text)
@@ -179,7 +188,7 @@ def _plain(text: str, lexicon: "Lexicon") -> Iterator[Token]:
             yield from _letters(token[reached:], lexicon, stages)
 
 
-def _special(match: re.Match[str], lexicon: "Lexicon") -> Iterator[Token]:
+def _special(match: re.Match[str], lexicon: Vocabulary) -> Iterator[Token]:
     text = match[0]
     if text.lower() in PAUSES:
         return
@@ -193,7 +202,7 @@ def _special(match: re.Match[str], lexicon: "Lexicon") -> Iterator[Token]:
         yield from _unless_unspoken(match, lexicon)
 
 
-def _unless_unspoken(match: re.Match[str], lexicon: "Lexicon") -> Iterator[Token]:
+def _unless_unspoken(match: re.Match[str], lexicon: Vocabulary) -> Iterator[Token]:
     """`John:` and `(softly)` are words or not, as the audio says."""
     text, label = match[0], match.lastgroup == "label"
     tokens = list(_plain(text, lexicon))
@@ -208,7 +217,7 @@ def _unless_unspoken(match: re.Match[str], lexicon: "Lexicon") -> Iterator[Token
         yield from tokens
 
 
-def read_text(text: str, lexicon: "Lexicon") -> list[Token]:
+def read_text(text: str, lexicon: Vocabulary) -> list[Token]:
     """Each stretch of `text`, with the ways that it may be said."""
     if isinstance(text, Tokenized):
         return list(text.tokens)

@@ -9,16 +9,16 @@ import numpy as np
 from jax.sharding import Mesh
 
 from ..corpus.inputs import CorpusLike, LexiconLike, ModelLike, as_corpus, as_model, describe
-from ..corpus.packing import Batch, batches
-from ..corpus.transcripts import NO_PATH, Transcribed, merge_skipped, nothing_usable, prepare
+from ..corpus.packing import Batch
+from ..corpus.stream import batch_corpus, on_all_cores
+from ..corpus.transcripts import NO_PATH, merge_skipped, nothing_usable
 from ..corpus.unknown import report_unknown
 from ..errors import Skipped
-from ..hmm.statistics import Statistics
+from ..hmm.expectation import accumulate_speech
+from ..hmm.mixtures import Mixtures
+from ..hmm.statistics import Statistics, no_statistics
 from ..io.corpus import Utterance, by_speaker
-from ..model import Model
 from ..runtime.cluster import Cluster
-from ..runtime.threads import parallel_map
-from . import passes
 
 T = TypeVar("T")
 
@@ -39,23 +39,21 @@ class Accumulated(NamedTuple):
     skipped: Skipped
 
 
-def baum_welch(model: Model, speech: Iterable[Transcribed], skipped: Skipped) -> Accumulated:
-    """One pass over a stream of speech, a batch at a time."""
-    total, frames = 0.0, 0
+def baum_welch(mixtures: Mixtures, speech: Iterable[Batch], skipped: Skipped) -> Accumulated:
+    """One pass over a stream of batches."""
 
     def one(batch: Batch) -> tuple[Batch, Statistics]:
-        batch = passes.align(model.mixtures, batch)
-        return batch, passes.statistics(model.mixtures, [batch])
+        return (batch := batch.aligned(mixtures)), accumulate_speech(mixtures, *batch.part)
 
-    statistics = passes.statistics(model.mixtures, [])
-    for batch, own in parallel_map(one, batches(speech, model.topology), 1):
-        scores = zip(batch.utterances, passes.by_utterance([batch]), strict=True)
-        for (utterance, score), length in zip(scores, batch.speech.lengths.tolist(), strict=False):
+    statistics, total, frames = no_statistics(mixtures), 0.0, 0
+    for batch, sums in on_all_cores(one, speech):
+        rows = batch.utterances, batch.log_likelihoods.tolist(), batch.speech.lengths.tolist()
+        for utterance, score, length in zip(*rows, strict=False):
             if np.isfinite(score):
-                total, frames = total + float(score), frames + length
+                total, frames = total + score, frames + length
             else:
                 skipped[utterance.id] = NO_PATH
-        statistics = passes.add(statistics, own)
+        statistics += sums
     return Accumulated(statistics, total, frames, skipped)
 
 
@@ -97,8 +95,8 @@ def accumulate_corpus(
 
     def one(groups: Sequence[list[Utterance]]) -> Accumulated:
         skipped: Skipped = {}
-        speech = prepare(loaded, itertools.chain.from_iterable(groups), skipped, cache)
-        return baum_welch(loaded, speech, skipped)
+        speech = batch_corpus(loaded, itertools.chain(*groups), cache=cache, skipped=skipped)
+        return baum_welch(loaded.mixtures, speech, skipped)
 
     together = loaded.frontend.normalize_mean == "speaker"
     groups = by_speaker(utterances).values() if together else ([u] for u in utterances)

@@ -18,9 +18,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .._arrays import round_up
 from ..errors import InputError, ProcessLost
 from ..io.output import check_output, staged, unfinished
-from .threads import on_device, parallel_map, round_up
+from .threads import on_device, parallel_map
 
 A = TypeVar("A")
 B = TypeVar("B")

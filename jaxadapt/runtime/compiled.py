@@ -1,66 +1,91 @@
 """Keeping traced functions on disk, so that a command starts without tracing them again.
 
-JAX's own cache spares the compiler, but only after a function has been traced and lowered.
+JAX's own cache spares the compiler, but only after a function has been traced and lowered. An entry
+here is data: a checksum, the outline of the function's result as JSON, and `jax.export`'s bytes.
 """
 
 import contextlib
+import dataclasses
 import functools
 import hashlib
+import json
 import os
-import pickle
+import sys
 import tempfile
 import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
-import equinox
+import equinox as eqx
 import jax
 import jaxlib
 
+from .._jit import Jitted, compiler_options
 from ..errors import notify
-
-T = TypeVar("T")
 
 VARIABLE = "JAXADAPT_TRACES"  # the folder; without it nothing is kept
 _WAIT = "compiling for this model and these sizes; this wait is one-off, as the result is kept"
 _LOCK = threading.Lock()  # or every thread would trace the same function at the start
+_ARRAY = "array"
 
 
 def _build() -> str:
     """Stands for all the code that a trace depends on."""
-    digest = hashlib.sha256(repr([x.__version__ for x in (jax, jaxlib, equinox)]).encode())
+    digest = hashlib.sha256(repr([x.__version__ for x in (jax, jaxlib, eqx)]).encode())
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(path.read_bytes())
     return digest.hexdigest()
 
 
-_BUILD = _build()  # now, before any upgrade can change the files under this process
+def _outline(tree: Any) -> Any:
+    """All of a pytree but its arrays."""
+    if isinstance(tree, eqx.Module):
+        fields = [getattr(tree, field.name) for field in dataclasses.fields(tree)]
+    elif isinstance(tree, tuple | list):
+        fields = list(tree)
+    else:
+        return _ARRAY if isinstance(tree, jax.ShapeDtypeStruct) else {"value": tree}
+    return [type(tree).__module__, type(tree).__name__, *map(_outline, fields)]
 
 
-def _load(
-    path: Path, trace: Callable[[], tuple[bytearray, Any]], jit: Callable
-) -> Callable[..., Any]:
-    """The function in `path`, which is written first if it is missing or damaged."""
-    try:
+def _hollow(outline: Any) -> Any:
+    """The pytree of an outline. It imports nothing, and calls no code that the outline names."""
+    if not isinstance(outline, list):
+        return 0 if outline == _ARRAY else outline["value"]
+    kind, fields = vars(sys.modules[outline[0]])[outline[1]], map(_hollow, outline[2:])
+    if not issubclass(kind, eqx.Module):
+        return list(fields) if kind is list else tuple.__new__(kind, fields)
+    tree = object.__new__(kind)
+    vars(tree).update(zip((field.name for field in dataclasses.fields(kind)), fields, strict=True))
+    return tree
+
+
+def _entry(path: Path, trace: Callable[[], bytes]) -> bytes:
+    """What `path` holds. It is written first if it is missing or damaged."""
+    with contextlib.suppress(OSError):
         data = path.read_bytes()
-    except OSError:
-        data = b""
-    if hashlib.sha256(data[32:]).digest() != data[:32]:
-        data = pickle.dumps(trace())
-        data = hashlib.sha256(data).digest() + data
-        with contextlib.suppress(OSError):  # a folder that cannot be written only costs time
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(dir=path.parent) as work:
-                (new := Path(work, path.name)).write_bytes(data)
-                new.replace(path)
-    exported, outline = pickle.loads(data[32:])
-    function, results = jax.export.deserialize(exported).call, jax.tree.structure(outline)
+        if hashlib.sha256(data[32:]).digest() == data[:32]:
+            return data[32:]
+    data = trace()
+    with contextlib.suppress(OSError):  # a folder that cannot be written only costs time
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=path.parent) as work:
+            (new := Path(work, path.name)).write_bytes(hashlib.sha256(data).digest() + data)
+            new.replace(path)
+    return data
+
+
+def _program(entry: bytes, scans: bool) -> Callable[..., Any]:
+    outline, _, exported = entry.partition(b"\n")
+    function = jax.export.deserialize(bytearray(exported)).call
+    results = jax.tree.structure(_hollow(json.loads(outline)))
 
     # Unless the device is named, each mix of placed and unplaced arguments compiles anew.
     @functools.cache
     def on(device: Any) -> Callable[..., Any]:
-        return jit(function, in_shardings=jax.sharding.SingleDeviceSharding(device))
+        placed = jax.sharding.SingleDeviceSharding(device)
+        return jax.jit(function, in_shardings=placed, compiler_options=compiler_options(scans))
 
     def call(*arrays: Any) -> Any:
         device = jax.default_device.value or jax.local_devices()[0]
@@ -73,70 +98,48 @@ def _load(
     return call
 
 
-def _flattened(function: Callable[..., T], tree: Any, static: list[int | None]) -> Callable[..., T]:
-    """As a function of just the leaves that are not static."""
+class _Store:
+    """Runs the core's jitted functions from their traces in a folder."""
 
-    def flat(*arrays: Any) -> T:
-        given = iter(arrays)
-        own, named = jax.tree.unflatten(tree, (next(given) if x is None else x for x in static))
-        return function(*own, **named)
+    def __init__(self, folder: Path) -> None:
+        # The code is read now, before any upgrade can change the files under this process.
+        self.folder, self.build, self.programs = folder, _build(), dict[Any, Callable]()
 
-    return flat
+    def __call__(self, function: Jitted, given: dict[str, Any]) -> Any:
+        static = {name: given.pop(name) for name in function.static if name in given}
+        arrays, tree = jax.tree.flatten(given)
 
+        def flat(*arrays: Any) -> Any:
+            return function.traced(**jax.tree.unflatten(tree, arrays), **static)
 
-def _compiler_options(scans: bool) -> dict[str, Any]:
-    """On CPUs these compile in a third of the time, and the passes then take a tenth longer."""
-    options: dict[str, Any] = {}
-    if jax.default_backend() != "cpu":
-        return options
-    if jax.__version_info__ < (0, 11):  # XLA refuses options that it does not know
-        options |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
-    if scans:
-        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-    if scans and not jax.config.read("jax_disable_most_optimizations"):
-        options |= {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
-    return options
-
-
-def stored(function: Callable[..., T], *, scans: bool = False) -> Callable[..., T]:
-    """A jitted function, for calls from the host. Its Python integers and booleans are static.
-
-    One that `scans` stays on one core: its steps are too short to share, and others are in flight.
-    """
-    known: dict[Any, Callable[..., T]] = {}
-
-    def call(*arguments: Any, **options: Any) -> T:
-        if not ((folder := os.environ.get(VARIABLE)) or scans):
-            return function(*arguments, **options)
-        leaves, tree = jax.tree.flatten((arguments, options))
-        arrays = [x for x in leaves if not isinstance(x, int)]
-        flat = _flattened(function, tree, [x if isinstance(x, int) else None for x in leaves])
-
-        def trace() -> tuple[bytearray, Any]:
+        def trace() -> bytes:
+            if function.scans:
+                notify(_WAIT)
             exported = jax.export.export(jax.jit(lambda *x: jax.tree.leaves(flat(*x))))(*arrays)
-            return exported.serialize(), jax.tree.map(lambda _: 0, jax.eval_shape(flat, *arrays))
+            outline = json.dumps(_outline(jax.eval_shape(flat, *arrays)))
+            return outline.encode() + b"\n" + exported.serialize()
 
-        key = tree, *(x if isinstance(x, int) else jax.typeof(x) for x in leaves)
-        if key not in known:
-            jit = functools.partial(jax.jit, compiler_options=_compiler_options(scans))
-            where = function.__module__, function.__name__, jax.default_backend(), _BUILD
-            name = hashlib.sha256(
-                repr((where, key, jax.dtypes.result_type(float))).encode()
-            ).hexdigest()
+        names = function.__module__, function.__qualname__
+        key = *names, tree, *static.items(), *map(jax.typeof, arrays)
+        if key not in self.programs:
+            setting = key, self.build, jax.default_backend(), jax.dtypes.result_type(float)
+            path = self.folder / hashlib.sha256(repr(setting).encode()).hexdigest()[:40]
             with _LOCK:
-                if key not in known:
-                    if folder and scans and not Path(folder, name[:40]).exists():
-                        notify(_WAIT)
-                    known[key] = _load(Path(folder, name[:40]), trace, jit) if folder else jit(flat)
-        return known[key](*arrays)
+                if key not in self.programs:
+                    self.programs[key] = _program(_entry(path, trace), function.scans)
+        return self.programs[key](*arrays)
 
-    return call
+
+def keep_traces() -> None:
+    """For the rest of this process, if there is a folder for them."""
+    folder = os.environ.get(VARIABLE)
+    Jitted.launch = _Store(Path(folder)) if folder else None
 
 
 def prepare(*calls: Callable[[], object]) -> None:
-    """Make trial calls of `stored` functions side by side, while the caller reads its input.
+    """Make trial calls side by side, so that they compile while the caller reads its input.
 
     Only the command line does this, since it alone knows that the functions will be needed at once.
     """
-    for call in calls if os.environ.get(VARIABLE) else ():
+    for call in calls if Jitted.launch else ():
         threading.Thread(target=call).start()

@@ -64,8 +64,3 @@ def bundles(items: Iterable[A], size: Callable[[A], float], limit: float) -> Ite
         total += size(item)
     if bundle:
         yield bundle
-
-
-def round_up(count: int, smallest: int) -> int:
-    """`smallest`, doubled until it holds `count`. Few sizes mean few compilations."""
-    return smallest << ((max(count, 1) - 1) // smallest).bit_length()

@@ -43,7 +43,7 @@ def root(tone_model, tmp_path, monkeypatch):
         ("adapt model nowhere out", "nowhere: "),
         ("adapt model data out --lexicon nowhere", "nowhere: "),
         ("adapt model data out --tau 3", "--tau has no effect"),
-        ("adapt model data out --bank model", "model"),
+        ("adapt model data out --bank model", "model: not a bank"),
         ("adapt model data data/s/s0.wav/out", "not written"),
         ("train data out --lexicon data/s/s0.wav", "s0.wav: not text"),
         ("decode model data out --lm model/lexicon.dic", "lexicon.dic: "),

@@ -13,7 +13,6 @@ import jaxadapt as ja
 from jaxadapt.corpus import extraction
 from jaxadapt.corpus.extraction import corpus_features
 from jaxadapt.io.cache import spill
-from jaxadapt.recipes import passes
 
 from .. import synthetic
 
@@ -76,19 +75,19 @@ def test_folders_that_cannot_be_written_are_named(corpus, tone_model, tmp_path, 
 
 def test_spilled_arrays_come_back():
     arrays = [np.ones((0, 3)), np.arange(12.0).reshape(3, 4).T, np.ones((2, 3, 1))]
-    for index, values in spill(enumerate(arrays)):
-        assert_array_equal(values, arrays[index], strict=True)
+    for values, original in zip(spill(arrays), arrays, strict=True):
+        assert_array_equal(values, original, strict=True)
 
 
 def test_a_smaller_budget_takes_smaller_batches_to_the_same_result(corpus, tone_model, monkeypatch):
-    rooms, align = [], passes._align
-    monkeypatch.setattr(
-        passes, "_align", lambda m, s, **k: rooms.append(len(s.features)) or align(m, s, **k)
-    )
-    usual = ja.accumulate_corpus(tone_model, corpus)
+    def run():
+        room = len(next(ja.batch_corpus(tone_model, corpus)).speech.features)
+        return room, ja.accumulate_corpus(tone_model, corpus)
+
+    large, usual = run()
     monkeypatch.setenv("JAXADAPT_MEMORY_GB", "0.5")
-    small = ja.accumulate_corpus(tone_model, corpus)
-    assert rooms[0] == 4 * rooms[-1]
+    room, small = run()
+    assert room < large
     for a, b in zip(*map(jax.tree.leaves, (usual, small)), strict=True):
         assert_allclose(a, b, rtol=1e-3, atol=1e-2)
     monkeypatch.setenv("JAXADAPT_MEMORY_GB", "lots")

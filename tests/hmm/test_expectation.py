@@ -18,7 +18,6 @@ from jaxadapt.language.grammar import phone_loop
 from jaxadapt.language.network import expand
 from jaxadapt.language.tokens import read_text
 from jaxadapt.language.transcript import transcript_network
-from jaxadapt.recipes import passes
 
 from .. import reference, synthetic
 
@@ -185,14 +184,14 @@ def test_a_lattice_that_is_too_tight_is_retried_for_its_utterance_alone(model, i
         assert_sums(ja.accumulate_speech(model, speech, found), in_full[2])
 
 
-def test_with_no_fallback_it_says_what_is_doubtful_and_a_command_mends_that(model, items, in_full):
+def test_with_no_fallback_it_says_what_is_doubtful(model, items, in_full):
     batch = packed(items)
     lattice = jax.device_get(ja.pick_lattice(model, batch.speech))
     tile = np.arange(len(lattice.phones)) == batch.speech.starts[1] // 64 + 4
     lattice = lattice._replace(phones=np.where(tile[:, None], lattice.phones + 100, lattice.phones))
     found = ja.align_speech(model, batch.speech, near=lattice, pruning=ja.Pruning(fallback=False))
     assert np.flatnonzero(found.doubtful).tolist() == [1]
-    found = passes.align(model, batch, near=lattice).alignment
+    found = ja.align_speech(model, batch.speech, near=lattice)
     assert_allclose(found.log_likelihoods[:4], in_full[0].log_likelihood, rtol=1e-5)
 
 

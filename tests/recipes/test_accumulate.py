@@ -8,16 +8,24 @@ from numpy.testing import assert_allclose
 import jaxadapt as ja
 from benchmarks.common import compilations
 from benchmarks.sphinxtrain import as_in_bw, read_counts
-from jaxadapt.corpus.transcripts import prepare
+from jaxadapt.corpus.packing import batches
 from jaxadapt.recipes.accumulate import baum_welch
 
 from .. import synthetic
 
 
+def items(model, corpus):
+    return [item for batch in ja.batch_corpus(model, corpus) for item in batch.items()]
+
+
+def one_pass(model, speech):
+    return baum_welch(model.mixtures, batches(speech, model.topology), {})
+
+
 def test_many_short_utterances_fill_several_batches(tone_model, tmp_path):
-    (one,) = prepare(tone_model, ja.read_corpus(synthetic.write_corpus(tmp_path, {"a": 1}, 1)), {})
+    (one,) = items(tone_model, synthetic.write_corpus(tmp_path, {"a": 1}, 1))
     short = one._replace(features=one.features[:50])
-    alone, many = (baum_welch(tone_model, [short] * count, {}) for count in (1, 600))
+    alone, many = (one_pass(tone_model, [short] * count) for count in (1, 600))
     assert many.frames == 600 * 50
     assert_allclose(many.log_likelihood, 600 * alone.log_likelihood, rtol=1e-6)
     assert_allclose(many.statistics.occupancy, 600 * alone.statistics.occupancy, 1e-3, 1e-3)
@@ -39,9 +47,7 @@ def test_likelihood_and_statistics_equal_bws(an4_model, data, workspace, tmp_pat
     utterances = ja.read_corpus(data / "an4/etc/an4_train.fileids")[::10]
     peer = workspace(tmp_path, an4_model, utterances)
     peer.sphinx_fe()
-    ours = baum_welch(
-        an4_model, [as_in_bw(an4_model, s) for s in prepare(an4_model, utterances, {})], {}
-    )
+    ours = one_pass(an4_model, [as_in_bw(an4_model, s) for s in items(an4_model, utterances)])
     for gaussians, per_frame, relative in (8, 1e-3, 1e-4), (4, 0.02, 0.03):
         total, frames = peer.bw(topn=gaussians, abeam=1e-300, bbeam=1e-300)
         assert frames == ours.frames

@@ -13,6 +13,7 @@ from praatio import textgrid
 import jaxadapt as ja
 from benchmarks import trouble
 from jaxadapt.cli.main import run
+from jaxadapt.corpus import cutting
 from jaxadapt.corpus.extraction import UNNAMED
 from jaxadapt.corpus.packing import batches
 from jaxadapt.corpus.transcripts import Transcribed
@@ -20,9 +21,8 @@ from jaxadapt.io.corpus import by_speaker
 from jaxadapt.io.output import file_names
 from jaxadapt.language.lexicon import Lexicon
 from jaxadapt.language.segments import chain, visits
-from jaxadapt.recipes import cutting, passes
 from jaxadapt.recipes.align.timing import lattice_along
-from jaxadapt.recipes.matching import match_words
+from jaxadapt.segment.matching import match_words
 
 from .. import synthetic
 
@@ -55,14 +55,12 @@ def test_a_lattice_along_a_path_loses_nothing_even_if_the_path_is_wrong(late, to
     features = np.asarray(ja.extract_features(tone_model.frontend, audio))
     network, topology = tone_model.network(text), tone_model.topology
     (whole,) = batches([Transcribed(UNNAMED, features, network)], topology)
-    nodes, edges = visits(
-        network, topology, *passes.align(tone_model.mixtures, whole, best=True).paths()
-    )
+    nodes, edges = visits(network, topology, *whole.aligned(tone_model.mixtures, best=True).paths())
     (batch,) = batches([Transcribed(UNNAMED, features, chain(network, nodes))], topology)
     path = np.zeros(len(batch.speech.features), np.int32)
     path[: len(features)] = (np.arange(len(nodes)) - late).clip(0).repeat(np.diff(edges))
     along, free = (
-        passes.align(tone_model.mixtures, batch, 0.3, near).alignment
+        batch.aligned(tone_model.mixtures, scale=0.3, near=near).alignment
         for near in (lattice_along(batch.speech, path), None)
     )
     assert_allclose(along.log_likelihoods, free.log_likelihoods, rtol=1e-5)

@@ -14,8 +14,7 @@ import jaxadapt as ja
 from jaxadapt.corpus.packing import batches
 from jaxadapt.corpus.pauses import cut_at_pauses
 from jaxadapt.language.lexicon import Lexicon
-from jaxadapt.recipes import passes
-from jaxadapt.recipes.adapt.listening import Listener
+from jaxadapt.recipes.adapt.hypotheses import Transcriber
 
 from .. import synthetic
 
@@ -52,17 +51,16 @@ def test_confidence_falls_where_two_phones_sound_alike(tone_model):
     twins = np.r_[3:6, 3:15]  # A sounds like B
     alike = jax.tree.map(lambda x: x[twins] if x.ndim > 1 else x, tone_model.mixtures)
     model = tone_model.with_lexicon(synthetic.LEXICON | Lexicon({"a": (("A",),)}))
-    listener = Listener(model, ja.SearchOptions(), None)
+    transcribe = Transcriber(model, ja.AdaptOptions(method="map"), None)
     items = [(ja.Utterance("", "", Path()), features)]
-    (guess,) = listener(model.with_mixtures(alike), items, {}, None)
+    (hypothesis,) = transcribe(model.with_mixtures(alike), items, {})
     phones = labels[160 * np.arange(len(features) - 3) + 205]
-    assert np.median(guess.weights[:-3][phones == 1]) == pytest.approx(0.5, abs=0.1)
-    assert np.median(guess.weights[:-3][phones == 3]) > 0.95
+    assert np.median(hypothesis.weights[:-3][phones == 1]) == pytest.approx(0.5, abs=0.1)
+    assert np.median(hypothesis.weights[:-3][phones == 3]) > 0.95
 
-    aligned = passes.aligned(model.mixtures, batches([guess], model.topology))
-    assert passes.statistics(model.mixtures, aligned).frames == pytest.approx(
-        guess.weights.sum(), 1e-3
-    )
+    (batch,) = batches([hypothesis], model.topology)
+    statistics = ja.accumulate_speech(model.mixtures, *batch.aligned(model.mixtures).part)
+    assert statistics.frames == pytest.approx(hypothesis.weights.sum(), 1e-3)
 
 
 def test_pocketsphinx_hears_for_a_whole_english_lexicon(data):
@@ -75,11 +73,11 @@ def test_pocketsphinx_hears_for_a_whole_english_lexicon(data):
             np.asarray(ja.extract_features(model.frontend, audio)),
         )
     ]
-    (heard,) = Listener(model, ja.SearchOptions(), None)(model, items, {}, None)
+    (heard,) = Transcriber(model, ja.AdaptOptions(method="map"), None)(model, items, {})
     assert len(set(heard.utterance.text.split()) & set(utterance.text.lower().split())) >= 4
     assert 0 <= heard.weights.min() < 0.9 < heard.weights.max() <= 1
     with pytest.raises(ja.InputError, match="--language-weight has no effect without --lm"):
-        Listener(model, ja.SearchOptions(language_weight=3), None)
+        Transcriber(model, ja.AdaptOptions(unsupervised=True, language_weight=3), None)
 
 
 def test_long_recordings_are_heard_in_pieces_cut_at_pauses(tmp_path):

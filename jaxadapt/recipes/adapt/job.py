@@ -1,12 +1,13 @@
 """Adapt a model to every speaker of a corpus."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Unpack
+from typing import Any, Unpack
 
 from jax.sharding import Mesh
 
+from ...corpus.cutting import usable_pieces
 from ...corpus.extraction import Recording, corpus_features, read_utterances
 from ...corpus.inputs import (
     CorpusLike,
@@ -18,71 +19,47 @@ from ...corpus.inputs import (
     describe,
     input_paths,
 )
+from ...corpus.packing import Batch
 from ...corpus.pauses import cut_at_pauses
-from ...corpus.transcripts import Transcribed, nothing_usable, with_networks
+from ...corpus.stream import as_speaker, batch_corpus, screened
+from ...corpus.transcripts import nothing_usable
 from ...corpus.unknown import NAME, find_unknown, joined_unknown, name_unknown
 from ...errors import InputError, Reason, Skip, Skipped, notify
 from ...io.corpus import Utterance, by_speaker
 from ...io.models import write_like_source
 from ...io.output import file_names
+from ...methods import make_method
+from ...methods.speaker import Adapted, Method
 from ...model import Model
 from ...runtime.cluster import Cluster
 from ...runtime.progress import Progress, silent, tracked
+from ..ahead import compile_ahead
 from ..bank.options import SelectionOptions
 from ..bank.selection import NO_SPEECH, Bank
 from ..checks import build, field_names, pick, refuse
-from ..cutting import usable_pieces
 from ..keywords import AdaptKeywords
-from ..passes import compile_ahead
 from ..recognize.options import SearchOptions
-from .listening import FirstPass, Listener
-from .methods import Adapter
+from .hypotheses import FirstPass, Transcriber
 from .options import AdaptOptions
-from .report import SpeakerReport, merge_reports, write_report
-from .speaker import Speaker, through
+from .report import SpeakerReport, merge_reports, outcome, write_report
 
 
 def _adapt_speaker(
-    model: Model, speech: Iterable[Transcribed], skipped: Skipped, adapter: Adapter, folder: Path
-) -> SpeakerReport:
-    speaker = Speaker(model, speech, skipped)
-    adapted = adapter(speaker)
-    result, fmllr = model.adapted(adapted.mixtures), {}
-    if model.normalized and result is not model:
+    model: Model, speech: Sequence[Batch], method: Method, options: AdaptOptions, folder: Path
+) -> tuple:
+    """Writes the model. Returns the report's fields from `seconds` to `choice`."""
+    speaker, fmllr = as_speaker(model.mixtures, speech), dict[str, Any]()
+    result = method(speaker) if speaker.frames else Adapted(model.mixtures, speaker)
+    adapted = model.adapted(result.mixtures)
+    if model.normalized and adapted is not model:
         # These mixtures are for speech that fMLLR has normalised, so they are adapted on such.
-        transform = speaker.normalizing(model.normalized)
-        moved = Speaker(model.adapted(model.normalized), through(transform, speaker.speech), {})
-        result = dataclasses.replace(result, normalized=adapter(moved).mixtures)
-        fmllr = {speaker.speech[0].utterance.speaker: transform}
-    write_like_source(result, folder, None if adapter.options.bank else adapted.transform, fmllr)
-    return SpeakerReport(
-        folder.name,
-        len(speaker.speech),
-        dict(sorted(skipped.items())),
-        speaker.frames / model.frontend.frame_rate,
-        speaker.log_likelihood(model.mixtures),
-        speaker.log_likelihood(adapted.mixtures),
-        adapted.applied,
-        adapted.choice,
-    )
-
-
-def _from_bank_alone(
-    model: Model, recordings: list[Recording], skipped: Skipped, folder: Path
-) -> SpeakerReport:
-    """This needs no transcripts, and so has no likelihoods to report."""
-    write_like_source(model, folder)
-    seconds = sum(len(audio) for _, audio in recordings) / model.frontend.sample_rate
-    return SpeakerReport(
-        folder.name,
-        len(recordings),
-        dict(sorted(skipped.items())),
-        seconds,
-        None,
-        None,
-        "none",
-        None,
-    )
+        moved = make_method(model, "fmllr")(speaker)
+        normalized = method(moved.speaker.aligned(moved.mixtures)).mixtures
+        adapted = dataclasses.replace(adapted, normalized=normalized)
+        fmllr = {speech[0].utterances[0].speaker: moved.feature_transform}
+    alone = options.method == "mllr" and not options.bank and adapted is not model
+    write_like_source(adapted, folder, result.transform if alone else None, fmllr)
+    return outcome(model, speaker, result, options)
 
 
 def _audible(bank: Bank, utterances: Iterable[Utterance], skipped: Skipped) -> list[Recording]:
@@ -128,7 +105,7 @@ def adapt_model(
         lexicon: Takes the place of the model's own.
         add_words: Pronunciations on top of the lexicon in use.
         first_pass: Any function from samples to words. If given, adaptation is unsupervised, and
-            what it hears takes the place of the transcripts.
+            its hypothesis takes the place of the transcripts.
         cache: A folder in which features are kept for later runs.
         mesh: The devices that share the speakers. By default all those of all processes.
         force: Write to `out` though it exists. Other files in it stay.
@@ -162,41 +139,43 @@ def adapt_model(
         if not (alone := bank and settings.method == "none"):
             loaded.require_lexicon()
             compile_ahead(loaded)
-        adapter = Adapter(loaded, settings)
-        guessing = not alone and (first_pass or settings.unsupervised)
-        listen = (
-            Listener(bank.start if bank else loaded, settings, first_pass) if guessing else None
-        )
+        method = make_method(loaded, settings.method, **settings.for_method())
+        transcribe = None
+        if not alone and (first_pass or settings.unsupervised):
+            transcribe = Transcriber(bank.start if bank else loaded, settings, first_pass)
 
         def one(name: str) -> SpeakerReport:
-            own: Iterable[Utterance] = tracked(speakers[name], progress, "Reading", total)
-            skipped: Skipped = {}
-            if not (alone or listen):
-                own = usable_pieces(loaded, own, skipped)
-            elif listen and not first_pass:
-                own = cut_at_pauses(own)
-            start, chosen, folder = loaded, None, root / folders[name]
+            speech: Iterable[Utterance] = tracked(speakers[name], progress, "Reading", total)
+            start, chosen, folder, skipped = loaded, None, root / folders[name], Skipped()
+            if not (alone or transcribe):
+                speech = usable_pieces(loaded, speech, skipped)
+            elif transcribe and not first_pass:
+                speech = cut_at_pauses(speech)
             if bank:
-                recordings = _audible(bank, own, skipped)
-                own, audio = [u for u, _ in recordings], [x for _, x in recordings]
+                recordings = _audible(bank, speech, skipped)
+                speech, audio = [u for u, _ in recordings], [x for _, x in recordings]
                 start, chosen = bank(audio) if audio else (bank.start, None)
-            if alone:
-                report = _from_bank_alone(start, recordings, skipped, folder)
+            if alone:  # this needs no transcripts, and so has no likelihoods to report
+                write_like_source(start, folder)
+                seconds = sum(map(len, audio)) / start.frontend.sample_rate
+                used, fields = len(audio), (seconds, None, None, "none", None)
             else:
-                items = corpus_features(start.frontend, own, skipped, cache)
-                speech: Iterable[Transcribed]
-                if listen:
-                    speech = listen(start, list(items), skipped, adapter.tree)
+                if transcribe:
+                    items = list(corpus_features(start.frontend, speech, skipped, cache))
+                    found = screened(start, transcribe(start, items, skipped), skipped)
                 else:
-                    speech = with_networks(start, items, skipped)
-                report = _adapt_speaker(start, speech, skipped, adapter, folder)
-                if not listen:
-                    unknown = find_unknown(loaded, speakers[name])
-                    report = dataclasses.replace(report, unknown=unknown)
+                    found = [
+                        *batch_corpus(start, speech, screen=True, cache=cache, skipped=skipped)
+                    ]
+                used = sum(int((batch.speech.lengths > 0).sum()) for batch in found)
+                fields = _adapt_speaker(start, found, method, settings, folder)
+            unknown = {} if alone or transcribe else find_unknown(loaded, speakers[name])
+            reasons = dict(sorted(skipped.items()))
+            report = SpeakerReport(folder.name, used, reasons, *fields, chosen, unknown)
             if not chosen:
                 return report
             applied = f"bank ({len(chosen)} speakers)" + ("" if alone else f", {report.applied}")
-            return dataclasses.replace(report, applied=applied, chosen=chosen)
+            return dataclasses.replace(report, applied=applied)
 
         done = tracked(cluster.map(one, names), progress, "Adapting", len(names))
         reports = merge_reports(cluster, dict(zip(names, done, strict=True)))

@@ -1,15 +1,18 @@
 """How to adapt."""
 
 import dataclasses
-from typing import Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from ...errors import InputError
+from ...methods import method_options, model_methods
 from ..bank.options import BankUseOptions
 from ..checks import check, field_names, refuse
 from ..recognize.options import SearchOptions
 
-Method = Literal["auto", "none", "mllr", "map", "mllr+map", "vfs", "ml", "warp"]
-_MAP_OPTIONS = ["tau", "variance_tau", "weight_tau"]
+if TYPE_CHECKING:
+    Method = str
+else:
+    Method = Literal[model_methods()]
 Ladder = Literal["bias", "diagonal", "banded", "block", "full", "ladder", "banded-ladder"]
 Control = Literal["class", "total"]
 
@@ -76,15 +79,22 @@ class AdaptOptions(BankUseOptions, MllrOptions, SearchOptions):
     def __post_init__(self) -> None:
         SearchOptions.__post_init__(self)
         BankUseOptions.__post_init__(self)
-        check(self, max_utterances=1, passes=1, **dict.fromkeys(_MAP_OPTIONS, 0))
+        choices = {"method": model_methods()}
+        check(self, choices, max_utterances=1, passes=1, tau=0, variance_tau=0, weight_tau=0)
         self._check_mllr()
-        unused = [] if self.method not in ("auto", "none", "warp") else ["passes"]
-        unused += [] if "mllr" in self.method else [*field_names(MllrOptions), "variances"]
-        unused += [] if "map" in self.method else _MAP_OPTIONS
-        refuse(self, unused, f"has no effect with --method {self.method}")
+        if given := self.for_method():
+            unused = given.keys() - method_options(self.method)
+            refuse(self, unused, f"has no effect with --method {self.method}")
         if self.bank and self.method == "none":
             refuse(self, ["unsupervised"], "has no effect with --bank and --method none")
         if not self.unsupervised:
             refuse(self, field_names(SearchOptions), "has no effect without --unsupervised")
         if self.phones:
             raise InputError("--phones is for decode; adapt needs words")
+
+    def for_method(self) -> dict[str, Any]:
+        """The method's own options, where they differ from the defaults."""
+        others = field_names(BankUseOptions) | field_names(SearchOptions)
+        others |= {"method", "max_utterances", "unsupervised"}
+        fields = (field for field in dataclasses.fields(self) if field.name not in others)
+        return {x.name: value for x in fields if (value := getattr(self, x.name)) != x.default}

@@ -3,11 +3,20 @@
 import dataclasses
 import json
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
+import numpy as np
+
+from ...adapt.auto import STEPS
+from ...adapt.structure import FALLBACKS, LADDERS
 from ...corpus.unknown import Unknown
 from ...errors import Skipped, skips_from_json, skips_to_json
+from ...hmm.mixtures import Mixtures
+from ...methods.speaker import Adapted, Speaker
+from ...model import Model
 from ...runtime.cluster import Cluster
 from .options import AdaptOptions
 
@@ -41,6 +50,64 @@ class SpeakerReport:
     choice: dict[str, Any] | None
     chosen: dict[str, float] | None = None
     unknown: Unknown = dataclasses.field(default_factory=dict)
+
+
+def _finite(names: Sequence[str], values: Any) -> dict[str, float]:
+    return {name: x for name, x in zip(names, values.tolist(), strict=True) if math.isfinite(x)}
+
+
+def _auto(result: Adapted, usual: float, several: bool, frames: int) -> tuple[str, dict[str, Any]]:
+    transforms, steps, gain = map(np.asarray, jax.tree.leaves(result.choice))
+    rows = (_finite(FALLBACKS, row) for row in transforms)
+    classes, priors = {str(i): row for i, row in enumerate(rows) if row}, _finite(STEPS, steps)
+    alpha = (
+        None if np.asarray(result.alpha) == np.float32(usual) else float(np.asarray(result.alpha))
+    )
+    choice = {"transform_priors": classes, "priors": priors, "alpha": alpha}
+    choice["held_out_gain"] = float(gain) / frames if several else None
+    largest = [list(row)[-1] for row in classes.values()]
+    counts = [f"{largest.count(name)} {name}" for name in reversed(FALLBACKS) if name in largest]
+    parts = [] if alpha is None else [f"warp {alpha:z.2f}"]
+    parts += [f"MLLR ({', '.join(counts)})"] if counts else []
+    parts += [f"MAP ({', '.join(dict.fromkeys(x.split()[0] for x in priors))})"] if priors else []
+    words = ", ".join(parts) or "none (nothing is worth changing)"
+    return "none (no gain on held-out speech)" if gain < 0 else words, choice
+
+
+def _mllr(transform: Any, options: AdaptOptions) -> str:
+    names, rungs = LADDERS[options.structure], np.asarray(transform.rung).max(1)
+    if transform.gain == 0:
+        return "no MLLR (too little speech)"
+    if options.classes == 1:
+        return f"{names[rungs[0]]} MLLR"
+    counts = [f"{n} {name}" for i, name in enumerate(names) if (n := np.sum(rungs == i))]
+    shared = [f"{n} with their parent's"] if (n := np.sum(rungs < 0)) else []
+    return f"MLLR by class ({', '.join(counts + shared)})"
+
+
+def _log_likelihood(speaker: Speaker, mixtures: Mixtures) -> float:
+    """EM's lower bound from the speaker's last alignment, which spares a search."""
+    total, parts = float(speaker.log_likelihood), [x._replace(weights=None) for x in speaker.parts]
+    if mixtures is speaker.mixtures:
+        return total
+    new, old = map(dataclasses.replace(speaker, parts=parts).scores, (mixtures, speaker.mixtures))
+    return total + float((np.concatenate(new) - np.concatenate(old)).sum())
+
+
+def outcome(model: Model, start: Speaker, result: Adapted, options: AdaptOptions) -> tuple:
+    """A report's fields from `seconds` to `choice`."""
+    if not (frames := int(start.frames)):
+        return 0.0, None, None, "none (no usable speech)", None
+    last = start if result.mixtures is start.mixtures else result.speaker
+    scores = float(start.log_likelihood) / frames, _log_likelihood(last, result.mixtures) / frames
+    steps, choice = [x.upper().replace("NONE", "none") for x in options.method.split("+")], None
+    if result.choice:
+        steps[0], choice = _auto(result, model.frontend.alpha, bool(start.utterances > 1), frames)
+    elif result.alpha is not None:
+        steps[0], choice = f"warp {result.alpha:z.2f}", {"alpha": float(result.alpha)}
+    elif result.transform:
+        steps[0] = _mllr(result.transform, options)
+    return frames / model.frontend.frame_rate, *scores, ", ".join(steps), choice
 
 
 def merge_reports(cluster: Cluster, reports: dict[str, SpeakerReport]) -> dict[str, SpeakerReport]:

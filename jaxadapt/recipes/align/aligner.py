@@ -6,6 +6,7 @@ from typing import Literal
 
 from jaxtyping import ArrayLike, Float
 
+from ...corpus.cutting import LONG, Reader, cut
 from ...corpus.extraction import Recording, checked_samples, read_utterances, with_features
 from ...corpus.inputs import LexiconLike, ModelLike, as_model
 from ...corpus.transcripts import nothing_usable, with_networks
@@ -14,9 +15,8 @@ from ...errors import InputError, Reason, Skipped, notify
 from ...io.audio import convert, duration
 from ...io.corpus import Utterance
 from ...language.segments import Interval, TimedText, joined
+from ...methods import make_method
 from ...runtime.budget import small_batches
-from ..adapt.regressor import auto_tree
-from ..cutting import LONG, Reader, cut
 from .timing import time_speaker
 
 _LOUDEST = 4.0  # more is a wrong scale, which clipping would make a square wave of
@@ -49,7 +49,9 @@ class Aligner:
             raise InputError(f"--adapt must be one of none, auto, not {adapt}")
         self.model = as_model(model, lexicon, add_words)
         self.model.require_lexicon()
-        self.tree = auto_tree(self.model) if adapt == "auto" else None
+        # Transforms alone, which cannot learn a wrong word as MAP would.
+        name, passes = ("fmllr", 1) if self.model.normalized else ("auto-mllr", 2)
+        self.method = make_method(self.model, name, passes=passes) if adapt == "auto" else None
 
     def speaker(
         self, utterances: Sequence[Utterance], read: Reader = read_utterances
@@ -59,7 +61,7 @@ class Aligner:
         cuts = cut(model, utterances, skipped, read)
         pieces = (piece for own in cuts.values() for piece in own.pieces)
         items = with_features(model.frontend, read(pieces, model.frontend.sample_rate, skipped))
-        found, doubts = time_speaker(model, with_networks(model, items, skipped), self.tree)
+        found, doubts = time_speaker(model, with_networks(model, items, skipped), self.method)
         for name, why in doubts.items():
             (doubted if why.reason is Reason.OTHER_WORDS else skipped)[name] = why
         timed = {}

@@ -14,7 +14,7 @@ from ...io.output import staged
 from ...language.segments import Timed, TimedText
 from ...runtime.progress import Progress, silent, tracked
 from ...runtime.threads import parallel_map
-from ..passes import compile_ahead
+from ..ahead import compile_ahead
 from .aligner import Aligner
 from .files import Check, places_to_check, write_timings
 
@@ -71,7 +71,7 @@ def align_corpus(
     found: dict[str, TimedText] = {}
     skipped, doubted = Skipped(), Skipped()
     with staged(Path(out), force, inputs) if out else contextlib.nullcontext() as folder:
-        compile_ahead(aligner.model, best=True)
+        compile_ahead(aligner.model, adapt == "auto" and not aligner.model.normalized, best=True)
         done = parallel_map(aligner.speaker, speakers.values())
         for own, lost, unsure in tracked(done, progress, "Aligning", len(speakers)):
             found |= own

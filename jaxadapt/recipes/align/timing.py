@@ -6,34 +6,25 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from jaxtyping import Float, Int
 
-from ...adapt.tree import ClassTree
+from ...corpus.extraction import transformed
 from ...corpus.packing import Batch, batches, end_to_end
+from ...corpus.screening import Tested, tested, verdicts
+from ...corpus.stream import as_speaker, screened
 from ...corpus.transcripts import Transcribed
 from ...errors import Skipped
-from ...hmm.lattice import MARGINAL, PARTS, Lattice, room
+from ...hmm.lattice import MARGINAL, PARTS, Lattice, Pruning, room
+from ...hmm.misfit import misfit
 from ...hmm.speech import TILE, Speech
 from ...io.corpus import Utterance
 from ...language.segments import TimedText, Visits, chain, in_seconds, labelled, visits
+from ...methods.speaker import Method
 from ...model import Model
 from ...runtime.threads import parallel_map
-from .. import passes
-from ..adapt.speaker import Speaker, through
-from ..screening import Judge, measure
 from .confidence import confidences
 
 _FEWEST, _MOST = 1500, 16000  # frames that are adapted on
-_ROUNDS = 2
 _STRAY = 2  # phones by which posteriors may lead or lag a best path
 SCALE = 0.3  # of the posteriors whose means are the boundaries
-
-
-def _adapted(speaker: Speaker, tree: ClassTree) -> Model:
-    """By transforms alone, which cannot learn a wrong word as MAP would."""
-    model, mixtures = speaker.model, speaker.model.mixtures
-    for _ in range(_ROUNDS):
-        statistics = speaker.statistics(mixtures)
-        mixtures = passes.sized_mllr(model.mixtures, statistics, tree, speaker.trust)
-    return model.with_mixtures(mixtures)
 
 
 def lattice_along(speech: Speech, path: Int[np.ndarray, " frames"]) -> Lattice:
@@ -41,7 +32,7 @@ def lattice_along(speech: Speech, path: Int[np.ndarray, " frames"]) -> Lattice:
 
     One more phone on each side is marginal, so a path that strays further is retried.
     """
-    parts, listed = path.reshape(-1, PARTS, TILE // PARTS), room(speech, passes.pruning().phones)
+    parts, listed = path.reshape(-1, PARTS, TILE // PARTS), room(speech, Pruning().phones)
     first, last = parts[..., :1], parts.max(2, keepdims=True)
     owners = np.searchsorted(speech.starts, TILE * np.arange(len(parts)), "right") - 1
     start, stop = np.asarray(speech.spans)[owners].T[..., None] // speech.phone_states
@@ -62,7 +53,7 @@ def _durations(
     each = [np.arange(*span).repeat(own) for span, own in zip(spans, best, strict=True)]
     path = end_to_end(each, speech.starts, len(speech.features)).astype(np.int32)
     lattice = lattice_along(speech, path)
-    found = passes.align(model.mixtures, chains, SCALE, lattice).alignment
+    found = chains.aligned(model.mixtures, scale=SCALE, near=lattice).alignment
     phones, frames = np.asarray(found.states) // run, np.einsum("tmf->tm", found.occupancy)
     means = np.bincount(phones.ravel(), frames.ravel(), len(speech.graph.loops) // run)
     return [means[first:stop] for first, stop in spans]
@@ -88,45 +79,33 @@ def _mean_edges(
     return [np.append(0, next(means).cumsum() if len(own.nodes) else []) for own in paths]
 
 
-def _timed(model: Model, judge: Judge, batch: Batch) -> dict[Utterance, TimedText]:
-    batch, topology = passes.align(model.mixtures, batch, best=True), model.topology
-    fit = measure(model, batch.speech, batch.alignment)
-    judge.hear(batch, fit)
-    paths = [
-        visits(n, topology, path) for n, path in zip(batch.networks, batch.paths(), strict=True)
-    ]
-    rows = zip(
-        batch.utterances,
-        batch.networks,
-        paths,
-        batch.split(fit.gaps),
-        _mean_edges(model, batch, paths),
-        strict=True,
-    )
-    timed = {}
-    for utterance, network, path, gaps, edges in rows:
+def _timed(model: Model, batch: Batch) -> tuple[dict[Utterance, TimedText], Tested]:
+    batch, topology, timed = batch.aligned(model.mixtures, best=True), model.topology, {}
+    fit = misfit(model.mixtures, batch.speech, batch.alignment, model.free_loop)
+    paths = [visits(x, topology, y) for x, y in zip(batch.networks, batch.paths(), strict=True)]
+    rows = batch.networks, paths, batch.split(fit.gaps), _mean_edges(model, batch, paths)
+    for utterance, network, path, gaps, edges in zip(batch.utterances, *rows, strict=True):
         found = labelled(network, topology, path.nodes)
-        sure = confidences(found, path.edges, gaps)
-        timed[utterance] = TimedText(
-            *in_seconds(found, edges, model.frontend, utterance.start), *sure
-        )
-    return timed
+        times = in_seconds(found, edges, model.frontend, utterance.start)
+        timed[utterance] = TimedText(*times, *confidences(found, path.edges, gaps))
+    return timed, tested(model, batch, fit)
 
 
 def time_speaker(
-    model: Model, speech: Iterable[Transcribed], tree: ClassTree | None
+    model: Model, speech: Iterable[Transcribed], method: Method | None
 ) -> tuple[dict[Utterance, TimedText], Skipped]:
-    """The timings, and the utterances in doubt. With a `tree`, the first speech is adapted on."""
+    """The timings, and the utterances in doubt. A `method` adapts on the first of the speech."""
     speech, first, frames = iter(speech), list[Transcribed](), 0
-    while tree and frames < _MOST and (item := next(speech, None)):
+    while method and frames < _MOST and (item := next(speech, None)):
         first, frames = [*first, item], frames + len(item.features)
     speech = itertools.chain(first, speech)
-    if tree and frames >= _FEWEST and (speaker := Speaker(model, first, {})).frames >= _FEWEST:
-        if model.normalized:
-            speech = through(speaker.normalizing(model.normalized), speech)
-            model = model.adapted(model.normalized)
-        else:
-            model = _adapted(speaker, tree)
-    judge, packed = Judge(model), batches(speech, model.topology)
-    found = parallel_map(lambda batch: _timed(model, judge, batch), packed, 1)
-    return {u: timed for own in found for u, timed in own.items()}, judge.doubts()
+    speaker = as_speaker(model.mixtures, screened(model, first if frames >= _FEWEST else [], {}))
+    if method and speaker.frames >= _FEWEST:
+        result = method(speaker)
+        model = model.adapted(result.mixtures)
+        if result.feature_transform:
+            speech, again = itertools.tee(speech)
+            moved = transformed(result.feature_transform, (item.features for item in again))
+            speech = (item._replace(features=x) for item, x in zip(speech, moved, strict=True))
+    found = list(parallel_map(lambda x: _timed(model, x), batches(speech, model.topology), 1))
+    return {u: x for timed, _ in found for u, x in timed.items()}, verdicts(x for _, x in found)

@@ -14,8 +14,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from ..._arrays import round_up
 from ...adapt.bank import smoothed_estimate
 from ...adapt.grow import train_gmm
+from ...corpus.cutting import usable_pieces
 from ...corpus.extraction import (
     Features,
     Recording,
@@ -34,6 +36,8 @@ from ...corpus.inputs import (
     input_paths,
 )
 from ...corpus.noise import NoiseLike, as_noise, noise_fingerprint, with_noise
+from ...corpus.packing import batches
+from ...corpus.stream import as_speaker, screened
 from ...corpus.transcripts import Transcribed, merge_skipped, nothing_usable, with_networks
 from ...corpus.unknown import report_unknown
 from ...errors import InputError, Skipped
@@ -46,11 +50,9 @@ from ...io.corpus import Utterance, by_speaker
 from ...model import Model
 from ...runtime.cluster import Cluster
 from ...runtime.progress import Progress, silent, tracked
-from ...runtime.threads import bundles, round_up
-from ..accumulate import baum_welch, shared_pass
-from ..adapt.speaker import Speaker
+from ...runtime.threads import bundles
+from ..accumulate import Accumulated, baum_welch, shared_pass
 from ..checks import build
-from ..cutting import usable_pieces
 from ..keywords import BankKeywords
 from .options import BankOptions
 from .selection import Bank, thinned, voice_frontend
@@ -109,11 +111,15 @@ def _matched(
     cluster: Cluster, model: Model, speech: Sequence[Transcribed], progress: Progress
 ) -> Model:
     """The model re-estimated on the speech as the new speakers' will sound."""
-    start = model.mixtures
+    start = mixtures = model.mixtures
+
+    def one_pass(speech: Sequence[Transcribed]) -> Accumulated:
+        return baum_welch(mixtures, batches(speech, model.topology), {})
+
     for _ in tracked(range(_MATCHING_PASSES), progress, "Matching", _MATCHING_PASSES):
-        found = shared_pass(cluster, functools.partial(baum_welch, model, skipped={}), speech)
-        model = model.with_mixtures(smoothed_estimate(start, found.statistics, _MATCHING_PRIOR))
-    return model
+        found = shared_pass(cluster, one_pass, speech)
+        mixtures = smoothed_estimate(start, found.statistics, _MATCHING_PRIOR)
+    return model.with_mixtures(mixtures)
 
 
 def _gmms(voices: list[Features]) -> Mixtures:
@@ -138,11 +144,11 @@ def _store_speakers(
     """Write statistics under `numbers`. Returns every process's seconds and GMMs, by name."""
 
     def gather(pair: tuple[int, str]) -> tuple[str, int, Features] | None:
-        speaker = Speaker(start, heard(pair[1]), source.skipped)
-        if not speaker.frames:
+        found = screened(start, heard(pair[1]), source.skipped)
+        if not (speech := [item for batch in found for item in batch.items()]):
             return None
-        write_speaker(speaker.statistics(start.mixtures), root, pair[0])
-        return pair[1], speaker.frames, source.voice(start, speaker.speech)
+        write_speaker(as_speaker(start.mixtures, found).statistics(), root, pair[0])
+        return pair[1], sum(len(item.features) for item in speech), source.voice(start, speech)
 
     def voices() -> Iterator[Features]:
         for name, frames, voice in filter(None, cluster.map(gather, numbers, 1)):

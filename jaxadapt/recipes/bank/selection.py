@@ -1,31 +1,37 @@
 """An open bank: from a new speaker's audio to their model."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple, Unpack
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ...adapt.bank import smoothed_estimate, speaker_scores, speaker_weights
+from ..._arrays import round_up
+from ...adapt.bank import bank_estimate, smoothed_estimate, speaker_scores, speaker_weights
 from ...adapt.mllr import mllr
 from ...adapt.transform import apply_transform
 from ...corpus.extraction import Audio, Features, audio_features, read_utterances, with_features
 from ...corpus.inputs import CorpusLike, as_corpus, describe
 from ...corpus.noise import NoiseLike, as_noise, with_noise
+from ...corpus.packing import batches, shared_batches
+from ...corpus.stream import on_all_cores
 from ...corpus.transcripts import is_constant, nothing_usable, with_networks
 from ...errors import InputError, Skipped
 from ...features.frontend import Frontend
 from ...hmm.mixtures import Mixtures
+from ...hmm.speech import Speech, real_frames
 from ...io.bank import read_index, read_start, read_voices, sum_speakers
+from ...methods.voices import place_speaker
 from ...model import Model
-from ...runtime.threads import round_up
 from ..accumulate import baum_welch
 from ..checks import build
 from ..keywords import SelectionKeywords
 from .options import SelectionOptions
-from .voices import place_speaker
 
 _SELECTION_FRAMES = 8192  # more would hardly change the choice
 _FEWEST_FRAMES = 13
@@ -105,9 +111,10 @@ class Bank:
         """The model for whoever spoke `chunk`, a list of one or more utterances' samples."""
         options, scores, start = self.options, self.scores(chunk), self.start.mixtures
         if self.voices:
-            (pooled, voices), weights = self.voices, np.ones(len(scores))
-            features = list(filter(_is_speech, audio_features(self.start.frontend, chunk)))
-            mixtures = place_speaker(self.start.with_mixtures(pooled), voices, features)
+            weights, loop = np.ones(len(scores)), self.start.free_loop.graph
+            features = filter(_is_speech, audio_features(self.start.frontend, chunk))
+            speech = [batch.speech for batch in shared_batches(features, loop)]
+            mixtures = place_speaker(*self.voices, loop, speech, on_all_cores)
         else:
             weights = np.asarray(speaker_weights(scores, options.select, options.temperature))
             total = sum_speakers(self.path, weights, start)
@@ -115,6 +122,39 @@ class Bank:
         order = np.argsort(-scores, kind="stable")
         chosen = {self.index.speakers[i]: float(weights[i]) for i in order if weights[i]}
         return Selected(self.start.adapted(mixtures), chosen)
+
+    def starter(self, frontend: Frontend) -> Callable[[Sequence[Speech]], tuple]:
+        """`__call__` as a pure function of speech with the features of `frontend`.
+
+        It also returns the speech with the features of `start`. To select speakers, it holds all
+        their statistics in memory.
+        """
+        start, count, options = self.start, len(self.index.speakers), vars(self.options).copy()
+        if not self.voices:
+            each = (sum_speakers(self.path, row, start.mixtures) for row in np.eye(count))
+            stacked = jax.tree.map(lambda *x: np.stack(x), *each)
+            del options["nearest"]
+
+        def through(wanted: Frontend, speech: Speech) -> Speech:
+            if eqx.tree_equal(wanted, frontend):
+                return speech
+            if speech.audio is None:
+                raise ValueError(f"{self.path} needs the samples: pass keep_audio=True")
+            audio = dataclasses.replace(speech.audio, frontend=wanted)
+            return dataclasses.replace(speech, audio=audio).warped(wanted.alpha)
+
+        def begin(parts: Sequence[Speech]) -> tuple[Mixtures, list[Speech]]:
+            speech = [through(start.frontend, part) for part in parts]
+            if self.voices:
+                return place_speaker(*self.voices, start.free_loop.graph, speech), speech
+            plain = [through(voice_frontend(start.frontend), part).features for part in parts]
+            real = jnp.concatenate([real_frames(part) for part in parts])
+            given = jnp.concatenate(plain)[jnp.argsort(~real)], real.sum()
+            return bank_estimate(start.mixtures, self.index.gmms, stacked, *given, **options)[
+                0
+            ], speech
+
+        return begin
 
 
 def mllr_on_noisy_speakers(
@@ -131,9 +171,8 @@ def mllr_on_noisy_speakers(
         sorted(own, key=lambda u: u.speaker), frontend.sample_rate, skipped
     )
     noisy = with_noise(recordings, as_noise(noise, frontend.sample_rate), [snr])
-    found = baum_welch(
-        model, with_networks(model, with_features(frontend, noisy), skipped), skipped
-    )
+    speech = with_networks(model, with_features(frontend, noisy), skipped)
+    found = baum_welch(model.mixtures, batches(speech, model.topology), skipped)
     if not found.frames:
         raise nothing_usable(describe(data), skipped)
     return apply_transform(model.mixtures, mllr(model.mixtures, found.statistics))

@@ -1,24 +1,17 @@
-"""The ways of `decode --adapt`. Each recognises one speaker's speech, with no transcript.
+"""The ways of `decode --adapt`. Each recognises one speaker's speech, with no transcript."""
 
-A step takes and returns the speech and the mixtures, so steps follow one another.
-"""
-
-import functools
+import dataclasses
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any
 
-from ...adapt.mllr import mllr
-from ...adapt.transform import apply_transform
-from ...adapt.tree import ClassTree
 from ...corpus.extraction import Features, Recording, with_features
 from ...corpus.transcripts import Transcribed
 from ...errors import notify
-from ...hmm.mixtures import Mixtures
 from ...language.grammar import phone_loop
 from ...language.network import Network
+from ...methods import make_method
+from ...methods.linear import PRIOR_FRAMES
 from ...model import Model
-from .. import passes
-from ..adapt.regressor import auto_tree
 from ..bank.options import SelectionOptions
 from ..bank.selection import Bank
 from ..checks import pick
@@ -30,42 +23,13 @@ from .stream import Stream
 Words = list[list[str]]  # of each utterance
 Pass = Callable[[Sequence[Recording]], Words]
 
-_PASSES = 3  # of recognition, after the first
-_STEPS = 4  # of EM for the transform, on each pass's best paths
-_TRUST = 0.5  # what a frame counts for, in sizing transforms on guessed words
-
-
-class _Fit(NamedTuple):
-    """A speaker's features, and the mixtures that suit them."""
-
-    features: Sequence[Features]
-    mixtures: Mixtures
-
-
-def _mllr(recognizer: Recognizer, fit: _Fit) -> _Fit:
-    heard, mixtures = recognizer.weighed(*fit).batches, fit.mixtures
-    for _ in range(_STEPS):
-        transform = mllr(
-            fit.mixtures, passes.statistics(mixtures, heard), prior=passes.PRIOR_FRAMES
-        )
-        mixtures = apply_transform(fit.mixtures, transform)
-    return _Fit(fit.features, mixtures)
-
-
-def _sized_mllr(tree: ClassTree, recognizer: Recognizer, fit: _Fit) -> _Fit:
-    """The classes and structures that the speech gives evidence for, which may be none."""
-    statistics = passes.statistics(fit.mixtures, recognizer.weighed(*fit).batches)
-    return _Fit(fit.features, passes.sized_mllr(fit.mixtures, statistics, tree, _TRUST))
-
-
-def _fmllr(recognizer: Recognizer, fit: _Fit) -> _Fit:
-    features, mixtures = fit.features, recognizer.model.normalized or fit.mixtures
-    transform = None
-    for _ in range(_PASSES):
-        heard = recognizer.weighed(*fit).batches
-        transform, moved = passes.fit_transform(mixtures, heard, features, _STEPS, transform)
-        fit = _Fit(moved, mixtures)
-    return fit
+# The methods of each way, with their options. A frame of a hypothesis counts for half.
+_FMLLR = "fmllr", {"passes": 3, "steps": 4}
+_STEPS: dict[str, list[tuple[str, dict[str, Any]]]] = {
+    "mllr": [("mllr", {"prior": PRIOR_FRAMES, "steps": 4})],
+    "fmllr": [_FMLLR],
+    "auto": [_FMLLR, ("auto-mllr", {"trust": 0.5})],
+}
 
 
 def _warped(
@@ -113,12 +77,8 @@ def _from_bank(bank: Bank, recordings: Sequence[Recording]) -> Model:
 def make_pass(recognizer: Recognizer, options: DecodeOptions) -> Pass:
     model, method = recognizer.model, options.adapt
     bank = Bank(model, options.bank, **pick(options, SelectionOptions)) if options.bank else None
-    steps: Sequence[Callable[[Recognizer, _Fit], _Fit]] = {"mllr": [_mllr], "fmllr": [_fmllr]}.get(
-        method, []
-    )
-    if method == "auto":
-        tree = auto_tree(model)
-        steps = [_fmllr, functools.partial(_sized_mllr, tree)]
+    start = dataclasses.replace(model, normalized=None) if bank else model
+    steps = [make_method(start, name, **settings) for name, settings in _STEPS.get(method, [])]
 
     def recognize(recordings: Sequence[Recording]) -> Words:
         own = recognizer.with_model(_from_bank(bank, recordings)) if bank else recognizer
@@ -130,9 +90,10 @@ def make_pass(recognizer: Recognizer, options: DecodeOptions) -> Pass:
             features = [x for _, x in with_features(own.model.frontend, recordings)]
         if method == "incremental":
             return _incremental(Stream(own, **pick(options, StreamOptions)), features, options)
-        fit = _Fit(features, own.model.mixtures)
+        mixtures = own.model.mixtures
         for step in steps:
-            fit = step(own, fit)
-        return own.search(*fit).words
+            result = step(own.speaker(found := own.search(features, mixtures, True), mixtures))
+            features, mixtures = found.features(result.speaker.parts), result.mixtures
+        return own.search(features, mixtures).words
 
     return recognize

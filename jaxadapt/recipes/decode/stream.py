@@ -4,33 +4,25 @@ import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple, Unpack
 
-import numpy as np
+from jaxtyping import Array, Bool
 
-from ...adapt.change import StreamState, Watch, watch_score
-from ...adapt.kalman import kalman_init, kalman_mixtures, kalman_step
+from ..._jit import jitted
+from ...adapt.change import StreamState
+from ...adapt.kalman import kalman_mixtures
 from ...adapt.transform import apply_transform
 from ...corpus.extraction import UNNAMED, Audio, Features, audio_features
 from ...corpus.packing import batches
+from ...corpus.stream import as_speaker
 from ...corpus.transcripts import with_networks
 from ...errors import InputError, Skipped, notify
 from ...hmm.mixtures import Mixtures
-from ...hmm.statistics import Statistics
-from .. import passes
-from ..adapt.regressor import Regressor
+from ...hmm.speech import Speech
+from ...methods.incremental import Incremental
+from ...methods.speaker import Part, Speaker, force_align
 from ..checks import build
 from ..keywords import StreamKeywords
-from ..recognize.recognizer import Recognized, Recognizer
+from ..recognize.recognizer import Recognizer
 from .options import StreamOptions
-
-# In this many frames a mean may wander, on its own, by its Gaussian's standard deviation. With no
-# transcripts that must be slow, or a word soon learns the speech that it was mistaken for.
-_DRIFT_SUPERVISED, _DRIFT_UNSUPERVISED = 2_000, 200_000
-_TAU = 10.0
-
-
-def _prior(frames: int) -> float:
-    """The trust that the means have not moved. A short chunk, with few phones, counts less."""
-    return 80 + 8000 / max(frames, 1)
 
 
 class Heard(NamedTuple):
@@ -66,19 +58,13 @@ class Stream:
     def __init__(self, recognizer: Recognizer, **options: Unpack[StreamKeywords]) -> None:
         self.recognizer, self.model = recognizer, recognizer.model
         self.options = build(StreamOptions, options)
-        self._regress = Regressor(self.model, self.options)
-        self._hear = recognizer.search if self.options.best_path else recognizer.weighed
-        # Where A is diagonal or Q is never kept, diagonal covariances are exact.
-        exact = self.options.update != "kalman" or self.options.structure in ("bias", "diagonal")
-        self._diagonal = exact or self.options.diagonal
-        self._fresh = kalman_init(self.model.mixtures, diagonal=self._diagonal)
+        self._method = Incremental(self.model, **vars(self.options))
+        self._update = jitted("unsupervised", staged=True)(self._pure_step)
 
     def init(self, start: Mixtures | None = None) -> StreamState:
         """The state before any speech. `start` gives the first means, as from batch MLLR."""
-        means = (start or self.model.mixtures).means
-        return StreamState(
-            dataclasses.replace(self._fresh, means=means), Watch(), self.model.fingerprint
-        )
+        fresh = dataclasses.replace(self._method.fresh, means=(start or self.model.mixtures).means)
+        return StreamState(fresh, self._method.watch, self.model.fingerprint)
 
     def mixtures(self, state: StreamState) -> Mixtures:
         """The model as adapted so far."""
@@ -105,54 +91,48 @@ class Stream:
         transcripts: Sequence[str] | None = None,
     ) -> tuple[Heard, StreamState]:
         """`step` on features."""
-        options, mixtures = self.options, self.mixtures(state)
-        hear = self._hear if transcripts is None else self.recognizer.search
-        before = found = hear(features, mixtures)
-        posterior, watch, changed = state.posterior, state.watch, False
-        watching = options.update == "kalman" and not options.no_restart
-        if watching and not np.array_equal(mixtures.means, self.model.mixtures.means):
-            # The unadapted model's score takes out what is due to the words and not the voice.
-            plain = self.recognizer.search(features)
-            with np.errstate(invalid="ignore"):  # neither may have a path
-                gains = before.log_likelihoods - plain.log_likelihoods
-            for gain, x in zip(gains.tolist(), features, strict=True):
-                watch, alarm = watch_score(watch, gain / len(x) if len(x) else np.nan)
-                changed |= bool(alarm)
-            if changed:
-                posterior, watch, mixtures = self._fresh, Watch(), self.model.mixtures
-                found = hear(features, mixtures)
-
-        statistics = self._statistics(mixtures, features, found, transcripts)
-        frames, dynamics = sum(map(len, features)), None
-        if options.update != "map":
-            dynamics = self._regress(mixtures, statistics, prior=_prior(frames))
-        if options.update == "kalman":
-            drift = _DRIFT_UNSUPERVISED if transcripts is None else _DRIFT_SUPERVISED
-            u0 = options.u0 or drift / max(frames, 1)
+        mixtures, supervised = self.mixtures(state), transcripts is not None
+        before = self.recognizer.search(features, mixtures, self._method.weigh and not supervised)
+        if transcripts is None:
+            speaker = self.recognizer.speaker(before, mixtures)
         else:
-            posterior = dataclasses.replace(self._fresh, means=posterior.means)
-            u0 = np.inf if options.update == "mllr" else options.u0 or _TAU
-        posterior = kalman_step(mixtures, posterior, statistics, dynamics, float(u0))
-        state = StreamState(posterior, watch, state.model)
+            speaker = self._transcribed(mixtures, features, transcripts)
+        state, changed = self._method.step(state, speaker, supervised)
         after = self.recognizer.search(features, self.mixtures(state))
-        return Heard(after.words, before.words, changed), state
+        return Heard(after.words, before.words, bool(changed)), state
+
+    def update(
+        self, state: StreamState, speech: Speech, unsupervised: bool = False
+    ) -> tuple[StreamState, Bool[Array, ""]]:
+        """The adaptation in `step` as a pure function, for `jax.lax.scan` and `jax.vmap`.
+
+        Args:
+            state: As for `step`.
+            speech: The chunk, as from `batch_speakers`.
+            unsupervised: Adapt on the hypotheses of an exact search, and not on the transcripts.
+
+        Returns:
+            The next state, and whether adaptation began anew.
+        """
+        return self._update(state, speech, unsupervised=unsupervised)
+
+    def _pure_step(self, state: StreamState, speech: Speech, unsupervised: bool) -> tuple:
+        mixtures = self.mixtures(state)
+        search = self.recognizer.exact_search if unsupervised else force_align
+        speaker = Speaker(mixtures, [Part(speech)], search).aligned(mixtures, self._method.weigh)
+        return self._method.step(state, speaker, not unsupervised)
 
     def batch_start(self, features: Sequence[Features]) -> StreamState:
         """The state after unsupervised MLLR on all of `features` at once."""
-        start = self.model.mixtures
-        statistics = self._statistics(start, features, self._hear(features, start), None)
-        transform = self._regress(start, statistics, prior=_prior(sum(map(len, features))))
-        return self.init(apply_transform(start, transform))
+        start, recognizer = self.model.mixtures, self.recognizer
+        speaker = recognizer.speaker(recognizer.search(features, start, self._method.weigh), start)
+        return self.init(
+            apply_transform(start, self._method.dynamics(speaker, speaker.statistics()))
+        )
 
-    def _statistics(
-        self,
-        mixtures: Mixtures,
-        features: Sequence[Features],
-        found: Recognized,
-        transcripts: Sequence[str] | None,
-    ) -> Statistics:
-        if transcripts is None:
-            return passes.statistics(mixtures, found.batches)
+    def _transcribed(
+        self, mixtures: Mixtures, features: Sequence[Features], transcripts: Sequence[str]
+    ) -> Speaker:
         if len(transcripts) != len(features):
             raise InputError(f"{len(transcripts)} transcripts for {len(features)} utterances")
         skipped: Skipped = {}
@@ -160,5 +140,4 @@ class Stream:
         speech = list(with_networks(self.model, zip(told, features, strict=True), skipped))
         for number, why in skipped.items():
             notify(f"not adapted on utterance {number} of the chunk: {why}")
-        aligned = passes.aligned(mixtures, batches(speech, self.model.topology))
-        return passes.statistics(mixtures, aligned)
+        return as_speaker(mixtures, batches(speech, self.model.topology)).aligned(mixtures)

@@ -1,35 +1,37 @@
 """A recogniser for some thousands of words."""
 
 import copy
+import functools
+import itertools
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Self, Unpack
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
+from ..._arrays import round_up
 from ...corpus.extraction import Audio, Features, audio_features
-from ...corpus.packing import Batch, shared_batch, small_bundles
+from ...corpus.packing import Batch, shared_batches
+from ...corpus.stream import as_speaker
 from ...grammar import Grammar
 from ...hmm.graph import Graph
 from ...hmm.mixtures import Mixtures
-from ...hmm.search import BestPath
 from ...hmm.survey import Survey, survey
-from ...language.arcs import Shape, graph_shape, pad_graph
-from ...language.network import JUNCTION_WIDTH, Network
+from ...language.arcs import JUNCTION_WIDTH, Shape, graph_shape, pad_graph
+from ...language.network import Network
 from ...language.segments import timings
+from ...methods.recognition import confidence, exact_recognizer
+from ...methods.speaker import Part, Search, Speaker
 from ...model import Model
-from ...runtime.compiled import stored
-from ...runtime.threads import parallel_map, round_up
+from ...runtime.threads import parallel_map
 from ..checks import build
 from ..keywords import SearchKeywords
-from ..passes import align, by_utterance
 from .options import SearchOptions
 
 _EXACT = 300  # words; more are pruned
 _FEWEST_STATES = 4096
-_survey = stored(survey, scans=True)
 
 
 class Recognized(NamedTuple):
@@ -38,6 +40,11 @@ class Recognized(NamedTuple):
     words: list[list[str]]
     log_likelihoods: Float[np.ndarray, " utterances"]
     batches: list[Batch]
+
+    def features(self, parts: Sequence[Part]) -> list[Features]:
+        """Each utterance's, in the parts of a `Speaker` that was made from these batches."""
+        pairs = zip(self.batches, parts, strict=True)
+        return [x for batch, part in pairs for x in batch.split(part.speech.features)]
 
 
 def _roomy(graph: Graph) -> Graph:
@@ -71,72 +78,70 @@ class Recognizer:
         other.model = model
         return other
 
-    def _surveys(self, features: Sequence[Features], mixtures: Mixtures) -> list[Survey]:
-        def one(own: list[Features]) -> list[Survey]:
-            unwarped = [x if x.ndim == 2 else x[:, x.shape[1] // 2] for x in own]
-            batch = shared_batch(unwarped, self.graph)
-            found = _survey(mixtures, batch.speech, self.grammar.sketch)
-            rows: Any = np.asarray(found.words), batch.split(found.phones)
-            return list(map(Survey, *rows))
+    def _state_phones(self, network: Network) -> Int[np.ndarray, " states"]:
+        topology = self.model.topology
+        return topology.unit_phones[network.units].repeat(topology.states.shape[1]).astype(np.int32)
 
-        return [x for own in parallel_map(one, small_bundles(features), 1) for x in own]
+    @functools.cached_property
+    def exact_search(self) -> Search:
+        """With no shortlists, which only the host can make. It is pure."""
+        grammar = self.grammar
+        return exact_recognizer(grammar.graph, grammar.sketch, self._state_phones(grammar.network))
 
-    def _align(
-        self,
-        features: Sequence[Features],
-        mixtures: Mixtures,
-        surveys: Sequence[Survey] = (),
-        **warping: Any,
-    ) -> list[Batch]:
-        def whole(own: list[Features]) -> Batch:
-            return align(
-                mixtures, shared_batch(own, self.graph, self.grammar.network), best=True, **warping
-            )
+    def _surveys(self, features: Sequence[Features], mixtures: Mixtures) -> Iterator[Survey]:
+        def one(batch: Batch) -> Iterator[Survey]:
+            found = survey(mixtures, batch.speech, self.grammar.sketch)
+            return map(Survey, np.asarray(found.words), batch.split(found.phones))  # type: ignore[arg-type]
 
-        def shortlisted(pair: tuple[Features, Survey]) -> Batch:
-            grammar = self.grammar.shortlist(pair[1].words, len(pair[0]))
-            return align(
-                mixtures,
-                shared_batch([pair[0]], _roomy(grammar.graph), grammar.network),
-                best=True,
-                **warping,
-            )
-
-        if not self.pruned:
-            return list(parallel_map(whole, small_bundles(features), 1))
-        surveys = surveys or self._surveys(features, mixtures)
-        return list(parallel_map(shortlisted, zip(features, surveys, strict=True), 1))
-
-    def _words(self, batches: list[Batch]) -> list[list[str]]:
-        model = self.model
-        paths = (pair for b in batches for pair in zip(b.networks, b.paths(), strict=True))
-        timed = (timings(network, model.topology, model.frontend, path) for network, path in paths)
-        return [[w.label for w in own.words if w.label not in self.fillers] for own in timed]
+        unwarped = (x if x.ndim == 2 else x[:, x.shape[1] // 2] for x in features)
+        return itertools.chain(*parallel_map(one, shared_batches(unwarped, self.graph), 1))
 
     def search(
-        self, features: Sequence[Features], mixtures: Mixtures | None = None, **warping: Any
+        self,
+        features: Sequence[Features],
+        mixtures: Mixtures | None = None,
+        weigh: bool = False,
+        **warping: Any,
     ) -> Recognized:
         """The best path of each utterance, under `mixtures` if they are given.
 
-        `warping` are `align_speech`'s arguments for the 3-D search.
+        With `weigh`, each frame gets a confidence. `warping` is for `align_speech`'s 3-D search.
         """
-        found = self._align(features, mixtures or self.model.mixtures, **warping)
-        return Recognized(self._words(found), by_utterance(found), found)
+        model, mixtures = self.model, mixtures or self.model.mixtures
 
-    def weighed(self, features: Sequence[Features], mixtures: Mixtures) -> Recognized:
-        """`search`, with each frame weighted by the posterior of its phone among all paths."""
-        surveys, topology = self._surveys(features, mixtures), self.model.topology
-        every = iter(surveys)
+        def whole(batch: Batch) -> Batch:
+            if not weigh:
+                return batch.aligned(mixtures, best=True, **warping)
+            return batch._replace(**self.exact_search(mixtures, [batch.part], True)[0]._asdict())
 
-        def confidence(network: Network, path: BestPath) -> Float[np.ndarray, " frames"]:
-            phones = topology.unit_phones[network.units[path.states // topology.states.shape[1]]]
-            return np.asarray(next(every).phones)[np.arange(len(phones)), phones]
+        def shortlisted(pair: tuple[Features, Survey]) -> Batch:
+            grammar = self.grammar.shortlist(pair[1].words, len(pair[0]))
+            (batch,) = shared_batches(pair[:1], _roomy(grammar.graph), grammar.network)
+            batch, speech = batch.aligned(mixtures, best=True, **warping), batch.speech
+            if not weigh:
+                return batch
+            posteriors = np.pad(pair[1].phones, [(0, len(speech.features) - len(pair[0])), (0, 0)])
+            phones = np.resize(self._state_phones(grammar.network), speech.most_states)
+            return batch._replace(weights=confidence(posteriors, phones, batch.alignment.path))
 
-        found = [
-            batch.with_weights(list(map(confidence, batch.networks, batch.paths())))
-            for batch in self._align(features, mixtures, surveys)
-        ]
-        return Recognized(self._words(found), by_utterance(found), found)
+        if self.pruned:
+            pairs = zip(features, self._surveys(features, mixtures), strict=True)
+            found = list(parallel_map(shortlisted, pairs, 1))
+        else:
+            packed = shared_batches(features, self.graph, self.grammar.network)
+            found = list(parallel_map(whole, packed, 1))
+        paths = (pair for x in found for pair in zip(x.networks, x.paths(), strict=True))
+        timed = (timings(network, model.topology, model.frontend, path) for network, path in paths)
+        words = [[word.label for word in x.words if word.label not in self.fillers] for x in timed]
+        return Recognized(words, np.concatenate([[], *(x.log_likelihoods for x in found)]), found)
+
+    def speaker(self, found: Recognized, mixtures: Mixtures) -> Speaker:
+        """For a method, from a search under `mixtures`. To align it anew is to recognise it."""
+
+        def again(mixtures: Mixtures, parts: Sequence[Part], weigh: bool) -> list[Part]:
+            return [x.part for x in self.search(found.features(parts), mixtures, weigh).batches]
+
+        return as_speaker(mixtures, found.batches, again)
 
     def __call__(self, audio: Audio) -> list[str]:
         """The words in one utterance's samples, as `read_audio` returns them."""

@@ -6,8 +6,9 @@ import numpy as np
 
 from ...adapt.bank import smoothed_estimate
 from ...corpus.extraction import Features
-from ...corpus.inputs import CorpusLike, as_corpus, describe
-from ...corpus.transcripts import nothing_usable, prepare
+from ...corpus.inputs import CorpusLike, describe
+from ...corpus.stream import batch_corpus
+from ...corpus.transcripts import nothing_usable
 from ...errors import Skipped, notify_skipped
 from ...hmm.mixtures import Mixtures
 from ...model import Model
@@ -23,11 +24,11 @@ def train_groups(model: Model, groups: Mapping[str, CorpusLike]) -> dict[str, Mi
 
     def train(data: CorpusLike) -> Mixtures:
         skipped: Skipped = {}
-        speech, mixtures = list(prepare(model, as_corpus(data), skipped)), model.mixtures
+        speech, mixtures = list(batch_corpus(model, data, skipped=skipped)), model.mixtures
         if not speech:
             raise nothing_usable(describe(data), skipped)
         for _ in range(_PASSES):
-            statistics = baum_welch(model.with_mixtures(mixtures), speech, skipped).statistics
+            statistics = baum_welch(mixtures, speech, skipped).statistics
             mixtures = smoothed_estimate(model.mixtures, statistics, _PRIOR)
         notify_skipped(skipped)
         return mixtures

@@ -1,6 +1,5 @@
 """What one round of training does."""
 
-import collections
 import dataclasses
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
@@ -9,17 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ...adapt.fmllr import FeatureTransform
+from ...adapt.fmllr import FeatureTransform, fmllr
 from ...corpus.extraction import Features, transformed
 from ...corpus.packing import batches
+from ...corpus.screening import tested, verdicts
+from ...corpus.stream import as_speaker, on_all_cores
 from ...corpus.transcripts import Transcribed, merge_skipped, nothing_usable
 from ...errors import Skipped
 from ...features.frontend import Frontend
 from ...io.cache import spill
+from ...methods.linear import PRIOR_FRAMES
 from ...model import Model
 from ...runtime.cluster import Cluster
-from .. import passes
-from ..screening import Judge
 from ..warp.candidates import Candidates
 from . import estimates
 from .options import TrainOptions
@@ -104,11 +104,9 @@ class Trainer:
             """Each utterance's path of warps, or its score at every constant warp."""
             if not variable:
                 return list(candidates.scores(model, project(own)))
-            packed, warping = (
-                batches(project(own), model.topology),
-                candidates.paths(self.options),
-            )
-            found = passes.align_each(model.mixtures, packed, best=True, **warping)
+            warping = candidates.paths(self.options)
+            packed = batches(project(own), model.topology)
+            found = on_all_cores(lambda x: x.aligned(model.mixtures, best=True, **warping), packed)
             return [x.copy() for batch in found for x in batch.split(batch.alignment.warps)]
 
         parts = self.cluster.split(search, range(len(self.raw)))
@@ -116,10 +114,10 @@ class Trainer:
         if variable:
             return found
         owners = self.owners if self.options.per == "speaker" else np.arange(len(found))
-        totals = np.zeros((owners.max() + 1, len(candidates.alphas)))
-        # An utterance with no path must not hide what its speaker's others say.
-        np.add.at(totals, owners, np.where(np.isfinite(found).all(1, keepdims=True), found, 0))
-        return list(totals.argmax(1)[owners])
+        scores, edges = np.array(found), 1 + np.flatnonzero(np.diff(owners))
+        return [
+            x for group in np.split(scores, edges) for x in [candidates.best(group)[1]] * len(group)
+        ]
 
     def _log_likelihood(self, state: State, shard: Shard) -> float:
         """Per frame, with the transforms' Jacobians, so that rounds can be compared."""
@@ -127,7 +125,7 @@ class Trainer:
         volumes = np.linalg.slogdet(state.affines[..., 1:].astype(float))[1][self.owners]
         if projection is not None:
             volumes += np.linalg.slogdet(projection @ projection.T)[1] / 2
-        total = volumes @ frames + passes.log_likelihood(shard.batches)
+        total = volumes @ frames + sum(x.log_likelihoods.sum(dtype=float) for x in shard.batches)
         return float(np.divide(*self.cluster.add([total, sum(frames)])))
 
     def _restart(self, model: Model, shard: Shard) -> tuple[Model, Shard]:
@@ -146,8 +144,11 @@ class Trainer:
 
     def _normalize(self, model: Model, affines: np.ndarray, shard: Shard) -> np.ndarray:
         def one(speaker: int) -> np.ndarray:
-            own = passes.only(shard.batches, self.owners == speaker)
-            better = passes.improve_transform(_unpacked(affines[speaker]), model.mixtures, own)
+            name, mixtures = self.speakers[speaker], model.mixtures
+            spoken = [(x, [u.speaker == name for u in x.utterances]) for x in shard.batches]
+            speech = as_speaker(mixtures, (x.only(chosen) for x, chosen in spoken if any(chosen)))
+            change = fmllr(mixtures, speech.feature_statistics(mixtures), prior=PRIOR_FRAMES)
+            better = change @ _unpacked(affines[speaker])
             return np.column_stack([better.offset, better.matrix])
 
         speakers, improved = np.unique(self.owners), np.zeros_like(affines)
@@ -156,9 +157,8 @@ class Trainer:
 
     def _doubts(self, model: Model, shard: Shard) -> Skipped:
         """By the monophones, which are too small to have learned the wrong transcripts."""
-        judge = Judge(model)
-        collections.deque(self.cluster.map(judge.hear, shard.batches), 0)
-        doubted = merge_skipped(self.cluster, judge.doubts())
+        found = self.cluster.map(lambda batch: tested(model, batch), shard.batches)
+        doubted = merge_skipped(self.cluster, verdicts(found))
         if not all(self.cluster.gather(any(s.utterance.id not in doubted for s in self.raw))):
             raise nothing_usable("the speech to train on", doubted)
         return doubted

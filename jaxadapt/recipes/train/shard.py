@@ -6,27 +6,26 @@ import itertools
 from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
+from ..._jit import jitted
 from ...adapt.fmllr import FeatureStatistics
 from ...corpus.extraction import Features
 from ...corpus.packing import Batch
+from ...corpus.stream import as_speaker, on_all_cores
 from ...hmm.alignment import Alignment
-from ...hmm.expectation import teaching
+from ...hmm.expectation import without_garbage
 from ...hmm.mixtures import Mixtures
 from ...hmm.statistics import Statistics
 from ...io.cache import spill
+from ...methods.speaker import Speaker
 from ...runtime.cluster import Cluster
-from .. import passes
 
 T = TypeVar("T")
 
 
-def _teaching(batch: Batch) -> Alignment:
-    """Not every estimate goes through `accumulate_speech`, which leaves unknown words out."""
-    return jax.jit(teaching)(batch.speech, batch.alignment)
+_without_garbage = jitted()(without_garbage)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,23 +46,25 @@ class Shard:
         return Shard(self.cluster, [batch.changed(features=x) for batch, x in pairs])
 
     def aligned(self, mixtures: Mixtures, best: bool) -> "Shard":
-        parts = self.cluster.split(
-            lambda own: spill(map(_teaching, passes.align_each(mixtures, own, best=best))),
-            self.batches,
-        )
+        def align(batch: Batch) -> Alignment:
+            # Not every estimate goes through `accumulate_speech`, which leaves OOV words out.
+            return _without_garbage(batch.speech, batch.aligned(mixtures, best=best).alignment)
+
+        parts = self.cluster.split(lambda some: spill(on_all_cores(align, some)), self.batches)
         pairs = zip(self.batches, itertools.chain(*parts), strict=True)
         return Shard(self.cluster, [batch._replace(alignment=found) for batch, found in pairs])
 
-    def _sum(self, gather: Callable[[Mixtures, Sequence[Batch]], T], mixtures: Mixtures) -> T:
-        nothing = [self.batches[0].changed(lengths=0 * self.batches[0].speech.lengths)]
-        parts = self.cluster.split(lambda own: gather(mixtures, own or nothing), self.batches)
-        return self.cluster.sum(parts)
+    def _sum(self, gather: Callable[[Speaker, Mixtures], T], mixtures: Mixtures) -> T:
+        def one(some: Sequence[Batch]) -> T:
+            return gather(as_speaker(mixtures, some or [self.batches[0].only([False])]), mixtures)
+
+        return self.cluster.sum(self.cluster.split(one, self.batches))
 
     def statistics(self, mixtures: Mixtures) -> Statistics:
-        return self._sum(passes.statistics, mixtures)
+        return self._sum(Speaker.statistics, mixtures)
 
     def feature_statistics(self, mixtures: Mixtures) -> FeatureStatistics:
-        return self._sum(passes.feature_statistics, mixtures)
+        return self._sum(Speaker.feature_statistics, mixtures)
 
     def mean(self, rows: Callable[[np.ndarray], np.ndarray]) -> Float[np.ndarray, " columns"]:
         """Over all the rows that `rows` makes of each utterance's features."""

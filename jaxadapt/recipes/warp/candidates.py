@@ -13,6 +13,7 @@ from ...adapt.warp import WarpEstimate, best_warp, shrinking_steps, tune_warp, w
 from ...corpus.extraction import Recording, at_warps, with_features
 from ...corpus.packing import batches
 from ...corpus.speakers import with_audio
+from ...corpus.stream import on_all_cores
 from ...corpus.transcripts import Transcribed
 from ...errors import InputError
 from ...features.frontend import Frontend
@@ -22,7 +23,6 @@ from ...hmm.graph import WarpRule
 from ...hmm.mixtures import Mixtures
 from ...hmm.speech import Speech
 from ...model import Model
-from .. import passes
 from .options import GridOptions, PathOptions, SpeakerWarpOptions
 
 _TUNING_STEPS = 7
@@ -53,10 +53,15 @@ class Candidates:
         rows = [np.zeros((0, len(self.alphas)))]
         for batch in batches(speech, model.topology):
             each = (batch.changed(features=x) for x in batch.speech.features.swapaxes(0, 1))
-            found = passes.align_each(model.mixtures, each, best=True)
+            found = on_all_cores(lambda x: x.aligned(model.mixtures, best=True), each)
             volumes = np.outer(batch.speech.lengths[: len(batch.utterances)], self.log_jacobians)
-            rows.append(np.stack([passes.by_utterance([x]) for x in found], 1) + volumes)
+            rows.append(np.stack([x.log_likelihoods for x in found], 1) + volumes)
         return np.concatenate(rows)
+
+    def best(self, scores: Float[np.ndarray, "speech warps"]) -> tuple[WarpEstimate, int]:
+        """One warp for some utterances, and its number. One with no path has no say."""
+        found = best_warp(self.alphas, scores[np.isfinite(scores).all(1)].sum(0))
+        return found, int(np.abs(self.alphas - float(found.alpha)).argmin())
 
     def paths(self, options: PathOptions) -> dict[str, Any]:
         """`align_speech`'s arguments for the 3-D search."""
@@ -104,8 +109,7 @@ def constant_warps(
     usable = np.flatnonzero(np.isfinite(curves).all(1)).tolist()
     for group in [[i] for i in usable] if options.per == "utterance" else filter(None, [usable]):
         own = [speech[i] for i in group]
-        estimate = best_warp(candidates.alphas, curves[group].sum(0))
-        index = np.abs(candidates.alphas - float(estimate.alpha)).argmin()
+        estimate, index = candidates.best(curves[group])
         features = [item.features[:, index] for item in own]
         if options.search == "gradient":
             packed = with_audio(model, recordings, own)

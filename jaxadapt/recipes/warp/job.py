@@ -16,7 +16,7 @@ from ...corpus.inputs import (
     describe,
     input_paths,
 )
-from ...corpus.packing import batches
+from ...corpus.stream import screened
 from ...corpus.transcripts import (
     NO_PATH,
     Transcribed,
@@ -32,8 +32,6 @@ from ...runtime.progress import Progress, silent, tracked
 from ...runtime.threads import parallel_map
 from ..checks import build
 from ..keywords import WarpKeywords
-from ..passes import aligned
-from ..screening import doubts
 from .candidates import Candidates, constant_warps
 from .options import WarpOptions
 
@@ -96,12 +94,8 @@ def warp_corpus(
                 speech += with_networks(loaded, [(utterance, features)], skipped)
         middle = len(candidates.alphas) // 2
         told = (x._replace(features=x.features[:, middle]) for x in speech if x.network is not loop)
-        skipped.update(
-            odd := doubts(
-                loaded, aligned(loaded.mixtures, batches(told, loaded.topology), best=True)
-            )
-        )
-        speech = [item for item in speech if item.utterance.id not in odd]
+        screened(loaded, told, skipped, best=True)
+        speech = [item for item in speech if item.utterance.id not in skipped]
         found = list(constant_warps(loaded, candidates, recordings, speech, settings))
         used = {item.utterance.id for group, _ in found for item in group}
         skipped.update({s.utterance.id: NO_PATH for s in speech if s.utterance.id not in used})

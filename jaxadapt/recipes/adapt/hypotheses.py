@@ -1,6 +1,7 @@
-"""Transcripts for speech that has none: who guesses them, and how the guesses are improved."""
+"""Transcripts for speech that has none: a first pass's hypotheses, and how they are improved."""
 
 import dataclasses
+import itertools
 import tempfile
 import threading
 from collections.abc import Callable, Sequence
@@ -10,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ...adapt.tree import ClassTree
+from ..._jit import row
 from ...corpus.extraction import Audio, Features
+from ...corpus.stream import as_speaker, screened
 from ...corpus.transcripts import Transcribed, with_networks
 from ...errors import Reason, Skip, Skipped
 from ...grammar import MAX_WORDS
-from ...hmm.mixtures import Mixtures
 from ...io.audio import read_audio, to_pcm
 from ...io.corpus import Utterance
 from ...io.models import suits_pocketsphinx
@@ -23,13 +24,14 @@ from ...io.output import unfinished
 from ...io.sphinx import decoder
 from ...io.sphinx.folder import write_sphinx
 from ...language.tokens import base_word
+from ...methods.auto import held_out_models
+from ...methods.linear import auto_tree
 from ...model import Model
 from ...runtime.threads import bundles, parallel_map
 from ..checks import field_names, pick, refuse
 from ..recognize.options import SearchOptions
 from ..recognize.recognizer import Recognizer
-from .auto import held_out_models
-from .speaker import Speaker
+from .options import AdaptOptions
 
 # Samples between -1 and 1, at the model's rate, to the words heard in them.
 FirstPass = Callable[[Audio], str | Sequence[str]]
@@ -38,8 +40,8 @@ _SHARE = 4000  # frames for one PocketSphinx process, which takes a second to st
 _ONE_AT_A_TIME = threading.Lock()
 
 
-class Guess(NamedTuple):
-    """What was heard in an utterance, and perhaps the confidence in each of its frames."""
+class Hypothesis(NamedTuple):
+    """An utterance's recognised words, and perhaps the confidence in each of its frames."""
 
     text: str
     weights: Float[np.ndarray, " frames"] | None = None
@@ -51,32 +53,32 @@ def _audio(model: Model, u: Utterance) -> Audio:
     )
 
 
-def _by_pocketsphinx(model: Model, items: Items) -> list[Guess]:
+def _by_pocketsphinx(model: Model, items: Items) -> list[Hypothesis]:
     """A frame's confidence is the posterior of its word in PocketSphinx's lattice."""
     hop, fillers = model.frontend.hop, {"<s>", "</s>", "<sil>", *model.filler_words().entries}
 
-    def guess(features: Features, spotted: list[decoder.Spotted]) -> Guess:
+    def hypothesis(features: Features, spotted: list[decoder.Spotted]) -> Hypothesis:
         words, weights = [], np.ones(len(features), np.float32)
         for word, start, stop, confidence in spotted:
             if word not in fillers:
                 words.append(base_word(word))
                 weights[start // hop : stop // hop] = confidence
-        return Guess(" ".join(words), weights)
+        return Hypothesis(" ".join(words), weights)
 
-    def hear(own: Items) -> list[Guess]:
+    def recognize(own: Items) -> list[Hypothesis]:
         found = decoder.recognize(folder, [to_pcm(_audio(model, u)) for u, _ in own])
-        return list(map(guess, (x for _, x in own), found))
+        return list(map(hypothesis, (x for _, x in own), found))
 
     with tempfile.TemporaryDirectory(prefix="jaxadapt-") as work, unfinished(Path(work)):
         write_sphinx(model, folder := Path(work, "model"))
         shares = bundles(items, lambda item: len(item[1]), _SHARE)
-        return [x for own in parallel_map(hear, shares) for x in own]
+        return [x for own in parallel_map(recognize, shares) for x in own]
 
 
-class Listener:
+class Transcriber:
     """The user's first pass; or our recogniser; or for a whole English lexicon, PocketSphinx."""
 
-    def __init__(self, model: Model, options: SearchOptions, first_pass: FirstPass | None) -> None:
+    def __init__(self, model: Model, options: AdaptOptions, first_pass: FirstPass | None) -> None:
         self.recognizer, self.other = None, None
         large = len(model.lexicon.entries) > MAX_WORDS and model.lexicon.is_english
         if isinstance(first_pass, Recognizer) and first_pass.model.topology is model.topology:
@@ -87,49 +89,46 @@ class Listener:
             refuse(options, field_names(SearchOptions), "has no effect without --lm")
         else:
             self.recognizer = Recognizer(model, **pick(options, SearchOptions))
+        self.tree = auto_tree(model) if options.method == "auto" and not self.other else None
 
-    def _guesses(self, model: Model, items: Items) -> list[Guess]:
+    def _hypotheses(self, model: Model, items: Items) -> list[Hypothesis]:
         if self.recognizer:
-            found = self.recognizer.weighed([x for _, x in items], model.mixtures)
+            found = self.recognizer.search([x for _, x in items], model.mixtures, weigh=True)
             weights = (own for batch in found.batches for own in batch.split(batch.weights))
-            return list(map(Guess, map(" ".join, found.words), weights))
+            return list(map(Hypothesis, map(" ".join, found.words), weights))
         if not self.other:
             return _by_pocketsphinx(model, items)
         recordings = [_audio(model, u) for u, _ in items]
         with _ONE_AT_A_TIME:  # another recogniser may not be safe in threads
             heard = list(map(self.other, recordings))
-        return [Guess(x if isinstance(x, str) else " ".join(x or ())) for x in heard]
+        return [Hypothesis(x if isinstance(x, str) else " ".join(x or ())) for x in heard]
 
     def _speech(self, model: Model, items: Items, skipped: Skipped) -> list[Transcribed]:
         speech: list[Transcribed] = []
-        for (utterance, x), guess in zip(items, self._guesses(model, items), strict=True):
-            if not guess.text:
-                skipped[utterance.id] = Skip(Reason.NO_SPEECH, "the first pass heard no words")
+        for (utterance, x), (text, weights) in zip(
+            items, self._hypotheses(model, items), strict=True
+        ):
+            if not text:
+                skipped[utterance.id] = Skip(Reason.NO_SPEECH, "the first pass found no words")
                 continue
-            told = with_networks(
-                model, [(dataclasses.replace(utterance, text=guess.text), x)], skipped
-            )
-            speech += (item._replace(weights=guess.weights) for item in told)
+            found = with_networks(model, [(dataclasses.replace(utterance, text=text), x)], skipped)
+            speech += (item._replace(weights=weights) for item in found)
         return speech
 
-    def __call__(
-        self, model: Model, items: Items, skipped: Skipped, tree: ClassTree | None
-    ) -> list[Transcribed]:
-        """With a `tree`, the speech is heard twice.
-
-        The second time, each utterance has a model that was adapted on others, since one that has
-        learned an utterance's mistakes only repeats them.
-        """
+    def __call__(self, model: Model, items: Items, skipped: Skipped) -> list[Transcribed]:
+        """For `auto` the speech is recognised twice, as in `methods.recognition.hypotheses`."""
         speech = self._speech(model, items, skipped)
-        if tree is None or self.other:
+        if self.tree is None:
             return speech
-        speaker = Speaker(model, speech, skipped)
-        if len(speaker.speech) < 2:
-            return speaker.speech
+        found = screened(model, speech, skipped)
+        if len(speech := [item for batch in found for item in batch.items()]) < 2:
+            return speech
+        models, folds = held_out_models(model, self.tree, as_speaker(model.mixtures, found))
+        dealt = np.concatenate(folds)[np.concatenate([x.speech.lengths for x in found]) > 0]
 
-        def again(fold: tuple[np.ndarray, Mixtures]) -> list[Transcribed]:
-            own = [speaker.speech[number][:2] for number in fold[0]]
-            return self._speech(model.with_mixtures(fold[1]), own, skipped) if own else []
+        def again(fold: np.int32) -> list[Transcribed]:
+            held = [item[:2] for item, x in zip(speech, dealt, strict=True) if x == fold]
+            return self._speech(model.with_mixtures(row(models, fold)), held, skipped)
 
-        heard = parallel_map(again, held_out_models(speaker, tree))
-        return sorted((x for own in heard for x in own), key=lambda x: x.utterance.id)
+        second = itertools.chain(*parallel_map(again, np.unique(dealt)))
+        return sorted(second, key=lambda item: item.utterance.id)

@@ -8,10 +8,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from ..corpus.extraction import Recording, read_utterances, with_features
-from ..corpus.inputs import CorpusLike, LexiconLike, ModelLike, as_corpus, as_model
-from ..corpus.packing import batches
-from ..corpus.transcripts import with_networks
 from ..errors import InputError, Reason, Skip, Skipped, notify, notify_skipped
 from ..io.audio import duration
 from ..io.corpus import Utterance
@@ -20,9 +16,12 @@ from ..language.tokens import Token, Tokenized, read_text
 from ..language.transcript import likeliest_phones
 from ..model import Model
 from ..runtime.threads import parallel_map
-from . import passes
-from .matching import STEP, Fits, Matches, match_words, phone_fits
+from ..segment.matching import STEP, Fits, Matches, match_words, phone_fits
+from .extraction import Recording, read_utterances, with_features
+from .inputs import CorpusLike, LexiconLike, ModelLike, as_corpus, as_model
+from .packing import batches
 from .screening import found_by_chance
+from .transcripts import with_networks
 
 Reader = Callable[[Iterable[Utterance], int, Skipped], Iterator[Recording]]
 
@@ -195,10 +194,9 @@ def _confirmed(
     """Without the pieces that a full alignment does not bear out."""
     pieces = read((x for own in cuts for x in own.pieces), model.frontend.sample_rate, {})
     speech = with_networks(model, with_features(model.frontend, pieces), {})
-    aligned = passes.align_each(model.mixtures, batches(speech, model.topology))
     starts = np.array([seconds(step) for step in found.words[:, 1]])
     kept, untold = np.ones(len(starts), bool), found.untold.copy()
-    for piece in found_by_chance(model, aligned):
+    for piece in found_by_chance(model, batches(speech, model.topology)):
         kept &= (starts < piece.start) | (starts >= piece.end)
     for _, first, stop in found.words[~kept]:
         untold[first:stop] = True

@@ -8,21 +8,22 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from ..corpus.extraction import Features
-from ..hmm.mixtures import score
+from .._jit import jitted
+from ..hmm.blocks import score_phones
+from ..hmm.lattice import Pruning
+from ..hmm.mixtures import Mixtures, natural
 from ..hmm.search import viterbi
 from ..language.lenient import Role, lenient_graph
 from ..model import Model
-from ..runtime.compiled import stored
 
 STEP = 3  # frames, of which the middle one is scored
 REACH = 4000  # words; the most that can be passed over at once
 _SCORED, _STRETCH = 256, 1024  # steps: scored at once, and searched at once
 _MARGIN, _RUN = 100, 8  # steps at a stretch's end that are not trusted; words in a good run
 _UNTOLD, _WORST = 0.38, 1.5  # what speech that the text lacks falls short by; and any at most
-_score, _viterbi = stored(score, scans=True), stored(viterbi, scans=True)
+_viterbi = jitted(scans=True)(viterbi.__wrapped__)  # type: ignore[attr-defined]
 
 Fits = Float[np.ndarray, "steps phones+3"]
 
@@ -34,16 +35,20 @@ class Matches(NamedTuple):
     untold: Bool[np.ndarray, " steps"]
 
 
-def phone_fits(model: Model, features: Features) -> Fits:
+@jitted(scans=True)
+def _phone_scores(mixtures: Mixtures, frames: Array, emissions: Array) -> Array:
+    return score_phones(mixtures, natural(mixtures), frames, emissions, Pruning().parallel)[1].T
+
+
+def phone_fits(model: Model, features: Float[np.ndarray, "frames dim"]) -> Fits:
     """How far each phone scores below the best, as a share of how far a middling one does.
 
     A poor model or channel lowers all phones alike, so the costs of `lenient_graph` suit any.
     """
     loop, rows = model.free_loop, features[STEP // 2 :: STEP]
     blocks = np.pad(rows, [(0, -len(rows) % _SCORED), (0, 0)]).reshape(-1, _SCORED, rows.shape[1])
-    scores = [np.asarray(_score(model.mixtures, x, loop.graph.emissions)) for x in blocks]
-    table = np.reshape(scores, (-1, len(loop.spoken), model.topology.states.shape[1]))
-    table = table[: len(rows)].max(2)
+    scores = [np.asarray(_phone_scores(model.mixtures, x, loop.emissions)) for x in blocks]
+    table = np.reshape(scores, (-1, len(loop.spoken)))[: len(rows)]
     table -= table.max(1, keepdims=True)
     quiet = table[:, ~loop.spoken].max(1)
     speech = table[quiet < 0][:, loop.spoken]

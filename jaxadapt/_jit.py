@@ -1,0 +1,177 @@
+"""How the core is compiled: `jitted`, and control flow for functions that run in stages.
+
+A *staged* function is made of jitted parts. Under `jit`, `vmap` or `grad` it is one program. Called
+from Python it runs its parts one by one, so that each is compiled once for all its callers, and a
+branch that is never taken is never compiled.
+"""
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool
+
+from ._arrays import shardable, varying
+from ._checks import Rule
+
+T = TypeVar("T")
+
+_FOLDED = 1024  # entries; XLA takes long to work out what follows from a larger constant
+_probe = jax.jit(lambda: True)
+
+
+def is_eager(*trees: Any) -> bool:
+    """Whether nothing is being traced, so that the values of `trees` and of results are known."""
+    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees)):
+        return False
+    return not isinstance(_probe(), jax.core.Tracer)
+
+
+def compiler_options(scans: bool) -> dict[str, Any]:
+    """On CPUs these compile in a third of the time, and the passes then take a tenth longer.
+
+    A program that `scans` stays on one core, since its steps are too short to share.
+    """
+    options: dict[str, Any] = {}
+    if jax.default_backend() != "cpu":
+        return options
+    if jax.__version_info__ < (0, 11):  # XLA refuses options that it does not know
+        options |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+    if scans:
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    if scans and not jax.config.read("jax_disable_most_optimizations"):
+        options |= {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+    return options
+
+
+def _spoiled(fine: Bool[Array, ""], leaf: Array) -> Array:
+    if jnp.issubdtype(leaf.dtype, jnp.floating):  # a product, so that gradients are NaN as well
+        return leaf * jnp.where(fine, 1, jnp.nan).astype(leaf.dtype)
+    return leaf
+
+
+def _opaque(argument: Any) -> Any:
+    """Keeps the compiler off a model that the caller's jitted function closes over."""
+    if not isinstance(argument, eqx.Module):
+        return argument
+    hide = jax.lax.optimization_barrier
+    return jax.tree.map(lambda x: hide(x) if jnp.size(x) > _FOLDED else x, argument)
+
+
+class Jitted:
+    """Not a closure with `lower` set on it: `jax.vmap` would copy that onto the mapped function."""
+
+    __slots__ = "__dict__", "__weakref__", "_rules", "_signature", "_staged", "scans", "static"
+    __slots__ += "_alone", "traced"  # type: ignore[assignment]
+    # The command line puts its store of traces here. It changes no result.
+    launch: Callable[["Jitted", dict[str, Any]], Any] | None = None
+
+    def __init__(
+        self,
+        function: Callable,
+        static: Sequence[str],
+        rules: Mapping[str, Rule],
+        scans: bool,
+        staged: bool,
+    ) -> None:
+        @functools.wraps(function)
+        def hidden(*arguments: Any, **named: Any) -> Any:
+            return function(*map(_opaque, arguments), **{k: _opaque(x) for k, x in named.items()})
+
+        self.traced = jax.jit(shardable(hidden), static_argnames=static)
+        self.static, self.scans, self._rules, self._staged = static, scans, rules, staged
+        self._signature, self._alone = inspect.signature(function), None if scans else self.traced
+        functools.update_wrapper(self, function)
+
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        given = self._signature.bind(*arguments, **named).arguments
+        rules = ((name, rule) for name, rule in self._rules.items() if given.get(name) is not None)
+        open_ = [x for name, rule in rules if (x := rule(name, given[name], given)) is not None]
+        if (self._staged or self.scans or Jitted.launch) and is_eager(given):
+            return self._from_python(given)
+        result = self.traced(*arguments, **named)
+        if not open_:
+            return result
+        fine = functools.reduce(jnp.logical_and, open_)
+        return jax.tree.map(functools.partial(_spoiled, fine), result)
+
+    def _from_python(self, given: dict[str, Any]) -> Any:
+        if self._staged:
+            return self.__wrapped__(**given)
+        if Jitted.launch:
+            return Jitted.launch(self, given)
+        if not self._alone:  # only the outermost `jit` can have options
+            options = compiler_options(scans=True)
+            self._alone = jax.jit(
+                self.traced, static_argnames=self.static, compiler_options=options
+            )
+        return self._alone(**given)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("lower", "trace", "eval_shape", "clear_cache"):
+            raise AttributeError(name)
+        return getattr(self.traced, name)
+
+    def __repr__(self) -> str:
+        return f"<jitted {self.__name__}>"
+
+    def __reduce__(self) -> str:
+        return self.__name__
+
+
+def jitted(
+    *static: str, scans: bool = False, staged: bool = False, **rules: Rule
+) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """`jax.jit` with `static` arguments, and a rule for each argument whose values can be wrong.
+
+    A function that `scans` is a pass over speech, and has its own `compiler_options`.
+    """
+    return lambda function: Jitted(function, static, rules, scans, staged)
+
+
+def branch(condition: Bool[ArrayLike, ""], yes: Callable[[], T], no: Callable[[], T]) -> T:
+    """`lax.cond`, for a staged function."""
+    if isinstance(condition, jax.core.Tracer):
+        return jax.lax.cond(condition, lambda: varying(yes()), lambda: varying(no()))
+    return yes() if condition else no()
+
+
+def loop_while(
+    condition: Callable[[T], Bool[ArrayLike, ""]], step: Callable[[T], T], carry: T
+) -> T:
+    """`lax.while_loop`, for a staged function."""
+    while is_eager(carry):
+        if not condition(carry):
+            return carry
+        carry = step(carry)
+    return jax.lax.while_loop(condition, lambda x: varying(step(x)), varying(carry))
+
+
+def repeat(count: int, step: Callable[[Any, T], T], carry: T) -> T:
+    """`lax.fori_loop`, for a staged function."""
+    numbers = np.arange(count, dtype=np.int32)
+    if is_eager():
+        return functools.reduce(lambda carry, number: step(number, carry), numbers, carry)
+    return jax.lax.scan(lambda x, i: (varying(step(i, x)), None), varying(carry), numbers)[0]
+
+
+@jitted()
+def _stack(trees: list[T]) -> T:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+
+
+def each(function: Callable[[Any], T], values: ArrayLike) -> T:
+    """`lax.map`, for a staged function."""
+    if is_eager(values):
+        return _stack([function(value) for value in np.asarray(values)])
+    return jax.lax.map(function, values)
+
+
+@jitted()
+def row(tree: T, index: ArrayLike) -> T:
+    return jax.tree.map(lambda leaf: leaf[index], tree)

@@ -1,0 +1,135 @@
+"""From a corpus to a stream of batches, and from one speaker's batches to what a method takes."""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import TypeVar
+
+import jax
+
+from ..errors import Skipped, notify_skipped
+from ..hmm.alignment import Alignment
+from ..hmm.mixtures import Mixtures
+from ..io.cache import spill
+from ..io.corpus import Utterance, by_speaker
+from ..language.grammar import phone_loop
+from ..methods.speaker import Part, Search, Speaker, force_align
+from ..model import Model
+from ..runtime.threads import parallel_map
+from .cutting import usable_pieces
+from .extraction import Features, corpus_features
+from .inputs import CorpusLike, LexiconLike, ModelLike, as_corpus, as_model
+from .packing import Batch, batches
+from .screening import Tested, tested, verdicts
+from .transcripts import Transcribed, with_networks
+from .unknown import report_unknown
+
+A = TypeVar("A")
+B = TypeVar("B")
+
+_IN_MEMORY = 8  # batches of one speaker; the rest of their speech and alignments lie on disk
+
+
+def on_all_cores(function: Callable[[A], B], items: Iterable[A]) -> Iterator[B]:
+    """`map` for passes over batches. Each is waited for, so that few results are in flight."""
+    return parallel_map(lambda item: jax.block_until_ready(function(item)), items, 1)
+
+
+def _kept(items: Iterator[A]) -> list[A]:
+    first = list(itertools.islice(items, _IN_MEMORY))
+    return first + (spill(items) if len(first) == _IN_MEMORY else [])
+
+
+def screened(
+    model: Model, speech: Iterable[Transcribed], skipped: Skipped, best: bool = False
+) -> list[Batch]:
+    """One speaker's, aligned. What does not fit its text has no frames, and is in `skipped`."""
+    evidence: list[Tested] = []
+
+    def test(batch: Batch) -> Batch:
+        batch = batch.changed(features=jax.device_put(batch.speech.features))
+        evidence.append(tested(model, batch := batch.aligned(model.mixtures, best=best)))
+        return batch
+
+    found = _kept(on_all_cores(test, batches(speech, model.topology)))
+    skipped.update(doubts := verdicts(evidence))
+    return [batch.only([u.id not in doubts for u in batch.utterances]) for batch in found]
+
+
+def _force_align(mixtures: Mixtures, parts: Sequence[Part], _: bool) -> list[Part]:
+    def align(part: Part) -> Alignment:
+        return force_align(mixtures, [part])[0].alignment
+
+    pairs = zip(parts, _kept(on_all_cores(align, parts)), strict=True)
+    return [part._replace(alignment=found) for part, found in pairs]
+
+
+def as_speaker(
+    mixtures: Mixtures, aligned: Iterable[Batch], search: Search = _force_align
+) -> Speaker:
+    """Its passes use all cores. The speech stays on the device, as far as it fits."""
+    parts = [batch.part for batch in aligned]
+    parts[:_IN_MEMORY] = jax.device_put(parts[:_IN_MEMORY])
+    return Speaker(mixtures, parts, search, on_all_cores)
+
+
+def transcribed(
+    model: Model, items: Iterable[tuple[Utterance, Features]], skipped: Skipped, unsupervised: bool
+) -> Iterator[Transcribed]:
+    """With each transcript's network; or if `unsupervised`, with a loop of phones."""
+    if unsupervised:
+        loop = phone_loop(model.topology)
+        return (Transcribed(*item, loop) for item in items)
+    model.require_lexicon()
+    return with_networks(model, items, skipped)
+
+
+def batch_corpus(
+    model: ModelLike,
+    corpus: CorpusLike,
+    *,
+    lexicon: LexiconLike = None,
+    add_words: LexiconLike = None,
+    cut: bool = False,
+    screen: bool = False,
+    unsupervised: bool = False,
+    cache: str | Path | None = None,
+    skipped: Skipped | None = None,
+) -> Iterator[Batch]:
+    """Stream a corpus as batches of one shape, in memory that does not grow with it.
+
+    The speakers come in order of name. A batch may hold several, unless `screen` is set.
+
+    Args:
+        model: `en-us`, a model's folder or zip, or a loaded model.
+        corpus: A corpus in any layout, or utterances from `read_corpus`.
+        lexicon: Takes the place of the model's own.
+        add_words: Pronunciations on top of the lexicon in use.
+        cut: Cut long or roughly timed recordings into short utterances, as `cut_recordings` does.
+        screen: Align each batch, and give a length of 0 to what does not match its transcript.
+        unsupervised: Need no transcripts, and give each utterance a loop of phones.
+        cache: A folder in which features are kept for later runs.
+        skipped: A dictionary to fill with why each unused utterance was not used. Without one, a
+            `Notice` says so, and another names the words that are out of vocabulary.
+
+    Example:
+        ```python
+        parts = (e_step(model.mixtures, batch.speech) for batch in batch_corpus(model, corpus))
+        statistics = sum(found.statistics for found in parts)
+        ```
+    """
+    if unsupervised and (cut or screen):
+        raise ValueError("cut and screen need transcripts, so they do not go with unsupervised")
+    loaded, speakers = as_model(model, lexicon, add_words), by_speaker(as_corpus(corpus)).values()
+    unused = Skipped() if skipped is None else skipped
+    pieces = (usable_pieces(loaded, group, unused) if cut else group for group in speakers)
+    items = corpus_features(loaded.frontend, itertools.chain.from_iterable(pieces), unused, cache)
+    speech = transcribed(loaded, items, unused, unsupervised)
+    if screen:
+        for _, group in itertools.groupby(speech, lambda item: item.utterance.speaker):
+            yield from screened(loaded, group, unused)
+    else:
+        yield from batches(speech, loaded.topology)
+    if skipped is None:
+        notify_skipped(unused)
+        report_unknown(loaded, () if unsupervised else itertools.chain(*speakers))

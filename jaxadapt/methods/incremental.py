@@ -1,0 +1,99 @@
+"""One step of a stream: notice a change of speaker, and move the Kalman state on by a chunk."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from .._jit import branch, jitted
+from ..adapt.change import StreamState, Watch, watch_score
+from ..adapt.kalman import KalmanState, kalman_init, kalman_step
+from ..model import Model
+from .linear import regression
+from .speaker import Speaker
+
+# In this many frames a mean may wander, on its own, by its Gaussian's standard deviation. With no
+# transcripts that must be slow, or a word soon learns the speech that it was mistaken for.
+_DRIFT_SUPERVISED, _DRIFT_UNSUPERVISED = 2_000.0, 200_000.0
+_TAU = 10.0
+
+
+@jitted()
+def _per_frame(amount: float, frames: Int[ArrayLike, ""], plus: float = 0.0) -> Float[Array, ""]:
+    return plus + amount / jnp.maximum(frames, 1).astype(jnp.result_type(amount))
+
+
+@jitted()
+def _cusum(
+    watch: Watch, changed: Array, adapted: Array, unadapted: Array, lengths: Array
+) -> tuple[Watch, Bool[Array, ""]]:
+    """The unadapted model's score takes out what is due to the words and not the voice."""
+    gains = (adapted - unadapted) / lengths.astype(adapted.dtype)  # NaN or infinite if unusable
+    gains = jax.lax.stop_gradient(jnp.where(lengths > 0, gains, jnp.nan))
+    watch, alarms = jax.lax.scan(watch_score, watch, gains)
+    return watch, changed | alarms.any()
+
+
+class Incremental:
+    """The recursion for one model. The options are `StreamOptions`'s."""
+
+    def __init__(
+        self,
+        model: Model,
+        update: str,
+        u0: float | None,
+        diagonal: bool,
+        no_restart: bool,
+        best_path: bool,
+        **shape: Any,
+    ) -> None:
+        self.mixtures, self.update, self.u0, self.weigh = model.mixtures, update, u0, not best_path
+        self.watching = update == "kalman" and not no_restart
+        self._solve: Callable = regression(model, **shape)
+        self._has_prior = shape["prior"] is not None
+        # Where A is diagonal or Q is never kept, diagonal covariances are exact.
+        exact = update != "kalman" or shape["structure"] in ("bias", "diagonal")
+        self.fresh = kalman_init(model.mixtures, diagonal=exact or diagonal)
+        self.watch = Watch(*np.zeros(4, model.mixtures.means.dtype))
+
+    def dynamics(self, speaker: Speaker, statistics: Any) -> Any:
+        """By default a short chunk, which has few phones, is held nearer to no change."""
+        prior = {} if self._has_prior else {"prior": _per_frame(8000.0, speaker.frames, 80.0)}
+        return self._solve(speaker.mixtures, statistics, **prior)
+
+    def _alarm(self, watch: Watch, speaker: Speaker) -> tuple[Watch, Bool[ArrayLike, ""]]:
+        changed: Any = np.False_
+        for parts in zip(speaker.parts, speaker.aligned(self.mixtures, False).parts, strict=True):
+            scores = (part.alignment.log_likelihoods for part in parts)
+            watch, changed = _cusum(watch, changed, *scores, parts[0].speech.lengths)
+        return watch, changed
+
+    def step(
+        self, state: StreamState, speaker: Speaker, supervised: bool
+    ) -> tuple[StreamState, Bool[ArrayLike, ""]]:
+        """`speaker` is the chunk, aligned under the state. Also says whether it began anew."""
+        changed: Any = np.False_
+        posterior, watch = state.posterior, state.watch
+        if self.watching:
+            moved, calm = jnp.any(posterior.means != self.mixtures.means), (watch, changed)
+            watch, changed = branch(moved, lambda: self._alarm(calm[0], speaker), lambda: calm)
+            kept = posterior, watch, speaker
+
+            def anew() -> tuple[KalmanState, Watch, Speaker]:
+                return self.fresh, self.watch, kept[2].aligned(self.mixtures, self.weigh)
+
+            posterior, watch, speaker = branch(changed, anew, lambda: kept)
+        statistics = speaker.statistics()
+        dynamics = None if self.update == "map" else self.dynamics(speaker, statistics)
+        if self.update == "kalman":
+            drift = _DRIFT_SUPERVISED if supervised else _DRIFT_UNSUPERVISED
+            u0 = self.u0 or _per_frame(drift, speaker.frames)
+        else:
+            posterior = dataclasses.replace(self.fresh, means=posterior.means)
+            u0 = np.inf if self.update == "mllr" else self.u0 or _TAU
+        posterior = kalman_step(speaker.mixtures, posterior, statistics, dynamics, u0)
+        return StreamState(posterior, watch, state.model), changed

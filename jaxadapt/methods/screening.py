@@ -1,0 +1,101 @@
+"""The one test of whether speech and text belong together."""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._jit import branch, is_eager, jitted
+from ..hmm.alignment import Alignment
+from ..hmm.misfit import Misfit, misfit
+from ..hmm.speech import TILE, Speech, places
+from ..model import Model
+from .speaker import Speaker
+
+# An utterance's doubt is its shortfall, more for its rushed phones, less an allowance for brevity.
+# Right transcripts of accented speech have about 0.25, and wrong ones 0.65.
+_RUSHED, _USUAL = 0.45, 0.2
+_BRIEF = 25.0  # frames of speech; an utterance so short is almost never doubted on its own
+_LIMITS, _MARGIN = (0.51, 0.57), 0.26  # the limit lies so far above a speaker's better utterances
+_SUSPECT, _STRICT = 0.48, 0.3  # if even those pass the first, the limit is the second
+_HEARD = 0.6  # the share of a transcript's speech below which the loop has found none worth naming
+_NEAR, _STAYING = 0.065, 0.4  # see `_to_test`
+
+
+class Evidence(NamedTuple):
+    doubt: Float[Array, " utterances"]  # `inf` if there is no path, and `-inf` with no frames
+    silent: Bool[Array, " utterances"]
+
+
+@jitted("dim")
+def _to_test(speech: Speech, found: Alignment, silence: Array, dim: int) -> Int[Array, " lengths"]:
+    """The lengths of those that need the loop of phones, which costs half as much as an alignment.
+
+    The others' scores are near the best of the states that were scored, for each dimension and
+    frame of speech, and their paths do not race through the states.
+    """
+    spoken = ~jnp.isin(speech.graph.emissions[found.states], silence)
+    frames, stays = (
+        jax.ops.segment_sum(x.sum(1, where=spoken), places(speech)[0][::TILE], len(speech.lengths))
+        for x in (found.occupancy.sum(2), found.loops)
+    )
+    gap = (found.ceilings - found.log_likelihoods) / dim
+    plainly_right = (gap < _NEAR * frames) & (stays > _STAYING * frames)
+    return jnp.where(plainly_right | (found.log_likelihoods == -jnp.inf), 0, speech.lengths)
+
+
+@jitted()
+def raw_doubt(fit: Misfit) -> tuple[Float[Array, " utterances"], Float[Array, " utterances"]]:
+    """Before any allowance; and the frames of speech that it rests on."""
+    return fit.shortfall + _RUSHED * fit.rushed, jnp.maximum(fit.said, fit.heard).clip(1)
+
+
+@jitted()
+def _weighed(lengths: Array, scores: Array, tested: Array, fit: Misfit | None) -> Evidence:
+    doubt, silent = jnp.where(scores == -jnp.inf, -scores, _USUAL), lengths < 0
+    if fit is not None:
+        found, frames = raw_doubt(fit)
+        brevity = _BRIEF / frames
+        doubt = jnp.where(tested > 0, found - brevity * (0.4 + brevity), doubt)
+        silent = (fit.heard < _HEARD * fit.said) & (lengths > 0)
+    return Evidence(jnp.where(lengths > 0, doubt, -jnp.inf), silent)
+
+
+def evidence(model: Model, speech: Speech, found: Alignment, fit: Misfit | None = None) -> Evidence:
+    """`found` is by the model's mixtures, and `fit` is its `misfit` if that is at hand."""
+    mixtures, speech, found = jax.lax.stop_gradient((model.mixtures, speech, found))
+    tested = _to_test(speech, found, model.topology.states[model.topology.silence], mixtures.dim)
+    rest, given = (
+        dataclasses.replace(speech, lengths=tested),
+        (speech.lengths, found.log_likelihoods),
+    )
+    return branch(
+        tested.any(),
+        lambda: _weighed(*given, tested, fit or misfit(mixtures, rest, found, model.free_loop)),
+        lambda: _weighed(*given, tested, None),
+    )
+
+
+def doubted(speaker: Sequence[Evidence]) -> Bool[Array, " utterances"]:
+    """The verdicts on all of one speaker's utterances, end to end."""
+    xp: Any = np if is_eager(speaker) else jnp  # any number of utterances, with nothing to compile
+    doubt, silent = (xp.concatenate(x) for x in zip(*speaker, strict=True))
+    several = (known := xp.isfinite(doubt)).sum() >= 3
+    better = xp.nanquantile(xp.where(known | ~several, xp.nan_to_num(doubt), xp.nan), 0.25)
+    limit = xp.where(better > _SUSPECT, _STRICT, xp.clip(better + _MARGIN, *_LIMITS))
+    # Short utterances prove nothing one by one, but do if nearly all are silent.
+    mute = several & (5 * silent.sum() > 4 * (doubt > -xp.inf).sum())
+    return (doubt > xp.where(several, limit, _LIMITS[1])) | (mute & silent)
+
+
+def screen(model: Model, speaker: Speaker) -> Speaker:
+    """Without the utterances in doubt."""
+    model = model.with_mixtures(speaker.mixtures)
+    verdicts = doubted([evidence(model, *part[:2]) for part in speaker.parts])
+    edges = np.cumsum([0, *(len(part.speech.lengths) for part in speaker.parts)])
+    return speaker.only(~verdicts[a:b] for a, b in itertools.pairwise(edges))

@@ -1,0 +1,63 @@
+"""Vocal tract length normalisation (VTLN) of the model: its means go through the opposite warp."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .._jit import branch, each, jitted
+from ..adapt.warp import best_warp, warp_mixtures
+from ..features.frontend import Frontend
+from ..hmm.mixtures import Mixtures
+from ..model import Model
+from .folds import Folds, deal_folds, fold_sums
+from .speaker import Adapted, Method, Speaker
+
+_COARSE, _FINE = 0.04 * np.arange(-4, 5), 0.015 * np.arange(-2, 3)
+
+
+class Warp(NamedTuple):
+    mixtures: Mixtures
+    speaker: Speaker  # aligned at a warp close to this one
+    alpha: Float[Array, ""]
+    gain: Float[Array, ""]  # of each fold, under the best warp of the others
+
+
+@jitted()
+def _around(centre: ArrayLike, steps: Array, usual: Array) -> Array:
+    """A grid, and last the front end's own warp."""
+    return jnp.append((centre + steps).clip(-0.99, 0.99), usual)
+
+
+@jitted()
+def _best(alphas: Array, curves: Float[Array, "warps folds"]) -> tuple[Array, Array]:
+    others = curves.sum(1, keepdims=True) - curves
+    held_out = jnp.take_along_axis(curves, others.argmax(0)[None], 0)[0]
+    return best_warp(alphas, curves.sum(1)).alpha, jnp.sum(held_out - curves[-1])
+
+
+def search_model_warp(frontend: Frontend, speaker: Speaker, folds: Folds) -> Warp:
+    """A coarse grid on half of the frames, a new alignment, and a fine grid on all of them."""
+    start, dtype = speaker.mixtures, speaker.mixtures.means.dtype
+    usual = np.asarray(frontend.alpha, dtype)
+
+    def warped(alpha: Array) -> Mixtures:
+        return branch(alpha == usual, lambda: start, lambda: warp_mixtures(start, frontend, alpha))
+
+    def search(speaker: Speaker, alphas: ArrayLike, every: int) -> tuple[Array, Array]:
+        curves = each(lambda alpha: fold_sums(speaker.scores(warped(alpha), every), folds), alphas)
+        return _best(alphas, jax.lax.stop_gradient(curves))
+
+    centre, _ = search(speaker, (usual + _COARSE).clip(-0.99, 0.99).astype(dtype), 2)
+    near = branch(centre == usual, lambda: speaker, lambda: speaker.aligned(warped(centre)))
+    alpha, gain = search(near, _around(centre, _FINE.astype(dtype), usual), 1)
+    return Warp(warped(alpha), near, alpha, gain)
+
+
+def warp_method(model: Model) -> Method:
+    def method(speaker: Speaker) -> Adapted:
+        return Adapted(*search_model_warp(model.frontend, speaker, deal_folds(speaker))[:3])
+
+    return method

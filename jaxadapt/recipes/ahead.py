@@ -1,0 +1,29 @@
+"""Compiling the passes while a command is still reading its input."""
+
+import numpy as np
+
+from ..corpus.extraction import UNNAMED
+from ..corpus.packing import batches
+from ..corpus.transcripts import Transcribed
+from ..hmm.alignment import pick_lattice
+from ..hmm.expectation import accumulate_speech
+from ..hmm.lattice import Pruning, no_lattice
+from ..language.transcript import transcript_network
+from ..model import Model
+from ..runtime.compiled import prepare
+
+
+def compile_ahead(model: Model, statistics: bool = True, best: bool = False) -> None:
+    """Make the passes for the usual batch, over no speech."""
+    mixtures, topology = model.mixtures, model.topology
+    pause, nothing = transcript_network([], model.lexicon, topology), np.zeros((0, mixtures.dim))
+    (batch,) = batches([Transcribed(UNNAMED, nothing, pause)], topology)
+    blank = no_lattice(batch.speech, Pruning())
+
+    def posteriors() -> None:
+        found = batch.aligned(mixtures, near=blank)
+        if statistics:
+            accumulate_speech(mixtures, *found.part)
+
+    paths = [lambda: batch.aligned(mixtures, near=blank, best=True)] if best else []
+    prepare(lambda: pick_lattice(mixtures, batch.speech), posteriors, *paths)

@@ -1,0 +1,1 @@
+"""Long recordings to utterances: finding which words of a text were said, and when."""
