@@ -174,10 +174,8 @@ class Model:
         topology, mixtures = self.topology, jax.device_get(self.mixtures)
         spoken = [p for p in range(len(topology.phones)) if p not in topology.fillers]
         states = topology.states[spoken, topology.spoken_arcs.any(1).sum() // 2]
-        shares, own = (
-            mixtures.per_dimension(mixtures.weights[states].mT),
-            mixtures.codebooks[states],
-        )
+        shares = mixtures.per_dimension(mixtures.weights[states].mT)
+        own = mixtures.codebooks[states]
         means = (shares * mixtures.means[own]).sum(1)
         variances = (
             shares * (mixtures.variances[own] + (mixtures.means[own] - means[:, None]) ** 2)

@@ -19,13 +19,7 @@ from .._checks import amount, check_shape, positive
 from .._jit import jitted
 from .._loops import fold_first
 from ..hmm.mixtures import SMALLEST_WEIGHT, Mixtures, check_mixtures, replace
-from ..hmm.statistics import (
-    Statistics,
-    expected_log_likelihood,
-    gaussian_term,
-    is_varied,
-    scatter,
-)
+from ..hmm.statistics import Statistics, expected_log_likelihood, gaussian_term, is_varied, scatter
 from .evidence import move_means
 from .map import map_estimate, map_weights
 from .tree import ClassTree
@@ -152,10 +146,8 @@ def cross_validated_steps(
     `mean_prior` takes the place of the first choice. Every prior is divided by `trust`.
     """
     sums, numbers = held_out_sums(folds), jnp.arange(len(means), dtype=jnp.int32)
-    varied, candidates = (
-        is_varied(mixtures, jax.tree.map(lambda x: x[-1], sums)),
-        jnp.asarray(PRIORS, means.dtype),
-    )
+    varied = is_varied(mixtures, jax.tree.map(lambda x: x[-1], sums))
+    candidates = jnp.asarray(PRIORS, means.dtype)
     # A step must win by more than rounding.
     margin = 1e-6 * jnp.abs(jax.vmap(gaussian_term, (None, 0))(mixtures, folds).sum())
 

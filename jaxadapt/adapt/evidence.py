@@ -30,10 +30,7 @@ def _rows(per_stream: list[list[Array]], size: int) -> Float[Array, "classes dim
 
 @jitted(trust=positive)
 def auto_mllr(
-    mixtures: Mixtures,
-    statistics: Statistics,
-    tree: ClassTree,
-    trust: Float[ArrayLike, ""] = 1.0,
+    mixtures: Mixtures, statistics: Statistics, tree: ClassTree, trust: Float[ArrayLike, ""] = 1.0
 ) -> tuple[Transform, Float[Array, "classes 3"]]:
     """From the root down, each class adds a bias, a diagonal and a full transform to its parent's.
 

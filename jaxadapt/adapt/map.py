@@ -69,10 +69,5 @@ def ml_estimate(
 ) -> Mixtures:
     """Maximum-likelihood means, variances and weights: the M step of Baum-Welch."""
     return map_estimate(
-        mixtures,
-        statistics,
-        0.0,
-        variance_tau=0.0,
-        weight_tau=0.0,
-        variance_floor=variance_floor,
+        mixtures, statistics, 0.0, variance_tau=0.0, weight_tau=0.0, variance_floor=variance_floor
     )

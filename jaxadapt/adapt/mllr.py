@@ -86,10 +86,8 @@ def mllr(
     check_statistics(mixtures, statistics)
     masks, needs = ladder_rungs(mask, min_frames, prior, mixtures.parts)
     # Frames that are all alike would pull every mean to one point.
-    varied, dtype = (
-        is_varied(mixtures, statistics),
-        jnp.result_type(mixtures.means, statistics.first),
-    )
+    varied = is_varied(mixtures, statistics)
+    dtype = jnp.result_type(mixtures.means, statistics.first)
     prior = None if prior is None else finite_prior(prior, dtype)
     parents = [jnp.zeros(1, int), *(tree.parents if tree else ())]
     leaves, fits = [], []

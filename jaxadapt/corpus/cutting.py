@@ -212,10 +212,8 @@ def _cut_group(
         return unchanged
     try:
         limit = duration(first.path) if first.path.name else first.end or 0.0
-        start, end = (
-            max(first.start - slack, 0),
-            min(max(u.end or limit for u in group) + slack, limit),
-        )
+        start = max(first.start - slack, 0)
+        end = min(max(u.end or limit for u in group) + slack, limit)
         if end - start <= LONG * (not slack) or not (words := _words(model, group)):
             return unchanged
         fits = _fits(model, dataclasses.replace(first, start=start), end, read, {})
@@ -259,10 +257,8 @@ def usable_pieces(
     cuts = cut(model, utterances, skipped)
     for name, (_, speech, text) in cuts.items():
         if speech or text:
-            seconds, words = (
-                sum(b - a for a, b, _ in speech),
-                sum(len(x.label.split()) for x in text),
-            )
+            seconds = sum(b - a for a, b, _ in speech)
+            words = sum(len(x.label.split()) for x in text)
             notify(
                 f"{name}: left out {seconds:.0f} s of speech that the text lacks, and {words} "
                 "words that were not found; 'jaxadapt align' shows where"

@@ -68,10 +68,8 @@ class _Iterate(NamedTuple):
 def _converge(
     start: Float[Array, " order+1"], log_power: Float[Array, " bins"], cosines: Array
 ) -> Float[Array, " order+1"]:
-    eps, averages = (
-        jnp.finfo(start.dtype).eps,
-        einsum("b,mb->m", _grid(log_power)[1], cosines[: len(start)]),
-    )
+    eps = jnp.finfo(start.dtype).eps
+    averages = einsum("b,mb->m", _grid(log_power)[1], cosines[: len(start)])
 
     def step(now: _Iterate) -> _Iterate:
         trial = now.cepstrum + now.change

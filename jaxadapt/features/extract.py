@@ -34,10 +34,8 @@ def extract_packed(
     if rule := frontend.subtraction:
         noise = quiet_spectrum(power, position, count) if rule.noise is None else rule.noise
         power = subtract_spectrum(power, noise, rule.factor, rule.floor)
-    alpha, order = (
-        jnp.asarray(frontend.alpha if alpha is None else alpha, power.dtype),
-        frontend.cepstra - 1,
-    )
+    alpha = jnp.asarray(frontend.alpha if alpha is None else alpha, power.dtype)
+    order = frontend.cepstra - 1
     check_shape("alpha", alpha)
     if frontend.analysis in ("mfcc", "plp"):
         cepstra = mel_frequency_cepstra(frontend, power, alpha, position == 0)

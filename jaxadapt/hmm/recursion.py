@@ -287,20 +287,16 @@ def backward(
         for (sources, nodes), shares in zip(junctions, division, strict=True):
             earlier = earlier.at[sources].add(shares * earlier[None, nodes], **UNCHECKED)
         inside = (time > 0) & (time < length)
-        earlier, stayed = (
-            jnp.where(inside, earlier[:states], occupancy),
-            jnp.where(inside, stayed, 0),
-        )
+        earlier = jnp.where(inside, earlier[:states], occupancy)
+        stayed = jnp.where(inside, stayed, 0)
         carry = earlier, stays + stayed, row(frame - 1)
         return carry, jnp.where(time < length, occupancy, 0)
 
     stays = jnp.zeros_like(occupancy, shape=states)
     if len(times) == 0:
         return occupancy, occupancy[None][:0], stays
-    start, frames = (
-        (occupancy, stays, row(len(times) - 1)),
-        jnp.arange(len(times), dtype=times.dtype),
-    )
+    start = (occupancy, stays, row(len(times) - 1))
+    frames = jnp.arange(len(times), dtype=times.dtype)
     (occupancy, stays, _), posteriors = lax.scan(step, start, (frames, divisions), reverse=True)
     return occupancy, posteriors, stays
 

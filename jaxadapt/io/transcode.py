@@ -77,11 +77,9 @@ class Transcoded:
             last = bytes(packet) or last if mp3 else last
             for frame in frames:
                 if not self.channels:
-                    self.samplerate, self.channels, layout = (
-                        frame.rate,
-                        frame.layout.nb_channels,
-                        frame.layout,
-                    )
+                    self.samplerate = frame.rate
+                    self.channels = frame.layout.nb_channels
+                    layout = frame.layout
                 # The parts of a chained file may differ.
                 if form != (form := (frame.rate, frame.layout.name, frame.format.name)):
                     keep(None)

@@ -178,8 +178,6 @@ def phone_loop(topology: Topology) -> Network:
     hub = builder.junction()
     builder.connect(nodes, [hub])
     builder.connect([hub], nodes, -math.log(count))
-    builder.initial, builder.final = (
-        dict.fromkeys(nodes, -math.log(count)),
-        dict.fromkeys(nodes, 0.0),
-    )
+    builder.initial = dict.fromkeys(nodes, -math.log(count))
+    builder.final = dict.fromkeys(nodes, 0.0)
     return builder.network(topology.phones)

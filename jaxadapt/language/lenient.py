@@ -74,10 +74,8 @@ def lenient_graph(
     *junctions, table = arrange(
         sources, targets, -costs.astype(np.float32), states, _SHAPE.width, _SHAPE.junctions[0][0]
     )
-    initial, final = (
-        np.full(states, -np.inf, np.float32),
-        np.full(states, -_SKIP * ending, np.float32),
-    )
+    initial = np.full(states, -np.inf, np.float32)
+    final = np.full(states, -_SKIP * ending, np.float32)
     initial[[0, 1, 3]] = 0, -opening[0], 0
     final[last[-1] :] = 0
     graph = Graph(emissions.astype(np.int32), initial, final, 0 * final, table, tuple(junctions))

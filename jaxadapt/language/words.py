@@ -50,10 +50,8 @@ def _add_step(
         added.append(_Added(seen[0], seen[-1], *ports, step.weight - math.log(len(step.ways))))
     if step.stand_ins:
         builder.sources |= dict.fromkeys(range(known, len(builder.units)), Source.GUESS)
-        nodes, share = (
-            [builder.phone(p, index) for p in step.stand_ins],
-            -math.log(len(step.stand_ins)),
-        )
+        nodes = [builder.phone(p, index) for p in step.stand_ins]
+        share = -math.log(len(step.stand_ins))
         builder.sources |= dict.fromkeys(nodes, Source.STAND_IN)
         for node in nodes:
             builder.connect([other for other in nodes if other != node], [node], share)

@@ -70,10 +70,8 @@ def evidence(model: Model, speech: Speech, found: Alignment, fit: Misfit | None 
     """`found` is by the model's mixtures, and `fit` is its `misfit` if that is at hand."""
     mixtures, speech, found = jax.lax.stop_gradient((model.mixtures, speech, found))
     tested = _to_test(speech, found, model.topology.states[model.topology.silence], mixtures.dim)
-    rest, given = (
-        dataclasses.replace(speech, lengths=tested),
-        (speech.lengths, found.log_likelihoods),
-    )
+    rest = dataclasses.replace(speech, lengths=tested)
+    given = (speech.lengths, found.log_likelihoods)
     return branch(
         tested.any(),
         lambda: _weighed(*given, tested, fit or misfit(mixtures, rest, found, model.free_loop)),

@@ -87,11 +87,9 @@ def accumulate_corpus(
         cache: A folder in which features are kept for later runs.
         mesh: The devices that share the utterances. By default all those of all processes.
     """
-    loaded, utterances, cluster = (
-        as_model(model, lexicon, add_words),
-        as_corpus(data),
-        Cluster(mesh),
-    )
+    loaded = as_model(model, lexicon, add_words)
+    utterances = as_corpus(data)
+    cluster = Cluster(mesh)
 
     def one(groups: Sequence[list[Utterance]]) -> Accumulated:
         skipped: Skipped = {}

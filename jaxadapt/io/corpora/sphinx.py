@@ -47,10 +47,8 @@ def read(listing: Path) -> list[Utterance] | None:
     for (file, start, end, label), name, stem, text in zip(
         entries, names, stems, texts, strict=True
     ):
-        path, speaker = (
-            audio(file) or roots[0] / f"{file}.wav",
-            Path(file).parent.name or listing.stem,
-        )
+        path = audio(file) or roots[0] / f"{file}.wav"
+        speaker = Path(file).parent.name or listing.stem
         utterances[name] = Utterance(
             stem if unique else name, speaker, path, text, start, end, label and file
         )

@@ -53,10 +53,8 @@ def parse_config(text: str, path: Path) -> dict[str, object]:
 def _jconf(text: str, path: Path) -> dict[str, object]:
     """In HTK's names. Options that are not of the front end are passed over."""
     fields = re.sub("#.*", "", text).split()
-    given, values = (
-        Settings(dict(zip(fields, [*fields[1:], ""], strict=False)), path),
-        dict[str, object](),
-    )
+    given = Settings(dict(zip(fields, [*fields[1:], ""], strict=False)), path)
+    values = dict[str, object]()
     for name in "-cvn", "-ssload", "-sscalc", "-cmnstatic":
         if name in fields:
             raise InputError(f"{path}: the option {name} is not implemented")
@@ -128,18 +126,14 @@ def htk_frontend(given: Settings, kind: str = "", dim: int | None = None) -> Fro
         raise InputError(
             f"{given.path}: SOURCERATE {period} with TARGETRATE {step} is not implemented"
         )
-    rate, window = (
-        round(_TICKS / period / 25) * 25,
-        int(given("WINDOWSIZE", 256000.0) / period + 1e-6),
-    )
+    rate = round(_TICKS / period / 25) * 25
+    window = int(given("WINDOWSIZE", 256000.0) / period + 1e-6)
     names = {"D": "DELTAWINDOW", "A": "ACCWINDOW", "T": "THIRDWINDOW"}
     context = tuple(given(name, 2) for letter, name in names.items() if letter in letters)
     extras = len(letters & {"0", "E"})
     implied = (dim + ("N" in letters)) // (len(context) + 1) - extras if dim else 12
-    cepstra, energy = (
-        1 + given("NUMCEPS", implied),
-        "raw" if given("RAWENERGY", True) else "windowed",
-    )
+    cepstra = 1 + given("NUMCEPS", implied)
+    energy = "raw" if given("RAWENERGY", True) else "windowed"
     scaled = "E" in letters and given("ENORMALISE", True)
     low, high = given("LOFREQ", -1.0), given("HIFREQ", -1.0)
     own: dict[str, Any] = {

@@ -65,10 +65,8 @@ def make_topology(
     found: Definitions, listed: dict[str, Hmm], noises: Container[str], path: Path
 ) -> Topology:
     hmms = list({id(hmm): hmm for hmm in listed.values()}.values())
-    numbers, states = (
-        {id(hmm): i for i, hmm in enumerate(hmms)},
-        {x: i for i, x in enumerate(found.states)},
-    )
+    numbers = {id(hmm): i for i, hmm in enumerate(hmms)}
+    states = {x: i for i, x in enumerate(found.states)}
     named = {_parts(name): numbers[id(hmm)] for name, hmm in listed.items()}
     phones = sorted({phone for _, phone, _ in named})
     fillers = frozenset(i for i, x in enumerate(phones) if x in _SILENCES or x in noises)

@@ -42,18 +42,14 @@ def _ids(
     topology, real = model.topology, np.asarray(path.states) >= 0
     ends = set(visits(network, topology, path).edges.tolist())
     nodes, states = np.divmod(np.asarray(path.states)[real], topology.states.shape[1])
-    starts, symbols, ids = (
-        np.flatnonzero(np.asarray(path.entered)[real]).tolist(),
-        unit_symbols(topology),
-        [],
-    )
+    starts = np.flatnonzero(np.asarray(path.entered)[real]).tolist()
+    symbols = unit_symbols(topology)
+    ids = []
     for start, stop in zip(starts, [*starts[1:], len(nodes)], strict=False):
         unit, state = network.units[nodes[start]], int(states[start])
         hmm = table.hmms[symbol := int(symbols[unit])]
-        first, targets = (
-            table.firsts[symbol, state, topology.states.item(unit, state)],
-            hmm[state].targets,
-        )
+        first = table.firsts[symbol, state, topology.states.item(unit, state)]
+        targets = hmm[state].targets
         ids.append(first + targets.index(len(hmm) - 1 if stop in ends else states[stop]))
         ids += [first + targets.index(state) for _ in range(stop - start - 1)]
     return np.array(ids, int)

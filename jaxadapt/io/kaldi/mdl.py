@@ -114,12 +114,10 @@ def parse_mdl(data: bytes, path: Path) -> tuple[Transitions, Mixtures, list[int]
     transitions = read_transitions(stream := Stream(data, path))
     if b"<Nnet" in data[stream.offset : stream.offset + 16]:
         raise stream.error("is of a neural model, and only GMM-HMMs are implemented")
-    _, dim, _, count = (
-        stream.token("<DIMENSION>"),
-        stream.integer(1),
-        stream.token("<NUMPDFS>"),
-        stream.integer(1),
-    )
+    _ = stream.token("<DIMENSION>")
+    dim = stream.integer(1)
+    _ = stream.token("<NUMPDFS>")
+    count = stream.integer(1)
     means, variances, weights = [], [], []
     for pdf in range(count):
         stream.token("<DiagGMM>", "<DiagGMMBegin>")
@@ -127,11 +125,9 @@ def parse_mdl(data: bytes, path: Path) -> tuple[Transitions, Mixtures, list[int]
             stream.vector()  # Kaldi too works them out anew
             stream.token("<WEIGHTS>")
         own, _, pulls = stream.vector(), stream.token("<MEANS_INVVARS>"), stream.matrix()
-        _, precisions, _ = (
-            stream.token("<INV_VARS>"),
-            stream.matrix(),
-            stream.token("</DiagGMM>", "<DiagGMMEnd>"),
-        )
+        _ = stream.token("<INV_VARS>")
+        precisions = stream.matrix()
+        _ = stream.token("</DiagGMM>", "<DiagGMMEnd>")
         with np.errstate(all="ignore"):
             fine = pulls.shape == precisions.shape == (len(own), dim) and own.min() >= 0
             fine = (

@@ -101,11 +101,9 @@ def make_topology(
 
     count, length = max(model.hmms) + 1, max(map(len, model.hmms.values())) - 1
     lefts, rights = np.zeros((2, count, count), np.int16)
-    starts, answers, units = (
-        np.zeros((count, 2), np.int32),
-        list[np.ndarray](),
-        dict[int, np.ndarray](),
-    )
+    starts = np.zeros((count, 2), np.int32)
+    answers = list[np.ndarray]()
+    units = dict[int, np.ndarray]()
     plain = [numbers[x] if x == quiet else row[0] for x, row in zip(phones, table, strict=True)]
     for symbol in model.hmms:
         found = tree.answers(symbol, [x.pdf_class for x in model.hmms[symbol][:-1]], count)

@@ -87,10 +87,8 @@ def read_sphinx(folder: Path, lexicon: Lexicon) -> Model:
     variances, _ = parse_gaussians(*file("variances"))
     if projection is not None and len(widths) == 1 and widths < streams:
         # With no -ldadim, the Gaussians say how many of the rows are used.
-        frontend, streams = (
-            dataclasses.replace(frontend, projection=projection[: widths[0]]),
-            widths,
-        )
+        frontend = dataclasses.replace(frontend, projection=projection[: widths[0]])
+        streams = widths
     if widths != streams:
         raise InputError(
             f"{folder}: means has streams of {widths}, and feat.params gives {streams}"

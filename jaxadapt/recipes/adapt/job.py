@@ -125,10 +125,8 @@ def adapt_model(
     speakers = {
         name: own[: settings.max_utterances] for name, own in by_speaker(utterances).items()
     }
-    folders, loaded = (
-        file_names(speakers, ["report.json", NAME]),
-        as_model(model, lexicon, add_words),
-    )
+    folders = file_names(speakers, ["report.json", NAME])
+    loaded = as_model(model, lexicon, add_words)
     inputs = input_paths(model, utterances, data, lexicon, add_words, settings.lm, settings.bank)
     check_cache(cache, out, force)
     cluster = Cluster(mesh)

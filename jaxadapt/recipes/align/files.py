@@ -62,10 +62,8 @@ def _tiers(speakers: Mapping[str, TimedText]) -> dict[str, list[Interval]]:
     tiers: dict[str, list[Interval]] = {}
     last = {}
     for speaker, own in speakers.items():
-        prefix, pairs = (
-            f"{speaker} - " * (len(speakers) > 1),
-            zip(own.words, own.word_confidence, strict=True),
-        )
+        prefix = f"{speaker} - " * (len(speakers) > 1)
+        pairs = zip(own.words, own.word_confidence, strict=True)
         tiers |= {f"{prefix}words": own.words, f"{prefix}phones": own.phones}
         last[f"{prefix}confidence"] = [
             *(x._replace(label=f"{sure:.2f}") for x, sure in pairs),
@@ -77,10 +75,8 @@ def _tiers(speakers: Mapping[str, TimedText]) -> dict[str, list[Interval]]:
 def write_timings(
     utterances: Sequence[Utterance], timed: Mapping[str, TimedText], folder: Path
 ) -> None:
-    recordings, paths = (
-        _by_recording(utterances, timed),
-        {u.recording or u.id: u.path for u in utterances},
-    )
+    recordings = _by_recording(utterances, timed)
+    paths = {u.recording or u.id: u.path for u in utterances}
     folder.mkdir()
     for name, file in file_names(recordings, plain=True).items():
         write_textgrid(_tiers(recordings[name]), duration(paths[name]), folder / f"{file}.TextGrid")

@@ -64,10 +64,8 @@ def align_corpus(
     """
     utterances = as_corpus(data)
     aligner = Aligner(model, lexicon=lexicon, add_words=add_words, adapt=adapt)
-    inputs, speakers = (
-        input_paths(model, utterances, data, lexicon, add_words),
-        by_speaker(utterances),
-    )
+    inputs = input_paths(model, utterances, data, lexicon, add_words)
+    speakers = by_speaker(utterances)
     found: dict[str, TimedText] = {}
     skipped, doubted = Skipped(), Skipped()
     with staged(Path(out), force, inputs) if out else contextlib.nullcontext() as folder:

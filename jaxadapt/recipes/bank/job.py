@@ -216,11 +216,9 @@ def build_bank(
         progress: Called with a task's name and total after each of its steps.
         **options: The fields of `BankOptions`, such as `snr`.
     """
-    settings, utterances, start = (
-        build(BankOptions, options),
-        as_corpus(data),
-        as_model(model, lexicon, add_words),
-    )
+    settings = build(BankOptions, options)
+    utterances = as_corpus(data)
+    start = as_model(model, lexicon, add_words)
     if (noise is None) != (not settings.snr) or (force and settings.add):
         raise InputError("--noise and --snr go together, and --add and --force do not")
     start.require_lexicon()

@@ -64,10 +64,8 @@ def _reference(recognizer: Recognizer, text: str) -> list[str]:
 
 def _references(recognizer: Recognizer, utterances: list[Utterance]) -> dict[str, list[str]]:
     """Transcripts are taken for phones only if all are, since many a phone is also a word."""
-    texts, topology = (
-        {u.id: u.text for u in utterances if u.text is not None},
-        recognizer.model.topology,
-    )
+    texts = {u.id: u.text for u in utterances if u.text is not None}
+    topology = recognizer.model.topology
     said = {name: [x for x in text.split() if x not in PAUSES] for name, text in texts.items()}
     if not (
         recognizer.options.phones
@@ -112,10 +110,8 @@ def decode_corpus(
         **options: The fields of `DecodeOptions`, such as `lm`.
     """
     settings, utterances = build(DecodeOptions, options), as_corpus(data)
-    speakers, inputs = (
-        by_speaker(utterances),
-        input_paths(model, utterances, data, lexicon, add_words, settings.lm, settings.bank),
-    )
+    speakers = by_speaker(utterances)
+    inputs = input_paths(model, utterances, data, lexicon, add_words, settings.lm, settings.bank)
     skipped: Skipped = {}
     with staged(Path(out), force, inputs) if out else contextlib.nullcontext() as path:
         recognizer = Recognizer(

@@ -120,7 +120,4 @@ def constant_warps(
             features = [
                 rows[s : s + n] for s, n in zip(packed.starts, packed.lengths, strict=True) if n
             ]
-        yield (
-            [s._replace(features=x) for s, x in zip(own, features, strict=True)],
-            estimate,
-        )
+        yield ([s._replace(features=x) for s, x in zip(own, features, strict=True)], estimate)

@@ -17,12 +17,7 @@ from ...corpus.inputs import (
     input_paths,
 )
 from ...corpus.stream import screened
-from ...corpus.transcripts import (
-    NO_PATH,
-    Transcribed,
-    nothing_usable,
-    with_networks,
-)
+from ...corpus.transcripts import NO_PATH, Transcribed, nothing_usable, with_networks
 from ...corpus.unknown import report_unknown
 from ...errors import Skipped
 from ...io.corpus import Utterance, by_speaker
@@ -72,16 +67,12 @@ def warp_corpus(
         progress: Called with a task's name and total after each of its steps.
         **options: The fields of `WarpOptions`, such as `search`.
     """
-    settings, utterances, loaded = (
-        build(WarpOptions, options),
-        as_corpus(data),
-        as_model(model, lexicon, add_words),
-    )
+    settings = build(WarpOptions, options)
+    utterances = as_corpus(data)
+    loaded = as_model(model, lexicon, add_words)
     candidates, loop = Candidates(loaded.frontend, settings), phone_loop(loaded.topology)
-    speakers, inputs = (
-        by_speaker(utterances),
-        input_paths(model, utterances, data, lexicon, add_words),
-    )
+    speakers = by_speaker(utterances)
+    inputs = input_paths(model, utterances, data, lexicon, add_words)
     skipped: Skipped = {}
 
     def one(own: list[Utterance]) -> dict[str, WarpEstimate]:
