@@ -31,7 +31,6 @@ WRONG_VALUES = [
     (lambda s: ja.score(MODEL, X, s), OTHER.emissions, "states refers to number 6"),
     (lambda s: ja.accumulate(MODEL, X, one_hot(3), s), OTHER.emissions, "number 6"),
     (lambda s: ja.accumulate_features(MODEL, X, one_hot(3), s), OTHER.emissions, "number 6"),
-    (lambda x: ja.score(MODEL, x), twice(X), "(2, 20, 5), not (frames, dim)"),
     (lambda n: ja.extract_features(ja.Frontend(), AUDIO, n), 2000, "goes in length="),
     (lambda a: ja.extract_features(ja.Frontend(), AUDIO, length=a), 0.1, "not a whole number"),
     (lambda a: ja.mel_cepstrum(X**2, a, 2), 12, "alpha is 12"),

@@ -1,6 +1,7 @@
 """The code in the README and the manual runs, and the flags that they name exist."""
 
 import re
+import types
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 import soundfile
 
 import jaxadapt as ja
+from jaxadapt import methods
 from jaxadapt.cli.commands import app
 from jaxadapt.recipes.demo import ADAPT_ON, record
 
@@ -35,13 +37,35 @@ def test_the_readme_with_the_real_en_us(tmp_path, monkeypatch):
     assert np.isfinite(names["slopes"]).all() and np.all(names["slopes"] != 0)
 
 
+def fits_better(mixtures, model):
+    scores = (ja.accumulate_corpus(x, "recordings") for x in (model.with_mixtures(mixtures), model))
+    return next(scores).log_likelihood > next(scores).log_likelihood
+
+
+# What each page's code must have achieved, from the names that it leaves.
+OUTCOMES = {
+    "adapting.md": lambda x: x.report.after > x.report.before and Path("adapted/me/means").exists(),
+    "aligning.md": lambda x: [word.label for word in x.timed.words] == x.text.split(),
+    "architecture.md": lambda x: (
+        all(r.applied == "SHIFT" and r.after > r.before for r in x.reports.values())
+        and x.result.speaker.aligned(x.result.mixtures).log_likelihood
+        > x.result.speaker.log_likelihood
+    ),
+    "e-step.md": lambda x: np.isfinite(x.held) and np.abs(x.gradient_in_offset).min() > 0,
+    "library.md": lambda x: (
+        [word.label for word in x.words] == x.utterance.text.split()
+        and x.result.speaker.utterances == 2
+    ),
+    "methods.md": lambda x: (
+        x.fine.score >= x.coarse.score and fits_better(x.adapted.mixtures, x.model)
+    ),
+    "scale.md": lambda x: x.found.frames > 500 and any(Path("features").iterdir()),
+}
+
+
 @pytest.mark.parametrize(
     "page",
-    [
-        pytest.param(name, marks=[pytest.mark.optimised] * (name == "adapting.md"))
-        for name in sorted(CODE)
-        if CODE[name] and name not in ("README.md", "tutorial.md")
-    ],
+    [name for name in sorted(CODE) if CODE[name] and name not in ("README.md", "tutorial.md")],
 )
 def test_the_manual_with_a_small_model(page, tone_model, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -57,7 +81,8 @@ def test_the_manual_with_a_small_model(page, tone_model, tmp_path, monkeypatch):
     even = {"weights": np.full((3, 2), 1 / 2), "transitions": np.full((3, 3), 1 / 3)}
     np.savez("hmm.npz", **arrays, **even, initial=np.eye(3)[0])
     np.savez("features.npz", a=rng.normal(size=(50, 4)), b=rng.normal(size=(50, 4)))
-    assert execute(page)["ja"] is ja
+    monkeypatch.setattr(methods, "METHODS", dict(methods.METHODS))
+    assert OUTCOMES[page](types.SimpleNamespace(**execute(page)))
 
 
 def test_every_flag_in_the_docs_exists():

@@ -4,16 +4,14 @@ JAX fixes the number of devices as it starts, so this file runs itself once in a
 """
 
 import json
-import os
-import subprocess
 import sys
 import traceback
-from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 
+from .shared import on_two_devices
 from .test_invariants import CASES, assert_close, jitted, summary
 
 ROWS = jax.P("speakers")
@@ -45,16 +43,7 @@ def check(name, mesh):
 
 @pytest.mark.slow
 def test_sharded_speakers_get_what_each_gets_alone():
-    flags = os.environ.get("XLA_FLAGS", "") + " --xla_force_host_platform_device_count=2"
-    child = subprocess.run(
-        [sys.executable, "-m", __name__],
-        cwd=Path(__file__).parents[1],
-        env=os.environ | {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu"},
-        capture_output=True,
-        text=True,
-    )
-    assert child.returncode == 0, child.stderr
-    failures = json.loads(child.stdout)
+    failures = json.loads(on_two_devices(__name__))
     assert not failures, "\n".join(f"{name}: {why}" for name, why in failures.items())
 
 

@@ -82,7 +82,7 @@ def bank_estimate(
         features: The new speaker's utterance.
         length: Its number of real frames, if it is padded.
         select: How many speakers to choose.
-        smoothing: The trust in `mixtures`, in frames. The papers have 0.
+        smoothing: The prior weight on `mixtures`, in frames. The papers have 0.
         temperature: The fall in score that divides a chosen speaker's weight by e. Infinity weighs
             them alike, as the papers do.
 

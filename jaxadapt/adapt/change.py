@@ -23,7 +23,7 @@ class Watch(eqx.Module):
         mean: Their recent level.
         variance: Their recent spread.
         count: How many have been seen since the last change.
-        evidence: Page's cumulative sum of their falls, in standard deviations.
+        evidence: Page's cumulative sum (CUSUM) of their falls, in standard deviations.
     """
 
     mean: Float[Array, ""] = eqx.field(default=0.0, converter=jnp.asarray)

@@ -45,6 +45,11 @@ class FeatureStatistics(Additive):
     frames: Float[Array, ""]
 
 
+@jitted()
+def _affine(matrix: Array, offset: Array, features: Array) -> Float[Array, "frames dim"]:
+    return einsum("ij,tj->ti", matrix, features) + offset[None]
+
+
 class FeatureTransform(eqx.Module):
     """`x -> matrix @ x + offset`. Call it on features.
 
@@ -67,7 +72,7 @@ class FeatureTransform(eqx.Module):
     def __call__(self, features: Float[Array, "frames dim"]) -> Float[Array, "frames dim"]:
         check_shape("the transform's matrix", self.matrix, "dim", "columns")
         check_shape("features", features, "frames", self.matrix.shape[1])
-        return einsum("ij,tj->ti", self.matrix, features) + self.offset[None]
+        return _affine(self.matrix, self.offset, features)
 
     @classmethod
     def linear(cls, matrix: Float[ArrayLike, "dim columns"]) -> "FeatureTransform":

@@ -136,7 +136,7 @@ def kalman_step(
         state: From `kalman_init` or the step before.
         statistics: Of the chunk. With none in them, the step only predicts.
         dynamics: How the means have moved since the last chunk. By default they have not.
-        u0: The trust in that prediction, in frames. Infinity gives plain incremental MLLR, and 0
+        u0: That prediction's weight, in frames. Infinity gives plain incremental MLLR, and 0
             takes the chunk's own mean wherever it has frames.
 
     Example:

@@ -37,7 +37,7 @@ def map_estimate(
     Args:
         mixtures: The model to adapt.
         statistics: The speaker's statistics.
-        tau: The trust in the old means.
+        tau: The prior weight on the old means.
         variance_tau: tau_v, that in the variances. By default the variances stay.
         weight_tau: tau_w, per state. By default the weights stay.
         variance_floor: No variance is lowered below this. By default it is a hundredth of the

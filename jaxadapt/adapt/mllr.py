@@ -70,8 +70,8 @@ def mllr(
         min_frames: The frames that a class needs for each mask. By default, as many as the mask
             has free entries, or none if there is a prior.
             0 gives the plain maximum-likelihood solution.
-        prior: How many frames' worth of trust each class puts in its parent's transform, and the
-            root in the identity (structural MAP linear regression). Infinity changes
+        prior: The weight, in frames, that each class puts on its parent's transform, and the
+            root on the identity (structural MAP linear regression). Infinity changes
             nothing.
         per_class: Whether each class's own speech decides its structure. If not, the total does:
             one class climbs the ladder, and then classes multiply while their share suffices.

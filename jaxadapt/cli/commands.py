@@ -156,16 +156,7 @@ def decode(
         )
     if decoded.errors:
         terminal.table(
-            [
-                "speaker",
-                "words",
-                "substituted",
-                "deleted",
-                "inserted",
-                "errors, %",
-                "95% from",
-                "to",
-            ],
+            ["speaker", "words", "substituted", "deleted", "inserted", "WER, %", "95% from", "to"],
             [
                 (name, e.words, e.substitutions, e.deletions, e.insertions, e.rate, *e.interval)
                 for name, e in [*decoded.speakers.items(), ("all", decoded.errors)]
@@ -280,7 +271,7 @@ def bank(
         out: The folder for the bank.
         lexicon: Pronunciations to use in place of the model's own.
         add_words: Pronunciations on top of the lexicon in use.
-        noise: A recording of the noise that new speakers will be heard in.
+        noise: A recording of the noise that new speakers will be recorded in.
         cache: A folder in which features are kept for later runs.
         force: Write to OUT though it exists. Other files in it stay.
     """
@@ -341,7 +332,7 @@ def demo() -> None:
     with _working() as progress:
         results = run_demo(progress)
     terminal.table(
-        ["voice", "seconds adapted on", "word errors before, %", "after, %"],
+        ["voice", "seconds adapted on", "WER before, %", "after, %"],
         results,
         "PocketSphinx recognised other sentences than those adapted on, with any of the demo's "
         "words allowed at any point.\n\n"

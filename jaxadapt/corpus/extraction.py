@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import round_up
-from .._jit import jitted
 from ..adapt.fmllr import FeatureTransform
 from ..errors import InputError, Reason, Skip, Skipped, notify
 from ..features.dynamics import from_statics
@@ -31,12 +30,11 @@ Extractor = Callable[..., Array]  # as `extract_packed`, perhaps with an axis of
 UNNAMED = Utterance("", "", Path())
 
 _LOOKED_UP = 128  # utterances at a time, in a cache
-_plain, _transform = extract_packed, jitted()(FeatureTransform.__call__)
 _warped = jax.jit(jax.vmap(extract_packed, (None, None, None, None, 0), 1))
 
 
 def at_warps(alphas: Float[np.ndarray, " warps"] | None) -> Extractor:
-    return _plain if alphas is None else lambda *pack: _warped(*pack, alphas)
+    return extract_packed if alphas is None else lambda *pack: _warped(*pack, alphas)
 
 
 def read_utterances(
@@ -69,11 +67,11 @@ def _hops(frontend: Frontend, audio: Audio) -> int:
 
 
 def _pack_frames(extractor: Extractor) -> int:
-    return sizes().pack // (1 if extractor is _plain else 4)
+    return sizes().pack // (1 if extractor is extract_packed else 4)
 
 
 def extract_pack(
-    frontend: Frontend, pack: Sequence[Audio], extractor: Extractor = _plain
+    frontend: Frontend, pack: Sequence[Audio], extractor: Extractor = extract_packed
 ) -> list[Features]:
     """Utterances laid end to end in one buffer, so that any lengths share one compilation."""
     starts = np.cumsum([0, *(_hops(frontend, audio) for audio in pack)])
@@ -90,7 +88,7 @@ def extract_pack(
 
 
 def with_features(
-    frontend: Frontend, recordings: Iterable[Recording], extractor: Extractor = _plain
+    frontend: Frontend, recordings: Iterable[Recording], extractor: Extractor = extract_packed
 ) -> Extracted:
     """Stream the features of recordings that come speaker by speaker."""
 
@@ -124,7 +122,7 @@ def transformed(transform: FeatureTransform, features: Iterable[Features]) -> It
         padding = np.zeros(
             (round_up(int(edges[-1]), size) - edges[-1], own[0].shape[-1]), np.float32
         )
-        moved = np.asarray(_transform(transform, np.concatenate([*rows, padding])))
+        moved = np.asarray(transform(np.concatenate([*rows, padding])))
         for x, part in zip(own, np.split(moved, edges), strict=False):
             yield part.reshape(*x.shape[:-1], part.shape[-1])
 

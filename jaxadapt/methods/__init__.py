@@ -58,6 +58,9 @@ def make_method(model: "Model", name: str, **options: Any) -> "Method":
     for option in options.keys() - method_options(name):
         takes = ", ".join(sorted(method_options(name))) or "none"
         raise TypeError(f"'{option}' is no option of the method {name}, which takes {takes}")
+    for count in options.keys() & {"passes", "steps", "classes"}:
+        if options[count] < 1:
+            raise ValueError(f"{count} must be 1 or more, not {options[count]}")
     steps = (
         factory(model, **{key: options[key] for key in options.keys() & names})
         for factory, names in _factories(name).items()

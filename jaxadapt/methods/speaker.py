@@ -57,11 +57,6 @@ def _totals(lengths: Array, log_likelihoods: Array) -> tuple[Array, Array, Array
     return (lengths > 0).sum(), lengths.sum(), log_likelihoods.sum(where=lengths > 0)
 
 
-@jitted()
-def _transformed(transform: FeatureTransform, features: Array) -> Array:
-    return transform(features)
-
-
 class Speaker(eqx.Module):
     """One speaker's aligned speech, and the passes that a method makes over it.
 
@@ -130,7 +125,7 @@ class Speaker(eqx.Module):
 
     def transformed(self, transform: FeatureTransform) -> "Speaker":
         """With other features, and the same alignment."""
-        parts = [x.changed(features=_transformed(transform, x.speech.features)) for x in self.parts]
+        parts = [x.changed(features=transform(x.speech.features)) for x in self.parts]
         return dataclasses.replace(self, parts=parts)
 
 

@@ -92,15 +92,16 @@ def adapter(
     def adapt(speech: Speech | Iterable[Batch], mixtures: Mixtures | None = None) -> Adapted:
         if bank and mixtures:
             raise ValueError("mixtures have no effect with a bank, which gives the start")
+        mixtures = mixtures or model.mixtures
         if isinstance(speech, Speech):
-            return pure(mixtures or model.mixtures, speech)
+            return pure(mixtures, speech)
         batches = list(speech)
         if len(names := {u.speaker for batch in batches for u in batch.utterances}) != 1:
             raise ValueError(f"the batches must be of one speaker, not of {len(names)}")
-        speaker = as_speaker(model.mixtures, batches)
-        if mixtures or bank or unsupervised or not all(batch.alignment for batch in batches):
-            host = {} if unsupervised else {"search": speaker.search, "map": speaker.map}
-            speaker = aligned(mixtures or model.mixtures, [x.speech for x in speaker.parts], **host)
-        return run(speaker)
+        speaker = as_speaker(mixtures, batches)
+        if not (bank or unsupervised) and all(batch.alignment for batch in batches):
+            return run(speaker.aligned(mixtures))  # their transcripts have been tested
+        host = {} if unsupervised else {"search": speaker.search, "map": speaker.map}
+        return run(aligned(mixtures, [part.speech for part in speaker.parts], **host))
 
     return adapt

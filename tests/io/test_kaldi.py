@@ -74,7 +74,10 @@ def test_english_has_kaldis_features_scores_and_path(english, root, falk0, tmp_p
     ja.write_kaldi_transforms(
         {"falk0": ja.FeatureTransform(matrix[:, :-1], matrix[:, -1])}, tmp_path / "t.ark"
     )
-    assert (root / "timit/fmllr.ark").read_bytes().startswith((tmp_path / "t.ark").read_bytes())
+    written = (tmp_path / "t.ark").read_bytes()
+    assert len(written) > matrix.nbytes and (root / "timit/fmllr.ark").read_bytes().startswith(
+        written
+    )
 
 
 @pytest.mark.parametrize("name", ZIPS)

@@ -30,7 +30,7 @@ class MllrOptions:
         control: Whether a class's own speech decides its structure, or the speaker's total.
         min_frames: The frames that any structure needs. By default, its number of parameters, or
             none with a prior.
-        prior: MLLR's trust in the parent class's transform, in frames. By default none, except in
+        prior: The weight of the parent class's transform, in frames. By default none, except in
             incremental adaptation.
     """
 
@@ -62,9 +62,9 @@ class AdaptOptions(BankUseOptions, MllrOptions, SearchOptions):
         unsupervised: Ignore transcripts: recognise the speech, and adapt on the result.
         passes: How many times a named method aligns the speech and estimates.
         variances: Let MLLR scale the variances too.
-        tau: MAP's trust in the old means, in frames.
-        variance_tau: Its trust in the old variances. By default they stay.
-        weight_tau: Its trust in the old weights. By default they stay.
+        tau: MAP's prior weight on the old means, in frames.
+        variance_tau: That on the old variances. By default they stay.
+        weight_tau: That on the old weights. By default they stay.
     """
 
     method: Method = "auto"

@@ -37,7 +37,7 @@ class SelectionOptions:
         nearest: Sum the nearest speakers' statistics, as the papers do, and use no eigenvoices.
             Another value for any of the next three says so too.
         select: How many of the bank's speakers to choose.
-        smoothing: The trust in the bank's starting model, in frames. 0 is the paper's method.
+        smoothing: The weight of the bank's starting model, in frames. 0 is the paper's method.
         temperature: The fall in log-likelihood per frame that divides a chosen speaker's weight
             by e. inf weighs them alike, as the paper does.
     """

@@ -20,11 +20,11 @@ class StreamOptions(MllrOptions):
 
     Args:
         update: The Kalman recursion, or a baseline that forgets its uncertainty after each chunk.
-        u0: The trust in each chunk's prediction, in frames. By default it is higher for shorter
+        u0: The weight of each chunk's prediction, in frames. By default it is higher for shorter
             chunks; for the baselines it is MAP's tau, 10.
         diagonal: Keep only the diagonals of the posterior covariances, for large models.
         no_restart: Do not begin anew when the likelihood shows a new speaker or room.
-        best_path: Trust the best path fully, as the paper does, and not by each frame's confidence.
+        best_path: Count every frame fully, as the paper does, and not by its confidence.
     """
 
     update: Update = "kalman"

@@ -1,0 +1,190 @@
+"""`adapter` gives the command's models, and is a pure function."""
+
+import dataclasses
+import json
+import shutil
+
+import chex
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxadapt as ja
+from jaxadapt.methods import METHODS, model_methods
+
+from .. import synthetic
+
+OPTIONS = {"mllr": {"structure": "banded-ladder", "classes": 2}, "map": {"weight_tau": 5.0}}
+
+
+@pytest.fixture(scope="module")
+def corpus(tmp_path_factory):
+    """A distant voice with one wrong transcript, a near one, and one with a single utterance."""
+    root = synthetic.write_corpus(tmp_path_factory.mktemp("a"), {"far": 1.08, "near": 0.97}, 6)
+    synthetic.write_corpus(root, {"once": 1.04}, 1, seed=1)
+    (root / "far/far2.txt").write_text("dc " * 7)
+    return ja.read_corpus(root)
+
+
+@pytest.fixture(scope="module")
+def speech(tone_model, corpus):
+    return ja.batch_speakers(tone_model, corpus)
+
+
+def share_of_shift(ours, theirs, start):
+    return np.abs(ours.means - theirs.means).mean() / np.abs(theirs.means - start.means).mean()
+
+
+@pytest.mark.parametrize("method", model_methods())
+def test_it_gives_the_commands_models(method, tone_model, corpus, speech, tmp_path):
+    options, start = OPTIONS.get(method, {}), tone_model.mixtures
+    reports = ja.adapt_model(tone_model, corpus, tmp_path / "out", method=method, **options)
+    adapt = ja.adapter(tone_model, method, **options)
+    for (name, report), result in zip(reports.items(), map(adapt, speech), strict=True):
+        written = ja.load_model(tmp_path / "out" / name).mixtures
+        assert result.speaker.utterances == report.used
+        chex.assert_trees_all_close(result.mixtures, written, rtol=1e-3, atol=2e-3)
+    assert [*reports["far"].skipped] == ["far2"]
+    assert np.array_equal(adapt(speech[0]).mixtures.means, start.means) == (method == "none")
+
+
+def test_mllr_and_map_equal_the_dense_route(tone_model, corpus, speech):
+    def statistics(mixtures):
+        total = 0
+        for u in corpus[6:12]:
+            x = np.asarray(
+                ja.extract_features(tone_model.frontend, *padded(u)[:1], length=padded(u)[1])
+            )
+            graph = jax.tree.map(lambda x: x[0], ja.stack_graphs([tone_model.graph(u.text)], 256))
+            frames = tone_model.frontend.frames(padded(u)[1])
+            found = ja.forward_backward(graph, ja.score(mixtures, x), frames)
+            total += ja.accumulate(mixtures, x, found.occupancy, graph.emissions, frames)
+        return total
+
+    def padded(utterance):
+        audio = ja.read_audio(utterance.path)
+        return np.pad(audio, (0, 2**16 - len(audio))), len(audio)
+
+    start = tone_model.mixtures
+    moved = ja.apply_transform(start, ja.mllr(start, statistics(start), prior=20.0))
+    expected = ja.map_estimate(moved, statistics(moved), 3.0)
+    result = ja.adapter(tone_model, "mllr+map", prior=20.0, tau=3.0)(speech[1])
+    assert share_of_shift(result.mixtures, expected, start) < 1e-3
+
+
+def test_many_batches_give_what_one_speech_gives(tone_model, tmp_path, monkeypatch):
+    """So many that some lie on disk."""
+    monkeypatch.setenv("JAXADAPT_MEMORY_GB", "0.5")
+    corpus = synthetic.write_corpus(tmp_path, {"s": 1.06}, 80)
+    batches = list(ja.batch_corpus(tone_model, corpus, screen=True))
+    adapt = ja.adapter(tone_model, "mllr+map")
+    monkeypatch.delenv("JAXADAPT_MEMORY_GB")
+    few, many = adapt(ja.batch_corpus(tone_model, corpus)), adapt(batches)
+    assert len(many.speaker.parts) > 8 > len(few.speaker.parts)
+    assert isinstance(many.speaker.parts[-1].alignment.occupancy, np.ndarray)
+    assert share_of_shift(many.mixtures, few.mixtures, tone_model.mixtures) < 1e-3
+
+
+def test_without_the_test_of_transcripts_all_speech_is_used(tone_model, speech):
+    results = (ja.adapter(tone_model, "none", screen=x)(speech[0]) for x in (True, False))
+    assert [int(result.speaker.utterances) for result in results] == [5, 6]
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_speaker_with_no_speech_keeps_the_model(method, tone_model, speech):
+    nothing = dataclasses.replace(speech[0], lengths=0 * speech[0].lengths)
+    result = ja.adapter(tone_model, method)(nothing)
+    chex.assert_trees_all_close(result.mixtures, tone_model.mixtures, atol=1e-5)
+    chex.assert_tree_all_finite(result.feature_transform)
+
+
+def test_a_sweep_of_priors_is_traced_once(tone_model, speech):
+    @jax.jit
+    @chex.assert_max_traces(1)
+    def sweep(taus, speech):
+        means = jax.vmap(lambda tau: ja.adapter(tone_model, "map", tau=tau, screen=False)(speech))
+        return means(taus).mixtures.means
+
+    for taus, speaker in ([1, 10], 1), ([3, 100], 2):
+        alone = ja.adapter(tone_model, "map", tau=float(taus[1]))(speech[speaker])
+        assert_allclose(
+            sweep(np.float32(taus), speech[speaker])[1], alone.mixtures.means, atol=1e-3
+        )
+
+
+def test_fmllr_fits_the_features_to_the_model(tone_model, speech):
+    result = ja.adapter(tone_model, "fmllr")(speech[0])
+    before, (part,) = ja.adapter(tone_model, "none")(speech[0]).speaker, result.speaker.parts
+    assert_allclose(part.speech.features, result.feature_transform(speech[0].features), atol=1e-2)
+    volume = np.linalg.slogdet(result.feature_transform.matrix)[1] * before.frames
+    after = result.speaker.aligned(result.mixtures).log_likelihood + volume
+    assert after > before.log_likelihood + 5 * before.frames
+
+
+def test_hypotheses_that_are_right_do_as_well_as_transcripts(tone_model, corpus, speech):
+    untold = [dataclasses.replace(u, text=None) for u in corpus]
+    untold = ja.batch_speakers(tone_model, untold, unsupervised=True)[1]
+    for method, limit in ("map", 0.1), ("auto", 0.3):
+        told = ja.adapter(tone_model, method)(speech[1]).mixtures
+        guessed = ja.adapter(tone_model, method, unsupervised=True)(untold).mixtures
+        assert share_of_shift(guessed, told, tone_model.mixtures) < limit
+
+
+@pytest.mark.parametrize("nearest", [False, True])
+def test_a_start_from_a_bank_is_the_commands(nearest, tone_model, corpus, speech, bank, tmp_path):
+    options = {"bank": bank, "method": "map", "nearest": nearest}
+    ja.adapt_model(tone_model, corpus[6:12], tmp_path / "out", **options)
+    written, result = (
+        ja.load_model(tmp_path / "out/near"),
+        ja.adapter(tone_model, **options)(speech[1]),
+    )
+    assert share_of_shift(result.mixtures, written.mixtures, tone_model.mixtures) < 0.01
+    assert (
+        "bank"
+        in json.loads((tmp_path / "out/report.json").read_text())["speakers"]["near"]["applied"]
+    )
+
+
+@pytest.fixture(scope="module")
+def bank(tone_model, tmp_path_factory):
+    root, voices = tmp_path_factory.mktemp("b"), {f"v{i}": 0.94 + i / 75 for i in range(10)}
+    ja.build_bank(tone_model, synthetic.write_corpus(root / "data", voices, 2), root / "bank")
+    shutil.rmtree(root / "data")
+    return root / "bank"
+
+
+@pytest.mark.parametrize("unsupervised", [False, True])
+def test_a_streams_update_is_its_step(unsupervised, tone_model, corpus, speech):
+    stream = ja.Stream(ja.Recognizer(tone_model))
+    pure = state = stream.init()
+    for number, utterance in enumerate(corpus[6:9]):
+        texts = None if unsupervised else [utterance.text]
+        _, state = stream.step(state, [ja.read_audio(utterance.path)], texts)
+        chunk = dataclasses.replace(speech[1], lengths=speech.lengths[1] * (np.arange(6) == number))
+        pure, changed = stream.update(pure, chunk, unsupervised)
+    assert not changed and pure.watch.count == 2
+    chex.assert_trees_all_close(pure, state, rtol=1e-2, atol=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"method": "best"}, ValueError, "must be one of auto, none"),
+        ({"method": "map", "classes": 2}, TypeError, "'classes' is no option of the method map"),
+        ({"lm": "words.arpa"}, TypeError, "'lm' has no effect without unsupervised"),
+        ({"select": 3}, TypeError, "'select' has no effect without a bank"),
+        ({"method": "mllr", "passes": 0}, ValueError, "passes must be 1 or more"),
+        ({"method": "mllr", "control": "all"}, ValueError, "control must be class or total"),
+    ],
+)
+def test_wrong_options_are_refused(options, error, message, tone_model):
+    with pytest.raises(error, match=message):
+        ja.adapter(tone_model, **options)
+
+
+def test_it_takes_one_speaker(tone_model, corpus, speech):
+    with pytest.raises(ValueError, match=r"use jax\.vmap"):
+        ja.adapter(tone_model, "map")(speech)
+    with pytest.raises(ValueError, match="of one speaker, not of 3"):
+        ja.adapter(tone_model, "map")(ja.batch_corpus(tone_model, corpus))
