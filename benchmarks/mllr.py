@@ -97,7 +97,7 @@ def paper() -> None:
         figure.subplots(2, 2, sharey=True).flat, _systems().items(), strict=True
     ):
         for label, options in lines.items():
-            adapter = ja.adapter(model, **options)
+            adapter = ja.adapter(model, screen=False, **options)
             rates = [error(adapter, group) for group in speakers]
             print(f"{title}, {label}:", *(f"{x:.1f}" for x in rates), flush=True)
             axes.loglog(SIZES, rates, "o-", label=label, markersize=3)

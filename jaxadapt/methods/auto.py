@@ -145,8 +145,11 @@ def auto_method(model: Model) -> Method:
         before = speaker.log_likelihood
         gain = branch(several, lambda: each(held_out, FOLDS).sum() - before, lambda: 0 * before)
         last = np.int32(len(FOLDS))
-        mixtures = branch(gain < 0, lambda: speaker.mixtures, lambda: row(models, last))
+        unchanged = speaker.mixtures, jnp.asarray(model.frontend.alpha, trust.dtype)
+        mixtures, alpha = branch(
+            gain < 0, lambda: unchanged, lambda: (row(models, last), warm.alpha)
+        )
         choice = Choice(row(transform_priors, last), priors, gain)
-        return Adapted(mixtures, warm.speaker, warm.alpha, choice=choice)
+        return Adapted(mixtures, warm.speaker, alpha, choice=choice)
 
     return method

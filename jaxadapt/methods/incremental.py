@@ -12,6 +12,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from .._jit import branch, jitted
 from ..adapt.change import StreamState, Watch, watch_score
 from ..adapt.kalman import KalmanState, kalman_init, kalman_step
+from ..adapt.transform import Transform
+from ..hmm.mixtures import Mixtures
+from ..hmm.statistics import Statistics
 from ..model import Model
 from .linear import regression
 from .speaker import Speaker
@@ -60,10 +63,10 @@ class Incremental:
         self.fresh = kalman_init(model.mixtures, diagonal=exact or diagonal)
         self.watch = Watch(*np.zeros(4, model.mixtures.means.dtype))
 
-    def dynamics(self, speaker: Speaker, statistics: Any) -> Any:
+    def dynamics(self, mixtures: Mixtures, statistics: Statistics, frames: ArrayLike) -> Transform:
         """By default a short chunk, which has few phones, is held nearer to no change."""
-        prior = {} if self._has_prior else {"prior": _per_frame(8000.0, speaker.frames, 80.0)}
-        return self._solve(speaker.mixtures, statistics, **prior)
+        prior = {} if self._has_prior else {"prior": _per_frame(8000.0, frames, 80.0)}
+        return self._solve(mixtures, statistics, **prior)
 
     def _alarm(self, watch: Watch, speaker: Speaker) -> tuple[Watch, Bool[ArrayLike, ""]]:
         changed: Any = np.False_
@@ -73,25 +76,34 @@ class Incremental:
         return watch, changed
 
     def step(
-        self, state: StreamState, speaker: Speaker, supervised: bool
+        self, state: StreamState, chunk: Speaker, transcribed: Speaker | None
     ) -> tuple[StreamState, Bool[ArrayLike, ""]]:
-        """`speaker` is the chunk, aligned under the state. Also says whether it began anew."""
+        """The next state, and whether it began anew. The speech comes aligned under `state`.
+
+        The scores of `chunk` are watched for a change, and `transcribed` is adapted on if given.
+        """
         changed: Any = np.False_
-        posterior, watch = state.posterior, state.watch
+        posterior, watch, speaker = state.posterior, state.watch, transcribed or chunk
         if self.watching:
             moved, calm = jnp.any(posterior.means != self.mixtures.means), (watch, changed)
-            watch, changed = branch(moved, lambda: self._alarm(calm[0], speaker), lambda: calm)
+            watch, changed = branch(moved, lambda: self._alarm(calm[0], chunk), lambda: calm)
             kept = posterior, watch, speaker
 
             def anew() -> tuple[KalmanState, Watch, Speaker]:
-                return self.fresh, self.watch, kept[2].aligned(self.mixtures, self.weigh)
+                return (
+                    self.fresh,
+                    self.watch,
+                    kept[2].unaligned().aligned(self.mixtures, self.weigh),
+                )
 
             posterior, watch, speaker = branch(changed, anew, lambda: kept)
-        statistics = speaker.statistics()
-        dynamics = None if self.update == "map" else self.dynamics(speaker, statistics)
+        statistics, frames = speaker.statistics(), chunk.frames
+        dynamics = (
+            None if self.update == "map" else self.dynamics(speaker.mixtures, statistics, frames)
+        )
         if self.update == "kalman":
-            drift = _DRIFT_SUPERVISED if supervised else _DRIFT_UNSUPERVISED
-            u0 = self.u0 or _per_frame(drift, speaker.frames)
+            drift = _DRIFT_SUPERVISED if transcribed else _DRIFT_UNSUPERVISED
+            u0 = self.u0 or _per_frame(drift, frames)
         else:
             posterior = dataclasses.replace(self.fresh, means=posterior.means)
             u0 = np.inf if self.update == "mllr" else self.u0 or _TAU

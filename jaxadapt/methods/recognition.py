@@ -18,7 +18,7 @@ from ..hmm.survey import Sketch, survey
 from ..model import Model
 from .auto import held_out_models
 from .folds import FOLDS, fold_speech
-from .speaker import Part, Search, Speaker, force_align
+from .speaker import Part, Speaker, force_align
 
 
 @jitted()
@@ -29,20 +29,24 @@ def confidence(
     return jnp.take_along_axis(posteriors, phones[path, None], 1)[:, 0]
 
 
-def exact_recognizer(graph: Graph, sketch: Sketch, phones: Int[ArrayLike, " states"]) -> Search:
-    """A search of a grammar's whole `graph`, whose states belong to `phones`."""
+def recognize_exactly(
+    graph: Graph,
+    sketch: Sketch,
+    phones: Int[ArrayLike, " states"],
+    mixtures: Mixtures,
+    parts: Sequence[Part],
+    weigh: bool,
+) -> list[Part]:
+    """Given a grammar's whole `graph`, its sketch and its states' `phones`, this is a `Search`."""
 
-    def search(mixtures: Mixtures, parts: Sequence[Part], weigh: bool) -> list[Part]:
-        def one(speech: Speech) -> Part:
-            found = align_speech(mixtures, speech, best=True)
-            if not weigh:
-                return Part(speech, found, jnp.ones_like(speech.features[:, 0]))
-            posteriors = survey(mixtures, speech, sketch).phones
-            return Part(speech, found, confidence(posteriors, phones, found.path))
+    def one(speech: Speech) -> Part:
+        found = align_speech(mixtures, speech, best=True)
+        if not weigh:
+            return Part(speech, found, jnp.ones_like(speech.features[:, 0]))
+        posteriors = survey(mixtures, speech, sketch).phones
+        return Part(speech, found, confidence(posteriors, phones, found.path))
 
-        return [one(part.speech.with_graph(graph)) for part in parts]
-
-    return search
+    return [one(part.speech.with_graph(graph)) for part in parts]
 
 
 @jitted()

@@ -77,6 +77,12 @@ class Speaker(eqx.Module):
         parts = self.search(mixtures, self.parts, weigh)
         return dataclasses.replace(self, mixtures=mixtures, parts=parts)
 
+    def unaligned(self) -> "Speaker":
+        """For a model so different that `aligned` should not start from the last lattice."""
+        return dataclasses.replace(
+            self, parts=[Part(x.speech, weights=x.weights) for x in self.parts]
+        )
+
     def _sum(self, function: Callable[..., T], mixtures: Mixtures) -> T:
         return sum(self.map(lambda part: function(mixtures, *part), self.parts))  # type: ignore[return-value]
 

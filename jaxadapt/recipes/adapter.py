@@ -55,7 +55,7 @@ def adapter(
         bank: A bank's folder, which gives each speaker a model to start from.
         unsupervised: Recognise the speech, and adapt on the hypotheses. The search is exact, so its
             time follows the size of the vocabulary.
-        screen: Leave out the utterances that do not match their transcripts.
+        screen: Leave out the utterances that do not match their transcripts, if they have any.
         **options: The method's, as in `AdaptOptions`; those of `SelectionOptions` with a `bank`;
             and those of `SearchOptions` if `unsupervised`. `mllr` and `fmllr` also take `steps` of
             EM for each of their `passes`. Priors may be traced.
@@ -99,8 +99,6 @@ def adapter(
         if len(names := {u.speaker for batch in batches for u in batch.utterances}) != 1:
             raise ValueError(f"the batches must be of one speaker, not of {len(names)}")
         speaker = as_speaker(mixtures, batches)
-        if not (bank or unsupervised) and all(batch.alignment for batch in batches):
-            return run(speaker.aligned(mixtures))  # their transcripts have been tested
         host = {} if unsupervised else {"search": speaker.search, "map": speaker.map}
         return run(aligned(mixtures, [part.speech for part in speaker.parts], **host))
 

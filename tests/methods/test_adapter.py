@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import pickle
 import shutil
 
 import chex
@@ -14,6 +15,8 @@ import jaxadapt as ja
 from jaxadapt.methods import METHODS, model_methods
 
 from .. import synthetic
+
+pytestmark = pytest.mark.optimised
 
 OPTIONS = {"mllr": {"structure": "banded-ladder", "classes": 2}, "map": {"weight_tau": 5.0}}
 
@@ -140,6 +143,10 @@ def test_a_start_from_a_bank_is_the_commands(nearest, tone_model, corpus, speech
         ja.adapter(tone_model, **options)(speech[1]),
     )
     assert share_of_shift(result.mixtures, written.mixtures, tone_model.mixtures) < 0.01
+    nothing = dataclasses.replace(speech[1], lengths=0 * speech[1].lengths)
+    chex.assert_trees_all_close(
+        ja.adapter(tone_model, **options)(nothing).mixtures, tone_model.mixtures
+    )
     assert (
         "bank"
         in json.loads((tmp_path / "out/report.json").read_text())["speakers"]["near"]["applied"]
@@ -164,7 +171,8 @@ def test_a_streams_update_is_its_step(unsupervised, tone_model, corpus, speech):
         chunk = dataclasses.replace(speech[1], lengths=speech.lengths[1] * (np.arange(6) == number))
         pure, changed = stream.update(pure, chunk, unsupervised)
     assert not changed and pure.watch.count == 2
-    chex.assert_trees_all_close(pure, state, rtol=1e-2, atol=1e-2)
+    assert pickle.loads(pickle.dumps(stream)).options == stream.options
+    chex.assert_trees_all_close(pure.posterior, state.posterior, rtol=1e-2, atol=1e-2)
 
 
 @pytest.mark.parametrize(

@@ -54,7 +54,7 @@ def _adapt_speaker(
     if model.normalized and adapted is not model:
         # These mixtures are for speech that fMLLR has normalised, so they are adapted on such.
         moved = make_method(model, "fmllr")(speaker)
-        normalized = method(moved.speaker.aligned(moved.mixtures)).mixtures
+        normalized = method(moved.speaker.unaligned().aligned(moved.mixtures)).mixtures
         adapted = dataclasses.replace(adapted, normalized=normalized)
         fmllr = {speech[0].utterances[0].speaker: moved.feature_transform}
     alone = options.method == "mllr" and not options.bank and adapted is not model

@@ -60,9 +60,8 @@ def _auto(result: Adapted, usual: float, several: bool, frames: int) -> tuple[st
     transforms, steps, gain = map(np.asarray, jax.tree.leaves(result.choice))
     rows = (_finite(FALLBACKS, row) for row in transforms)
     classes, priors = {str(i): row for i, row in enumerate(rows) if row}, _finite(STEPS, steps)
-    alpha = (
-        None if np.asarray(result.alpha) == np.float32(usual) else float(np.asarray(result.alpha))
-    )
+    warp = np.asarray(result.alpha)
+    alpha = None if warp == warp.dtype.type(usual) else float(warp)
     choice = {"transform_priors": classes, "priors": priors, "alpha": alpha}
     choice["held_out_gain"] = float(gain) / frames if several else None
     largest = [list(row)[-1] for row in classes.values()]

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._arrays import round_up
+from ..._jit import branch
 from ...adapt.bank import bank_estimate, smoothed_estimate, speaker_scores, speaker_weights
 from ...adapt.mllr import mllr
 from ...adapt.transform import apply_transform
@@ -139,20 +140,24 @@ class Bank:
             if eqx.tree_equal(wanted, frontend):
                 return speech
             if speech.audio is None:
-                raise ValueError(f"{self.path} needs the samples: pass keep_audio=True")
+                raise ValueError(
+                    f"{self.path} needs the samples, from batch_speakers with keep_audio"
+                )
             audio = dataclasses.replace(speech.audio, frontend=wanted)
             return dataclasses.replace(speech, audio=audio).warped(wanted.alpha)
 
-        def begin(parts: Sequence[Speech]) -> tuple[Mixtures, list[Speech]]:
-            speech = [through(start.frontend, part) for part in parts]
+        def chosen(parts: Sequence[Speech], speech: Sequence[Speech]) -> Mixtures:
             if self.voices:
-                return place_speaker(*self.voices, start.free_loop.graph, speech), speech
+                return place_speaker(*self.voices, start.free_loop.graph, speech)
             plain = [through(voice_frontend(start.frontend), part).features for part in parts]
             real = jnp.concatenate([real_frames(part) for part in parts])
             given = jnp.concatenate(plain)[jnp.argsort(~real)], real.sum()
-            return bank_estimate(start.mixtures, self.index.gmms, stacked, *given, **options)[
-                0
-            ], speech
+            return bank_estimate(start.mixtures, self.index.gmms, stacked, *given, **options)[0]
+
+        def begin(parts: Sequence[Speech]) -> tuple[Mixtures, list[Speech]]:
+            speech = [through(start.frontend, part) for part in parts]
+            enough = sum(part.lengths.max() >= _FEWEST_FRAMES for part in parts) > 0
+            return branch(enough, lambda: chosen(parts, speech), lambda: start.mixtures), speech
 
         return begin
 

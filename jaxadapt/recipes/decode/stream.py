@@ -39,6 +39,14 @@ class Heard(NamedTuple):
     changed: bool
 
 
+@jitted("stream", "unsupervised", staged=True)
+def _update(stream: "Stream", state: StreamState, speech: Speech, unsupervised: bool) -> tuple:
+    mixtures = stream.mixtures(state)
+    search = stream.recognizer.exact_search if unsupervised else force_align
+    speaker = Speaker(mixtures, [Part(speech)], search).aligned(mixtures, stream._method.weigh)
+    return stream._method.step(state, speaker, None if unsupervised else speaker)
+
+
 class Stream:
     """Incremental adaptation. It holds no state: `step` takes one and returns the next.
 
@@ -59,7 +67,6 @@ class Stream:
         self.recognizer, self.model = recognizer, recognizer.model
         self.options = build(StreamOptions, options)
         self._method = Incremental(self.model, **vars(self.options))
-        self._update = jitted("unsupervised", staged=True)(self._pure_step)
 
     def init(self, start: Mixtures | None = None) -> StreamState:
         """The state before any speech. `start` gives the first means, as from batch MLLR."""
@@ -93,11 +100,8 @@ class Stream:
         """`step` on features."""
         mixtures, supervised = self.mixtures(state), transcripts is not None
         before = self.recognizer.search(features, mixtures, self._method.weigh and not supervised)
-        if transcripts is None:
-            speaker = self.recognizer.speaker(before, mixtures)
-        else:
-            speaker = self._transcribed(mixtures, features, transcripts)
-        state, changed = self._method.step(state, speaker, supervised)
+        told = None if transcripts is None else self._transcribed(mixtures, features, transcripts)
+        state, changed = self._method.step(state, self.recognizer.speaker(before, mixtures), told)
         after = self.recognizer.search(features, self.mixtures(state))
         return Heard(after.words, before.words, bool(changed)), state
 
@@ -110,25 +114,19 @@ class Stream:
             state: As for `step`.
             speech: The chunk, as from `batch_speakers`.
             unsupervised: Adapt on the hypotheses of an exact search, and not on the transcripts.
+                The scores that are watched for a change are those of whichever is adapted on.
 
         Returns:
             The next state, and whether adaptation began anew.
         """
-        return self._update(state, speech, unsupervised=unsupervised)
-
-    def _pure_step(self, state: StreamState, speech: Speech, unsupervised: bool) -> tuple:
-        mixtures = self.mixtures(state)
-        search = self.recognizer.exact_search if unsupervised else force_align
-        speaker = Speaker(mixtures, [Part(speech)], search).aligned(mixtures, self._method.weigh)
-        return self._method.step(state, speaker, not unsupervised)
+        return _update(self, state, speech, unsupervised)
 
     def batch_start(self, features: Sequence[Features]) -> StreamState:
         """The state after unsupervised MLLR on all of `features` at once."""
         start, recognizer = self.model.mixtures, self.recognizer
         speaker = recognizer.speaker(recognizer.search(features, start, self._method.weigh), start)
-        return self.init(
-            apply_transform(start, self._method.dynamics(speaker, speaker.statistics()))
-        )
+        transform = self._method.dynamics(start, speaker.statistics(), speaker.frames)
+        return self.init(apply_transform(start, transform))
 
     def _transcribed(
         self, mixtures: Mixtures, features: Sequence[Features], transcripts: Sequence[str]

@@ -22,7 +22,7 @@ from ...hmm.survey import Survey, survey
 from ...language.arcs import JUNCTION_WIDTH, Shape, graph_shape, pad_graph
 from ...language.network import Network
 from ...language.segments import timings
-from ...methods.recognition import confidence, exact_recognizer
+from ...methods.recognition import confidence, recognize_exactly
 from ...methods.speaker import Part, Search, Speaker
 from ...model import Model
 from ...runtime.threads import parallel_map
@@ -85,8 +85,8 @@ class Recognizer:
     @functools.cached_property
     def exact_search(self) -> Search:
         """With no shortlists, which only the host can make. It is pure."""
-        grammar = self.grammar
-        return exact_recognizer(grammar.graph, grammar.sketch, self._state_phones(grammar.network))
+        grammar, phones = self.grammar, self._state_phones(self.grammar.network)
+        return functools.partial(recognize_exactly, grammar.graph, grammar.sketch, phones)
 
     def _surveys(self, features: Sequence[Features], mixtures: Mixtures) -> Iterator[Survey]:
         def one(batch: Batch) -> Iterator[Survey]:
