@@ -18,9 +18,10 @@ from .._arrays import varying
 from .._checks import positive
 from .._jit import branch, jitted, loop_while
 from .._loops import batch_max, known
+from .blocks import collapse
 from .graph import WarpRule
 from .lattice import LOOSENING, Lattice, Pruning, no_lattice
-from .mixtures import Mixtures, natural
+from .mixtures import Mixtures
 from .passes import Found, Passes, Rows, Scores
 from .speech import TILE, Speech, fits_mixtures, places
 
@@ -75,9 +76,19 @@ class _Attempt(NamedTuple):
     unfinished: Bool[Array, ""]  # whether any is pending; under `vmap`, for any speaker
 
 
+def _for_any_model(passes: Passes) -> Passes:
+    """For the stages that need no mixtures, which are then compiled once for all models."""
+    return dataclasses.replace(passes, mixtures=None)  # type: ignore[arg-type]
+
+
 @jitted(scans=True)
+def _search(passes: Passes, single: Float[Array, "states terms"]) -> Lattice:
+    return passes.coarse_search(single)
+
+
 def _coarse_search(passes: Passes) -> Lattice:
-    return passes.coarse_search()
+    single = collapse(passes.mixtures, passes.speech.graph.emissions, passes.pruning.parallel)
+    return _search(_for_any_model(passes), single)
 
 
 @jitted(scans=True)
@@ -99,39 +110,52 @@ def _no_attempt(passes: Passes, lattice: Lattice) -> _Attempt:
 
 
 @jitted(scans=True)
-def _attempt(passes: Passes, old: _Attempt) -> _Attempt:
-    number, lattice, scores, found, totals, searches, chosen, _ = old
+def _scored(
+    passes: Passes, number: Array, lattice: Lattice, scores: Scores, doubted: Array, chosen: Array
+) -> tuple[Lattice, Scores]:
+    """The lattice of attempt `number`, which is looser than the last, and its scores."""
     owners, searched_anew = places(passes.speech)[0][::TILE], number > _LOOSER
-    around = [2 * _AROUND + 1], [1], "SAME"
-    loose = jax.lax.reduce_window(found.doubted, False, jax.lax.bitwise_or, *around)
+    loose = jax.lax.reduce_window(
+        doubted, False, jax.lax.bitwise_or, [2 * _AROUND + 1], [1], "SAME"
+    )
     loose = ((loose | (number > 1)) & chosen[owners] & ~searched_anew)[:, None, None]
     lattice = lattice._replace(margins=lattice.margins + LOOSENING * loose.astype(jnp.int16))
     scores = scores._replace(known=scores.known & ~searched_anew)
-    new, scores, found = passes.on_lattice(natural(passes.mixtures), lattice, chosen, scores, found)
+    return lattice, passes.score_lattice(lattice, chosen, scores)
+
+
+@jitted(scans=True)
+def _swept(passes: Passes, old: _Attempt) -> tuple:
+    """The attempt's number, and its fields from `found` on."""
+    number, lattice, scores, found, totals, searches, chosen, _ = old
+    new, found = passes.on_lattice(lattice, chosen, scores, found)
     totals, searches = jnp.where(chosen[:, None], new, totals), searches + chosen.astype(jnp.int32)
-    pending = jnp.zeros_like(chosen).at[owners].max(found.doubted)
-    unfinished = batch_max(pending.any())
-    return _Attempt(number + 1, lattice, scores, found, totals, searches, pending, unfinished)
+    pending = jnp.zeros_like(chosen).at[places(passes.speech)[0][::TILE]].max(found.doubted)
+    return number + 1, found, totals, searches, pending, batch_max(pending.any())
 
 
 def _pruned(passes: Passes, lattice: Lattice | None, fallback: bool) -> _Attempt:
     searches = dataclasses.replace(passes, best=False)  # so that both kinds share their programs
 
     def step(old: _Attempt) -> _Attempt:
+        lattice = old.lattice
         if fallback:
-            search = functools.partial(_exact_search, searches, old.pending, old.lattice)
-            old = old._replace(lattice=branch(old.number > _LOOSER, search, lambda: old.lattice))
-        return _attempt(passes, old)
+            search = functools.partial(_exact_search, searches, old.pending, lattice)
+            lattice = branch(old.number > _LOOSER, search, lambda: old.lattice)
+        scored = _scored(searches, old.number, lattice, old.scores, old.found.doubted, old.pending)
+        number, *rest = _swept(_for_any_model(passes), _Attempt(old.number, *scored, *old[3:]))
+        return _Attempt(number, *scored, *rest)
 
-    start = _no_attempt(passes, lattice or _coarse_search(searches))
+    start = _no_attempt(_for_any_model(passes), lattice or _coarse_search(searches))
     return loop_while(lambda old: old.unfinished & (old.number <= _LOOSER + fallback), step, start)
 
 
 def _on_lattice(given: tuple[Passes, Lattice]) -> tuple[Float[Array, "utterances 2"], Rows]:
     """The last attempt's results for every utterance, as plain JAX."""
     passes, lattice = given
-    model, every = natural(passes.mixtures), passes.speech.lengths > 0
-    totals, _, found = passes.on_lattice(model, lattice, every, *passes.nothing_found(lattice))
+    every, (scores, found) = passes.speech.lengths > 0, passes.nothing_found(lattice)
+    scores = passes.score_lattice(lattice, every, scores)
+    totals, found = passes.on_lattice(lattice, every, scores, found)
     return totals, found.rows
 
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import divide, einsum, log, reciprocal
+from .._jit import jitted
 from .._loops import fold_first
 from .mixtures import (
     SMALLEST_WEIGHT,
@@ -200,10 +201,9 @@ def score_phones(
     return jnp.stack(by_place, 1), functools.reduce(jnp.maximum, by_place)
 
 
-def collapse(
-    mixtures: Mixtures, states: Array, parallel: bool
-) -> Float[Array, "states streams*terms"]:
-    """The coarse model: one Gaussian with each state's mean and variance, for those in `states`."""
+@jitted("parallel", scans=True)
+def collapse(mixtures: Mixtures, states: Array, parallel: bool) -> Float[Array, "states terms"]:
+    """The coarse model: for each of `states`, one Gaussian with its mean and variance."""
     mean, count = by_stream(mixtures, mixtures.means), len(mixtures.codebooks)
     parts = [jnp.ones_like(mean[..., :1]), mean, by_stream(mixtures, mixtures.variances) + mean**2]
     moments = Natural(jnp.concatenate(parts, -1).swapaxes(1, 2), mixtures.weights)
@@ -219,6 +219,5 @@ def collapse(
     mean, square = split_terms(mixtures, divide(table, table[..., :1]))
     # Rounding may leave nothing of a narrow state's variance.
     variance = jnp.maximum(square - mean**2, 1e-5 * square + 1e-10)
-    weights = jnp.ones_like(table[..., :1])
-    single = Mixtures(mean[:, None], variance[:, None], weights, streams=mixtures.streams)
-    return natural(single).coefficients.reshape(count, -1)
+    single = Mixtures(mean[:, None], variance[:, None], jnp.ones_like(mean[:, :1]))
+    return natural(single).coefficients[states, 0, 0]

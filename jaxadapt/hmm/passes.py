@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import divide, einsum
-from .blocks import collapse, score_listed, score_wanted
+from .blocks import score_listed, score_wanted
 from .graph import WarpRule, scaled
 from .lattice import MARGINAL, PARTS, Lattice, Pruning, by_part, no_lattice, pick, room, tightened
-from .mixtures import Mixtures, Natural, natural, powers
+from .mixtures import Mixtures, natural
 from .recursion import IMPOSSIBLE
 from .speech import TILE, Speech, in_rows, places, real_frames
 from .subgraph import farthest, merge_runs
@@ -42,6 +43,8 @@ class Scores(NamedTuple):
 
     table: Float[Array, "tiles parts listed frames*warps"]
     known: Bool[Array, "tiles parts listed"]
+    wanted: Bool[Array, "tiles parts listed"]  # by this attempt
+    rows: Int[Array, "tiles listed"]  # each state's, in the table
 
 
 class Found(NamedTuple):
@@ -91,18 +94,22 @@ class Passes(eqx.Module):
 
         return sweep(chosen, collect, old)[1]
 
-    def coarse_search(self) -> Lattice:
-        """A phone is one state, with the best score of its states' single Gaussians."""
-        speech, run, emissions = self.speech, self.speech.phone_states, self.speech.graph.emissions
-        single = collapse(self.mixtures, emissions, self.pruning.parallel)
+    def coarse_search(self, single: Float[Array, "states terms"]) -> Lattice:
+        """A phone is one state, with the best score of its states' `single` Gaussians."""
+        speech, run = self.speech, self.speech.phone_states
 
         def score(given: tuple[Array, Array], phones: Array) -> tuple[Array, None]:
             # A score is linear in the terms, so those of a step's frames can be summed first.
-            terms, real = jnp.concatenate(powers(self.mixtures, given[0])), given[1]
+            x, real = given[0].T, given[1]
+            terms = jnp.concatenate([jnp.ones_like(x[:1]), x, x**2])
             pool = jax.nn.one_hot(steps(run), steps(run)[-1] + 1, dtype=terms.dtype)
             pool = jnp.where(real[:, None], pool, 0)
             terms = einsum("etw,tp->epw", terms.reshape(len(terms), TILE, -1), pool)
-            table = einsum("rne,epw->rnpw", single[emissions.reshape(-1, run)[phones].T], terms)
+            table = einsum(
+                "rne,epw->rnpw",
+                single[run * phones[None] + np.arange(run, dtype=np.int32)[:, None]],
+                terms,
+            )
             table = functools.reduce(jnp.maximum, table)
             if self.log_jacobians is not None:
                 table += jnp.outer(pool.sum(0), self.log_jacobians)[None]
@@ -174,19 +181,25 @@ class Passes(eqx.Module):
         features, (tiles, phones) = self.speech.features, lattice.phones.shape
         shape = tiles, PARTS, phones * self.speech.phone_states
         frames = TILE // PARTS * features[0, ..., 0].size
-        scores = Scores(jnp.zeros((*shape, frames), features.dtype), jnp.zeros(shape, bool))
+        none, rows = jnp.zeros(shape, bool), jnp.zeros(shape[::2], jnp.int32)
+        scores = Scores(jnp.zeros((*shape, frames), features.dtype), none, none, rows)
         return scores, Found(self._no_rows(shape[2]), jnp.zeros(tiles, bool), lattice.margins)
 
-    def on_lattice(
-        self, model: Natural, lattice: Lattice, chosen: Array, scores: Scores, old: Found
-    ) -> tuple[Float[Array, "utterances 2"], Scores, Found]:
-        """Score what `scores` lacks and run the recursion, for the chosen utterances."""
-        speech, listed = self.speech, scores.known.shape[2]
-        run, count, owners = speech.phone_states, len(speech.graph.loops), places(speech)[0]
-        slots, busy = jnp.arange(listed, dtype=jnp.int32), (chosen[owners] & real_frames(speech))
+    def _listed(self, lattice: Lattice) -> Int[Array, "tiles listed"]:
+        run, count = self.speech.phone_states, len(self.speech.graph.loops)
+        slots = jnp.arange(lattice.phones.shape[1] * run, dtype=jnp.int32)
         states = lattice.phones.repeat(run, 1) * run + slots[None] % run
-        states, busy = jnp.where(states < 0, count, states.clip(max=count)), busy[::TILE, None]
-        wanted = (lattice.margins >= 0).repeat(run, 2) & (busy & (states < count))[:, None]
+        return jnp.where(states < 0, count, states.clip(max=count))
+
+    def _busy(self, chosen: Array) -> Bool[Array, " tiles"]:
+        return (chosen[places(self.speech)[0]] & real_frames(self.speech))[::TILE]
+
+    def score_lattice(self, lattice: Lattice, chosen: Array, scores: Scores) -> Scores:
+        """With what `scores` lacks, for the chosen utterances."""
+        speech, states, listed = self.speech, self._listed(lattice), scores.known.shape[2]
+        slots, real = jnp.arange(listed, dtype=jnp.int32), states < len(speech.graph.loops)
+        wanted = (lattice.margins >= 0).repeat(speech.phone_states, 2)
+        wanted &= (self._busy(chosen)[:, None] & real)[:, None]
 
         # States that emit alike share the row of the first of them.
         emissions = speech.graph.emissions[states]
@@ -195,8 +208,15 @@ class Passes(eqx.Module):
         wanted = jax.vmap(lambda x, rows: jnp.zeros_like(x).at[:, rows].max(x))(wanted, rows)
         given = in_rows(speech, TILE // PARTS), emissions.repeat(PARTS, 0)
         new, table = (jax.lax.collapse(x, 0, 2) for x in (wanted & ~scores.known, scores.table))
-        table = score_wanted(self.mixtures, model, *given, new, table, self.pruning.parallel)
-        table = table.reshape(scores.table.shape)
+        model, parallel = natural(self.mixtures), self.pruning.parallel
+        table = score_wanted(self.mixtures, model, *given, new, table, parallel)
+        return Scores(table.reshape(scores.table.shape), scores.known | wanted, wanted, rows)
+
+    def on_lattice(
+        self, lattice: Lattice, chosen: Array, scores: Scores, old: Found
+    ) -> tuple[Float[Array, "utterances 2"], Found]:
+        """The recursion, for the chosen utterances. It needs no mixtures."""
+        run, listed = self.speech.phone_states, scores.known.shape[2]
 
         def score(given: tuple[Array, Array, Array], _: Array) -> tuple[Array, None]:
             table, wanted, rows = given
@@ -215,11 +235,11 @@ class Passes(eqx.Module):
             later = margins if self.best else tightened(margins, posteriors)
             return Found(self._rows(tile), leaning.any() | lacking.any(), later)
 
-        sweep = self._sweep(states, score, (table, wanted, rows), best=self.best)
+        inputs = scores.table, scores.wanted, scores.rows
+        sweep = self._sweep(self._listed(lattice), score, inputs, best=self.best)
         totals, found = sweep(chosen, collect, old)
-        lost = busy[:, 0] & (totals[owners[::TILE], 0] == -jnp.inf)
-        found = found._replace(doubted=found.doubted | lost)
-        return totals, Scores(table, scores.known | wanted), found
+        lost = self._busy(chosen) & (totals[places(self.speech)[0][::TILE], 0] == -jnp.inf)
+        return totals, found._replace(doubted=found.doubted | lost)
 
 
 def _from_path(states: Array, cells: Int[Array, " tile"], entered: Array, like: Array) -> Rows:

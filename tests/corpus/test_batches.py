@@ -26,7 +26,7 @@ def test_batches_hold_what_batch_speakers_holds(tone_model, root):
 
 
 def test_screening_keeps_speakers_apart_and_says_what_it_left_out(tone_model, root):
-    (root / "b/b1.txt").write_text("dc " * 7)
+    (root / "b/b1.txt").write_text("dc " * 12)
     (root / "a/a0.wav").write_bytes(b"")
     first, second = ja.batch_corpus(tone_model, root, screen=True, skipped=(skipped := {}))
     assert {name: why.reason for name, why in skipped.items()} == {

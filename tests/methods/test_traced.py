@@ -69,5 +69,7 @@ if __name__ == "__main__":
     assert together.mixtures.means.sharding.spec[0] == "speakers"
     for number, alone in enumerate(map(adapt, speech)):
         found = jax.tree.map(lambda x, i=number: np.asarray(x)[i], together)
-        ours, theirs = ((x.mixtures, x.alpha, x.choice.priors, x.choice.gain) for x in (found, alone))
+        ours, theirs = (
+            (x.mixtures, x.alpha, x.choice.priors, x.choice.gain) for x in (found, alone)
+        )
         chex.assert_trees_all_close(ours, jax.device_get(theirs), rtol=2e-3, atol=5e-3)
