@@ -32,9 +32,10 @@ def test_the_readme_with_the_real_en_us(tmp_path, monkeypatch):
     for name, voice in ("me", "en-us+m3"), ("you", "en-us+f3"):
         record(Path("recordings", name), voice, ADAPT_ON[:2])
     names = execute("README.md")
-    assert names["transforms"].gain.shape == (2,) and names["transforms"].gain.min() > 0
-    assert np.all(names["again"].log_likelihood > names["found"].log_likelihood)
-    assert np.isfinite(names["slopes"]).all() and np.all(names["slopes"] != 0)
+    result, gradients = names["result"], names["gradients"]
+    assert result.transform.gain.shape == (2,) and result.transform.gain.min() > 0
+    assert np.abs(result.mixtures.means - names["model"].mixtures.means[None]).mean() > 0.1
+    assert np.isfinite(gradients).all() and np.all(gradients != 0)
 
 
 def fits_better(mixtures, model):

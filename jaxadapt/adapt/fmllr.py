@@ -69,7 +69,7 @@ class FeatureTransform(eqx.Module):
     rung: Int[Array, ""] | None = None
     gain: Float[Array, ""] | None = None
 
-    def __call__(self, features: Float[Array, "frames dim"]) -> Float[Array, "frames dim"]:
+    def __call__(self, features: Float[ArrayLike, "frames dim"]) -> Float[Array, "frames dim"]:
         check_shape("the transform's matrix", self.matrix, "dim", "columns")
         check_shape("features", features, "frames", self.matrix.shape[1])
         return _affine(self.matrix, self.offset, features)

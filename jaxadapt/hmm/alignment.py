@@ -2,7 +2,7 @@
 
 A coarse search picks a lattice, and the mixtures are scored on it alone. An utterance whose path
 leans on phones that only just got in goes through the same program again: with more of its lattice
-scored, and last with a lattice from an exact search.
+scored, then if it is long with a wider search, and last with a lattice from an exact search.
 """
 
 import dataclasses
@@ -26,7 +26,8 @@ from .passes import Found, Passes, Rows, Scores
 from .speech import TILE, Speech, fits_mixtures, places
 
 _AROUND = 4  # tiles on each side of a doubted one, which the first retry loosens too
-_LOOSER = 2  # retries before the exact search; the second loosens whole utterances
+_TRIES = 3  # of one search's lattice: as it is, looser around the doubts, and looser everywhere
+_WIDER = 24  # windows that the second search of a long transcript spans
 
 
 class Alignment(eqx.Module):
@@ -40,7 +41,7 @@ class Alignment(eqx.Module):
             A shared graph has 512, and one state stands for all that emit alike.
         occupancy: Their posteriors at the tile's frames; 0 in padding or with no path.
         loops: How often their loops are taken in the tile.
-        corridor: The lattice that a later pass starts from; None if nothing was pruned.
+        corridor: Another name for `lattice`.
         path: For a best path, the state of `speech.graph` at each frame; -1 where there is none.
         entered: With it, whether the path came into the state there.
         warps: And in the 3-D search, the number of each frame's warp.
@@ -62,6 +63,11 @@ class Alignment(eqx.Module):
     doubtful: Bool[Array, " utterances"] | None = None
     parallel: bool = eqx.field(static=True, default=False)
 
+    @property
+    def lattice(self) -> Lattice | None:
+        """What a later pass starts from, with `near=`; None if nothing was pruned."""
+        return self.corridor
+
 
 class _Attempt(NamedTuple):
     """What one turn of the loop hands to the next."""
@@ -81,14 +87,20 @@ def _for_any_model(passes: Passes) -> Passes:
     return dataclasses.replace(passes, mixtures=None)  # type: ignore[arg-type]
 
 
-@jitted(scans=True)
-def _search(passes: Passes, single: Float[Array, "states terms"]) -> Lattice:
-    return passes.coarse_search(single)
+@jitted("window", scans=True)
+def _search(passes: Passes, single: Array, window: int, chosen: Any, old: Any) -> Lattice:
+    if old is None:
+        chosen, old = passes.speech.lengths > 0, no_lattice(passes.speech, passes.pruning)
+    return passes.coarse_search(single, window, chosen, old)
 
 
-def _coarse_search(passes: Passes) -> Lattice:
+def _coarse_search(
+    passes: Passes, chosen: Array | None = None, old: Lattice | None = None
+) -> Lattice:
+    """Of every utterance; or again for the chosen, with a far wider window."""
     single = collapse(passes.mixtures, passes.speech.graph.emissions, passes.pruning.parallel)
-    return _search(_for_any_model(passes), single)
+    window = passes.window if old is None else _WIDER * passes.pruning.window
+    return _search(_for_any_model(passes), single, window, chosen, old)
 
 
 @jitted(scans=True)
@@ -114,11 +126,11 @@ def _scored(
     passes: Passes, number: Array, lattice: Lattice, scores: Scores, doubted: Array, chosen: Array
 ) -> tuple[Lattice, Scores]:
     """The lattice of attempt `number`, which is looser than the last, and its scores."""
-    owners, searched_anew = places(passes.speech)[0][::TILE], number > _LOOSER
+    owners, searched_anew = places(passes.speech)[0][::TILE], number % _TRIES == 0
     loose = jax.lax.reduce_window(
         doubted, False, jax.lax.bitwise_or, [2 * _AROUND + 1], [1], "SAME"
     )
-    loose = ((loose | (number > 1)) & chosen[owners] & ~searched_anew)[:, None, None]
+    loose = ((loose | (number % _TRIES > 1)) & chosen[owners] & ~searched_anew)[:, None, None]
     lattice = lattice._replace(margins=lattice.margins + LOOSENING * loose.astype(jnp.int16))
     scores = scores._replace(known=scores.known & ~searched_anew)
     return lattice, passes.score_lattice(lattice, chosen, scores)
@@ -136,18 +148,22 @@ def _swept(passes: Passes, old: _Attempt) -> tuple:
 
 def _pruned(passes: Passes, lattice: Lattice | None, fallback: bool) -> _Attempt:
     searches = dataclasses.replace(passes, best=False)  # so that both kinds share their programs
+    long = passes.window > passes.pruning.window
+    later = [_coarse_search] * (long and fallback) + [_exact_search] * fallback
 
     def step(old: _Attempt) -> _Attempt:
         lattice = old.lattice
-        if fallback:
-            search = functools.partial(_exact_search, searches, old.pending, lattice)
-            lattice = branch(old.number > _LOOSER, search, lambda: old.lattice)
+        for number, search in enumerate(later, 1):
+            again = functools.partial(search, searches, old.pending, lattice)
+            lattice = branch(old.number == number * _TRIES, again, lambda same=lattice: same)  # type: ignore[misc]
         scored = _scored(searches, old.number, lattice, old.scores, old.found.doubted, old.pending)
-        number, *rest = _swept(_for_any_model(passes), _Attempt(old.number, *scored, *old[3:]))
+        old = old._replace(lattice=scored[0], scores=scored[1])
+        number, *rest = _swept(_for_any_model(passes), old)
         return _Attempt(number, *scored, *rest)
 
     start = _no_attempt(_for_any_model(passes), lattice or _coarse_search(searches))
-    return loop_while(lambda old: old.unfinished & (old.number <= _LOOSER + fallback), step, start)
+    last = max(len(later) * _TRIES, _TRIES - 1)
+    return loop_while(lambda old: old.unfinished & (old.number <= last), step, start)
 
 
 def _on_lattice(given: tuple[Passes, Lattice]) -> tuple[Float[Array, "utterances 2"], Rows]:
@@ -249,7 +265,7 @@ def align_speech(
     """
     pruning = pruning or Pruning()
     passes = _passes(mixtures, speech, rule, log_jacobians, scale, best, pruning)
-    lattice = near.corridor if isinstance(near, Alignment) else near
+    lattice = near.lattice if isinstance(near, Alignment) else near
     shape = no_lattice(speech, passes.pruning).phones.shape
     if lattice and lattice.phones.shape != shape:
         raise ValueError(

@@ -108,11 +108,11 @@ def misfit(mixtures: Mixtures, speech: Speech, alignment: Alignment, loop: FreeL
     def compare(_: None, tiles: Int[Array, " tiles"]) -> tuple[None, tuple[Array, ...]]:
         frames = features[tiles].reshape(-1, mixtures.dim)
         tables = score_phones(mixtures, model, frames, loop.emissions, parallel)
-        scores = [x.reshape(-1, len(tiles), len(heard_at)) for x in tables]
+        scores, best = (x.reshape(-1, len(tiles), len(heard_at)) for x in tables)
         by_place = jax.vmap(functools.partial(jax.ops.segment_sum, num_segments=count))
         told = by_place(known[tiles] * weights[tiles, None], loop.places[states[tiles]])
         lengths = (real[tiles] > 0).sum(1)
-        return None, jax.vmap(_compare, (None, 1, 1, 0, 0))(loop, *scores, told, lengths)
+        return None, jax.vmap(_compare, (None, 1, 1, 0, 0))(loop, scores, best, told, lengths)
 
     used, size = weights.any(1), len(weights) if parallel else math.gcd(len(weights), _TILES)
     order, busy = jnp.argsort(~used), -(-used.sum(dtype=jnp.int32) // size)

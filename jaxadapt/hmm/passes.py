@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._arrays import divide, einsum
 from .blocks import score_listed, score_wanted
 from .graph import WarpRule, scaled
-from .lattice import MARGINAL, PARTS, Lattice, Pruning, by_part, no_lattice, pick, room, tightened
+from .lattice import MARGINAL, PARTS, Lattice, Pruning, by_part, pick, room, tightened
 from .mixtures import Mixtures, natural
 from .recursion import IMPOSSIBLE
 from .speech import TILE, Speech, in_rows, places, real_frames
@@ -94,7 +94,13 @@ class Passes(eqx.Module):
 
         return sweep(chosen, collect, old)[1]
 
-    def coarse_search(self, single: Float[Array, "states terms"]) -> Lattice:
+    @property
+    def window(self) -> int:
+        """In phones. The longer the transcript, the further the best state may stray."""
+        usual, phones = self.pruning.window, self.speech.most_states // self.speech.phone_states
+        return min(max(usual, phones // 16), 3 * usual)
+
+    def coarse_search(self, single: Array, window: int, chosen: Array, old: Lattice) -> Lattice:
         """A phone is one state, with the best score of its states' `single` Gaussians."""
         speech, run = self.speech, self.speech.phone_states
 
@@ -116,12 +122,9 @@ class Passes(eqx.Module):
             table *= _SOFTENING * self.scale
             return table.reshape(len(table), -1), None
 
-        # The longer the transcript, the further the best state may stray from the true one.
-        window = self.pruning.window
-        window = room(speech, min(max(window, speech.most_states // run // 16), 3 * window))
         inputs = in_rows(speech), real_frames(speech).reshape(-1, TILE)
-        sweep = self._sweep(window, score, inputs, run=run)
-        return self._window_search(sweep, speech.lengths > 0, no_lattice(speech, self.pruning))
+        sweep = self._sweep(room(speech, window), score, inputs, run=run)
+        return self._window_search(sweep, chosen, old)
 
     def _unpruned(self, width: int, best: bool) -> Sweep:
         speech, mixtures, model = self.speech, self.mixtures, natural(self.mixtures)

@@ -184,6 +184,16 @@ def test_a_lattice_that_is_too_tight_is_retried_for_its_utterance_alone(model, i
         assert_sums(ja.accumulate_speech(model, speech, found), in_full[2])
 
 
+def test_a_long_transcript_that_loses_its_place_is_searched_again(model, items, in_full):
+    speech = dataclasses.replace(packed(items).speech, most_states=16384)
+    lattice = jax.device_get(ja.pick_lattice(model, speech))
+    tile = np.arange(len(lattice.phones)) == speech.starts[1] // 64 + 4
+    lattice = lattice._replace(phones=np.where(tile[:, None], lattice.phones + 100, lattice.phones))
+    found = ja.align_speech(model, speech, near=lattice)
+    assert np.flatnonzero(found.widened).tolist() == [1] and not found.doubtful.any()
+    assert_allclose(found.log_likelihoods[:4], in_full[0].log_likelihood, rtol=1e-5)
+
+
 def test_with_no_fallback_it_says_what_is_doubtful(model, items, in_full):
     batch = packed(items)
     lattice = jax.device_get(ja.pick_lattice(model, batch.speech))
@@ -198,7 +208,7 @@ def test_with_no_fallback_it_says_what_is_doubtful(model, items, in_full):
 def test_a_later_pass_scores_less_and_finds_the_same(model, items, in_full):
     speech = packed(items).speech
     first = ja.pick_lattice(model, speech)
-    later = ja.align_speech(model, speech, near=first).corridor
+    later = ja.align_speech(model, speech, near=first).lattice
     assert np.sum(later.margins >= 0) < np.sum(first.margins >= 0)
     found = ja.align_speech(model, speech, near=later)
     assert_allclose(found.log_likelihoods[:4], in_full[0].log_likelihood, rtol=1e-5)
