@@ -77,7 +77,7 @@ def _types(tree: Any) -> list[Any]:
 def _mesh(tree: Any) -> AbstractMesh:
     """The current mesh, or else the one that some array is on. It may be empty."""
     current = jax.sharding.get_abstract_mesh()
-    meshes = current, *(own.sharding.mesh for own in _types(tree))
+    meshes = current, *(aval.sharding.mesh for aval in _types(tree))
     return next((mesh for mesh in meshes if not mesh.empty), current)
 
 
@@ -96,7 +96,7 @@ def varying(tree: T, source: Any = None) -> T:
     mesh = _mesh(source)
     axes = mesh.manual_axes
     if source is not None:
-        axes = tuple(a for a in axes if any(a in own.mat.varying for own in _types(source)))
+        axes = tuple(a for a in axes if any(a in aval.mat.varying for aval in _types(source)))
 
     def cast(x: Array) -> Array:
         if mesh.explicit_axes and jax.typeof(x).sharding.mesh.empty:

@@ -205,5 +205,5 @@ def write_kaldi_alignments(
     """
     if len(models := {grammar.model.topology: grammar.model for grammar, _ in paths.values()}) != 1:
         raise InputError(f"{out}: expected paths of one model, not of {len(models)}")
-    own = {name: (grammar.network, path) for name, (grammar, path) in paths.items()}
-    write_alignments(next(iter(models.values())), own, out, force)
+    alignments = {name: (grammar.network, path) for name, (grammar, path) in paths.items()}
+    write_alignments(next(iter(models.values())), alignments, out, force)

@@ -175,10 +175,10 @@ class Model:
         spoken = [p for p in range(len(topology.phones)) if p not in topology.fillers]
         states = topology.states[spoken, topology.spoken_arcs.any(1).sum() // 2]
         shares = mixtures.per_dimension(mixtures.weights[states].mT)
-        own = mixtures.codebooks[states]
-        means = (shares * mixtures.means[own]).sum(1)
+        books = mixtures.codebooks[states]
+        means = (shares * mixtures.means[books]).sum(1)
         variances = (
-            shares * (mixtures.variances[own] + (mixtures.means[own] - means[:, None]) ** 2)
+            shares * (mixtures.variances[books] + (mixtures.means[books] - means[:, None]) ** 2)
         ).sum(1)
         # How badly each phone's frames fit each other phone.
         costs = (

@@ -35,10 +35,10 @@ def plot_warp_scores(estimates: Mapping[str, WarpEstimate], axes: Axes | None = 
 
 def plot_warp_histograms(groups: Mapping[str, Iterable[float]], axes: Axes | None = None) -> Axes:
     """How the warps of each group of speakers are spread."""
-    axes, warps = _or_new(axes), {name: list(map(float, own)) for name, own in groups.items()}
+    axes, warps = _or_new(axes), {name: list(map(float, alphas)) for name, alphas in groups.items()}
     edges = np.histogram_bin_edges(np.concatenate(list(warps.values())), 18)
-    for name, own in warps.items():
-        axes.hist(own, edges, alpha=0.55, label=name)
+    for name, alphas in warps.items():
+        axes.hist(alphas, edges, alpha=0.55, label=name)
     axes.set(xlabel="alpha", ylabel="speakers")
     axes.yaxis.get_major_locator().set_params(integer=True)
     axes.legend()

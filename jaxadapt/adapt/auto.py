@@ -129,7 +129,7 @@ def held_out_means(
     mixtures: Mixtures, folds: Statistics, tree: ClassTree, trust: Float[Array, ""] | float = 1.0
 ) -> tuple[Float[Array, "folds+1 codebooks components dim"], Float[Array, "folds+1 classes 3"]]:
     """`move_means` on each of `held_out_sums`."""
-    return jax.lax.map(lambda own: move_means(mixtures, own, tree, trust), held_out_sums(folds))
+    return jax.lax.map(lambda sums: move_means(mixtures, sums, tree, trust), held_out_sums(folds))
 
 
 @jitted()

@@ -45,8 +45,8 @@ def auto_mllr(
     statistics, (trust,) = statistics * trust, like(statistics.first, trust)
     streams, size = range(len(mixtures.streams)), max(mixtures.streams) + 1
     levels = [regressions(mixtures, statistics, tree, stream) for stream in streams]
-    grams = _rows([[level.gram for level in own] for own in levels], size)
-    targets = _rows([[level.target for level in own] for own in levels], size)
+    grams = _rows([[level.gram for level in by_level] for by_level in levels], size)
+    targets = _rows([[level.target for level in by_level] for by_level in levels], size)
     priors = _rows([prior_grams(mixtures, tree, stream) for stream in streams], size)
     priors += priors[:1] / 100  # a little of the root's keeps that of a small class proper
     masks = [
@@ -69,23 +69,23 @@ def auto_mllr(
         change, chosen = changes[parents[node]], []
         for mask in masks:
             # Small structures have small equations.
-            own = np.argsort(~mask, 1, kind="stable")[:, : mask.sum(1).max()]
-            block = node, rows[..., None], own[..., None], own[:, None]
-            gram, prior, free = grams[block], priors[block], mask[rows, own] & varied
-            target = (targets[node] - einsum("ijk,ik->ij", grams[node], change))[rows, own]
+            kept = np.argsort(~mask, 1, kind="stable")[:, : mask.sum(1).max()]
+            block = node, rows[..., None], kept[..., None], kept[:, None]
+            gram, prior, free = grams[block], priors[block], mask[rows, kept] & varied
+            target = (targets[node] - einsum("ijk,ik->ij", grams[node], change))[rows, kept]
             evidence = jax.vmap(log_evidence, (0, 0, 0, 0, None))(
                 gram, target, free, prior, weights
             )
             evidence = evidence.sum(0)
             weight, worthwhile = weights[evidence.argmax()], evidence.max() > 0.01  # above rounding
             step = jax.vmap(masked_solve)(gram + weight * prior, target, free & worthwhile)
-            change = change.at[rows, own].add(step)
+            change = change.at[rows, kept].add(step)
             chosen.append(jnp.where(worthwhile, weight, jnp.inf))
         return changes.at[node].set(change), jnp.stack(chosen)
 
     changes, chosen = jax.lax.scan(adapt_class, jnp.zeros_like(targets), jnp.arange(len(parents)))
-    own, parts = changes[firsts[-2] :], zip(mixtures.parts, mixtures.streams, strict=True)
-    transform = from_changes([own[:, part, : width + 1] for part, width in parts], tree)
+    leaves, parts = changes[firsts[-2] :], zip(mixtures.parts, mixtures.streams, strict=True)
+    transform = from_changes([leaves[:, part, : width + 1] for part, width in parts], tree)
     return transform, chosen / trust
 
 

@@ -95,14 +95,14 @@ def _from_pulls(
     return FeatureStatistics(gram, einsum("ti,tj->ij", attractions, extended), frames)
 
 
-def _from_slopes(
+def _from_gradients(
     mixtures: Mixtures,
     features: Float[Array, "frames dim"],
-    slopes: Float[Array, "streams terms frames"],
+    gradients: Float[Array, "streams terms frames"],
     frames: Float[Array, ""],
 ) -> FeatureStatistics:
-    """The weighted scores' slopes in `x` and `x^2` are the sums of `gamma mu / s2` and so on."""
-    linear, square = split_terms(mixtures, jnp.moveaxis(slopes, -1, 0))
+    """The weighted scores' gradients in `x` and `x^2` are sums of `gamma mu / s2` and so on."""
+    linear, square = split_terms(mixtures, jnp.moveaxis(gradients, -1, 0))
     return _from_pulls(features, -2 * square, linear, frames)
 
 
@@ -117,8 +117,8 @@ def accumulate_features(
     """As `accumulate`, for `fmllr`."""
     total = weighted_score(mixtures, features, occupancy, states, length)
     features, occupancy = zero_padding(features, length), zero_padding(occupancy, length)
-    slopes = jax.grad(total, 1)(natural(mixtures), powers(mixtures, features))
-    return _from_slopes(mixtures, features, slopes, occupancy.sum())
+    gradients = jax.grad(total, 1)(natural(mixtures), powers(mixtures, features))
+    return _from_gradients(mixtures, features, gradients, occupancy.sum())
 
 
 @jitted(scans=True, speech=fits_mixtures)
@@ -130,10 +130,10 @@ def accumulate_speech_features(
     def visit(
         sums: FeatureStatistics, _: Blocks, model: Natural, terms: Terms, shares: Array
     ) -> FeatureStatistics:
-        slopes = block_gradients(model, terms, shares)[1]
-        terms, slopes = (x.reshape(len(x), -1, x.shape[-1]) for x in (terms, slopes))
+        gradients = block_gradients(model, terms, shares)[1]
+        terms, gradients = (x.reshape(len(x), -1, x.shape[-1]) for x in (terms, gradients))
         features = split_terms(mixtures, terms.swapaxes(0, 1))[0]
-        return sums + _from_slopes(mixtures, features, slopes.mT, shares.sum())
+        return sums + _from_gradients(mixtures, features, gradients.mT, shares.sum())
 
     dim, dtype = mixtures.dim, jnp.result_type(alignment.occupancy, speech.features, mixtures.means)
     shapes = (dim, dim + 1, dim + 1), (dim, dim + 1), ()
@@ -212,21 +212,21 @@ def fmllr(
     )
     varied = jnp.all(second - divide(first**2, weight) > 1e-3 * statistics.frames + 1e-4 * second)
     rung = highest_rung(jnp.where(varied, statistics.frames, 0), needs)
-    own = statistics
+    observed = statistics
     if prior is not None:
-        statistics += finite_prior(prior, own.gram.dtype) * _model_frame(mixtures)
+        statistics += finite_prior(prior, observed.gram.dtype) * _model_frame(mixtures)
     rows = _maximize(statistics, masks[rung] & (rung >= 0), iterations)
-    gain = _objective(own, rows) - _objective(
-        own, jnp.eye(mixtures.dim, mixtures.dim + 1, 1, rows.dtype)
+    gain = _objective(observed, rows) - _objective(
+        observed, jnp.eye(mixtures.dim, mixtures.dim + 1, 1, rows.dtype)
     )
-    gain += own.frames * jnp.linalg.slogdet(rows[:, 1:])[1]
-    return FeatureTransform(rows[:, 1:], rows[:, 0], own.frames, rung, gain)
+    gain += observed.frames * jnp.linalg.slogdet(rows[:, 1:])[1]
+    return FeatureTransform(rows[:, 1:], rows[:, 0], observed.frames, rung, gain)
 
 
 def _moments(dim: int) -> list[tuple[ArrayLike, ArrayLike]]:
     """Where `G_i` holds the weighted sums of 1, `x_i` and `x_i^2`."""
-    own = 1 + jnp.arange(dim)
-    return [(0, 0), (0, own), (own, own)]
+    index = 1 + jnp.arange(dim)
+    return [(0, 0), (0, index), (index, index)]
 
 
 def _model_frame(mixtures: Mixtures) -> FeatureStatistics:

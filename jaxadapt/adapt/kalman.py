@@ -16,7 +16,7 @@ from ..hmm.statistics import Statistics, check_statistics
 from .transform import Transform, apply_transform, own_classes
 
 _BLOCK_ENTRIES = 2**15  # of the covariances that are updated together; they fit a core's cache
-_LEAST_TRUST = 1e-10  # frames; it keeps the covariances of unseen Gaussians finite
+_LEAST_PRIOR = 1e-10  # frames; it keeps the covariances of unseen Gaussians finite
 
 
 class KalmanState(eqx.Module):
@@ -66,9 +66,9 @@ def _observe(
         gain = 1 / (variance[j] + count * row[j])
         shift += row * (gain * (residual[j] - count * shift[j]))
         # The subtraction would leave only rounding of a vague prediction's own row and column.
-        own = jnp.arange(len(row)) == j
+        at_j = jnp.arange(len(row)) == j
         rest = covariance - count * gain * jnp.outer(row, row)
-        covariance = jnp.where(own[:, None] | own[None], variance[j] * gain * covariance, rest)
+        covariance = jnp.where(at_j[:, None] | at_j[None], variance[j] * gain * covariance, rest)
         return shift, covariance, covariance[j + 1]
 
     start = jnp.zeros_like(residual), covariance, covariance[0]
@@ -149,17 +149,17 @@ def kalman_step(
         ```
     """
     check_statistics(mixtures, statistics)
-    current, u0 = kalman_mixtures(mixtures, state), like(state.means, u0)[0].clip(_LEAST_TRUST)
+    current, u0 = kalman_mixtures(mixtures, state), like(state.means, u0)[0].clip(_LEAST_PRIOR)
     predicted = (current if dynamics is None else apply_transform(current, dynamics)).means
     residuals = statistics.first - mixtures.per_dimension(statistics.occupancy) * predicted
     full, shifts, covariances = state.covariances.ndim == 4, [], []
     for stream, (part, width) in enumerate(zip(mixtures.parts, mixtures.streams, strict=True)):
-        own = (
+        classes = (
             None if dynamics is None or dynamics.classes is None else dynamics.classes[..., stream]
         )
         q = state.covariances[:, :, part, :width] if full else state.covariances[:, :, part]
         counts = statistics.occupancy[..., stream]
-        arrays = _Block(q, residuals[..., part], mixtures.variances[..., part], counts, own)
+        arrays = _Block(q, residuals[..., part], mixtures.variances[..., part], counts, classes)
         size = _block_size(counts.size, q[0, 0].size)
         blocks = jax.tree.map(lambda x, size=size: x.reshape(-1, size, *x.shape[2:]), arrays)
         matrices = None if dynamics is None else dynamics.matrix[:, part, part]

@@ -70,12 +70,12 @@ def apply_transform(mixtures: Mixtures, transform: Transform) -> Mixtures:
     """The mixtures with their means and variances transformed."""
     means, scales = [], []
     for stream, part in enumerate(mixtures.parts):
-        own = 0 if transform.classes is None else transform.classes[..., stream]
+        classes = 0 if transform.classes is None else transform.classes[..., stream]
         moved = einsum(
-            "...ij,...j->...i", transform.matrix[own, part, part], mixtures.means[..., part]
+            "...ij,...j->...i", transform.matrix[classes, part, part], mixtures.means[..., part]
         )
-        means.append(moved + jnp.broadcast_to(transform.offset[own, part], moved.shape))
-        scales.append(jnp.broadcast_to(transform.scale[own, part], moved.shape))
+        means.append(moved + jnp.broadcast_to(transform.offset[classes, part], moved.shape))
+        scales.append(jnp.broadcast_to(transform.scale[classes, part], moved.shape))
     variances = mixtures.variances * jnp.concatenate(scales, -1)
     return replace(mixtures, means=jnp.concatenate(means, -1), variances=variances)
 

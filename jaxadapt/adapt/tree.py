@@ -64,7 +64,7 @@ def _bisect(
     nudge = 0.1 * jnp.sqrt(variance) * jnp.tile(jnp.array([[-1.0], [1.0]], mean.dtype), (count, 1))
     start = assign(mean + nudge, variance)
     return jax.lax.fori_loop(
-        0, _ITERATIONS, lambda _, own: assign(*centroids(own, 2 * count)), start
+        0, _ITERATIONS, lambda _, labels: assign(*centroids(labels, 2 * count)), start
     ), None
 
 
@@ -105,8 +105,8 @@ def class_tree(
 
         split = functools.partial(_bisect, means, variances, weights, max(classes // 2, 1))
         start = varying(jnp.zeros(len(apart), int), means)
-        own = jax.lax.scan(split, start, length=classes.bit_length() - 1)[0]
-        leaves.append(jnp.where(apart, classes, own).reshape(books, components))
+        labels = jax.lax.scan(split, start, length=classes.bit_length() - 1)[0]
+        leaves.append(jnp.where(apart, classes, labels).reshape(books, components))
 
     sizes = [1]
     while sizes[-1] < classes:

@@ -70,7 +70,7 @@ def train_eigenvoices(
     """
     check_mixtures(mixtures)
     check_shape("statistics.first", statistics.first, "speakers", *mixtures.means.shape)
-    means = jax.lax.map(lambda own: speaker_means(mixtures, own, tree), statistics)
+    means = jax.lax.map(lambda speaker: speaker_means(mixtures, speaker, tree), statistics)
     return principal_voices(mixtures, means, statistics.occupancy.sum(0), rank)
 
 

@@ -82,7 +82,7 @@ def search_warp(score: Score, alphas: Float[ArrayLike, " warps"]) -> WarpEstimat
 
 
 def shrinking_steps(first: Alpha, decay: float) -> "GradientTransformation":
-    """Ever shorter steps uphill. Only the slope's sign counts, so any amount of speech suits."""
+    """Ever shorter steps uphill. Only the gradient's sign counts, so any amount of speech suits."""
     import optax
 
     return optax.sign_sgd(optax.exponential_decay(first, 1, decay))
@@ -99,8 +99,8 @@ def _climb(
 
     def step(carry: tuple[Array, Any], _: None) -> tuple[Any, tuple[Array, Array]]:
         (alpha, state), place = carry, jnp.arctanh(carry[0])
-        value, slope = jax.value_and_grad(score)(alpha)
-        downhill = jnp.where(jnp.isfinite(slope), -slope * (1 - alpha**2), 0)
+        value, gradient = jax.value_and_grad(score)(alpha)
+        downhill = jnp.where(jnp.isfinite(gradient), -gradient * (1 - alpha**2), 0)
         move, state = optax.with_extra_args_support(optimizer).update(
             downhill, state, place, value=-value, grad=downhill, value_fn=loss
         )
@@ -123,7 +123,7 @@ def _at_peak_jvp(primals: tuple, tangents: tuple) -> tuple[WarpEstimate, WarpEst
     score, found = primals
     around = found.alpha + jnp.array([0, _SPAN, -_SPAN], found.alpha.dtype)
     places = jnp.concatenate([around, found.alphas])
-    changes = jax.jvp(lambda own: jax.lax.map(own, places), [score], [tangents[0]])[1]
+    changes = jax.jvp(lambda function: jax.lax.map(function, places), [score], [tangents[0]])[1]
     above, below = jax.lax.map(jax.grad(score), around[1:])
     # A flat score, as of no speech, leaves alpha where it is. A trough has no peak to follow.
     rate = jnp.where(above > below, jnp.nan, divide(jnp.ones_like(above), below - above))
@@ -143,7 +143,7 @@ def tune_warp(
     """Climb `score` by its gradient, and keep the best warp met, `start` included.
 
     The best `alpha` is differentiable in whatever `score` closes over, theta. It is taken for the
-    peak, where the slope is 0, so by the implicit function theorem
+    peak, where the gradient is 0, so by the implicit function theorem
 
         d alpha / d theta = -(d2 score / d alpha d theta) / (d2 score / d alpha2)
 
@@ -161,10 +161,10 @@ def tune_warp(
     alpha = as_float(start)
     # As a pytree, the function shows `grad` and `vmap` the arrays that it closes over.
     closed = eqx.filter_closure_convert(score, alpha)
-    if (own := varying(alpha, closed)) is not alpha:  # the pytree takes only the type it has seen
-        alpha, closed = own, eqx.filter_closure_convert(score, own)
+    if (cast := varying(alpha, closed)) is not alpha:  # the pytree takes only the type it has seen
+        alpha, closed = cast, eqx.filter_closure_convert(score, cast)
     arrays, rest = eqx.partition(closed, eqx.is_array)
-    score = jax.tree_util.Partial(lambda own, x: eqx.combine(own, rest)(x), arrays)
+    score = jax.tree_util.Partial(lambda leaves, x: eqx.combine(leaves, rest)(x), arrays)
     fixed = jax.lax.stop_gradient((score, alpha))
     return _at_peak(score, _climb(*fixed, steps, optimizer or shrinking_steps(0.05, 0.78)))
 

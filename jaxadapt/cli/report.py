@@ -34,16 +34,16 @@ _ADVICE = {
 def skips(skipped: Skipped, verb: str = "skipped", rest: Path | None = None) -> None:
     """By reason. Only the first are named, if the file `rest` has them all."""
     for reason, (why, advice) in _ADVICE.items():
-        if not (own := {name: x for name, x in skipped.items() if x.reason is reason}):
+        if not (errs := {name: x for name, x in skipped.items() if x.reason is reason}):
             continue
-        terminal.say(f"\n{len(own)} {verb}: {why}", terminal.err)
-        shown = list(own)[: _SHOWN if rest else None]
+        terminal.say(f"\n{len(errs)} {verb}: {why}", terminal.err)
+        shown = list(errs)[: _SHOWN if rest else None]
         if reason in (Reason.AUDIO, Reason.NO_WORDS, Reason.TOO_SHORT):
             for name in shown:
-                terminal.say(f"  {name}: {own[name]}", terminal.err)
+                terminal.say(f"  {name}: {errs[name]}", terminal.err)
         else:
             terminal.prose(" ".join(shown), terminal.err, "  ")
-        more = f"{len(own) - len(shown)} more are listed in {rest}. " * (len(shown) < len(own))
+        more = f"{len(errs) - len(shown)} more are listed in {rest}. " * (len(shown) < len(errs))
         terminal.prose(more + advice, terminal.err, "  ")
 
 

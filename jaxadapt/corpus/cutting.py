@@ -154,9 +154,9 @@ def _cuts(
     seconds: Callable[[float], float],
 ) -> dict[str, Cut]:
     pieces: dict[str, list[Utterance]] = {u.id: [] for u in group}
-    for own, first, last in _pieces(words, found):
-        owner, start = words[own[0]].owner, seconds(first)
-        name, text = f"{owner.id}@{start:08.2f}", _text(words[i] for i in own)
+    for indices, first, last in _pieces(words, found):
+        owner, start = words[indices[0]].owner, seconds(first)
+        name, text = f"{owner.id}@{start:08.2f}", _text(words[i] for i in indices)
         source = owner.recording or owner.id
         pieces[owner.id].append(
             Utterance(
@@ -192,7 +192,7 @@ def _confirmed(
     read: Reader,
 ) -> Matches:
     """Without the pieces that a full alignment does not bear out."""
-    pieces = read((x for own in cuts for x in own.pieces), model.frontend.sample_rate, {})
+    pieces = read((x for result in cuts for x in result.pieces), model.frontend.sample_rate, {})
     speech = with_networks(model, with_features(model.frontend, pieces), {})
     starts = np.array([seconds(step) for step in found.words[:, 1]])
     kept, untold = np.ones(len(starts), bool), found.untold.copy()
@@ -246,8 +246,8 @@ def cut(
     model: Model, utterances: Iterable[Utterance], skipped: Skipped, read: Reader = read_utterances
 ) -> dict[str, Cut]:
     """By each utterance's id. Those of which nothing is left go into `skipped`."""
-    found = parallel_map(lambda own: _cut_group(model, own, read, skipped), _groups(utterances))
-    return dict(sorted(item for own in found for item in own.items()))
+    found = parallel_map(lambda group: _cut_group(model, group, read, skipped), _groups(utterances))
+    return dict(sorted(item for cuts in found for item in cuts.items()))
 
 
 def usable_pieces(
@@ -263,7 +263,7 @@ def usable_pieces(
                 f"{name}: left out {seconds:.0f} s of speech that the text lacks, and {words} "
                 "words that were not found; 'jaxadapt align' shows where"
             )
-    return [piece for own in cuts.values() for piece in own.pieces]
+    return [piece for result in cuts.values() for piece in result.pieces]
 
 
 def cut_recordings(

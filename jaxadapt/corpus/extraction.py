@@ -110,20 +110,20 @@ def _with_speaker_means(frontend: Frontend, extract: Callable[[Frontend], Extrac
     statics = {"normalize_mean": "none", "layout": "1s_c", "columns": None, "projection": None}
     raw = dataclasses.replace(frontend, **statics)  # type: ignore[arg-type]
     speakers = itertools.groupby(extract(raw), lambda item: item[0].speaker)
-    return (item for _, own in speakers for item in _normalize_speaker(frontend, list(own)))
+    return (item for _, group in speakers for item in _normalize_speaker(frontend, list(group)))
 
 
 def transformed(transform: FeatureTransform, features: Iterable[Features]) -> Iterator[Features]:
     """Each utterance through `transform`. They are laid end to end, so that little is compiled."""
     size = sizes().pack
-    for own in bundles(features, lambda x: x.size // x.shape[-1], size):
-        rows = [x.reshape(-1, x.shape[-1]) for x in own]
+    for bundle in bundles(features, lambda x: x.size // x.shape[-1], size):
+        rows = [x.reshape(-1, x.shape[-1]) for x in bundle]
         edges = np.cumsum(list(map(len, rows)))
         padding = np.zeros(
-            (round_up(int(edges[-1]), size) - edges[-1], own[0].shape[-1]), np.float32
+            (round_up(int(edges[-1]), size) - edges[-1], bundle[0].shape[-1]), np.float32
         )
         moved = np.asarray(transform(np.concatenate([*rows, padding])))
-        for x, part in zip(own, np.split(moved, edges), strict=False):
+        for x, part in zip(bundle, np.split(moved, edges), strict=False):
             yield part.reshape(*x.shape[:-1], part.shape[-1])
 
 

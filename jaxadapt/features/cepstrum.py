@@ -43,7 +43,7 @@ def _warped_cepstrum(
 def _newton(
     cepstrum: Float[Array, " order+1"], log_power: Float[Array, " bins"], cosines: Array
 ) -> tuple[Float[Array, " order+1"], Float[Array, "order+1 order+1"]]:
-    """The criterion's downhill slope and its curvature, both halved."""
+    """The criterion's negative gradient and its curvature, both halved."""
     size, weights = len(cepstrum), _grid(log_power)[1]
     ratio = jnp.exp(log_power - 2 * einsum("m,mb->b", cepstrum, cosines[:size]))
     moments = einsum("b,mb->m", ratio, cosines * weights[None])
@@ -97,7 +97,7 @@ def _converge(
 
 @_converge.defjvp
 def _converge_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> Any:
-    # The slope stays 0 at the optimum, which gives derivatives of any order with no iterations.
+    # The gradient stays 0 at the optimum, giving derivatives of any order with no iterations.
     cepstrum = _converge(*primals)
     (_, curvature), (push, _) = jax.jvp(
         functools.partial(_newton, cepstrum), primals[1:], tangents[1:]

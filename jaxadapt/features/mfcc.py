@@ -45,7 +45,7 @@ def mel_filters(frontend: Frontend) -> Float[np.ndarray, "bins filters"]:
 def _warped_filters(frontend: Frontend, alpha: Float[Array, ""]) -> Float[Array, "bins filters"]:
     """The filters, laid on the warped axis. With no warp they are Sphinx's own.
 
-    Between bins they are monotone cubics, as corners would put kinks into the slope in alpha.
+    Between bins they are monotone cubics, as corners would put kinks into the gradient in alpha.
     """
     table = mel_filters(frontend)
     rises = np.diff(table, axis=0, prepend=0, append=0)

@@ -50,8 +50,8 @@ def _own_frame(
     x = FULL_SCALE * jnp.where(sample < length, x, 0)
     if frontend.dither:
         noise = jnp.asarray(np.random.default_rng(0).normal(size=_DITHER_PERIOD), x.dtype)
-        own = jax.lax.dynamic_slice(noise, [hop * position % (_DITHER_PERIOD - window)], [window])
-        x = jnp.where((x == 0).all(), own, x)
+        hiss = jax.lax.dynamic_slice(noise, [hop * position % (_DITHER_PERIOD - window)], [window])
+        x = jnp.where((x == 0).all(), hiss, x)
     x = x - x.mean() if frontend.remove_dc else x
     return x, x - frontend.pre_emphasis * jnp.concatenate([x[:1], x[:-1]])
 

@@ -144,8 +144,8 @@ def block_gradients(
     moments = einsum(
         "sbept,sbptk->bsek", jax.lax.optimization_barrier(jnp.moveaxis(terms, -1, 2)), posteriors
     )
-    slopes = einsum("sbptk,bske->sbpte", posteriors, model.coefficients[:, 0, 0])
-    return Natural(moments.mT[:, None, None], jnp.moveaxis(by_state, 0, 3)), slopes
+    by_term = einsum("sbptk,bske->sbpte", posteriors, model.coefficients[:, 0, 0])
+    return Natural(moments.mT[:, None, None], jnp.moveaxis(by_state, 0, 3)), by_term
 
 
 def score_wanted(

@@ -56,24 +56,24 @@ def frame_weights(
             f"alignment is of {alignment.log_likelihoods.shape} utterances in "
             f"{(tiles * TILE, *warps)} frames, and speech has {utterances} in {frames}"
         )
-    own = jnp.asarray(1 if weights is None else weights, alignment.occupancy.dtype)
-    if weights is not None and own.shape not in (frames[:1], utterances):
+    each = jnp.asarray(1 if weights is None else weights, alignment.occupancy.dtype)
+    if weights is not None and each.shape not in (frames[:1], utterances):
         raise ValueError(
-            f"weights has shape {own.shape}, not the frames' {frames[:1]} "
+            f"weights has shape {each.shape}, not the frames' {frames[:1]} "
             f"or the utterances' {utterances}"
         )
     owners, position = places(speech)
     real = (position < speech.lengths[owners]) & (alignment.log_likelihoods[owners] != -jnp.inf)
-    return jnp.where(real, own[owners] if own.shape == utterances else own, 0).reshape(-1, TILE)
+    return jnp.where(real, each[owners] if each.shape == utterances else each, 0).reshape(-1, TILE)
 
 
 def without_garbage(speech: Speech, alignment: Alignment) -> Alignment:
     """Without the posteriors of the garbage model, which stands in for OOV words and noises."""
     if speech.graph.teaches is None:
         return alignment
-    own = speech.graph.teaches[alignment.states]
-    own = own.reshape(*own.shape, *[1] * (alignment.occupancy.ndim - 2))
-    return dataclasses.replace(alignment, occupancy=jnp.where(own, alignment.occupancy, 0))
+    keep = speech.graph.teaches[alignment.states]
+    keep = keep.reshape(*keep.shape, *[1] * (alignment.occupancy.ndim - 2))
+    return dataclasses.replace(alignment, occupancy=jnp.where(keep, alignment.occupancy, 0))
 
 
 def _faded(posteriors: Array) -> Array:

@@ -22,8 +22,8 @@ from .speech import TILE, Speech, fits_mixtures, in_rows, places
 from .subgraph import merge_runs
 from .sweep import middles, steps
 
-_TILES = 8  # that the loop hears together
-_STEPS = steps(3)  # it hears a frame in three
+_TILES = 8  # that the loop decodes together
+_STEPS = steps(3)  # it decodes a frame in three
 _RUSHED = 3  # frames; longer runs of states are there for silence's sake
 
 
@@ -54,7 +54,7 @@ class Misfit(eqx.Module):
             channel lowers both alike.
         rushed: The share of its phones that were given the least time that they can have.
         said: The frames in which the transcript has speech.
-        heard: Those in which the loop hears speech.
+        heard: Those in which the loop recognises speech.
         gaps: For each frame, unknown words' too, the shortfall of the aligned states themselves.
     """
 
@@ -95,7 +95,7 @@ def _compare(
 
 @jitted(scans=True, speech=fits_mixtures)
 def misfit(mixtures: Mixtures, speech: Speech, alignment: Alignment, loop: FreeLoop) -> Misfit:
-    """Compare an alignment with what a free loop of phones hears in every third frame.
+    """Compare an alignment with what a free loop of phones recognises in every third frame.
 
     No utterance is compared with another, so this holds even if all the transcripts are wrong.
     `doubt_transcripts` makes a verdict of it.

@@ -37,8 +37,8 @@ class Additive(eqx.Module):
     def __add__(self, other: Self) -> Self:
         if type(other) is not type(self):
             return NotImplemented
-        for name, own in vars(self).items():
-            check_shape(f"the right side's {name}", getattr(other, name), *jnp.shape(own))
+        for name, array in vars(self).items():
+            check_shape(f"the right side's {name}", getattr(other, name), *jnp.shape(array))
         return _add(self, other)
 
     def sum(self, axis: int = 0) -> Self:
@@ -101,7 +101,7 @@ def check_statistics(mixtures: Mixtures, statistics: Statistics) -> None:
 def from_gradient(mixtures: Mixtures, gradient: Natural) -> Statistics:
     """Read statistics off the gradient of the posterior-weighted scores.
 
-    A log density is linear in its natural parameters, with `[1, x, x^2]` as the slope. So the
+    A log density is linear in its natural parameters, with `[1, x, x^2]` as coefficients. So the
     gradient in them is the posterior-weighted sum of `[1, x, x^2]`, which is the statistics.
     """
     first, second = split_terms(mixtures, gradient.coefficients)

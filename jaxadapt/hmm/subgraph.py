@@ -26,8 +26,8 @@ def locate(listed: Int[Array, " listed"], items: Array) -> tuple[Array, Array]:
 
 
 def _columns(arcs: Arcs, nodes: Int[Array, " nodes"]) -> Arcs:
-    own, nodes = nodes < arcs.sources.shape[1], nodes.clip(max=arcs.sources.shape[1] - 1)
-    return Arcs(arcs.sources[:, nodes], jnp.where(own[None], arcs.weights[:, nodes], -jnp.inf))
+    real, nodes = nodes < arcs.sources.shape[1], nodes.clip(max=arcs.sources.shape[1] - 1)
+    return Arcs(arcs.sources[:, nodes], jnp.where(real[None], arcs.weights[:, nodes], -jnp.inf))
 
 
 def _needed(tables: Sequence[Arcs], first: int, stop: int, room: int) -> Int[Array, " room"]:

@@ -180,7 +180,7 @@ def convert(
     """Resample, and round to 16 bits.
 
     The rounding matters: it is all that fills the empty band of upsampled audio, and a model must
-    be adapted to what the recogniser will hear.
+    be adapted to what the recogniser will receive.
     """
     if rate != target:
         samples = soxr.resample(samples, rate, target)

@@ -58,7 +58,7 @@ def read_index(root: Path) -> Index:
     if not (root / _INDEX).is_dir():
         raise InputError(f"{root}: not a bank; make one with 'jaxadapt bank'")
     with store.opened(root / _INDEX, "bank") as fields:
-        gmms = jax.vmap(lambda own: Mixtures(**own))(store.section(fields, "gmms."))
+        gmms = jax.vmap(lambda arrays: Mixtures(**arrays))(store.section(fields, "gmms."))
         plain = {k: x for k, x in store.section(fields, "").items() if "." not in k}
         if len(plain["speakers"]) != len(gmms.means):
             raise ValueError(f"{len(plain['speakers'])} speakers have {len(gmms.means)} GMMs")

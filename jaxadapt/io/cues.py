@@ -30,9 +30,9 @@ def _textgrid(text: str) -> Iterator[Cue]:
     if "TextGrid" not in text[:200] or not tiers:
         raise ValueError("it has no tiers")
     for tier in tiers:
-        own = _OUR_TIERS.fullmatch(tier["name"])
-        if tier["class"] == "IntervalTier" and (not own or own[2] == "words"):
-            speaker = own[1] if own else tier["name"].strip()
+        ours = _OUR_TIERS.fullmatch(tier["name"])
+        if tier["class"] == "IntervalTier" and (not ours or ours[2] == "words"):
+            speaker = ours[1] if ours else tier["name"].strip()
             yield from (Cue(float(a), float(b), label, speaker) for a, b, label in tier["entries"])
 
 
@@ -67,8 +67,8 @@ def _vtt(text: str) -> Iterator[Cue]:
         rolled = lines[:1] == shown[-1:] and start - until < _AT_ONCE
         if rolled and (len(lines) > 1 or end - start < _AT_ONCE):
             turns = turns[1:]
-        for voice, own in itertools.groupby(turns, lambda turn: turn[0]):
-            yield Cue(start, end, "\n".join(line for _, line in own), voice)
+        for voice, run in itertools.groupby(turns, lambda turn: turn[0]):
+            yield Cue(start, end, "\n".join(line for _, line in run), voice)
         shown, until = lines, end
 
 

@@ -117,7 +117,7 @@ def write_like_source(
     else:
         write_kaldi(model, origin, folder)
         if fmllr:
-            named = {"_".join(name.split()): own for name, own in fmllr.items()}
+            named = {"_".join(name.split()): affine for name, affine in fmllr.items()}
             write_kaldi_transforms(named, folder / "trans.ark", force=True)
 
 

@@ -25,21 +25,21 @@ def padded_mixtures(
     if size * max(len(means) * means[0].shape[1], len(weights)) > _MOST_NUMBERS:
         raise InputError(f"{path}: {len(means)} mixtures of up to {size} Gaussians are too many")
     repeated = (
-        np.array([x[np.arange(size) % len(x)] for x in own], np.float32)
-        for own in (means, variances)
+        np.array([x[np.arange(size) % len(x)] for x in books], np.float32)
+        for books in (means, variances)
     )
     table = np.zeros((len(weights), size), np.float32)
-    for row, own in zip(table, weights, strict=True):
-        row[: len(own)] = own
+    for row, shares in zip(table, weights, strict=True):
+        row[: len(shares)] = shares
     return Mixtures(next(repeated), next(repeated), table, codebooks)
 
 
 def writable(mixtures: Mixtures, old: Mixtures, name: str) -> Mixtures:
     """On the host. Some toolkits load numbers that are not finite, and then recognise nothing."""
-    own = jax.device_get(mixtures)
-    if (own.means.shape, own.weights.shape) != (old.means.shape, old.weights.shape):
+    host = jax.device_get(mixtures)
+    if (host.means.shape, host.weights.shape) != (old.means.shape, old.weights.shape):
         raise InputError(f"{name}: was read with other mixtures than those to be written")
-    arrays = own.means, own.variances, own.weights
-    if not (all(np.isfinite(x).all() for x in arrays) and own.variances.min() > 0):
+    arrays = host.means, host.variances, host.weights
+    if not (all(np.isfinite(x).all() for x in arrays) and host.variances.min() > 0):
         raise InputError(f"{name}: not written, since some of the model's numbers are not finite")
-    return own
+    return host

@@ -47,8 +47,8 @@ def fields_of(thing: Any, prefix: str = "") -> Fields:
 
 
 def section(fields: Fields, prefix: str) -> Fields:
-    own = {name.removeprefix(prefix): x for name, x in fields.items() if name.startswith(prefix)}
-    return {name: tuple(x) if isinstance(x, list) else x for name, x in own.items()}
+    inner = {name.removeprefix(prefix): x for name, x in fields.items() if name.startswith(prefix)}
+    return {name: tuple(x) if isinstance(x, list) else x for name, x in inner.items()}
 
 
 def _model_fields(model: Model) -> Fields:

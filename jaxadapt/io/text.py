@@ -74,8 +74,8 @@ def _with_stray_bytes(data: bytes, path: Path) -> str:
     # A letter and a curly quote can pass for UTF-8, so such lines count only if they are many.
     all_ = 2 * sum(broken) > sum(not line.isascii() for line in lines)
     text = "".join(
-        line.decode("ascii", "surrogateescape") if all_ or bad else own
-        for line, own, bad in zip(lines, read, broken, strict=True)
+        line.decode("ascii", "surrogateescape") if all_ or bad else utf8
+        for line, utf8, bad in zip(lines, read, broken, strict=True)
     )
     odd = [(number, line) for number, line in split_lines(text) if _STRAY.search(line)]
     for number, line in odd:
@@ -120,5 +120,5 @@ def from_spreadsheet(lines: list[tuple[int, str]]) -> list[tuple[int, str]]:
         if 2 * shown > len(rows) and all(mark in line for _, line in rows):
             cell = re.compile(rf'"((?:[^"]|"")*)"(?={mark}|$)|([^{mark}]+)')
             cells = ((n, [a.replace('""', '"') or b for a, b in cell.findall(x)]) for n, x in rows)
-            return [(n, joined) for n, own in cells if (joined := "\t".join(own).strip())]
+            return [(n, joined) for n, row in cells if (joined := "\t".join(row).strip())]
     return lines

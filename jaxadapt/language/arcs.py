@@ -71,19 +71,19 @@ def arrange(
     # Junctions go in the order of the states that feed them, so that a run of states needs a run.
     sizes, anchor = np.bincount(depth), np.where(depth > 0, 0, np.arange(nodes))
     for layer in range(1, len(sizes)):
-        own = depth[targets] == layer
-        np.maximum.at(anchor, targets[own], anchor[sources[own]])
+        into = depth[targets] == layer
+        np.maximum.at(anchor, targets[into], anchor[sources[into]])
     number = np.empty_like(depth)
     number[np.lexsort((anchor, depth))] = np.arange(nodes)
     place = number - (np.cumsum(sizes) - sizes)[depth]
 
     tables = []
     for layer in [*range(1, len(sizes)), 0]:
-        own = depth[targets] == layer
-        shape = slots[own].max(initial=0) + 1, sizes[layer]
+        into = depth[targets] == layer
+        shape = slots[into].max(initial=0) + 1, sizes[layer]
         table = Arcs(_unused(shape, states), np.full(shape, -np.inf, weights.dtype))
-        cells = slots[own], place[targets[own]]
-        table.sources[cells], table.weights[cells] = number[sources[own]], weights[own]
+        cells = slots[into], place[targets[into]]
+        table.sources[cells], table.weights[cells] = number[sources[into]], weights[into]
         tables.append(table)
     return tables
 
@@ -93,12 +93,12 @@ def _table(matrix: Float[np.ndarray, "states states"]) -> Arcs:
     states = len(matrix)
     others = np.where(np.eye(states, dtype=bool), -np.inf, matrix)
     sources, targets = np.nonzero(others > -np.inf)
-    own, reach = np.arange(states, dtype=np.int32), targets - sources
+    index, reach = np.arange(states, dtype=np.int32), targets - sources
     if states > 1 and matrix.min() > _UNLIKELY:
-        return Arcs(np.tile(own[:, None], states), others, "full")
+        return Arcs(np.tile(index[:, None], states), others, "full")
     if len(reach) and reach.min() > 0 and reach.max() <= _WIDEST_BAND:
-        band = own - 1 - own[: reach.max(), None]
-        return Arcs(band.clip(0), np.where(band >= 0, others[band, own], -np.inf), "band")
+        band = index - 1 - index[: reach.max(), None]
+        return Arcs(band.clip(0), np.where(band >= 0, others[band, index], -np.inf), "band")
     return arrange(sources, targets, matrix[sources, targets], states, states, states)[0]
 
 

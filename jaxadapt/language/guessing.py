@@ -28,9 +28,9 @@ class Guesser:
             for letter, phone in zip(word, phones, strict=True):
                 counts[letter][phone] += 1
         self.says = {
-            (letter, phone): math.log(n / own.total())
-            for letter, own in counts.items()
-            for phone, n in own.items()
+            (letter, phone): math.log(n / tally.total())
+            for letter, tally in counts.items()
+            for phone, n in tally.items()
         }
 
     def _paired(self, word: str) -> Sequence[Phones] | None:
@@ -40,9 +40,9 @@ class Guesser:
         for letter in word:
             earlier, best = best, {}
             for (used, (score, way)), count in itertools.product(earlier.items(), range(3)):
-                if len(own := phones[used : used + count]) == count:
-                    fit = max((self.says.get((letter, x), -8.0) for x in own), default=_SILENT)
-                    offer = score + fit + 2 * _DOUBLE * (count == 2), (*way, own)
+                if len(run := phones[used : used + count]) == count:
+                    fit = max((self.says.get((letter, x), -8.0) for x in run), default=_SILENT)
+                    offer = score + fit + 2 * _DOUBLE * (count == 2), (*way, run)
                     best[used + count] = max(offer, best.get(used + count, offer))
         return best[len(phones)][1] if len(phones) in best else None
 
@@ -69,7 +69,7 @@ class Guesser:
             return ()
         said: list[Phones] = []
         for index in range(1, len(word) + 1):
-            if (own := self._letter(f"\n{word}\n", index, said[-1] if said else None)) is None:
+            if (phones := self._letter(f"\n{word}\n", index, said[-1] if said else None)) is None:
                 return ()
-            said.append(own)
+            said.append(phones)
         return tuple(phone for phone, _ in itertools.groupby(itertools.chain(*said)))

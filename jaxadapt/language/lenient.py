@@ -53,8 +53,8 @@ def lenient_graph(
     count = int(np.searchsorted(sizes, _SHAPE.states - 3, "right"))
     pause = np.append(0, sizes[:count])
     gap, skip, first, last = pause + 1, pause + 2, pause[:-1] + 3, pause[1:] - 1
-    own = [phones + role for role in (Role.PAUSE, Role.GAP, Role.SKIP)]
-    emissions = np.array([*(x for way in ways[:count] for x in (*own, *way[:_LONGEST])), *own])
+    extra = [phones + role for role in (Role.PAUSE, Role.GAP, Role.SKIP)]
+    emissions = np.array([*(x for way in ways[:count] for x in (*extra, *way[:_LONGEST])), *extra])
     roles, states = np.maximum(emissions - phones, Role.WORD), len(emissions)
 
     opening = np.full(count + 1, _GAP)

@@ -76,7 +76,7 @@ class Lexicon:
         if topology.tees:  # any word may be followed by a pause, so a tee for one adds nothing
             skipped = set(topology.tees) & topology.fillers, set(topology.tees)
             usable = [
-                tuple(p for p in way if p not in own) or way for own in skipped for way in usable
+                tuple(p for p in way if p not in tees) or way for tees in skipped for way in usable
             ]
         return list(dict.fromkeys(usable))
 

@@ -185,10 +185,10 @@ def add_phone(
     for left in sorted(lefts):
         row = tuple(unit(left, right) for right in exits)
         if row not in shared:
-            copies = {own: builder.phone(own, starts) for own in dict.fromkeys(row)}
+            copies = {number: builder.phone(number, starts) for number in dict.fromkeys(row)}
             shared[row] = list(copies.values())
-            for right, own in zip(exits, row, strict=True):
-                exits[right].append(copies[own])
+            for right, number in zip(exits, row, strict=True):
+                exits[right].append(copies[number])
         entries[left] = shared[row]
     return entries, exits
 

@@ -107,8 +107,8 @@ def in_seconds(
     """`labelled`'s result, for speech that begins at `start`. Its two ends are not delayed."""
     times = start + edges * (frontend.hop / frontend.sample_rate)
     times[1:-1] += frontend.delay
-    own = times.round(6).tolist()
-    return Timed(*([Interval(own[int(a)], own[int(b)], label) for a, b, label in x] for x in found))
+    sec = times.round(6).tolist()
+    return Timed(*([Interval(sec[int(a)], sec[int(b)], label) for a, b, label in x] for x in found))
 
 
 def timings(network: Network, topology: Topology, frontend: Frontend, path: BestPath) -> Timed:
@@ -121,9 +121,9 @@ def chain(network: Network, nodes: Int[np.ndarray, " visits"]) -> Network:
     """The network of just these phones, one after another."""
     steps = np.arange(len(nodes) - 1.0)
     arcs = np.column_stack([steps, steps + 1, 0 * steps])
-    own = (x[nodes] for x in (network.units, network.starts, network.sources))
+    kept = (x[nodes] for x in (network.units, network.starts, network.sources))
     return Network(
-        next(own), next(own), next(own), network.words, 0, arcs, {0: 0.0}, {len(steps): 0.0}
+        next(kept), next(kept), next(kept), network.words, 0, arcs, {0: 0.0}, {len(steps): 0.0}
     )
 
 

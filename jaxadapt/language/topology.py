@@ -149,8 +149,8 @@ class Topology:
     @functools.cached_property
     def spoken_arcs(self) -> Bool[np.ndarray, "length length+1"]:
         """Those that any phone has, but for silence and noise."""
-        own = np.unique(self.matrices[~np.isin(self.unit_phones, list(self.fillers))])
-        return np.asarray(self.transitions[own].any(0))
+        matrices = np.unique(self.matrices[~np.isin(self.unit_phones, list(self.fillers))])
+        return np.asarray(self.transitions[matrices].any(0))
 
     @functools.cached_property
     def fewest_frames(self) -> int:

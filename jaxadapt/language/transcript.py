@@ -39,7 +39,7 @@ def likeliest_phones(token: Token, lexicon: Lexicon, topology: Topology) -> tupl
     ways = (
         pronounce(w, lexicon, topology) or _guessed(w, lexicon, topology) for w in token[0].words
     )
-    return tuple(phone for own in ways if own for phone in own[0])
+    return tuple(phone for options in ways if options for phone in options[0])
 
 
 def unknown_words(tokens: Sequence[Token], lexicon: Lexicon, topology: Topology) -> list[str]:
@@ -75,10 +75,10 @@ def _steps(
         places = {key[1:]: place + 1 + rank for rank, key in enumerate(inner)}
         last = place + len(inner) + 1
         for number, (words, weight) in enumerate(token):
-            own = [place, *(places[number, index] for index in range(1, len(words))), last]
+            route = [place, *(places[number, index] for index in range(1, len(words))), last]
             if not words:
                 yield Step(place, last, "", (), weight)
-            for (source, target), word in zip(itertools.pairwise(own), words, strict=False):
+            for (source, target), word in zip(itertools.pairwise(route), words, strict=False):
                 yield step(source, target, word, weight * (source == place))
         place = last
 

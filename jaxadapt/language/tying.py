@@ -111,8 +111,8 @@ def tie_states(
             heapq.heappush(queue, (-gain.max(), leaf, root, state, first, rows))
 
     for root, state in np.ndindex(len(speech), length):
-        own = (contexts[:, _PHONE] == speech[root]) & (contexts[:, _STATE] == state)
-        consider(leaves[root, 0, state], root, state, np.flatnonzero(own))
+        members = (contexts[:, _PHONE] == speech[root]) & (contexts[:, _STATE] == state)
+        consider(leaves[root, 0, state], root, state, np.flatnonzero(members))
     for new in range(len(speech) * length, states):
         if not queue:
             break

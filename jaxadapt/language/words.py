@@ -84,7 +84,7 @@ def word_network(steps: Sequence[Step], finals: Mapping[int, float], topology: T
         for seen in [*map(topology.seen, ways), *[[silence]] * bool(stand_ins)]:
             firsts[source].add(seen[0])
             lasts[target].add(seen[-1])
-    rights = {place: set(own) for place, own in firsts.items()}
+    rights = {place: set(phones) for place, phones in firsts.items()}
     for place in places:
         for earlier in behind[place]:
             rights[earlier] |= firsts[place]

@@ -96,8 +96,8 @@ class Cluster:
             raise ProcessLost(f"lost contact with another process ({error})") from error
 
     def _exchange(self, data: bytes) -> list[bytes]:
-        def everyone(own: np.ndarray) -> np.ndarray:
-            return self._combine(jax.lax.all_gather, [own] * len(self.devices))[self._firsts]
+        def everyone(array: np.ndarray) -> np.ndarray:
+            return self._combine(jax.lax.all_gather, [array] * len(self.devices))[self._firsts]
 
         if self.processes == 1:
             return [data]
@@ -116,7 +116,7 @@ class Cluster:
 
     def merge(self, values: dict[str, A]) -> dict[str, A]:
         """Every process's entries, sorted."""
-        return dict(sorted(item for own in self.gather(values) for item in own.items()))
+        return dict(sorted(item for part in self.gather(values) for item in part.items()))
 
     def concatenate(self, rows: np.ndarray) -> np.ndarray:
         """Every process's rows. They go as bytes, since a device would round float64."""
@@ -135,12 +135,12 @@ class Cluster:
     def staged(self, out: Path, force: bool, inputs: Iterable[Path]) -> Iterator[Path]:
         """One new folder for every process to write in. It goes into `out` if they all finish."""
         self.check_output(out, force, inputs)
-        with staged(out, force, inputs) if self.leads else contextlib.nullcontext() as own:
-            if own:
-                own.mkdir()
-            if not (folder := Path(self.gather(str(own))[0])).is_dir():
+        with staged(out, force, inputs) if self.leads else contextlib.nullcontext() as staging:
+            if staging:
+                staging.mkdir()
+            if not (folder := Path(self.gather(str(staging))[0])).is_dir():
                 raise InputError(f"{out}: must be on a file system that all the processes share")
-            with contextlib.nullcontext() if own else unfinished(folder.parent):
+            with contextlib.nullcontext() if staging else unfinished(folder.parent):
                 yield folder
             self.wait()
         self.wait()

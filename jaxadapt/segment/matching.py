@@ -88,10 +88,10 @@ def match_words(fits: Fits, ways: Sequence[Sequence[int]], rough: bool) -> Match
     kept, untold = [np.zeros((0, 3), int)], fits[:, -2] <= -_UNTOLD
     step, word, lost = 0, 0, rough
     while step < len(fits) and word < len(ways):
-        own, ending = fits[step : step + _STRETCH], step + _STRETCH >= len(fits)
-        limit, first, tried = len(own) - _MARGIN * (not ending), word, []
+        stretch, ending = fits[step : step + _STRETCH], step + _STRETCH >= len(fits)
+        limit, first, tried = len(stretch) - _MARGIN * (not ending), word, []
         while first < min(len(ways), word + REACH):
-            found, size = _search(own, ways[first:], lost or first > word, ending, rough)
+            found, size = _search(stretch, ways[first:], lost or first > word, ending, rough)
             tried.append((first, found))
             count = _trusted(found, not lost and first == word, limit)
             if count or first + size >= len(ways):

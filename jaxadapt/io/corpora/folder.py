@@ -40,7 +40,7 @@ def _speakers(folders: Iterable[tuple[str, ...]], root: Path) -> dict[tuple[str,
             x for x in parts[depth + 1 :] if not (_GROUP.fullmatch(x) or _SITTING.fullmatch(x))
         ]
         inner[parts[depth]].update(below[:1])
-    if name := next((name for name, own in inner.items() if len(own) > 1), None):
+    if name := next((name for name, subfolders in inner.items() if len(subfolders) > 1), None):
         notify(
             f"{root}: took {name} for one speaker; if {' and '.join(sorted(inner[name])[:2])} "
             "in it are speakers, move them up"
@@ -65,15 +65,15 @@ def _by_stem(files: Iterable[Path]) -> dict[str, list[Path]]:
 def _recordings(stems: dict[str, list[Path]]) -> dict[Path, Path | None]:
     """Each recording's transcript. Any file that stands beside a transcript may be audio."""
     found: dict[Path, Path | None] = {}
-    for own in stems.values():
+    for paths in stems.values():
         texts = sorted(
-            (x for x in own if x.suffix.lower() in _TEXTS),
+            (x for x in paths if x.suffix.lower() in _TEXTS),
             key=lambda x: x.suffix.lower() not in _PLAIN,
         )
-        documents = [x for x in own if x.suffix.lower() in _DOCUMENTS]
-        audio = sorted(filter(is_audio, own), key=lambda x: SUFFIXES.index(x.suffix.lower()))
+        documents = [x for x in paths if x.suffix.lower() in _DOCUMENTS]
+        audio = sorted(filter(is_audio, paths), key=lambda x: SUFFIXES.index(x.suffix.lower()))
         if texts and not _NOTES.match(texts[0].name):
-            audio = audio or sorted({*own} - {*texts, *documents})[-1:]
+            audio = audio or sorted({*paths} - {*texts, *documents})[-1:]
         for other in audio[:-1]:
             notify(f"{other}: passed over, since {audio[-1].name} has the same name")
         if audio:
@@ -121,8 +121,8 @@ def read(folder: Path, innermost: bool = False) -> list[Utterance] | None:
     uses = Counter(re.sub(r"\s", "_", name) for name in names_of.values())
     utterances = []
     for path, label in recordings.items():
-        name = re.sub(r"\s", "_", own := names_of[path])
-        name = name if uses[name] == 1 else re.sub(r"\s", "%20", own)
+        name = re.sub(r"\s", "_", raw := names_of[path])
+        name = name if uses[name] == 1 else re.sub(r"\s", "%20", raw)
         speaker = speakers.get(places[path][:-1]) or folder.resolve().name
         utterances += _utterances(path, label, name, speaker)
     return utterances

@@ -21,9 +21,9 @@ def _table(path: Path, ids: Container[str] = ()) -> dict[str, str]:
     table: dict[str, str] = {}
     lines = list(read_lines(path)) if path.exists() else []
     fields = [line.split(maxsplit=1) for _, line in lines]
-    plain = any(own[0] in ids for own in fields) if ids else all(len(own) > 1 for own in fields)
+    plain = any(row[0] in ids for row in fields) if ids else all(len(row) > 1 for row in fields)
     for number, line in (
-        lines if plain and not any(own[0][0] == '"' for own in fields) else from_spreadsheet(lines)
+        lines if plain and not any(row[0][0] == '"' for row in fields) else from_spreadsheet(lines)
     ):
         key, rest = [*line.split(maxsplit=1), ""][:2]
         if table.setdefault(key, rest) != rest:
@@ -48,7 +48,7 @@ def read(folder: Path) -> list[Utterance] | None:
         raise InputError(f"{folder / 'segments'}: empty; remove it to use whole recordings")
     spelt = {composed(name): name for name in segments or files}
     texts, speakers = (
-        {spelt.get(composed(k), k): x for k, x in own.items()} for own in (texts, speakers)
+        {spelt.get(composed(k), k): x for k, x in table.items()} for table in (texts, speakers)
     )
     sources = {
         name: piped_file(x[:-1]) if x.endswith("|") else (x, None) for name, x in files.items()

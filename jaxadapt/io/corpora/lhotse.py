@@ -70,8 +70,8 @@ def _read(path: Path) -> Iterator[Utterance]:
 
 def read(root: Path) -> list[Utterance] | None:
     if not root.is_dir():
-        own = root.with_name(root.name.replace("recordings", "supervisions"))
-        return list(_read(own)) if root.name.endswith(_ENDINGS) else None
+        manifest = root.with_name(root.name.replace("recordings", "supervisions"))
+        return list(_read(manifest)) if root.name.endswith(_ENDINGS) else None
     manifests = [x for x in sorted(root.iterdir()) if x.name.endswith(_ENDINGS)]
     for kind in "supervisions", "cuts":
         if own_kind := [x for x in manifests if kind in re.split(r"[\W_]", x.name)]:

@@ -12,8 +12,8 @@ _SPEAKER = "[FfMm][A-Za-z][A-Za-z][A-Za-z][0-9]"
 
 def read(root: Path) -> list[Utterance] | None:
     places = (f"{'*/' * depth}{_SPEAKER}/[Ss][AIXaix][0-9]*.[Tt][Xx][Tt]" for depth in range(5))
-    own = root.resolve().match(_SPEAKER) and any(root.glob("[Ss][AIXaix][0-9]*.[Tt][Xx][Tt]"))
-    if not (own or any(any(root.glob(place)) for place in places)):
+    here = root.resolve().match(_SPEAKER) and any(root.glob("[Ss][AIXaix][0-9]*.[Tt][Xx][Tt]"))
+    if not (here or any(any(root.glob(place)) for place in places)):
         return None
     return [
         dataclasses.replace(u, text=u.text and re.sub(r"^\d+ \d{4,} ", "", u.text))

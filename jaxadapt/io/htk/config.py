@@ -74,7 +74,7 @@ def _jconf(text: str, path: Path) -> dict[str, object]:
 def read_config(bundle: Bundle) -> Settings:
     """As in Julius, what a `.jconf` says goes before what HTK's config does."""
     jconf = next((name for name in bundle.files if name.endswith(".jconf")), None)
-    own = _jconf(bundle.text(jconf), bundle.path / jconf) if jconf else {}
+    overrides = _jconf(bundle.text(jconf), bundle.path / jconf) if jconf else {}
     others = (x for x in bundle.files if re.fullmatch(r"config.*|.*\.(conf|cfg|config)", x))
     if name := bundle.find("config", "config.yaml", "wav_config", *others):
         path = bundle.path / name
@@ -84,7 +84,7 @@ def read_config(bundle: Bundle) -> Settings:
             if bundle.find("wav_config"):
                 kept, path = values, bundle.path / "wav_config"
                 values = kept | parse_config(bundle.text("wav_config"), path)
-            return Settings(values | own, path)
+            return Settings(values | overrides, path)
         found = parse_yaml(*bundle.file(name))
         if not isinstance(found.get("HCopy"), dict):
             raise InputError(f"{path}: has no settings under HCopy")
@@ -95,16 +95,16 @@ def read_config(bundle: Bundle) -> Settings:
             f"{bundle.path / 'config'}: no such file, and no .jconf, to say how features are made"
         )
     julius = _JULIUS | {"SOURCERATE": 625.0, "WINDOWSIZE": 250000.0, "TARGETRATE": 100000.0}
-    return Settings(julius | own, bundle.path / jconf)
+    return Settings(julius | overrides, bundle.path / jconf)
 
 
 def _columns(letters: set[str], cepstra: int, orders: int) -> tuple[int, ...]:
     """HTK puts c0 and the energy last, and `_N` drops the last of them from the statics."""
-    own = [*range(1, cepstra), *[0] * ("0" in letters), *[cepstra] * ("E" in letters)]
+    statics = [*range(1, cepstra), *[0] * ("0" in letters), *[cepstra] * ("E" in letters)]
     columns = (
-        np.array(own) + (cepstra + ("E" in letters)) * np.arange(orders + 1)[:, None]
+        np.array(statics) + (cepstra + ("E" in letters)) * np.arange(orders + 1)[:, None]
     ).ravel()
-    return tuple((np.delete(columns, len(own) - 1) if "N" in letters else columns).tolist())
+    return tuple((np.delete(columns, len(statics) - 1) if "N" in letters else columns).tolist())
 
 
 def htk_frontend(given: Settings, kind: str = "", dim: int | None = None) -> Frontend:
@@ -136,7 +136,7 @@ def htk_frontend(given: Settings, kind: str = "", dim: int | None = None) -> Fro
     energy = "raw" if given("RAWENERGY", True) else "windowed"
     scaled = "E" in letters and given("ENORMALISE", True)
     low, high = given("LOFREQ", -1.0), given("HIFREQ", -1.0)
-    own: dict[str, Any] = {
+    fields: dict[str, Any] = {
         "analysis": base.lower(),
         "window_shape": "hamming" if given("USEHAMMING", True) else "rectangular",
         "energy": energy if "E" in letters else "none",
@@ -167,7 +167,7 @@ def htk_frontend(given: Settings, kind: str = "", dim: int | None = None) -> Fro
             layout="regression",
             context=context,
             columns=_columns(letters, min(cepstra, 4096), len(context)),
-            **own,
+            **fields,
         )
         mel_filters(frontend)
     except (ValueError, IndexError) as error:

@@ -12,14 +12,14 @@ from .macros import Definitions, Gaussian, Numbers
 
 def _codebooks(found: Definitions) -> dict[tuple[Gaussian, ...], int]:
     """States that list the same Gaussians, as in tied mixtures, share a codebook."""
-    return {own: i for i, own in enumerate(dict.fromkeys(tuple(x.gaussians) for x in found.states))}
+    return {key: i for i, key in enumerate(dict.fromkeys(tuple(x.gaussians) for x in found.states))}
 
 
 def make_mixtures(found: Definitions, path: Path) -> Mixtures:
     books = _codebooks(found)
     return padded_mixtures(
-        [np.array([x.mean.values for x in own]) for own in books],
-        [np.array([x.variance.values for x in own]) for own in books],
+        [np.array([x.mean.values for x in book]) for book in books],
+        [np.array([x.variance.values for x in book]) for book in books],
         [np.array([x.values[0] for x in state.weights] or [1.0]) for state in found.states],
         path,
         np.array([books[tuple(state.gaussians)] for state in found.states], np.int32),
@@ -35,11 +35,11 @@ def rewritten(found: Definitions, mixtures: Mixtures) -> dict[str, str]:
         np.asarray(x) for x in (mixtures.means, mixtures.variances, mixtures.weights)
     )
     copies: dict[Numbers, list[np.ndarray]] = defaultdict(list)
-    gaussians = [(x, book, i) for own, book in _codebooks(found).items() for i, x in enumerate(own)]
+    gaussians = [(x, book, i) for key, book in _codebooks(found).items() for i, x in enumerate(key)]
     for gaussian, book, index in gaussians:
         copies[gaussian.mean].append(means[book, index])
         copies[gaussian.variance].append(variances[book, index])
-    new = {old: own[0] if len(own) == 1 else np.mean(own, 0, float) for old, own in copies.items()}
+    new = {k: rows[0] if len(rows) == 1 else np.mean(rows, 0, float) for k, rows in copies.items()}
     new = {old: x for old, x in new.items() if (np.float32(x) != np.float32(old.values)).any()}
     for gaussian, *_ in gaussians:
         if gaussian.constant and gaussian.variance in new:
@@ -47,10 +47,10 @@ def rewritten(found: Definitions, mixtures: Mixtures) -> dict[str, str]:
                 dtype=float, keepdims=True
             )
     for state, (row,) in zip(found.states, weights, strict=True):
-        own = row[: len(state.weights)]
-        if any(np.float32(old.values[0]) != x for old, x in zip(state.weights, own, strict=True)):
-            own = own.clip(2e-5)  # HTK drops a Gaussian at 1e-5
-            new |= dict(zip(state.weights, (own / own.sum())[:, None], strict=True))
+        mix = row[: len(state.weights)]
+        if any(np.float32(old.values[0]) != x for old, x in zip(state.weights, mix, strict=True)):
+            mix = mix.clip(2e-5)  # HTK drops a Gaussian at 1e-5
+            new |= dict(zip(state.weights, (mix / mix.sum())[:, None], strict=True))
 
     def text(name: str, old: str) -> str:
         parts, reached = [], 0

@@ -246,9 +246,9 @@ class _Parser:
             kind, name = self.advance(), self.label()
             if (kind, name) in self.found.macros and kind != "~v":  # both files may have the floor
                 raise self.error(f"{kind} {name} is defined twice")
-            self.found.macros[kind, name] = own = kinds[kind]()
-            if isinstance(own, Hmm):
-                self.found.hmms[name] = own
+            self.found.macros[kind, name] = macro = kinds[kind]()
+            if isinstance(macro, Hmm):
+                self.found.hmms[name] = macro
 
 
 def unescaped(name: str) -> str:

@@ -89,18 +89,18 @@ def make_topology(
         np.int32,
     )
     transitions = np.zeros((len(hmms), length, length + 1), np.float32)
-    for matrix, (own, old) in zip(transitions, hmms, strict=True):
-        matrix[: len(own), [*range(len(own)), length]] = old[1:-1, 1:]
+    for matrix, (emitting, old) in zip(transitions, hmms, strict=True):
+        matrix[: len(emitting), [*range(len(emitting)), length]] = old[1:-1, 1:]
     units = np.array([named[None, phone, None] for phone in phones], np.int32)
     tees = tuple(i for i, number in enumerate(units) if hmms[number].transitions[0, -1] > 0)
     contexts = np.zeros((0, 4), np.int32)
     if triphones:
         table = _in_contexts(named, phones, fillers)
         # A position that is not listed backs off to the word-internal unit.
-        own = (table != table[:1]) | (np.arange(len(Position)) == Position.INTERNAL)[
+        distinct = (table != table[:1]) | (np.arange(len(Position)) == Position.INTERNAL)[
             :, None, None, None
         ]
-        contexts, units = np.argwhere(own).astype(np.int32), np.append(units, table[own])
+        contexts, units = np.argwhere(distinct).astype(np.int32), np.append(units, table[distinct])
     return Topology(
         tuple(phones),
         fillers,

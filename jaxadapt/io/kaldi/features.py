@@ -79,13 +79,13 @@ def _mfcc(given: Settings) -> dict[str, Any]:
 
 def _frontend(
     bundle: Bundle,
-    own: dict[str, Any],
+    conf: dict[str, Any],
     splice: tuple[int, int] | None,
     deltas: tuple[int, ...],
     dim: int,
     path: Path,
 ) -> Frontend:
-    cepstra, matrix = own["cepstra"], None
+    cepstra, matrix = conf["cepstra"], None
     name = bundle.find("final.mat", "lda.mat")
     if name:
         matrix = (stream := Stream(*bundle.file(name))).matrix()
@@ -106,13 +106,13 @@ def _frontend(
     else:
         context, frames = deltas, len(deltas) + 1
     try:
-        if own["energy"] != "none" and cepstra <= 1024:  # it takes c0's place
+        if conf["energy"] != "none" and cepstra <= 1024:  # it takes c0's place
             picked = np.r_[cepstra, 1:cepstra] + (cepstra + 1) * np.arange(frames)[:, None]
-            own["columns"] = tuple(picked.ravel().tolist())
+            conf["columns"] = tuple(picked.ravel().tolist())
         plain: dict[str, Any] = dict.fromkeys(["round_filters", "unit_area", "remove_noise"], False)
         layout = "neighbours" if name else "regression"
         frontend = Frontend(
-            conventions="kaldi", layout=layout, context=context, projection=matrix, **plain, **own
+            conventions="kaldi", layout=layout, context=context, projection=matrix, **plain, **conf
         )
         mel_filters(frontend)
     except ValueError as error:
@@ -134,13 +134,13 @@ def kaldi_frontend(bundle: Bundle, dim: int) -> Frontend:
     mfcc, means, splice, deltas = (
         _options(bundle, x) for x in (name, "cmvn_opts", "splice_opts", "delta_opts")
     )
-    own = _mfcc(mfcc) | {"normalize_variance": means("norm-vars", False)}
-    own["normalize_mean"] = "speaker" if means("norm-means", True) else "none"
+    conf = _mfcc(mfcc) | {"normalize_variance": means("norm-vars", False)}
+    conf["normalize_mean"] = "speaker" if means("norm-means", True) else "none"
     around = splice("left-context", 4), splice("right-context", 4)
     windows = (deltas("delta-window", 2),) * min(deltas("delta-order", 2), 5)
     for given in mfcc, means, splice, deltas:
         given.refuse_the_rest(_HARMLESS)
-    return _frontend(bundle, own, around if splice.values else None, windows, dim, mfcc.path)
+    return _frontend(bundle, conf, around if splice.values else None, windows, dim, mfcc.path)
 
 
 def mfa_frontend(bundle: Bundle, meta: dict[str, Any], dim: int, path: Path) -> Frontend:
@@ -155,6 +155,6 @@ def mfa_frontend(bundle: Bundle, meta: dict[str, Any], dim: int, path: Path) -> 
         given.only(name, "mfcc")
     Settings(meta, path).only("architecture", "gmm-hmm")
     named = {_MFA_NAMES.get(k, k.replace("_", "-")): x for k, x in given.values.items()}
-    own = _mfcc(Settings({"use-energy": False, "high-freq": 7800} | named, path))
-    own["normalize_mean"] = "speaker" if given("uses_cmvn", True) else "none"
-    return _frontend(bundle, own, None, (2, 2), dim, path)
+    conf = _mfcc(Settings({"use-energy": False, "high-freq": 7800} | named, path))
+    conf["normalize_mean"] = "speaker" if given("uses_cmvn", True) else "none"
+    return _frontend(bundle, conf, None, (2, 2), dim, path)

@@ -85,9 +85,9 @@ def write_kaldi(model: Model, origin: Origin, folder: Path) -> None:
             (model.normalized, old.normalized, MODEL) if model.normalized else wanted[plain]
         )
     for name, (mixtures, before, source) in wanted.items():
-        data, own = origin.files[source], writable(mixtures, before, name)
-        same = eqx.tree_equal(own, before, typematch=False)
-        files[name] = data if same else format_mdl(data, own, parse_mdl(data, folder)[2])
+        data, new = origin.files[source], writable(mixtures, before, name)
+        same = eqx.tree_equal(new, before, typematch=False)
+        files[name] = data if same else format_mdl(data, new, parse_mdl(data, folder)[2])
     folder.mkdir()
     if origin.toolkit == "MFA":
         write_zip(files, folder.with_name(f"{folder.name}.zip"), folder.name)

@@ -124,22 +124,22 @@ def parse_mdl(data: bytes, path: Path) -> tuple[Transitions, Mixtures, list[int]
         if stream.token("<GCONSTS>", "<WEIGHTS>") == "<GCONSTS>":
             stream.vector()  # Kaldi too works them out anew
             stream.token("<WEIGHTS>")
-        own, _, pulls = stream.vector(), stream.token("<MEANS_INVVARS>"), stream.matrix()
+        shares, _, pulls = stream.vector(), stream.token("<MEANS_INVVARS>"), stream.matrix()
         _ = stream.token("<INV_VARS>")
         precisions = stream.matrix()
         _ = stream.token("</DiagGMM>", "<DiagGMMEnd>")
         with np.errstate(all="ignore"):
-            fine = pulls.shape == precisions.shape == (len(own), dim) and own.min() >= 0
+            fine = pulls.shape == precisions.shape == (len(shares), dim) and shares.min() >= 0
             fine = (
                 fine
-                and abs(own.sum() - 1) < 0.01
+                and abs(shares.sum() - 1) < 0.01
                 and 1e-20 < precisions.min() <= precisions.max() < 1e20
             )
             if not (fine and np.abs(mean := pulls / precisions).max() < 1e15):
                 raise stream.error(f"damaged: pdf {pdf} is no mixture of {dim} dimensions")
         means.append(mean)
         variances.append(1 / precisions)
-        weights.append(own)
+        weights.append(shares)
     stream.end()
     if (highest := max(pdf for *_, pdf in transitions.firsts)) >= count:
         raise stream.error(f"its phones use pdf {highest}, and it has {count}")

@@ -33,11 +33,11 @@ def parse_symbols(text: str, path: Path) -> dict[int, str]:
 
 def mfa_symbols(phones: Iterable[str], count: int) -> dict[int, str]:
     """How MFA numbered the phones of models that have no table, given how many they have."""
-    own, places = sorted(phones), ("_B", "_E", "_I", "_S")
+    spoken, places = sorted(phones), ("_B", "_E", "_I", "_S")
     tables = (
         [
             *(x + end for x in quiet for end in ("", *ends)),
-            *(x + end for x in own for end in ends or [""]),
+            *(x + end for x in spoken for end in ends or [""]),
         ]
         for ends in (places, ())
         for quiet in (("sil", "sp", "spn"), ("sil", "spn"))
@@ -52,8 +52,8 @@ def _matrices(
     states = model.hmms[symbol][:-1]
     matrices = np.zeros((len(pdfs), length, length + 1))
     for i, state in enumerate(states):
-        own, which = np.unique(pdfs[:, i], return_inverse=True)
-        firsts = np.array([model.firsts[symbol, i, pdf] for pdf in own.tolist()])
+        distinct, which = np.unique(pdfs[:, i], return_inverse=True)
+        firsts = np.array([model.firsts[symbol, i, pdf] for pdf in distinct.tolist()])
         rows = np.exp(model.log_probabilities[firsts[:, None] + np.arange(len(state.targets))])
         targets = np.where(np.equal(state.targets, len(states)), length, state.targets)
         onward = rows[:, targets != i].sum(1, keepdims=True).clip(1e-10)
@@ -108,13 +108,13 @@ def make_topology(
     for symbol in model.hmms:
         found = tree.answers(symbol, [x.pdf_class for x in model.hmms[symbol][:-1]], count)
         usual, rows = _commonest(found), found.pdfs.reshape(-1, found.pdfs.shape[2])
-        own, which = np.unique(np.where(rows >= 0, rows, usual), axis=0, return_inverse=True)
+        pdfs, which = np.unique(np.where(rows >= 0, rows, usual), axis=0, return_inverse=True)
         lefts[symbol], rights[symbol] = found.lefts, found.rights
         starts[symbol] = sum(map(len, answers)), found.pdfs.shape[1]
         answers.append(len(phones) + sum(len(x) - 1 for x in units.values()) + which.ravel())
-        units[symbol] = np.vstack([usual, own])
+        units[symbol] = np.vstack([usual, pdfs])
 
-    parts = [(x, units[x][:1]) for x in plain] + [(x, own[1:]) for x, own in units.items()]
+    parts = [(x, units[x][:1]) for x in plain] + [(x, pdfs[1:]) for x, pdfs in units.items()]
     try:
         transitions = np.concatenate(
             [_matrices(model, *part, length) for part in parts], dtype=np.float32
@@ -124,7 +124,7 @@ def make_topology(
             f"{tree.path}: is of another model, with the phone, state and pdf {error}"
         ) from None
     states = np.concatenate(
-        [np.pad(own, [(0, 0), (0, length - own.shape[1])], "edge") for _, own in parts],
+        [np.pad(pdfs, [(0, 0), (0, length - pdfs.shape[1])], "edge") for _, pdfs in parts],
         dtype=np.int32,
     )
     # Only a unit's phone counts here. Its symbol is found again by `unit_symbols`.

@@ -85,22 +85,22 @@ class Tree:
                     ways = [(node.yes, asked), (node.no, ~asked)]
                 else:
                     ways = [(x, every == i) for i, x in enumerate(node.branches)]
-                for child, own in ways:
+                for child, allowed in ways:
                     narrower = among.copy()
-                    narrower[sides.index(node.key)] &= own
+                    narrower[sides.index(node.key)] &= allowed
                     pending += [(child, narrower)] * bool(narrower.any(1).all())
 
     def answers(self, symbol: int, pdf_classes: list[int], symbols: int) -> Answers:
         leaves = [
             (state, *leaf)
-            for state, own in enumerate(pdf_classes)
-            for leaf in self._leaves({self.centre: symbol, _PDF_CLASS: own}, symbols)
+            for state, pdf_class in enumerate(pdf_classes)
+            for leaf in self._leaves({self.centre: symbol, _PDF_CLASS: pdf_class}, symbols)
         ]
         if not leaves:
             raise InputError(f"{self.path}: has no pdf for phone {symbol}, which the model has")
         # Neighbours that reach just the same leaves are one class.
         (one_left, lefts), (one_right, rights) = (
-            _classes(own) for own in list(zip(*leaves, strict=True))[1:3]
+            _classes(side) for side in list(zip(*leaves, strict=True))[1:3]
         )
         pdfs = np.full((len(one_left), len(one_right), len(pdf_classes)), -1)
         for state, left, right, pdf in leaves:

@@ -79,7 +79,7 @@ def read_sphinx(folder: Path, lexicon: Lexicon) -> Model:
     projection = (
         parse_array(*file("feature_transform"))[0] if "feature_transform" in files else None
     )
-    params, noises = (next(filter(files.__contains__, own), None) for own in (_PARAMS, _NOISES))
+    params, noises = (next(filter(files.__contains__, alts), None) for alts in (_PARAMS, _NOISES))
     if not params:
         notify(f"{folder}: there is no feat.params, so PocketSphinx's defaults are taken")
     frontend, streams = parse_params(*file(params) if params else (b"{}", folder), projection)

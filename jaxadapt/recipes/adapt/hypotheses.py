@@ -33,7 +33,7 @@ from ..recognize.options import SearchOptions
 from ..recognize.recognizer import Recognizer
 from .options import AdaptOptions
 
-# Samples between -1 and 1, at the model's rate, to the words heard in them.
+# Samples between -1 and 1, at the model's rate, to the words recognised in them.
 FirstPass = Callable[[Audio], str | Sequence[str]]
 Items = Sequence[tuple[Utterance, Features]]
 _SHARE = 4000  # frames for one PocketSphinx process, which takes a second to start
@@ -65,14 +65,14 @@ def _by_pocketsphinx(model: Model, items: Items) -> list[Hypothesis]:
                 weights[start // hop : stop // hop] = confidence
         return Hypothesis(" ".join(words), weights)
 
-    def recognize(own: Items) -> list[Hypothesis]:
-        found = decoder.recognize(folder, [to_pcm(_audio(model, u)) for u, _ in own])
-        return list(map(hypothesis, (x for _, x in own), found))
+    def recognize(share: Items) -> list[Hypothesis]:
+        found = decoder.recognize(folder, [to_pcm(_audio(model, u)) for u, _ in share])
+        return list(map(hypothesis, (x for _, x in share), found))
 
     with tempfile.TemporaryDirectory(prefix="jaxadapt-") as work, unfinished(Path(work)):
         write_sphinx(model, folder := Path(work, "model"))
         shares = bundles(items, lambda item: len(item[1]), _SHARE)
-        return [x for own in parallel_map(recognize, shares) for x in own]
+        return [x for part in parallel_map(recognize, shares) for x in part]
 
 
 class Transcriber:
@@ -94,14 +94,14 @@ class Transcriber:
     def _hypotheses(self, model: Model, items: Items) -> list[Hypothesis]:
         if self.recognizer:
             found = self.recognizer.search([x for _, x in items], model.mixtures, weigh=True)
-            weights = (own for batch in found.batches for own in batch.split(batch.weights))
+            weights = (row for batch in found.batches for row in batch.split(batch.weights))
             return list(map(Hypothesis, map(" ".join, found.words), weights))
         if not self.other:
             return _by_pocketsphinx(model, items)
         recordings = [_audio(model, u) for u, _ in items]
         with _ONE_AT_A_TIME:  # another recogniser may not be safe in threads
-            heard = list(map(self.other, recordings))
-        return [Hypothesis(x if isinstance(x, str) else " ".join(x or ())) for x in heard]
+            texts = list(map(self.other, recordings))
+        return [Hypothesis(x if isinstance(x, str) else " ".join(x or ())) for x in texts]
 
     def _speech(self, model: Model, items: Items, skipped: Skipped) -> list[Transcribed]:
         speech: list[Transcribed] = []

@@ -123,7 +123,7 @@ def adapt_model(
     if cache and settings.bank and settings.method == "none":
         raise InputError("--cache has no effect with --bank and --method none")
     speakers = {
-        name: own[: settings.max_utterances] for name, own in by_speaker(utterances).items()
+        name: group[: settings.max_utterances] for name, group in by_speaker(utterances).items()
     }
     folders = file_names(speakers, ["report.json", NAME])
     loaded = as_model(model, lexicon, add_words)

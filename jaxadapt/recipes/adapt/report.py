@@ -111,12 +111,12 @@ def outcome(model: Model, start: Speaker, result: Adapted, options: AdaptOptions
 
 def merge_reports(cluster: Cluster, reports: dict[str, SpeakerReport]) -> dict[str, SpeakerReport]:
     """Every process's, sorted."""
-    own: dict[str, Any] = {
+    as_json: dict[str, Any] = {
         name: vars(x) | {"skipped": skips_to_json(x.skipped)} for name, x in reports.items()
     }
     return {
         name: SpeakerReport(**x | {"skipped": skips_from_json(x["skipped"])})
-        for name, x in cluster.merge(own).items()
+        for name, x in cluster.merge(as_json).items()
     }
 
 

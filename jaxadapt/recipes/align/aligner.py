@@ -59,23 +59,23 @@ class Aligner:
         """One speaker's timings by id; what was not timed; and what was, but is in doubt."""
         model, skipped, doubted = self.model, Skipped(), Skipped()
         cuts = cut(model, utterances, skipped, read)
-        pieces = (piece for own in cuts.values() for piece in own.pieces)
+        pieces = (piece for result in cuts.values() for piece in result.pieces)
         items = with_features(model.frontend, read(pieces, model.frontend.sample_rate, skipped))
         found, doubts = time_speaker(model, with_networks(model, items, skipped), self.method)
         for name, why in doubts.items():
             (doubted if why.reason is Reason.OTHER_WORDS else skipped)[name] = why
         timed = {}
-        for name, (own, untranscribed, unspoken) in cuts.items():
+        for name, (parts, untranscribed, unspoken) in cuts.items():
             lost = [
-                Interval(u.start, u.end or u.start, u.text or "") for u in own if u.id in skipped
+                Interval(u.start, u.end or u.start, u.text or "") for u in parts if u.id in skipped
             ]
-            if len(lost) < len(own):
+            if len(lost) < len(parts):
                 gaps = TimedText(
                     untranscribed=[*untranscribed], unspoken=sorted([*unspoken, *lost])
                 )
-                timed[name] = joined([*(found[u] for u in own if u.id not in skipped), gaps])
+                timed[name] = joined([*(found[u] for u in parts if u.id not in skipped), gaps])
             else:
-                skipped[name], *_ = (skipped.pop(u.id) for u in own)
+                skipped[name], *_ = (skipped.pop(u.id) for u in parts)
         return timed, skipped, doubted
 
     def __call__(

@@ -21,7 +21,7 @@ def confidences(
     def squashed(shortfalls: np.ndarray) -> list[float]:
         return ((1 - np.tanh(_STEEPNESS * (shortfalls - _EVEN) / 2)) / 2).round(3).tolist()
 
-    words, phones = (np.array([x[:2] for x in own], int).reshape(-1, 2) for own in found)
+    words, phones = (np.array([x[:2] for x in tier], int).reshape(-1, 2) for tier in found)
     starts, stops = edges[phones].T
     sums = np.append(0, gaps.cumsum(dtype=float))
     each = (sums[stops] - sums[starts]) / (stops - starts)

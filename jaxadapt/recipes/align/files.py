@@ -35,23 +35,23 @@ def _by_recording(
     for u in sorted(utterances, key=lambda u: (u.recording or u.id, u.speaker, u.start)):
         if u.id in timed:
             parts.setdefault(u.recording or u.id, {}).setdefault(u.speaker, []).append(timed[u.id])
-    return {name: {who: joined(x) for who, x in own.items()} for name, own in parts.items()}
+    return {name: {who: joined(x) for who, x in texts.items()} for name, texts in parts.items()}
 
 
 def places_to_check(utterances: Sequence[Utterance], timed: Mapping[str, TimedText]) -> list[Check]:
     """The worst first: what is missing on either side, and then the words in doubt."""
 
-    def places(own: TimedText) -> Iterator[tuple[Interval, float, str]]:
-        yield from ((x, 0.0, _UNTRANSCRIBED) for x in own.untranscribed)
-        yield from ((x, 0.0, "text not found") for x in own.unspoken)
-        pairs = zip(own.words, own.word_confidence, strict=True)
+    def places(text: TimedText) -> Iterator[tuple[Interval, float, str]]:
+        yield from ((x, 0.0, _UNTRANSCRIBED) for x in text.untranscribed)
+        yield from ((x, 0.0, "text not found") for x in text.unspoken)
+        pairs = zip(text.words, text.word_confidence, strict=True)
         yield from ((x, sure, "word in doubt") for x, sure in pairs if sure < 0.5)
 
     found = [
         Check(name, speaker, label, start, end, sure, problem)
         for name, speakers in _by_recording(utterances, timed).items()
-        for speaker, own in speakers.items()
-        for (start, end, label), sure, problem in places(own)
+        for speaker, text in speakers.items()
+        for (start, end, label), sure, problem in places(text)
     ]
     return sorted(
         found, key=lambda x: (x.confidence, x.problem == "word in doubt", x.start - x.end)
@@ -61,13 +61,13 @@ def places_to_check(utterances: Sequence[Utterance], timed: Mapping[str, TimedTe
 def _tiers(speakers: Mapping[str, TimedText]) -> dict[str, list[Interval]]:
     tiers: dict[str, list[Interval]] = {}
     last = {}
-    for speaker, own in speakers.items():
+    for speaker, text in speakers.items():
         prefix = f"{speaker} - " * (len(speakers) > 1)
-        pairs = zip(own.words, own.word_confidence, strict=True)
-        tiers |= {f"{prefix}words": own.words, f"{prefix}phones": own.phones}
+        pairs = zip(text.words, text.word_confidence, strict=True)
+        tiers |= {f"{prefix}words": text.words, f"{prefix}phones": text.phones}
         last[f"{prefix}confidence"] = [
             *(x._replace(label=f"{sure:.2f}") for x, sure in pairs),
-            *(x._replace(label=_UNTRANSCRIBED) for x in own.untranscribed),
+            *(x._replace(label=_UNTRANSCRIBED) for x in text.untranscribed),
         ]
     return tiers | last
 
@@ -83,15 +83,15 @@ def write_timings(
     for tier in "word", "phone":
         lines, rows = [], []
         for name, speakers in recordings.items():
-            own = sorted(
+            entries = sorted(
                 (interval, speaker, sure)
                 for speaker, x in speakers.items()
                 for interval, sure in zip(
                     getattr(x, f"{tier}s"), getattr(x, f"{tier}_confidence"), strict=True
                 )
             )
-            lines.append(format_ctm(name, (interval for interval, *_ in own)))
-            rows += [(name, speaker, label, a, b, sure) for (a, b, label), speaker, sure in own]
+            lines.append(format_ctm(name, (interval for interval, *_ in entries)))
+            rows += [(name, speaker, label, a, b, sure) for (a, b, label), speaker, sure in entries]
         (folder / f"{tier}s.ctm").write_text("".join(lines), "utf-8")
         write_csv(_COLUMNS, rows, folder / f"{tier}s.csv")
     write_csv(Check._fields, places_to_check(utterances, timed), folder / CHECKS)

@@ -71,8 +71,8 @@ def align_corpus(
     with staged(Path(out), force, inputs) if out else contextlib.nullcontext() as folder:
         compile_ahead(aligner.model, adapt == "auto" and not aligner.model.normalized, best=True)
         done = parallel_map(aligner.speaker, speakers.values())
-        for own, lost, unsure in tracked(done, progress, "Aligning", len(speakers)):
-            found |= own
+        for texts, lost, unsure in tracked(done, progress, "Aligning", len(speakers)):
+            found |= texts
             skipped |= lost
             doubted |= unsure
         if not (details := {u.id: found[u.id] for u in utterances if u.id in found}):
@@ -80,5 +80,5 @@ def align_corpus(
         if folder:
             write_timings(utterances, details, folder)
         report_unknown(aligner.model, utterances, Path(out) if out else None, folder)
-    timed = {name: Timed(own.words, own.phones) for name, own in details.items()}
+    timed = {name: Timed(text.words, text.phones) for name, text in details.items()}
     return Aligned(timed, skipped, doubted, details, places_to_check(utterances, details))

@@ -50,7 +50,7 @@ def _durations(
     """The posterior means of the phones' frames, which lie near the best path's."""
     speech, run = chains.speech, model.topology.states.shape[1]
     spans = np.asarray(speech.spans)[: len(best)] // run
-    each = [np.arange(*span).repeat(own) for span, own in zip(spans, best, strict=True)]
+    each = [np.arange(*span).repeat(counts) for span, counts in zip(spans, best, strict=True)]
     path = end_to_end(each, speech.starts, len(speech.features)).astype(np.int32)
     lattice = lattice_along(speech, path)
     found = chains.aligned(model.mixtures, scale=SCALE, near=lattice).alignment
@@ -67,16 +67,16 @@ def _mean_edges(
         batch.utterances, batch.split(batch.speech.features), batch.networks, paths, strict=True
     )
     items = (
-        Transcribed(u, x, chain(network, own.nodes))
-        for u, x, network, own in rows
-        if len(own.nodes)
+        Transcribed(u, x, chain(network, path.nodes))
+        for u, x, network, path in rows
+        if len(path.nodes)
     )
-    best = (np.diff(own.edges) for own in paths if len(own.nodes))
+    best = (np.diff(path.edges) for path in paths if len(path.nodes))
     means = itertools.chain.from_iterable(
-        _durations(model, own, [*itertools.islice(best, len(own.utterances))])
-        for own in batches(items, model.topology)
+        _durations(model, chains, [*itertools.islice(best, len(chains.utterances))])
+        for chains in batches(items, model.topology)
     )
-    return [np.append(0, next(means).cumsum() if len(own.nodes) else []) for own in paths]
+    return [np.append(0, next(means).cumsum() if len(path.nodes) else []) for path in paths]
 
 
 def _timed(model: Model, batch: Batch) -> tuple[dict[Utterance, TimedText], Tested]:

@@ -81,7 +81,7 @@ class Banked:
 
 @dataclasses.dataclass(frozen=True)
 class _Source:
-    """The speakers' utterances, and how they are heard."""
+    """The speakers' utterances, and how they become features."""
 
     speakers: Mapping[str, list[Utterance]]
     corrupt: Corrupt | None
@@ -89,21 +89,21 @@ class _Source:
     skipped: Skipped
 
     def speech(self, model: Model, name: str) -> list[Transcribed]:
-        """As the model will hear it."""
-        frontend, own = model.frontend, usable_pieces(model, self.speakers[name], self.skipped)
+        """As the model will receive it."""
+        frontend, pieces = model.frontend, usable_pieces(model, self.speakers[name], self.skipped)
         if self.corrupt:
-            clean = read_utterances(own, frontend.sample_rate, self.skipped)
+            clean = read_utterances(pieces, frontend.sample_rate, self.skipped)
             heard = with_features(frontend, self.corrupt(clean))
         else:
-            heard = corpus_features(frontend, own, self.skipped, self.cache)
+            heard = corpus_features(frontend, pieces, self.skipped, self.cache)
         return list(with_networks(model, heard, self.skipped))
 
     def voice(self, model: Model, speech: Sequence[Transcribed]) -> Features:
         """The clean frames of `speech`, for a GMM."""
         plain, frames = voice_frontend(model.frontend), [item.features for item in speech]
         if self.corrupt or not eqx.tree_equal(plain, model.frontend):
-            own = [item.utterance for item in speech]
-            frames = [x for _, x in corpus_features(plain, own, self.skipped, self.cache)]
+            utterances = [item.utterance for item in speech]
+            frames = [x for _, x in corpus_features(plain, utterances, self.skipped, self.cache)]
         return thinned(np.concatenate(frames), _GMM_FRAMES)
 
 
@@ -157,7 +157,7 @@ def _store_speakers(
 
     seconds: dict[str, float] = {}
     gmms = list(cluster.map(_gmms, bundles(voices(), lambda _: 1, _GMMS_AT_ONCE), 1))
-    names = [name for own in cluster.gather(list(seconds)) for name in own]
+    names = [name for share in cluster.gather(list(seconds)) for name in share]
     if not names:
         return {}, None
     # A process with no speakers still has to send rows of the right shape.
@@ -249,11 +249,11 @@ def build_bank(
         if matched and not old:
             read = cluster.map(heard, [name for _, name in numbers], 1)
             speech = spill(
-                s for own in tracked(read, progress, "Reading", len(numbers)) for s in own
+                s for items in tracked(read, progress, "Reading", len(numbers)) for s in items
             )
             start = _matched(cluster, start, speech, progress)
             groups = itertools.groupby(speech, lambda item: item.utterance.speaker)
-            heard = collections.defaultdict(list, {k: list(own) for k, own in groups}).__getitem__
+            heard = collections.defaultdict(list, {k: list(run) for k, run in groups}).__getitem__
             if cluster.leads:
                 write_start(dataclasses.replace(start, normalized=None), root)
         banking = tracked(numbers, progress, "Banking", len(numbers))

@@ -171,9 +171,9 @@ def mllr_on_noisy_speakers(
     """
     model, frontend = selected.model, selected.model.frontend
     skipped: Skipped = {}
-    own = (u for u in as_corpus(data) if u.speaker in selected.chosen)
+    utterances = (u for u in as_corpus(data) if u.speaker in selected.chosen)
     recordings = read_utterances(
-        sorted(own, key=lambda u: u.speaker), frontend.sample_rate, skipped
+        sorted(utterances, key=lambda u: u.speaker), frontend.sample_rate, skipped
     )
     noisy = with_noise(recordings, as_noise(noise, frontend.sample_rate), [snr])
     speech = with_networks(model, with_features(frontend, noisy), skipped)

@@ -23,8 +23,8 @@ def store_voices(start: Model, root: Path, speakers: int) -> None:
     tree = auto_tree(start)
 
     def means(number: int) -> np.ndarray:
-        own = sum_speakers(root, np.arange(speakers) == number, pooled)
-        return np.asarray(speaker_means(pooled, own, tree))
+        statistics = sum_speakers(root, np.arange(speakers) == number, pooled)
+        return np.asarray(speaker_means(pooled, statistics, tree))
 
     count = min(speakers, _MOST_SPEAKERS, max(_MOST_NUMBERS // pooled.means.size, FEWEST_SPEAKERS))
     numbers = map(round, np.linspace(0, speakers - 1, count))

@@ -69,13 +69,13 @@ def _references(recognizer: Recognizer, utterances: list[Utterance]) -> dict[str
     said = {name: [x for x in text.split() if x not in PAUSES] for name, text in texts.items()}
     if not (
         recognizer.options.phones
-        and all(x in topology.numbers for own in said.values() for x in own)
+        and all(x in topology.numbers for tokens in said.values() for x in tokens)
     ):
         return {name: _reference(recognizer, text) for name, text in texts.items()}
-    numbers = {name: [topology.numbers[x] for x in own] for name, own in said.items()}
+    numbers = {name: [topology.numbers[x] for x in tokens] for name, tokens in said.items()}
     return {
-        name: [topology.phones[x] for x in own if x not in topology.fillers]
-        for name, own in numbers.items()
+        name: [topology.phones[x] for x in tokens if x not in topology.fillers]
+        for name, tokens in numbers.items()
     }
 
 
@@ -119,8 +119,8 @@ def decode_corpus(
         )
         recognize = make_pass(recognizer, settings)
 
-        def one(own: list[Utterance]) -> dict[str, list[str]]:
-            heard = list(read_utterances(own, recognizer.model.frontend.sample_rate, skipped))
+        def one(group: list[Utterance]) -> dict[str, list[str]]:
+            heard = list(read_utterances(group, recognizer.model.frontend.sample_rate, skipped))
             found = recognize(heard) if heard else []
             return {u.id: words for (u, _), words in zip(heard, found, strict=True)}
 
@@ -131,5 +131,5 @@ def decode_corpus(
         if path:
             path.write_text("".join(f"{' '.join([k, *v])}\n" for k, v in words.items()), "utf-8")
     said = _references(recognizer, utterances)
-    each = {name: errors for name, own in speakers.items() if (errors := _score(own, said, words))}
+    each = {who: errors for who, utts in speakers.items() if (errors := _score(utts, said, words))}
     return Decoded(words, dict(sorted(skipped.items())), _score(utterances, said, words), each)

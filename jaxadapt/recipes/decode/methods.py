@@ -45,7 +45,7 @@ def _warped(
     items = list(candidates.features(model.frontend, recordings))
     features = {utterance: x[:, len(candidates.alphas) // 2] for utterance, x in items}
     networks = map(network, recognizer.search(list(features.values())).words)
-    speech = [Transcribed(u, x, own) for (u, x), own in zip(items, networks, strict=True)]
+    speech = [Transcribed(u, x, net) for (u, x), net in zip(items, networks, strict=True)]
     for group, _ in constant_warps(model, candidates, recordings, speech, options):
         features |= {item.utterance: item.features for item in group}
     return [features[utterance] for utterance, _ in items]
@@ -81,19 +81,19 @@ def make_pass(recognizer: Recognizer, options: DecodeOptions) -> Pass:
     steps = [make_method(start, name, **settings) for name, settings in _STEPS.get(method, [])]
 
     def recognize(recordings: Sequence[Recording]) -> Words:
-        own = recognizer.with_model(_from_bank(bank, recordings)) if bank else recognizer
+        rec = recognizer.with_model(_from_bank(bank, recordings)) if bank else recognizer
         if method == "warp3d":
-            return _variable_warp(own, recordings, options)
+            return _variable_warp(rec, recordings, options)
         if method in ("warp", "auto"):
-            features = _warped(own, recordings, options)
+            features = _warped(rec, recordings, options)
         else:
-            features = [x for _, x in with_features(own.model.frontend, recordings)]
+            features = [x for _, x in with_features(rec.model.frontend, recordings)]
         if method == "incremental":
-            return _incremental(Stream(own, **pick(options, StreamOptions)), features, options)
-        mixtures = own.model.mixtures
+            return _incremental(Stream(rec, **pick(options, StreamOptions)), features, options)
+        mixtures = rec.model.mixtures
         for step in steps:
-            result = step(own.speaker(found := own.search(features, mixtures, True), mixtures))
+            result = step(rec.speaker(found := rec.search(features, mixtures, True), mixtures))
             features, mixtures = found.features(result.speaker.parts), result.mixtures
-        return own.search(features, mixtures).words
+        return rec.search(features, mixtures).words
 
     return recognize

@@ -49,12 +49,12 @@ class Recognized(NamedTuple):
 
 def _roomy(graph: Graph) -> Graph:
     """A shortlist's graph in one of few shapes, so that little is compiled."""
-    own = graph_shape(graph)
-    sizes = [nodes for _, nodes in own.junctions]
+    shape = graph_shape(graph)
+    sizes = [nodes for _, nodes in shape.junctions]
     shares = (4, 16, 16, 64) if len(sizes) <= 4 else (6,) * max(len(sizes), 8)
-    states = round_up(max([own.states, *map(operator.mul, sizes, shares)]), _FEWEST_STATES)
+    states = round_up(max([shape.states, *map(operator.mul, sizes, shares)]), _FEWEST_STATES)
     layers = tuple((JUNCTION_WIDTH, states // share) for share in shares)
-    return pad_graph(graph, Shape(states, own.width, layers))
+    return pad_graph(graph, Shape(states, shape.width, layers))
 
 
 class Recognizer:

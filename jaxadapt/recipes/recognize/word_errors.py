@@ -12,7 +12,7 @@ class WordErrors:
 
     Attributes:
         words: The number of reference words.
-        substitutions: How many were heard as another.
+        substitutions: How many were recognised as another.
         deletions: How many were missed.
         insertions: How many were added.
         interval: The 95% bootstrap interval of `rate`, from resampling the utterances.

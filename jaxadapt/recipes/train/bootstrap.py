@@ -24,10 +24,10 @@ def _ends(u: Utterance, lexicon: Lexicon) -> Iterator[Utterance]:
     """The first and last seconds, with as many words as an even pace would put there."""
     tokens, length = read_text(u.text or "", lexicon), _length(u)
     count = max(round(len(tokens) * _END / length), 1)
-    for offset, own in (0, tokens[:count]), (length - _END, tokens[-count:]):
+    for offset, part in (0, tokens[:count]), (length - _END, tokens[-count:]):
         start = u.start + offset
         yield dataclasses.replace(
-            u, id=f"{u.id}@{start:.2f}", text=Tokenized(own), start=start, end=start + _END
+            u, id=f"{u.id}@{start:.2f}", text=Tokenized(part), start=start, end=start + _END
         )
 
 
@@ -48,6 +48,6 @@ def short_utterances(
     else:
         model = train([*short, *(end for u in long for end in _ends(u, lexicon))])
         for _ in range(_TRIES):
-            pieces = (piece for own in cut(model, long, {}).values() for piece in own.pieces)
+            pieces = (piece for result in cut(model, long, {}).values() for piece in result.pieces)
             model = train([*short, *(u for u in pieces if _length(u) <= _WHOLE)])
     return [u for u in utterances if u not in uncut] + usable_pieces(model, uncut, skipped)

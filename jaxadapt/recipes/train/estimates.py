@@ -89,10 +89,10 @@ def discriminants(shard: Shard, states: int, dim: int) -> Float[np.ndarray, "dim
     counts, sums, second = np.zeros(states), np.zeros((states, wide)), np.zeros((wide, wide))
     for _, _, speech, alignment, _ in shard.batches:
         rows, occupancy = np.asarray(speech.features, float), np.asarray(alignment.occupancy, float)
-        own = speech.graph.emissions[alignment.states]
+        emissions = speech.graph.emissions[alignment.states]
         seen = occupancy.any(2)
-        np.add.at(counts, own[seen], occupancy.sum(2)[seen])
-        np.add.at(sums, own[seen], (occupancy @ rows.reshape(-1, TILE, wide))[seen])
+        np.add.at(counts, emissions[seen], occupancy.sum(2)[seen])
+        np.add.at(sums, emissions[seen], (occupancy @ rows.reshape(-1, TILE, wide))[seen])
         second += rows.T @ (occupancy.sum(1).reshape(-1, 1) * rows)
     counts, sums, second = map(shard.cluster.add, (counts, sums, second))
     explained = sums.T @ (sums / np.maximum(counts, 1e-10)[:, None])
@@ -146,9 +146,9 @@ def fit_transitions(topology: Topology, shard: Shard) -> Topology:
         units = np.concatenate([network.units for network in networks])
         rows = (length * topology.matrices[units, None] + np.arange(length)).ravel()
         frames = np.einsum("tmf->tm", alignment.occupancy)
-        own = rows[alignment.states[seen := frames > 0]]
-        occupied += np.bincount(own, frames[seen], len(occupied))
-        stayed += np.bincount(own, alignment.loops[seen], len(stayed))
+        states = rows[alignment.states[seen := frames > 0]]
+        occupied += np.bincount(states, frames[seen], len(occupied))
+        stayed += np.bincount(states, alignment.loops[seen], len(stayed))
     occupied, stayed = shard.cluster.add([occupied, stayed])
     old = topology.transitions.diagonal(0, 1, 2).ravel()
     stay = np.where(occupied > 1.5, stayed / np.maximum(occupied, 1), old)
@@ -160,13 +160,13 @@ def fit_transitions(topology: Topology, shard: Shard) -> Topology:
 def tie_triphones(model: Model, shard: Shard, options: TrainOptions) -> tuple[Topology, Shard]:
     """From monophones and their best paths to tied triphones, and the paths in their states."""
     cluster = shard.cluster
-    own = [
+    labels = [
         frame_contexts(network, model.topology, path)
         for batch in shard.batches
         for network, path in zip(batch.networks, batch.paths(), strict=True)
     ]
     sizes = (4, *[len(model.topology.phones)] * 3, _STATES_PER_PHONE)
-    keys = [np.ravel_multi_index(tuple(contexts.T), sizes) for contexts in own]
+    keys = [np.ravel_multi_index(tuple(contexts.T), sizes) for contexts in labels]
     seen = np.unique(cluster.concatenate(np.unique(np.concatenate(keys))))
     moments = np.zeros((len(seen), 1 + 2 * model.mixtures.dim))
     counted = (x for b in shard.batches for x in b.split(b.alignment.occupancy.sum(1).ravel()))
@@ -180,7 +180,7 @@ def tie_triphones(model: Model, shard: Shard, options: TrainOptions) -> tuple[To
         model.topology, contexts, moments, _variance_floor(shard), states, _FRAMES_PER_STATE
     )
 
-    stream = iter(own)
+    stream = iter(labels)
 
     def moved(batch: Batch) -> Batch:
         """A path meets each state of a transcript's graph once, and so in one context."""
@@ -203,8 +203,8 @@ def fit_plain_states(model: Model, shard: Shard, options: TrainOptions) -> Model
 
     def plain(batch: Batch) -> Batch:
         emissions, alignment = batch.speech.graph.emissions, batch.alignment
-        own = (origin[emissions] != emissions)[alignment.states]
-        alignment = dataclasses.replace(alignment, occupancy=alignment.occupancy * own[..., None])
+        moved = (origin[emissions] != emissions)[alignment.states]
+        alignment = dataclasses.replace(alignment, occupancy=alignment.occupancy * moved[..., None])
         return _emitting(batch, origin[emissions])._replace(alignment=alignment)
 
     tied = options.mixtures == "tied"

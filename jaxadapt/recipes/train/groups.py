@@ -41,6 +41,6 @@ def recognize_by_group(
 ) -> tuple[str, list[list[str]]]:
     """The group that best explains one speaker's utterances, and the words under its mixtures."""
     found = {name: recognizer.search(features, mixtures) for name, mixtures in groups.items()}
-    totals = np.array([own.log_likelihoods for own in found.values()])
+    totals = np.array([result.log_likelihoods for result in found.values()])
     best = list(found)[totals.sum(1, where=np.isfinite(totals)).argmax()]
     return best, found[best].words

@@ -155,17 +155,17 @@ def train_model(
     except ValueError as error:
         raise InputError(f"{lexicon}: {error}") from error
 
-    def small(own: list[Utterance]) -> Model:
+    def small(corpus: list[Utterance]) -> Model:
         simple: TrainKeywords = {"context": "monophone", "projection": "none", "gaussians": 4}
-        return train_model(own, lexicon=words, mesh=mesh, **simple).model
+        return train_model(corpus, lexicon=words, mesh=mesh, **simple).model
 
     skipped: Skipped = {}
     pieces = short_utterances(utterances, words, small, skipped)
     raw = dataclasses.replace(model.frontend, projection=None)
     candidates = Candidates(raw, settings) if settings.warped else None
-    own = [u for group in cluster.share(by_speaker(pieces).values()) for u in group]
-    items = corpus_features(raw, own, skipped, cache, candidates.alphas if candidates else None)
-    speech = spill(tracked(with_networks(model, items, skipped), progress, "Reading", len(own)))
+    share = [u for group in cluster.share(by_speaker(pieces).values()) for u in group]
+    items = corpus_features(raw, share, skipped, cache, candidates.alphas if candidates else None)
+    speech = spill(tracked(with_networks(model, items, skipped), progress, "Reading", len(share)))
     counts, skipped = cluster.gather(len(speech)), merge_skipped(cluster, skipped)
     if not any(counts):
         raise nothing_usable(describe(data), skipped)

@@ -57,9 +57,9 @@ class Trainer:
         self.candidates, self.warped = candidates, [item.features for item in speech]
         if candidates:
             self._pick([len(candidates.alphas) // 2] * len(speech))
-        own = [item.utterance.speaker for item in speech]
-        self.speakers = np.unique(cluster.concatenate(np.unique(own)))
-        self.owners = np.searchsorted(self.speakers, own)
+        names = [item.utterance.speaker for item in speech]
+        self.speakers = np.unique(cluster.concatenate(np.unique(names)))
+        self.owners = np.searchsorted(self.speakers, names)
 
     def start(self, blank: Model) -> State:
         dim = blank.mixtures.dim
@@ -69,14 +69,14 @@ class Trainer:
         return State(blank.with_mixtures(mixtures), affines, [], {})
 
     def _view(self, frontend: Frontend, affines: np.ndarray | None = None) -> Iterator[Features]:
-        """The features as the model hears it."""
+        """The features as the model receives them."""
         features: Iterator[Features] = (item.features for item in self.raw)
         if frontend.projection is not None:
             features = transformed(FeatureTransform.linear(frontend.projection), features)
         if affines is None or self.options.normalize != "sat":
             return features
         runs = itertools.groupby(zip(self.owners, features, strict=True), lambda pair: pair[0])
-        each = (transformed(_unpacked(affines[own]), (x for _, x in run)) for own, run in runs)
+        each = (transformed(_unpacked(affines[owner]), (x for _, x in run)) for owner, run in runs)
         return itertools.chain.from_iterable(each)
 
     def _with(self, features: Iterable[Features]) -> Iterator[Transcribed]:
@@ -88,24 +88,24 @@ class Trainer:
 
     def _pick(self, warps: Sequence[Any]) -> None:
         """Take the features of one warp for each utterance, or for each of its frames."""
-        picked = (x[np.arange(len(x)), own] for x, own in zip(self.warped, warps, strict=True))
+        picked = (x[np.arange(len(x)), warp] for x, warp in zip(self.warped, warps, strict=True))
         self.raw = spill(self._with(picked))
 
     def _best_warps(self, model: Model, candidates: Candidates) -> list[Any]:
         projection, variable = model.frontend.projection, self.options.normalize == "warp3d"
 
-        def project(own: Sequence[int]) -> Iterator[Transcribed]:
-            features: Iterator[Features] = (self.warped[index] for index in own)
+        def project(which: Sequence[int]) -> Iterator[Transcribed]:
+            features: Iterator[Features] = (self.warped[index] for index in which)
             if projection is not None:
                 features = transformed(FeatureTransform.linear(projection), features)
-            return (self.raw[i]._replace(features=x) for i, x in zip(own, features, strict=True))
+            return (self.raw[i]._replace(features=x) for i, x in zip(which, features, strict=True))
 
-        def search(own: Sequence[int]) -> list[Any]:
+        def search(indices: Sequence[int]) -> list[Any]:
             """Each utterance's path of warps, or its score at every constant warp."""
             if not variable:
-                return list(candidates.scores(model, project(own)))
+                return list(candidates.scores(model, project(indices)))
             warping = candidates.paths(self.options)
-            packed = batches(project(own), model.topology)
+            packed = batches(project(indices), model.topology)
             found = on_all_cores(lambda x: x.aligned(model.mixtures, best=True, **warping), packed)
             return [x.copy() for batch in found for x in batch.split(batch.alignment.warps)]
 

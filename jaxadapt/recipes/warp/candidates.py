@@ -108,11 +108,11 @@ def constant_warps(
     curves = candidates.scores(model, speech)
     usable = np.flatnonzero(np.isfinite(curves).all(1)).tolist()
     for group in [[i] for i in usable] if options.per == "utterance" else filter(None, [usable]):
-        own = [speech[i] for i in group]
+        items = [speech[i] for i in group]
         estimate, index = candidates.best(curves[group])
-        features = [item.features[:, index] for item in own]
+        features = [item.features[:, index] for item in items]
         if options.search == "gradient":
-            packed = with_audio(model, recordings, own)
+            packed = with_audio(model, recordings, items)
             more = _tune(model.mixtures, packed, candidates.plain, estimate, options.warp_spacing)
             tried = zip((estimate.alphas, estimate.scores), more, strict=True)
             estimate = best_warp(*map(np.concatenate, tried))
@@ -120,4 +120,4 @@ def constant_warps(
             features = [
                 rows[s : s + n] for s, n in zip(packed.starts, packed.lengths, strict=True) if n
             ]
-        yield ([s._replace(features=x) for s, x in zip(own, features, strict=True)], estimate)
+        yield ([s._replace(features=x) for s, x in zip(items, features, strict=True)], estimate)

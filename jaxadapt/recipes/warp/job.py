@@ -75,8 +75,8 @@ def warp_corpus(
     inputs = input_paths(model, utterances, data, lexicon, add_words)
     skipped: Skipped = {}
 
-    def one(own: list[Utterance]) -> dict[str, WarpEstimate]:
-        recordings, speech = list(read_utterances(own, loaded.frontend.sample_rate, skipped)), []
+    def one(utts: list[Utterance]) -> dict[str, WarpEstimate]:
+        recordings, speech = list(read_utterances(utts, loaded.frontend.sample_rate, skipped)), []
         for utterance, features in candidates.features(loaded.frontend, recordings):
             if settings.unsupervised or not utterance.text:
                 speech.append(Transcribed(utterance, features, loop))
