@@ -83,15 +83,17 @@ def write_corpus(root, speakers, count=4, seed=0):
     return root
 
 
-def tone_model():
+def tone_model(frontend=None):
     """A model of the chords, fitted with plain NumPy to frames whose phone is known."""
-    rng, frontend = np.random.default_rng(0), ja.Frontend()
+    rng, frontend = np.random.default_rng(0), frontend or ja.Frontend()
     audio, labels = say(rng, sentence(rng, 60))
     features = np.asarray(ja.extract_features(frontend, audio))
     labels = labels[np.minimum(160 * np.arange(len(features)) + 205, len(labels) - 1)]
     frames = [features[labels == state // 3] for state in range(3 * len(PHONES))]
     variances = np.stack([[x.var(0)] * 8 for x in frames])
-    means = np.stack([x.mean(0) + 0.3 * x.std(0) * rng.normal(size=(8, 39)) for x in frames])
+    means = np.stack(
+        [x.mean(0) + 0.3 * x.std(0) * rng.normal(size=(8, x.shape[1])) for x in frames]
+    )
     weights = np.full((len(frames), 8), 1 / 8, np.float32)
     return ja.Model(
         frontend, ja.Mixtures(np.float32(means), variances, weights), topology(), LEXICON

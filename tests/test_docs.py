@@ -27,6 +27,7 @@ def execute(page):
     return names
 
 
+@pytest.mark.slow
 def test_the_readme_with_the_real_en_us(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name, voice in ("me", "en-us+m3"), ("you", "en-us+f3"):
@@ -64,10 +65,11 @@ OUTCOMES = {
 }
 
 
-@pytest.mark.parametrize(
-    "page",
-    [name for name in sorted(CODE) if CODE[name] and name not in ("README.md", "tutorial.md")],
-)
+MARKS = {"adapting.md": pytest.mark.optimised, "e-step.md": pytest.mark.slow}
+RUN = sorted({name for name in CODE if CODE[name]} - {"README.md", "tutorial.md"})
+
+
+@pytest.mark.parametrize("page", [pytest.param(x, marks=MARKS.get(x, ())) for x in RUN])
 def test_the_manual_with_a_small_model(page, tone_model, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     ja.export_sphinx(tone_model, "en-us")  # a folder of that name takes the real one's place

@@ -26,6 +26,7 @@ def test_only_public_names_are_used(path):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_the_tutorial_is_its_page_and_learns(tone_model, tmp_path, monkeypatch):
     def statements(source):
         return list(map(ast.unparse, ast.parse(source).body))

@@ -68,6 +68,7 @@ def dense_mmi(mixtures, features, speech, graphs, rivals, scale):
 
 
 @pytest.mark.parametrize("large", [False, True])
+@pytest.mark.slow
 def test_mmi_and_its_gradients_equal_the_dense_ones(tone_model, corpus, speech, large):
     arcs = [(i, (i + 1) % 15, word) for i in range(15) for word in synthetic.WORDS]
     grammar = ja.Grammar.from_arcs(tone_model, arcs, range(15))
@@ -92,6 +93,7 @@ def test_mmi_and_its_gradients_equal_the_dense_ones(tone_model, corpus, speech, 
         assert np.abs(a - b).sum() < 0.01 * np.abs(b).sum()
 
 
+@pytest.mark.slow
 def test_a_warp_tuned_on_the_e_step_has_a_gradient(tone_model, speech):
     """The E-step has no second derivative. Here the peak must fall as fast as theta rises."""
 

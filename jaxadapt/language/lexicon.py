@@ -29,6 +29,10 @@ class Lexicon:
     def __repr__(self) -> str:
         return f"<Lexicon: {len(self.entries)} words>"
 
+    def __getstate__(self) -> dict:
+        """Without what it has cached, some of which cannot be pickled."""
+        return {"entries": self.entries}
+
     @functools.cached_property
     def _folded(self) -> dict[str, str]:
         return {_fold(word): word for word in reversed(list(self.entries))}

@@ -3,7 +3,7 @@
 import dataclasses
 import difflib
 import typing
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Container, Mapping
 from typing import Any, Literal, TypeVar
 
 from ..errors import InputError
@@ -35,11 +35,12 @@ def pick(options: Any, kind: type) -> dict[str, Any]:
     return {name: getattr(options, name) for name in field_names(kind)}
 
 
-def check(options: Any, choices: Mapping[str, Sequence[str]] = {}, /, **least: float) -> None:
-    """Refuse a value that is below its least, or is not one of its type's or the given choices."""
+def check(options: Any, **least: float) -> None:
+    """Refuse a value that is not one of its field's choices, or is below its least."""
     for field in dataclasses.fields(options):
-        value, literal = getattr(options, field.name), typing.get_origin(field.type) is Literal
-        if literal and value not in (known := choices.get(field.name, typing.get_args(field.type))):
+        value, known = getattr(options, field.name), typing.get_args(field.type)
+        known = field.metadata["choices"]() if field.metadata else known
+        if typing.get_origin(field.type) is Literal and value not in known:
             raise InputError(
                 f"{as_flag(field.name)} must be one of {', '.join(known)}, not {value}"
             )

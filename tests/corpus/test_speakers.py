@@ -98,6 +98,7 @@ def test_real_speech_agrees_with_the_dense_route(data, en_us):
         assert gap < 0.01 * statistics.occupancy.sum()
 
 
+@pytest.mark.slow
 def test_the_gradient_in_alpha_on_real_speech(data, en_us, float64):
     """In float64: the front end has small jumps and bends, which a tiny step stays clear of."""
     groups = list(by_speaker(ja.read_corpus(data / "ocean/adapt")).values())

@@ -250,6 +250,7 @@ def test_weights_and_lengths_choose_what_counts(model, items, in_full):
     assert_sums(ja.accumulate_speech(model, fewer, found.alignment), each, weights > 0)
 
 
+@pytest.mark.slow
 def test_gradients_equal_the_dense_ones(model, items):
     batch, (graphs, padded, lengths) = packed(items), dense_inputs(items)
 
@@ -349,6 +350,7 @@ def test_a_best_gaussian_of_no_weight_leaves_float32_gradients_right(kind):
     assert_allclose(jax.grad(total)(speech.features)[: speech.lengths[0]], 1, atol=0.02)
 
 
+@pytest.mark.slow
 def test_an_accelerators_steps_follow_the_longest_utterance(model, items):
     def count(utterances, longest):
         """For two speakers with so many utterances of three tiles, but one of `longest` frames."""
@@ -372,6 +374,7 @@ def test_an_accelerators_steps_follow_the_longest_utterance(model, items):
 
 
 @pytest.mark.parametrize("parallel", [False, True])
+@pytest.mark.slow
 def test_em_under_scan_and_vmap_reuses_its_lattice(model, items, in_full, parallel):
     pruning = ja.Pruning(fallback=False, parallel=parallel)
     speakers = [packed(items[:2]).speech, packed(items[2:]).speech]

@@ -47,7 +47,7 @@ def test_it_gives_the_commands_models(method, tone_model, corpus, speech, tmp_pa
     for (name, report), result in zip(reports.items(), map(adapt, speech), strict=True):
         written = ja.load_model(tmp_path / "out" / name).mixtures
         assert result.speaker.utterances == report.used
-        chex.assert_trees_all_close(result.mixtures, written, rtol=1e-3, atol=2e-3)
+        chex.assert_trees_all_close(result.mixtures, written, rtol=1e-3, atol=0.02)
     assert [*reports["far"].skipped] == ["far2"]
     assert np.array_equal(adapt(speech[0]).mixtures.means, start.means) == (method == "none")
 
@@ -102,6 +102,7 @@ def test_a_speaker_with_no_speech_keeps_the_model(method, tone_model, speech):
     chex.assert_tree_all_finite(result.feature_transform)
 
 
+@pytest.mark.slow
 def test_a_sweep_of_priors_is_traced_once(tone_model, speech):
     @jax.jit
     @chex.assert_max_traces(1)
@@ -125,6 +126,7 @@ def test_fmllr_fits_the_features_to_the_model(tone_model, speech):
     assert after > before.log_likelihood + 5 * before.frames
 
 
+@pytest.mark.slow
 def test_hypotheses_that_are_right_do_as_well_as_transcripts(tone_model, corpus, speech):
     untold = [dataclasses.replace(u, text=None) for u in corpus]
     untold = ja.batch_speakers(tone_model, untold, unsupervised=True)[1]

@@ -62,7 +62,8 @@ def test_auto_on_two_devices(tmp_path):
 if __name__ == "__main__":
     from .. import conftest  # noqa: F401 (for its settings)
 
-    model = synthetic.tone_model()
+    # Few dimensions, since these programs are not optimised and full transforms would take long.
+    model = synthetic.tone_model(ja.Frontend(layout="1s_c"))
     adapt, speech = ja.adapter(model), speakers(model, Path(sys.argv[1]))
     rows = jax.NamedSharding(jax.make_mesh((2,), ("speakers",)), jax.P("speakers"))
     together = jax.jit(jax.vmap(adapt))(jax.device_put(speech, rows))

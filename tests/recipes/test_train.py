@@ -44,7 +44,7 @@ def trained(root):
         {},
         pytest.param({"viterbi": True, "mean": "speaker"}, marks=pytest.mark.slow),
         pytest.param({"mixtures": "tied", "gaussians": 8}, marks=pytest.mark.slow),
-        {"context": "monophone"},
+        pytest.param({"context": "monophone"}, marks=pytest.mark.slow),
     ],
     ids=str,
 )

@@ -67,7 +67,7 @@ class AdaptOptions(BankUseOptions, MllrOptions, SearchOptions):
         weight_tau: That on the old weights. By default they stay.
     """
 
-    method: Method = "auto"
+    method: Method = dataclasses.field(default="auto", metadata={"choices": model_methods})
     max_utterances: int | None = None
     unsupervised: bool = False
     passes: int = 1
@@ -79,8 +79,7 @@ class AdaptOptions(BankUseOptions, MllrOptions, SearchOptions):
     def __post_init__(self) -> None:
         SearchOptions.__post_init__(self)
         BankUseOptions.__post_init__(self)
-        choices = {"method": model_methods()}
-        check(self, choices, max_utterances=1, passes=1, tau=0, variance_tau=0, weight_tau=0)
+        check(self, max_utterances=1, passes=1, tau=0, variance_tau=0, weight_tau=0)
         self._check_mllr()
         if given := self.for_method():
             unused = given.keys() - method_options(self.method)
