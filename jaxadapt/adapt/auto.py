@@ -6,7 +6,7 @@ the classes, and may change nothing at all.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -81,21 +81,21 @@ def held_out_sums(folds: T) -> T:
     )
 
 
+def _expected(mixtures: Mixtures, counts: Float[Array, "states streams components"]) -> Array:
+    """What each Gaussian's count would be, if the states' frames followed their weights."""
+    each = counts.sum(-1, keepdims=True) * mixtures.weights
+    return jax.ops.segment_sum(each, mixtures.codebooks, len(mixtures.means))
+
+
 class _Weights:
     """The two steps of the weights, on any of the states, for each of `held_out_sums`.
 
     A large model has many weights, and a fold visits few of its states, so none are kept.
     """
 
-    def __init__(self, mixtures: Mixtures, folds: Statistics) -> None:
-        self.mixtures, self.folds = mixtures, folds.state_occupancy
+    def __init__(self, mixtures: Mixtures, folds: Statistics, expected: Array) -> None:
+        self.mixtures, self.folds, self.expected = mixtures, folds.state_occupancy, expected
         self.counts = held_out_sums(folds.occupancy).mT
-
-        def expected(counts: Array) -> Array:
-            each = counts.sum(-1, keepdims=True) * mixtures.weights
-            return jax.ops.segment_sum(each, mixtures.codebooks, len(mixtures.means))
-
-        self.expected = held_out_sums(jax.lax.map(expected, self.folds))
 
     def __call__(self, fold: Array, states: Array | slice, priors: Sequence[Array]) -> Array:
         """First favour, in all the states of a codebook, the Gaussians used more than expected."""
@@ -124,6 +124,23 @@ class _Weights:
         return fold_first(-(-count // size), blocks, visit, jnp.zeros_like(candidates), 1)
 
 
+class Fitted(NamedTuple):
+    """The `priors` of the `STEPS`, and what `fold_model` needs for each of `held_out_sums`."""
+
+    priors: Float[Array, "5"]
+    means: Float[Array, "folds+1 codebooks components dim"]
+    variances: Float[Array, "folds+1 codebooks components dim"]
+    expected: Float[Array, "folds+1 codebooks streams components"]
+
+
+@jitted()
+def fold_model(mixtures: Mixtures, folds: Statistics, fitted: Fitted, fold: Array) -> Mixtures:
+    """What the steps make of the other folds; or for one past the last, of all."""
+    weights = _Weights(mixtures, folds, fitted.expected)(fold, slice(None), [*fitted.priors[3:]])
+    means, variances = fitted.means[fold], fitted.variances[fold]
+    return replace(mixtures, means=means, variances=variances, weights=weights)
+
+
 @jitted()
 def held_out_means(
     mixtures: Mixtures, folds: Statistics, tree: ClassTree, trust: Float[Array, ""] | float = 1.0
@@ -140,8 +157,8 @@ def cross_validated_steps(
     tree: ClassTree,
     mean_prior: Float[Array, ""] | float | None = None,
     trust: Float[Array, ""] | float = 1.0,
-) -> tuple[Mixtures, Float[Array, "5"]]:
-    """From the moved `means` of each of `held_out_sums`, a model for each; and the priors.
+) -> Fitted:
+    """Pick the priors of the `STEPS`, from the moved `means` of each of `held_out_sums`.
 
     `mean_prior` takes the place of the first choice. Every prior is divided by `trust`.
     """
@@ -174,11 +191,11 @@ def cross_validated_steps(
             priors.append(best(functools.partial(scores, step, gaussians)))
         new = jax.vmap(functools.partial(stepped, step, gaussians), (0, None))(numbers, priors[-1])
         gaussians = new.means, new.variances
-    weights = _Weights(mixtures, folds)
+    expected = jax.lax.map(functools.partial(_expected, mixtures), folds.state_occupancy)
+    weights = _Weights(mixtures, folds, held_out_sums(expected))
     for _ in STEPS[3:]:
         priors.append(best(functools.partial(weights.scores, priors[3:])))
-    every = jax.lax.map(lambda fold: weights(fold, slice(None), priors[3:]), numbers)
-    return replace(new, weights=every), jnp.stack(priors)
+    return Fitted(jnp.stack(priors), *gaussians, weights.expected)
 
 
 @jitted(trust=positive, tau=amount)
@@ -207,9 +224,11 @@ def auto_estimate(
     check_shape("folds.first", folds.first, "folds", *mixtures.means.shape)
     trust, tau = jax.tree.map(lambda x: like(mixtures.means, x)[0], (trust, tau))
     means, transform_priors = held_out_means(mixtures, folds, tree, trust)
-    models, priors = cross_validated_steps(mixtures, means, folds, tree, tau, trust)
+    fitted = cross_validated_steps(mixtures, means, folds, tree, tau, trust)
+    numbers = jnp.arange(len(means), dtype=jnp.int32)
+    models = jax.lax.map(functools.partial(fold_model, mixtures, folds, fitted), numbers)
     held_out = jax.tree.map(lambda x: x[:-1], models)
     after = jax.vmap(expected_log_likelihood)(held_out, folds)
     before = jax.vmap(expected_log_likelihood, (None, 0))(mixtures, folds)
-    choice = Choice(transform_priors[-1], priors, jnp.sum(after - before), held_out)
+    choice = Choice(transform_priors[-1], fitted.priors, jnp.sum(after - before), held_out)
     return jax.tree.map(lambda x: x[-1], models), choice

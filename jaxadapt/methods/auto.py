@@ -1,6 +1,7 @@
 """The default method: the self-sizing estimator, with fresh alignments and a held-out check."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,7 +11,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._jit import branch, each, jitted, loop_while, repeat, row
-from ..adapt.auto import PRIORS, Choice, cross_validated_steps, held_out_means, held_out_sums
+from ..adapt.auto import (
+    PRIORS,
+    Choice,
+    cross_validated_steps,
+    fold_model,
+    held_out_means,
+    held_out_sums,
+)
 from ..adapt.map import map_estimate
 from ..adapt.tree import ClassTree
 from ..hmm.mixtures import Mixtures, replace
@@ -116,13 +124,14 @@ def _fold_statistics(speaker: Speaker, folds: Folds) -> Statistics:
     return each(lambda fold: fold_speech(speaker, folds, fold).statistics(), FOLDS)
 
 
-def held_out_models(model: Model, tree: ClassTree, speaker: Speaker) -> tuple[Mixtures, Folds]:
-    """For each fold, stacked, a model that was adapted on the others; and the folds."""
+def held_out_models(model: Model, tree: ClassTree, speaker: Speaker) -> tuple[Callable, Folds]:
+    """From a fold's number to a model that was adapted on the others; and the folds."""
     folds, trust = deal_folds(speaker), frame_weight(model, speaker)
     origin, warm, _ = _warm_up(model, tree, speaker, folds, trust)
     means, _ = held_out_means(origin, sums := _fold_statistics(warm, folds), tree, trust)
     prior = jnp.asarray(_USUAL_PRIOR, trust.dtype)
-    return cross_validated_steps(origin, means, sums, tree, prior, trust)[0], folds
+    fitted = cross_validated_steps(origin, means, sums, tree, prior, trust)
+    return functools.partial(fold_model, origin, sums, fitted), folds
 
 
 def auto_method(model: Model) -> Method:
@@ -137,19 +146,18 @@ def auto_method(model: Model) -> Method:
         prior = branch(
             several, lambda: _mean_prior(warm, folds, means, sums), lambda: _USUAL_PRIOR * trust
         )
-        models, priors = cross_validated_steps(warm.origin, means, sums, tree, prior, trust)
+        fitted = cross_validated_steps(warm.origin, means, sums, tree, prior, trust)
+        adapted = functools.partial(fold_model, warm.origin, sums, fitted)
 
         def held_out(fold: Array) -> Float[Array, ""]:
-            return fold_speech(warm.speaker, folds, fold).aligned(row(models, fold)).log_likelihood
+            return fold_speech(warm.speaker, folds, fold).aligned(adapted(fold)).log_likelihood
 
         before = speaker.log_likelihood
         gain = branch(several, lambda: each(held_out, FOLDS).sum() - before, lambda: 0 * before)
         last = np.int32(len(FOLDS))
         unchanged = speaker.mixtures, jnp.asarray(model.frontend.alpha, trust.dtype)
-        mixtures, alpha = branch(
-            gain < 0, lambda: unchanged, lambda: (row(models, last), warm.alpha)
-        )
-        choice = Choice(row(transform_priors, last), priors, gain)
+        mixtures, alpha = branch(gain < 0, lambda: unchanged, lambda: (adapted(last), warm.alpha))
+        choice = Choice(row(transform_priors, last), fitted.priors, gain)
         return Adapted(mixtures, warm.speaker, alpha, choice=choice)
 
     return method

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._jit import each, jitted, row
+from .._jit import each, jitted
 from ..adapt.tree import ClassTree
 from ..hmm.alignment import align_speech
 from ..hmm.graph import Arcs, Graph
@@ -99,7 +99,7 @@ def hypotheses(model: Model, recognized: Speaker, tree: ClassTree | None) -> Spe
         return speaker
     models, folds = held_out_models(model, tree, speaker)
     again = each(
-        lambda fold: _paths(fold_speech(recognized, folds, fold).aligned(row(models, fold))), FOLDS
+        lambda fold: _paths(fold_speech(recognized, folds, fold).aligned(models(fold))), FOLDS
     )
 
     def merged(part: Part, fold: Array, found: tuple) -> tuple:

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..._jit import row
 from ...corpus.extraction import Audio, Features
 from ...corpus.stream import as_speaker, screened
 from ...corpus.transcripts import Transcribed, with_networks
@@ -128,7 +127,7 @@ class Transcriber:
 
         def again(fold: np.int32) -> list[Transcribed]:
             held = [item[:2] for item, x in zip(speech, dealt, strict=True) if x == fold]
-            return self._speech(model.with_mixtures(row(models, fold)), held, skipped)
+            return self._speech(model.with_mixtures(models(fold)), held, skipped)
 
         second = itertools.chain(*parallel_map(again, np.unique(dealt)))
         return sorted(second, key=lambda item: item.utterance.id)
