@@ -1,12 +1,14 @@
 """`ja.adapter` under `jit` and `vmap`, beside the command, on eight speakers of `ocean/adapt`.
 
-python -m benchmarks.adapter [METHOD]
+python -m benchmarks.adapter [METHOD | gradients]
 
 With XLA_FLAGS=--xla_force_host_platform_device_count=2 the speakers are split between two devices.
 """
 
+import dataclasses
 import sys
 import time
+from typing import Any
 
 import jax
 import numpy as np
@@ -38,6 +40,34 @@ def main(method: str = "auto") -> None:
     print(f"The worst speaker differs by {np.max(gap / shift):.2%} of the means' shift.")
 
 
+def gradients() -> None:
+    """Through whole methods on one speaker, beside finite differences in a random direction."""
+    folder, rng = data_folder() / "an4", np.random.default_rng(0)
+    model = ja.load_model(folder / "sphinxtrain_model", folder / "etc/an4.dic")
+    speech = ja.batch_speakers(model, ja.read_corpus(folder / "etc/an4_test.fileids")[:5])[0]
+    jax.config.update("jax_enable_x64", True)
+    wide = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, model.mixtures)
+    model, given = model.with_mixtures(wide), (speech.features.astype(float), wide.means)
+    step = [1e-7 * rng.normal(size=x.shape) for x in given]
+    for options in {"method": "fmllr"}, {"method": "map", "unsupervised": True}, {}:
+        adapt = ja.adapter(model, **options)
+
+        def summary(features: jax.Array, means: jax.Array, adapt: Any = adapt) -> jax.Array:
+            start = dataclasses.replace(wide, means=means)
+            result = adapt(dataclasses.replace(speech, features=features), start)
+            found = result.mixtures, result.feature_transform, result.choice and result.choice.gain
+            floats = (x.ravel() for x in jax.tree.leaves(found) if x.dtype.kind == "f")
+            return sum(x @ np.cos(np.arange(len(x))) for x in floats)
+
+        expected = sum(map(np.vdot, jax.jit(jax.grad(summary, (0, 1)))(*given), step))
+        above, below = (
+            summary(*(x + s * d for x, d in zip(given, step, strict=True))) for s in (1, -1)
+        )
+        print(
+            f"{options or 'auto'}: off by {abs((above - below) / 2 / expected - 1):.0e}", flush=True
+        )
+
+
 if __name__ == "__main__":
     print(machine())
-    main(*sys.argv[1:])
+    gradients() if sys.argv[1:] == ["gradients"] else main(*sys.argv[1:])
