@@ -1,6 +1,6 @@
 """`ja.adapter` under `jit` and `vmap`, beside the command, on eight speakers of `ocean/adapt`.
 
-python -m benchmarks.adapter [METHOD | gradients]
+python -m benchmarks.adapter [METHOD | gradients | hours]
 
 With XLA_FLAGS=--xla_force_host_platform_device_count=2 the speakers are split between two devices.
 """
@@ -68,6 +68,17 @@ def gradients() -> None:
         )
 
 
+def hours() -> None:
+    """The command's memory for one speaker: `ocean/bank`, twice over."""
+    folder = data_folder() / "ocean"
+    corpus = ja.read_corpus(folder / "bank")
+    corpus = [dataclasses.replace(u, id=f"{u.id}{x}", speaker="all") for u in corpus for x in "ab"]
+    out = scratch() / "out"
+    report = ja.adapt_model("en-us", corpus, out, lexicon=folder / "lexicon.dic")["all"]
+    print(f"{report.seconds / 3600:.1f} hours, {report.applied}: {peak_gigabytes():.2f} GB")
+
+
 if __name__ == "__main__":
     print(machine())
-    gradients() if sys.argv[1:] == ["gradients"] else main(*sys.argv[1:])
+    name = sys.argv[1] if sys.argv[1:] else "auto"
+    {"gradients": gradients, "hours": hours}.get(name, lambda: main(name))()

@@ -10,7 +10,7 @@ import jax
 from ..errors import Skipped, notify_skipped
 from ..hmm.alignment import Alignment
 from ..hmm.mixtures import Mixtures
-from ..io.cache import spill
+from ..io.cache import page_out, spill
 from ..io.corpus import Utterance, by_speaker
 from ..language.grammar import phone_loop
 from ..methods.speaker import Part, Search, Speaker, force_align
@@ -32,7 +32,9 @@ _IN_MEMORY = 8  # batches of one speaker; the rest of their speech and alignment
 
 def on_all_cores(function: Callable[[A], B], items: Iterable[A]) -> Iterator[B]:
     """`map` for passes over batches. Each is waited for, so that few results are in flight."""
-    return parallel_map(lambda item: jax.block_until_ready(function(item)), items, 1)
+    for result in parallel_map(lambda item: jax.block_until_ready(function(item)), items, 1):
+        page_out()
+        yield result
 
 
 def _kept(items: Iterator[A]) -> list[A]:

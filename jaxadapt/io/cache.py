@@ -5,6 +5,8 @@ import hashlib
 import mmap
 import os
 import tempfile
+import threading
+import weakref
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -21,6 +23,7 @@ T = TypeVar("T")
 Features = Float[np.ndarray, "frames *warps dim"]
 
 _ALIGNMENT = 64  # bytes; JAX then reads an array where it lies
+_MAPS, _LOCK = weakref.WeakSet[mmap.mmap](), threading.Lock()
 
 
 class FeatureCache:
@@ -92,4 +95,13 @@ def spill(trees: Iterable[T]) -> list[T]:
             f"{tempfile.gettempdir()}: cannot hold the corpus's features ({error.strerror}); "
             "set TMPDIR to a folder that can"
         ) from error
+    with _LOCK:
+        _MAPS.add(data)
     return jax.tree.map(read, kept)
+
+
+def page_out() -> None:
+    """Give back the memory of all that was spilled and has since been read. It stays readable."""
+    with _LOCK:
+        for data in list(_MAPS) if hasattr(mmap, "MADV_DONTNEED") else ():
+            data.madvise(mmap.MADV_DONTNEED)
