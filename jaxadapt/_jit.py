@@ -44,6 +44,7 @@ def compiler_options(scans: bool) -> dict[str, Any]:
         options |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
     if scans:
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    if scans and not jax.config.read("jax_disable_most_optimizations"):
         options |= {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
     return options
 
