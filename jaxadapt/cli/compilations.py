@@ -15,10 +15,10 @@ _STARTED = time.time()
 _LARGEST = 2**30  # bytes, of a folder that is ours alone
 
 
-def trim(folder: Path, limit: int = _LARGEST) -> None:
+def trim(folder: Path, limit: int = _LARGEST, pattern: str = "*") -> None:
     """Delete the files that have gone unused the longest, until the rest fit."""
     with contextlib.suppress(OSError):  # another process may be doing the same
-        files = [(path.stat(), path) for path in folder.iterdir() if path.is_file()]
+        files = [(path.stat(), path) for path in folder.glob(pattern) if path.is_file()]
         for status, path in sorted(files, key=lambda x: -max(x[0].st_atime, x[0].st_mtime)):
             if (limit := limit - status.st_size) < 0:
                 path.unlink(missing_ok=True)
@@ -36,8 +36,8 @@ def keep() -> None:
     local = str(cache) if "://" in folder else folder  # JAX's may be a bucket, or empty for none
     os.environ.setdefault("JAXADAPT_TRACES", local and str(Path(local, "traces")))
     trim(cache)
-    if local:
-        trim(Path(local, "traces"), _LARGEST // 4)
+    if local:  # the user may have chosen this folder, so only our own entries go
+        trim(Path(local, "traces"), _LARGEST // 4, "[0-9a-f]" * 40)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 

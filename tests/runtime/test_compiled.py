@@ -64,3 +64,6 @@ def test_the_cache_loses_what_has_gone_unused_the_longest(tmp_path):
     assert len(list(tmp_path.iterdir())) == 3
     trim(tmp_path, 25)
     assert {path.name for path in tmp_path.iterdir()} == {"read", "new"}
+    (tmp_path / ("a" * 40)).write_bytes(bytes(10))
+    trim(tmp_path, 0, "[0-9a-f]" * 40)
+    assert {path.name for path in tmp_path.iterdir()} == {"read", "new"}
