@@ -169,12 +169,17 @@ def test_a_streams_update_is_its_step(unsupervised, tone_model, corpus, speech):
     pure = state = stream.init()
     for number, utterance in enumerate(corpus[6:9]):
         texts = None if unsupervised else [utterance.text]
-        _, state = stream.step(state, [ja.read_audio(utterance.path)], texts)
+        start, length = speech.starts[1, number], speech.lengths[1, number]
+        _, state = stream.advance(state, [np.asarray(speech.features[1, start:][:length])], texts)
         chunk = dataclasses.replace(speech[1], lengths=speech.lengths[1] * (np.arange(6) == number))
         pure, changed = stream.update(pure, chunk, unsupervised)
     assert not changed and pure.watch.count == 2
     assert pickle.loads(pickle.dumps(stream)).options == stream.options
-    chex.assert_trees_all_close(pure.posterior, state.posterior, rtol=1e-2, atol=1e-2)
+    assert_allclose(pure.posterior.means, state.posterior.means, rtol=1e-2, atol=1e-2)
+    # Variances here range from 0.01 to 3,000, and rounding follows their size.
+    spread = np.sqrt(np.einsum("...ii->...i", state.posterior.covariances))
+    error = pure.posterior.covariances - state.posterior.covariances
+    assert np.abs(error / spread[..., None] / spread[..., None, :]).max() < 1e-2
 
 
 @pytest.mark.parametrize(
