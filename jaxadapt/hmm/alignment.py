@@ -2,7 +2,7 @@
 
 A coarse search picks a lattice, and the mixtures are scored on it alone. An utterance whose path
 leans on phones that only just got in goes through the same program again: with more of its lattice
-scored, then if it is long with a wider search, and last with a lattice from an exact search.
+scored, and last with a lattice from an exact search.
 """
 
 import dataclasses
@@ -27,7 +27,6 @@ from .speech import TILE, Speech, fits_mixtures, places
 
 _AROUND = 4  # tiles on each side of a doubted one, which the first retry loosens too
 _TRIES = 3  # of one search's lattice: as it is, looser around the doubts, and looser everywhere
-_WIDER = 24  # windows that the second search of a long transcript spans
 
 
 class Alignment(eqx.Module):
@@ -87,20 +86,14 @@ def _for_any_model(passes: Passes) -> Passes:
     return dataclasses.replace(passes, mixtures=None)  # type: ignore[arg-type]
 
 
-@jitted("window", scans=True)
-def _search(passes: Passes, single: Array, window: int, chosen: Any, old: Any) -> Lattice:
-    if old is None:
-        chosen, old = passes.speech.lengths > 0, no_lattice(passes.speech, passes.pruning)
-    return passes.coarse_search(single, window, chosen, old)
+@jitted(scans=True)
+def _search(passes: Passes, single: Array) -> Lattice:
+    return passes.coarse_search(single)
 
 
-def _coarse_search(
-    passes: Passes, chosen: Array | None = None, old: Lattice | None = None
-) -> Lattice:
-    """Of every utterance; or again for the chosen, with a far wider window."""
+def _coarse_search(passes: Passes) -> Lattice:
     single = collapse(passes.mixtures, passes.speech.graph.emissions, passes.pruning.parallel)
-    window = passes.window if old is None else _WIDER * passes.pruning.window
-    return _search(_for_any_model(passes), single, window, chosen, old)
+    return _search(_for_any_model(passes), single)
 
 
 @jitted(scans=True)
@@ -148,22 +141,19 @@ def _swept(passes: Passes, old: _Attempt) -> tuple:
 
 def _pruned(passes: Passes, lattice: Lattice | None, fallback: bool) -> _Attempt:
     searches = dataclasses.replace(passes, best=False)  # so that both kinds share their programs
-    long = passes.window > passes.pruning.window
-    later = [_coarse_search] * (long and fallback) + [_exact_search] * fallback
 
     def step(old: _Attempt) -> _Attempt:
         lattice = old.lattice
-        for number, search in enumerate(later, 1):
-            again = functools.partial(search, searches, old.pending, lattice)
-            lattice = branch(old.number == number * _TRIES, again, lambda same=lattice: same)  # type: ignore[misc]
+        if fallback:
+            again = functools.partial(_exact_search, searches, old.pending, old.lattice)
+            lattice = branch(old.number == _TRIES, again, lambda: old.lattice)
         scored = _scored(searches, old.number, lattice, old.scores, old.found.doubted, old.pending)
         old = old._replace(lattice=scored[0], scores=scored[1])
         number, *rest = _swept(_for_any_model(passes), old)
         return _Attempt(number, *scored, *rest)
 
     start = _no_attempt(_for_any_model(passes), lattice or _coarse_search(searches))
-    last = max(len(later) * _TRIES, _TRIES - 1)
-    return loop_while(lambda old: old.unfinished & (old.number <= last), step, start)
+    return loop_while(lambda old: old.unfinished & (old.number < _TRIES + fallback), step, start)
 
 
 def _on_lattice(given: tuple[Passes, Lattice]) -> tuple[Float[Array, "utterances 2"], Rows]:

@@ -14,6 +14,7 @@ PARTS = 4  # of a tile. Each has its own choice of which of the tile's phones ar
 _THRESHOLD = 44  # a phone is scored if the log of its posterior is above minus this
 MARGINAL = 14  # a path should not need phones whose margin over the threshold is less
 _LIKELY = 31  # a later pass keeps the phones with this margin, since the model may have moved
+_LONG, _WIDER = 16, 24  # in windows: a long transcript, and the window that it gets
 LOOSENING = 43  # what a retry adds to the margins, which takes in all but underflow
 
 
@@ -24,7 +25,8 @@ class Pruning:
 
     Attributes:
         phones: How many of a transcript's phones the lattice lists for each tile of 64 frames.
-        window: How many the coarse search looks at, at any time.
+        window: How many the coarse search looks at, at any time. A transcript of minutes gets
+            24 times as many, and lists twice as many.
         fallback: Whether the last retry picks its lattice by an exact search. Without it a
             jitted caller compiles sooner, and `Alignment.doubtful` marks what needed it.
         parallel: Whether to take utterances side by side and score in large blocks, as suits an
@@ -49,6 +51,17 @@ def room(speech: Speech, phones: int) -> int:
     return min(phones * max(run, 3) // run, -(-states // run))
 
 
+def search_sizes(speech: Speech, pruning: Pruning) -> tuple[int, int]:
+    """The phones in a tile's list, and in the window.
+
+    In a transcript of minutes the true path may lie far behind the best one with no sign of it, and
+    the rivals in so wide a window need room in the list.
+    """
+    long = speech.most_states // speech.phone_states > _LONG * pruning.window
+    phones, window = (2, _WIDER) if long else (1, 1)
+    return room(speech, phones * pruning.phones), room(speech, window * pruning.window)
+
+
 class Lattice(NamedTuple):
     """What a search picks. It is integers, and derivatives hold it fixed.
 
@@ -64,7 +77,7 @@ class Lattice(NamedTuple):
 
 
 def no_lattice(speech: Speech, pruning: Pruning) -> Lattice:
-    phones = np.full((len(speech.features) // TILE, room(speech, pruning.phones)), -1, np.int32)
+    phones = np.full((len(speech.features) // TILE, search_sizes(speech, pruning)[0]), -1, np.int32)
     margins = np.zeros((len(phones), PARTS, phones.shape[1]), np.int16)
     return Lattice(phones, margins, phones > 0)  # type: ignore[arg-type]
 

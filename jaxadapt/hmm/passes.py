@@ -13,7 +13,18 @@ from jaxtyping import Array, Bool, Float, Int
 from .._arrays import divide, einsum
 from .blocks import score_listed, score_wanted
 from .graph import WarpRule, scaled
-from .lattice import MARGINAL, PARTS, Lattice, Pruning, by_part, pick, room, tightened
+from .lattice import (
+    MARGINAL,
+    PARTS,
+    Lattice,
+    Pruning,
+    by_part,
+    no_lattice,
+    pick,
+    room,
+    search_sizes,
+    tightened,
+)
 from .mixtures import Mixtures, natural
 from .recursion import IMPOSSIBLE
 from .speech import TILE, Speech, in_rows, places, real_frames
@@ -94,13 +105,7 @@ class Passes(eqx.Module):
 
         return sweep(chosen, collect, old)[1]
 
-    @property
-    def window(self) -> int:
-        """In phones. The longer the transcript, the further the best state may stray."""
-        usual, phones = self.pruning.window, self.speech.most_states // self.speech.phone_states
-        return min(max(usual, phones // 16), 3 * usual)
-
-    def coarse_search(self, single: Array, window: int, chosen: Array, old: Lattice) -> Lattice:
+    def coarse_search(self, single: Array) -> Lattice:
         """A phone is one state, with the best score of its states' `single` Gaussians."""
         speech, run = self.speech, self.speech.phone_states
 
@@ -123,8 +128,8 @@ class Passes(eqx.Module):
             return table.reshape(len(table), -1), None
 
         inputs = in_rows(speech), real_frames(speech).reshape(-1, TILE)
-        sweep = self._sweep(room(speech, window), score, inputs, run=run)
-        return self._window_search(sweep, chosen, old)
+        sweep = self._sweep(search_sizes(speech, self.pruning)[1], score, inputs, run=run)
+        return self._window_search(sweep, speech.lengths > 0, no_lattice(speech, self.pruning))
 
     def _unpruned(self, width: int, best: bool) -> Sweep:
         speech, mixtures, model = self.speech, self.mixtures, natural(self.mixtures)

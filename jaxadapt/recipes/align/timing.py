@@ -12,7 +12,7 @@ from ...corpus.screening import Tested, tested, verdicts
 from ...corpus.stream import as_speaker, screened
 from ...corpus.transcripts import Transcribed
 from ...errors import Skipped
-from ...hmm.lattice import MARGINAL, PARTS, Lattice, Pruning, room
+from ...hmm.lattice import MARGINAL, PARTS, Lattice, Pruning, search_sizes
 from ...hmm.misfit import misfit
 from ...hmm.speech import TILE, Speech
 from ...io.corpus import Utterance
@@ -32,7 +32,7 @@ def lattice_along(speech: Speech, path: Int[np.ndarray, " frames"]) -> Lattice:
 
     One more phone on each side is marginal, so a path that strays further is retried.
     """
-    parts, listed = path.reshape(-1, PARTS, TILE // PARTS), room(speech, Pruning().phones)
+    parts, listed = path.reshape(-1, PARTS, TILE // PARTS), search_sizes(speech, Pruning())[0]
     first, last = parts[..., :1], parts.max(2, keepdims=True)
     owners = np.searchsorted(speech.starts, TILE * np.arange(len(parts)), "right") - 1
     start, stop = np.asarray(speech.spans)[owners].T[..., None] // speech.phone_states
