@@ -1,45 +1,23 @@
-"""From a corpus to a stream of batches, and from one speaker's batches to what a method takes."""
+"""From a corpus to a stream of batches."""
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import TypeVar
 
 import jax
 
 from ..errors import Skipped, notify_skipped
-from ..hmm.alignment import Alignment
-from ..hmm.mixtures import Mixtures
-from ..io.cache import page_out, spill
 from ..io.corpus import Utterance, by_speaker
 from ..language.grammar import phone_loop
-from ..methods.speaker import Part, Search, Speaker, force_align
 from ..model import Model
-from ..runtime.threads import parallel_map
-from .cutting import usable_pieces
+from .cutting import speakers_of, usable_pieces
 from .extraction import Features, corpus_features
 from .inputs import CorpusLike, LexiconLike, ModelLike, as_corpus, as_model
 from .packing import Batch, batches
+from .passes import kept, on_all_cores
 from .screening import Tested, tested, verdicts
 from .transcripts import Transcribed, with_networks
 from .unknown import report_unknown
-
-A = TypeVar("A")
-B = TypeVar("B")
-
-_IN_MEMORY = 8  # batches of one speaker; the rest of their speech and alignments lie on disk
-
-
-def on_all_cores(function: Callable[[A], B], items: Iterable[A]) -> Iterator[B]:
-    """`map` for passes over batches. Each is waited for, so that few results are in flight."""
-    for result in parallel_map(lambda item: jax.block_until_ready(function(item)), items, 1):
-        page_out()
-        yield result
-
-
-def _kept(items: Iterator[A]) -> list[A]:
-    first = list(itertools.islice(items, _IN_MEMORY))
-    return first + (spill(items) if len(first) == _IN_MEMORY else [])
 
 
 def screened(
@@ -53,26 +31,9 @@ def screened(
         evidence.append(tested(model, batch := batch.aligned(model.mixtures, best=best)))
         return batch
 
-    found = _kept(on_all_cores(test, batches(speech, model.topology)))
+    found = kept(on_all_cores(test, batches(speech, model.topology)))
     skipped.update(doubts := verdicts(evidence))
     return [batch.only([u.id not in doubts for u in batch.utterances]) for batch in found]
-
-
-def _force_align(mixtures: Mixtures, parts: Sequence[Part], _: bool) -> list[Part]:
-    def align(part: Part) -> Alignment:
-        return force_align(mixtures, [part])[0].alignment
-
-    pairs = zip(parts, _kept(on_all_cores(align, parts)), strict=True)
-    return [part._replace(alignment=found) for part, found in pairs]
-
-
-def as_speaker(
-    mixtures: Mixtures, aligned: Iterable[Batch], search: Search = _force_align
-) -> Speaker:
-    """Its passes use all cores. The speech stays on the device, as far as it fits."""
-    parts = [batch.part for batch in aligned]
-    parts[:_IN_MEMORY] = jax.device_put(parts[:_IN_MEMORY])
-    return Speaker(mixtures, parts, search, on_all_cores)
 
 
 def transcribed(
@@ -122,7 +83,8 @@ def batch_corpus(
     """
     if unsupervised and (cut or screen):
         raise ValueError("cut and screen need transcripts, so they do not go with unsupervised")
-    loaded, speakers = as_model(model, lexicon, add_words), by_speaker(as_corpus(corpus)).values()
+    loaded, utterances = as_model(model, lexicon, add_words), as_corpus(corpus)
+    speakers = (speakers_of(loaded, utterances) if cut else by_speaker(utterances)).values()
     unused = Skipped() if skipped is None else skipped
     pieces = (usable_pieces(loaded, group, unused) if cut else group for group in speakers)
     items = corpus_features(loaded.frontend, itertools.chain.from_iterable(pieces), unused, cache)
@@ -134,4 +96,4 @@ def batch_corpus(
         yield from batches(speech, loaded.topology)
     if skipped is None:
         notify_skipped(unused)
-        report_unknown(loaded, () if unsupervised else itertools.chain(*speakers))
+        report_unknown(loaded, () if unsupervised else utterances)

@@ -50,11 +50,12 @@ def name_unknown(model: Model, unknown: Unknown, out: Path | None, new: Path | N
     advice = "pass their pronunciations to --add-words"
     if out and new:
         _write(model, unknown, out / NAME, new / NAME)
-        advice = f"correct the predicted pronunciations in {out / NAME} and pass it to --add-words"
+        advice = f"correct the guesses in {out / NAME} and pass it to --add-words"
     if unknown:
         words = first_few([*unknown], _SHOWN if out else len(unknown))
         notify(
-            f"not in the lexicon: {words}. Only those words were left out; to use them, {advice}"
+            f"not in the lexicon: {words}. They are aligned by a guessed pronunciation, and no "
+            f"model learns from them; to mend that, {advice}"
         )
 
 

@@ -23,7 +23,7 @@ from .statistics import Statistics, from_gradient
 T = TypeVar("T")
 Weights = Float[ArrayLike, " frames"] | Float[ArrayLike, " utterances"] | None
 
-_ROW = 8  # frames that are summed together: about a phone, so that a row has few states
+ROW = 8  # frames that are summed together: about a phone, so that a row has few states
 _NEGLIGIBLE = 2e-5  # a posterior
 
 
@@ -99,22 +99,22 @@ def fold_aligned(
     def fold(given: tuple) -> T:
         carry, mixtures, speech, alignment, counts, counted = given
         (tiles, listed), model = alignment.states.shape, natural(mixtures)
-        occupancy = alignment.occupancy.reshape(tiles, listed, TILE // _ROW, -1)
+        occupancy = alignment.occupancy.reshape(tiles, listed, TILE // ROW, -1)
         counts, counted = (
-            x.repeat(occupancy.shape[3] // _ROW).reshape(tiles, 1, TILE // _ROW, -1)
+            x.repeat(occupancy.shape[3] // ROW).reshape(tiles, 1, TILE // ROW, -1)
             for x in (counts, counted)
         )
         wanted = jnp.any(counted & ~(jnp.abs(occupancy) < _NEGLIGIBLE), 3).mT.reshape(-1, listed)
-        features = jnp.where(counted.reshape(len(wanted), -1, 1), in_rows(speech, _ROW), 0)
+        features = jnp.where(counted.reshape(len(wanted), -1, 1), in_rows(speech, ROW), 0)
         terms = row_terms(mixtures, features)
 
         def step(carry: T, blocks: Blocks) -> T:
-            tile, row = divmod(blocks.rows[..., None], TILE // _ROW)
+            tile, row = divmod(blocks.rows[..., None], TILE // ROW)
             shares = _faded(occupancy[tile, blocks.slots, row]) * counts[tile, 0, row]
             shares = jnp.where(blocks.slots[..., None] < listed, shares, 0)
             return visit(carry, blocks, blocks.of(model), terms[:, blocks.rows], shares)
 
-        states = speech.graph.emissions[alignment.states].repeat(TILE // _ROW, 0)
+        states = speech.graph.emissions[alignment.states].repeat(TILE // ROW, 0)
         return fold_blocks(
             mixtures, states, wanted, features.shape[1], alignment.parallel, step, carry
         )
@@ -181,9 +181,9 @@ def aligned_scores(
         return sums.at[blocks.rows].add(jnp.sum(shares * score_blocks(model, terms), (2, 3)))
 
     dtype = jnp.result_type(alignment.occupancy, speech.features, mixtures.means)
-    zeros = jnp.zeros(len(speech.features) // _ROW, dtype)
+    zeros = jnp.zeros(len(speech.features) // ROW, dtype)
     by_row = fold_aligned(visit, zeros, mixtures, speech, alignment, weights)
-    return jax.ops.segment_sum(by_row, places(speech)[0][::_ROW], len(speech.lengths))
+    return jax.ops.segment_sum(by_row, places(speech)[0][::ROW], len(speech.lengths))
 
 
 @jitted("best", "exact", staged=True, speech=fits_mixtures, alpha=warp_factor)

@@ -125,10 +125,10 @@ def _mono(
     return samples[:, powers.argmax()]
 
 
-def read_recording(
-    path: Path, start: float = 0.0, end: float | None = None, channel: int | None = None
-) -> tuple[Float[np.ndarray, " samples"], int]:
-    """The samples from `start` to `end` seconds, of one channel or of all mixed, and their rate."""
+def read_channels(
+    path: Path, start: float = 0.0, end: float | None = None
+) -> tuple[Float[np.ndarray, "samples channels"], int]:
+    """The samples from `start` to `end` seconds, and their rate."""
     with _opened(path) as file:
         if not file.frames:
             raise InputError(f"{path}: the file has no samples")
@@ -153,6 +153,14 @@ def read_recording(
         raise InputError(f"{path}: has no samples from {start} to {end} s")
     if not np.isfinite(samples).all():
         raise InputError(f"{path}: some samples are not finite numbers")
+    return samples, rate
+
+
+def read_recording(
+    path: Path, start: float = 0.0, end: float | None = None, channel: int | None = None
+) -> tuple[Float[np.ndarray, " samples"], int]:
+    """As `read_channels`, for one channel or for all mixed."""
+    samples, rate = read_channels(path, start, end)
     return _mono(samples, channel, path), rate
 
 

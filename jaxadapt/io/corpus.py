@@ -25,6 +25,8 @@ class Utterance:
         slack: By how many seconds its times may be off, as those of subtitles are.
         channel: The one that it is on, from 0. By default all are mixed.
         unread: Why it has no text, if it has a transcript of a kind that is not read.
+        turns: If labels in an untimed text name several speakers, each turn's speaker and words.
+            `cut_recordings` finds their times.
     """
 
     id: str
@@ -38,6 +40,7 @@ class Utterance:
     slack: float = 0.0
     channel: int | None = None
     unread: str | None = None
+    turns: tuple[tuple[str, str], ...] = ()
 
 
 def by_speaker(utterances: Iterable[Utterance]) -> dict[str, list[Utterance]]:

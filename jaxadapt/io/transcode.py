@@ -21,6 +21,8 @@ _KILOBITS = {  # of MPEG layer III, by whether it is version 1
     True: (0, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320, 0),
     False: (0, 8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 144, 160, 0),
 }
+_CLOCKED = "mov", "matroska"  # whose frames have times on a clock that video and subtitles share
+_JITTER, _LATEST = 0.03, 2e5  # seconds: by which a frame's time may be off; that no file lasts
 _ONE_AT_A_TIME = threading.Lock()  # or each thread would decode the same long recording
 
 
@@ -53,9 +55,18 @@ class Transcoded:
         except (av.FFmpegError, OSError) as error:
             raise InputError(f"{path}: not readable as audio ({error.strerror})") from error
 
+    def _move_to(self, seconds: float) -> None:
+        """A late start or a gap in the sound becomes silence."""
+        if seconds > _LATEST:
+            raise InputError(f"{self._path}: is damaged, with sound at {seconds / 3600:.0f} hours")
+        if abs(seconds - self.frames / self.samplerate) > _JITTER and seconds > 0:
+            self.frames = round(seconds * self.samplerate)
+            self._file.seek(4 * self.channels * self.frames)
+
     def _decode(self, av: Any, source: Any) -> bool:
         """Returns whether the file is cut short."""
         stream, mp3 = source.streams.audio[0], source.format.name == "mp3"
+        clocked = source.format.name.startswith(_CLOCKED)
         promised = stream.duration * stream.time_base if stream.duration else 0
         if not promised and len(source.streams) == 1:
             promised = (source.duration or 0) / av.time_base
@@ -84,6 +95,8 @@ class Transcoded:
                 if form != (form := (frame.rate, frame.layout.name, frame.format.name)):
                     keep(None)
                     converter = av.AudioResampler("flt", layout, self.samplerate)
+                if clocked and frame.time is not None:
+                    self._move_to(frame.time)
                 frame.pts = None
                 keep(frame)
         keep(None)

@@ -17,7 +17,7 @@ PAUSES = frozenset({"<s>", "</s>", "<sil>"})
 APOSTROPHES = str.maketrans(dict.fromkeys("\u2018\u2019\u02bc`\u00b4", "'"))
 
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
-_BRACKETED = r"\[[^\[\]]*\]|<[^<>\s][^<>]*>|\{[^{}]*\}|\(\([^()]*\)\)|\+\+[^+]+\+\+"
+_BRACKETED = r"\[[^\[\]]*\]|<[^<>\s][^<>]*>|\{[^{}]*\}|\(\([^()]*\)\)|(?<![\w+])\+\+[^\s+]+\+\+"
 _ASIDE = r"(?<!\S)(?:\([^()]{1,40}\)|\*[^*\s][^*]{0,40}\*)"
 _NAME = r"[^\W\d_][\w.'-]*"
 _OPENING = r"(?:^|(?<=[.?!\]\"\u201d] )|(?<=\n))"
@@ -25,6 +25,7 @@ _TITLE = r"(?i:mrs?|ms|dr|prof|st|sen|rep|gov|rev|hon|sgt|capt|lt|gen|col|det)\.
 _BEFORE = rf"(?:{_NAME}(?<!\.)|{_TITLE}|\d+) "  # any other full stop ends the sentence before
 _LABEL = rf"{_OPENING}(?!\d)(?:{_BEFORE}){{0,2}}(?:{_NAME}|\d+) ?:(?!\d)|(?<!\S)[A-Z]+_?\d+:(?!\d)"
 _SPECIAL = re.compile(rf"(?P<mark>{_BRACKETED})|(?P<aside>{_ASIDE})|(?P<label>{_LABEL})")
+_MARK = re.compile(_BRACKETED)
 _SILENT = re.compile(
     r"<(/.*|s|sil|sp|[biu]|font .*|br ?/?)>|.(sil|silence|pause|[\d:.,\s>-]+).", re.I
 )
@@ -36,6 +37,7 @@ _SOUNDS = re.compile(
 )
 _BARE_PAUSES, _BARE_MARKS = {"sil", "sp", "!sil"}, {"spn", "xxx", "yyy"}
 _SPOKEN_PUNCTUATION = "&%@#\u00a7"
+_OPTIONAL = 4  # tokens in a row that may be left unsaid
 _DOUBTFUL = -30.0  # the log probability of a word that is more likely a label or a mark
 
 
@@ -217,6 +219,26 @@ def _unless_unspoken(match: re.Match[str], lexicon: Vocabulary) -> Iterator[Toke
         yield from tokens
 
 
+def _is_mark(token: Token) -> bool:
+    """Of ours, or one that the lexicon lists."""
+    words = token[-1].words
+    return len(words) == 1 and (words[0].kind is Kind.MARK or bool(_MARK.fullmatch(words[0].text)))
+
+
+def _collapsed(tokens: Sequence[Token]) -> Iterator[Token]:
+    """A run of marks is one sound, and a run of optional tokens would make a huge graph."""
+    optional, last = 0, None
+    for token in tokens:
+        ours = last and not (last[0].words or token[0].words)
+        if last and _is_mark(token) and _is_mark(last) and (ours or token == last):
+            continue
+        optional, last = (optional + 1) * any(not reading.words for reading in token), token
+        if optional <= _OPTIONAL:
+            yield token
+        elif token[0].words:
+            yield token[:1]
+
+
 def read_text(text: str, lexicon: Vocabulary) -> list[Token]:
     """Each stretch of `text`, with the ways that it may be said."""
     if isinstance(text, Tokenized):
@@ -236,4 +258,4 @@ def read_text(text: str, lexicon: Vocabulary) -> list[Token]:
             tokens += [*_plain(text[reached : match.start()], lexicon), *_special(match, lexicon)]
             reached = match.end()
     tokens += _plain(text[reached:], lexicon)
-    return [token for token in tokens if any(reading.words for reading in token)]
+    return list(_collapsed([token for token in tokens if any(x.words for x in token)]))

@@ -16,15 +16,13 @@ from ..adapt.auto import Choice
 from ..adapt.fmllr import FeatureStatistics, FeatureTransform, accumulate_speech_features
 from ..adapt.transform import Transform
 from ..hmm.alignment import Alignment, align_speech
-from ..hmm.expectation import accumulate_speech, aligned_scores
+from ..hmm.expectation import ROW, accumulate_speech, aligned_scores
 from ..hmm.lattice import Pruning
 from ..hmm.mixtures import Mixtures
 from ..hmm.speech import Speech
 from ..hmm.statistics import Statistics, no_statistics
 
 T = TypeVar("T")
-
-_ROW = 8  # frames; a pass takes or leaves so many together
 
 
 class Part(NamedTuple):
@@ -43,13 +41,16 @@ class Part(NamedTuple):
 Search = Callable[[Mixtures, Sequence[Part], bool], list[Part]]
 
 
-def force_align(mixtures: Mixtures, parts: Sequence[Part], _: bool = True) -> list[Part]:
+def force_align(
+    mixtures: Mixtures, parts: Sequence[Part], _: bool = True, map: Callable[..., Iterable] = map
+) -> list[Part]:
     """The usual `Search`. A later pass keeps to the first one's lattice, so needs no fallback."""
 
-    def align(speech: Speech, near: Alignment | None) -> Alignment:
-        return align_speech(mixtures, speech, near=near, pruning=Pruning(fallback=near is None))
+    def align(part: Part) -> Alignment:
+        pruning = Pruning(fallback=part.alignment is None)
+        return align_speech(mixtures, part.speech, near=part.alignment, pruning=pruning)
 
-    return [part._replace(alignment=align(*part[:2])) for part in parts]
+    return [x._replace(alignment=found) for x, found in zip(parts, map(align, parts), strict=True)]
 
 
 @jitted()
@@ -98,7 +99,7 @@ class Speaker(eqx.Module):
         """`aligned_log_likelihood` by part and utterance, on one row of frames in `every`."""
 
         def one(part: Part) -> Array:
-            rows = np.arange(len(part.speech.features)) // _ROW
+            rows = np.arange(len(part.speech.features)) // ROW
             weights = (rows % every == 0).astype(part.alignment.occupancy.dtype)
             weights = weights if part.weights is None else weights * part.weights
             return aligned_scores(mixtures, part.speech, part.alignment, weights)

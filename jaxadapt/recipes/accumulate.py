@@ -10,7 +10,8 @@ from jax.sharding import Mesh
 
 from ..corpus.inputs import CorpusLike, LexiconLike, ModelLike, as_corpus, as_model, describe
 from ..corpus.packing import Batch
-from ..corpus.stream import batch_corpus, on_all_cores
+from ..corpus.passes import on_all_cores
+from ..corpus.stream import batch_corpus
 from ..corpus.transcripts import NO_PATH, merge_skipped, nothing_usable
 from ..corpus.unknown import report_unknown
 from ..errors import Skipped

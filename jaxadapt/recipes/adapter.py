@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from .._jit import jitted
 from ..corpus.packing import Batch
-from ..corpus.stream import as_speaker
+from ..corpus.passes import as_speaker
 from ..hmm.mixtures import Mixtures
 from ..hmm.speech import Speech, fits_mixtures
 from ..methods import make_method

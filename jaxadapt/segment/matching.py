@@ -1,31 +1,31 @@
 """Finding which words of a long text were said, and about when.
 
-The search is `viterbi`, on half a minute of speech and some hundreds of words at a time. Each
-stretch is trusted up to its last good run of words, and the next begins there.
+After Moreno, Joerg, Van Thong and Glickman, "A recursive algorithm for the forced alignment of very
+long audio segments" (1998). Each half minute is searched against the likeliest parts of the text.
+The runs of words that it finds are candidates, and the best chain of them are the anchors. What
+lies between two anchors is then matched in the same way, with only its own text, until one search
+can take it whole.
 """
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Int
 
-from .._jit import jitted
-from ..hmm.blocks import score_phones
-from ..hmm.lattice import Pruning
-from ..hmm.mixtures import Mixtures, natural
-from ..hmm.search import viterbi
-from ..language.lenient import Role, lenient_graph
-from ..model import Model
+from .anchors import Seeds, best_chain
+from .fits import Fits, is_speech
+from .lenient import SIZE, Ends, Found, Ways, is_one_search, search, words_within
 
-STEP = 3  # frames, of which the middle one is scored
-REACH = 4000  # words; the most that can be passed over at once
-_SCORED, _STRETCH = 256, 1024  # steps: scored at once, and searched at once
-_MARGIN, _RUN = 100, 8  # steps at a stretch's end that are not trusted; words in a good run
-_UNTOLD, _WORST = 0.38, 1.5  # what speech that the text lacks falls short by; and any at most
-_viterbi = jitted(scans=True)(viterbi.__wrapped__)  # type: ignore[attr-defined]
-
-Fits = Float[np.ndarray, "steps phones+3"]
+_MARGIN, _LEAD = 10, 15  # steps at a stretch's edge, where a word may be cut; words before a guess
+_WEAK, _STRONG = 2.0, 20.0  # strengths: not worth weighing; hardly ever found by chance
+_LOOSE = 2  # words at each end of an anchor, which are searched for again
+_SEEDS, _DEPTH = 2, 8
+# Words are taken where they fall short by less than a tolerance. The first anchors must meet a
+# strict one. Between anchors it lies a little above what the speaker's words have there.
+_USUAL, _STRICT, _ABOVE, _TOLERANCES, _NEAR = 0.38, 0.33, 0.2, (0.3, 0.42), 600
+_ANYWHERE = Ends(open_start=True, open_end=True, ending=False)
 
 
 class Matches(NamedTuple):
@@ -33,81 +33,97 @@ class Matches(NamedTuple):
 
     words: Int[np.ndarray, "found 3"]
     untold: Bool[np.ndarray, " steps"]
+    shortfall: float  # how far their average step fits below the best phone
 
 
-@jitted(scans=True)
-def _phone_scores(mixtures: Mixtures, frames: Array, emissions: Array) -> Array:
-    return score_phones(mixtures, natural(mixtures), frames, emissions, Pruning().parallel)[1].T
+def _runs(found: Found, untold: Bool[np.ndarray, " steps"]) -> Iterator[Found]:
+    """Words in a row, with no other speech between."""
+    rows, passed = found.words, np.append(0, untold.cumsum())
+    broken = (np.diff(rows[:, 0]) > 1) | (passed[rows[1:, 1]] > passed[rows[:-1, 2]])
+    runs = map(found.only, np.split(np.arange(len(rows)), 1 + np.flatnonzero(broken)))
+    return (run for run in runs if run.strengths.sum() > _WEAK)
 
 
-def phone_fits(model: Model, features: Float[np.ndarray, "frames dim"]) -> Fits:
-    """How far each phone scores below the best, as a share of how far a middling one does.
-
-    A poor model or channel lowers all phones alike, so the costs of `lenient_graph` suit any.
-    """
-    loop, rows = model.free_loop, features[STEP // 2 :: STEP]
-    blocks = np.pad(rows, [(0, -len(rows) % _SCORED), (0, 0)]).reshape(-1, _SCORED, rows.shape[1])
-    scores = [np.asarray(_phone_scores(model.mixtures, x, loop.emissions)) for x in blocks]
-    table = np.reshape(scores, (-1, len(loop.spoken)))[: len(rows)]
-    table -= table.max(1, keepdims=True)
-    quiet = table[:, ~loop.spoken].max(1)
-    speech = table[quiet < 0][:, loop.spoken]
-    contrast = max(-np.median(speech, 1).mean(), 1e-3) if len(speech) else 1.0
-    table, quiet = ((x / contrast).clip(-_WORST) for x in (table, quiet))
-    other = np.maximum(quiet - 0.05, -_UNTOLD)
-    return np.column_stack([table, quiet, other, other - 0.2]).astype(np.float32)
-
-
-def _search(fits: Fits, ways: Sequence[Sequence[int]], *edges: bool) -> tuple[Matches, int]:
-    """The best path through one stretch, and how many words its graph had."""
-    graph, roles, words = lenient_graph(ways, fits.shape[1] - 3, *edges)
-    padded = np.pad(fits, [(0, _STRETCH - len(fits)), (0, 0)])
-    path = np.asarray(_viterbi(graph, padded, np.int32(len(fits))).states)[: len(fits)]
-    spoken = np.where(roles[path] == Role.WORD, words[path], -1)
-    starts = np.flatnonzero(np.diff(spoken, prepend=-2))
-    runs = np.column_stack([spoken[starts], starts, np.append(starts[1:], len(path))])
-    untold = (roles[path] == Role.GAP) & (fits[:, -2] <= -_UNTOLD)
-    return Matches(runs[runs[:, 0] >= 0], untold), int(words[-1])
-
-
-def _trusted(found: Matches, continued: bool, limit: int) -> int:
-    """How many words are trusted. A run that goes on from the last stretch may be short."""
-    (words, starts, stops), untold = found.words.T, np.append(0, found.untold.cumsum())
-    follows = np.diff(words, prepend=-1) == 1
-    broken = untold[starts] > untold[np.append(0, stops)[:-1]]
-    trusted, run = 0, _RUN * continued
-    for number, stop in enumerate(stops):
-        # Other speech between two turns leaves half of a run standing.
-        run = (min(run, _RUN // 2) if broken[number] else run) * follows[number] + 1
-        trusted = number + 1 if run >= _RUN and stop <= limit else trusted
-    return trusted
-
-
-def match_words(fits: Fits, ways: Sequence[Sequence[int]], rough: bool) -> Matches:
-    """`ways` has each word's phones. With `rough` times, other speech may lie at both ends."""
-    kept, untold = [np.zeros((0, 3), int)], fits[:, -2] <= -_UNTOLD
-    step, word, lost = 0, 0, rough
-    while step < len(fits) and word < len(ways):
-        stretch, ending = fits[step : step + _STRETCH], step + _STRETCH >= len(fits)
-        limit, first, tried = len(stretch) - _MARGIN * (not ending), word, []
-        while first < min(len(ways), word + REACH):
-            found, size = _search(stretch, ways[first:], lost or first > word, ending, rough)
-            tried.append((first, found))
-            count = _trusted(found, not lost and first == word, limit)
-            if count or first + size >= len(ways):
+def _candidates(fits: Fits, ways: Ways, tolerance: float) -> Iterator[Found]:
+    seeds, said = Seeds(ways, fits.shape[1]), np.append(0, is_speech(fits).cumsum())
+    last = len(ways) - words_within(ways[::-1], SIZE)
+    edges = np.linspace(0, len(fits), -(-len(fits) // SIZE) + 1).astype(int).tolist()
+    for start, stop in itertools.pairwise(edges):
+        stretch, tried, explained = fits[start:stop], list[int](), 0
+        low, high = _MARGIN * (start > 0), len(stretch) - _MARGIN * (stop < len(fits))
+        even = len(ways) * said[start] // max(said[-1], 1)
+        ends = [0] * (start == 0) + [len(ways)] * (stop == len(fits))
+        for guess in [*itertools.islice(seeds.starts(stretch), _SEEDS), even, *ends]:
+            first = min(max(guess - _LEAD, 0), last)
+            if 2 * explained >= said[stop] - said[start]:
                 break
-            first += size * 3 // 4
-        first, found = tried[-1 if count else 0]
-        # Where too few words are left for a good run, whatever was found of them stands.
-        if ending or (not count and len(ways) - word < _RUN):
-            count = len(found.words) if count or len(ways) - word < 4 * _RUN else 0
-        reached = int(found.words[count - 1, 2]) if count else limit
-        if count:
-            kept.append(found.words[:count] + np.array([first, step, step]))
-            untold[step : step + reached] = found.untold[:reached]
-            word = int(kept[-1][-1, 0]) + 1
-        if ending:
-            untold[step + reached :] = found.untold[reached:]
-            break
-        step, lost = step + reached, not count
-    return Matches(np.concatenate(kept), untold)
+            if any(abs(first - other) < _LEAD for other in tried):
+                continue
+            tried.append(first)
+            found, untold = search(stretch, ways[first : first + SIZE], tolerance, _ANYWHERE)
+            inner = (found.words[:, 1] >= low) & (found.words[:, 2] <= high)
+            for run in _runs(found.only(inner), untold):
+                yield (run := run.moved(first, start))
+                if run.strengths.sum() > _STRONG:
+                    explained += said[run.words[-1, 2]] - said[run.words[0, 1]]
+
+
+def _anchors(fits: Fits, ways: Ways, tolerance: float) -> list[Found]:
+    runs = list(_candidates(fits, ways, tolerance))
+    phones, said = np.cumsum([0, *map(len, ways)]), np.append(0, is_speech(fits).cumsum())
+
+    def places(pairs: Sequence[tuple[int, int]]) -> Int[np.ndarray, "pairs 3"]:
+        words, steps = np.array(pairs, int).reshape(-1, 2).T
+        return np.column_stack([phones[words], said[steps], steps])
+
+    firsts = places([(run.words[0, 0], run.words[0, 1]) for run in runs])
+    stops = places([(run.words[-1, 0] + 1, run.words[-1, 2]) for run in runs])
+    strengths = np.array([run.strengths.sum() for run in runs])
+    chain = best_chain(firsts, stops, strengths, *places([(len(ways), len(fits))]))
+    return [runs[number] for number in chain]
+
+
+def _between(anchors: Sequence[Found], steps: int, words: int) -> list[tuple[slice, slice]]:
+    """The steps and the words before each anchor, and after the last."""
+    stops = [(0, 0), *((x.words[-1, 2], x.words[-1, 0] + 1) for x in anchors)]
+    firsts = [*((x.words[0, 1], x.words[0, 0]) for x in anchors), (steps, words)]
+    return [(slice(a, c), slice(b, d)) for (a, b), (c, d) in zip(stops, firsts, strict=True)]
+
+
+def _loosened(anchors: Sequence[Found], fits: Fits, ways: Ways) -> list[Found]:
+    """An anchor's outer words are the least sure, so they go back where one search can follow."""
+    counts = [min(_LOOSE, (len(x.words) - 1) // 2) for x in anchors]
+    cores = [x.only(slice(n, -n or None)) for x, n in zip(anchors, counts, strict=True)]
+    easy = [is_one_search(fits[a], ways[b]) for a, b in _between(cores, len(fits), len(ways))]
+    rows = zip(anchors, counts, easy, easy[1:], strict=False)
+    return [x.only(slice(n * before, -n * after or None)) for x, n, before, after in rows]
+
+
+def _tolerance(known: Found, steps: slice) -> float:
+    near = known.words[:, 1].searchsorted([steps.start - _NEAR, steps.stop + _NEAR])
+    return float(np.clip(known.only(slice(*near)).shortfall + _ABOVE, *_TOLERANCES))
+
+
+def _match(
+    fits: Fits, ways: Ways, tolerance: float, ends: Ends, depth: int
+) -> tuple[Found, Bool[np.ndarray, " steps"]]:
+    if not (len(fits) and ways and depth):
+        return Found.joined([]), is_speech(fits)
+    if is_one_search(fits, ways):
+        return search(fits, ways, tolerance, ends)
+    anchors = _anchors(fits, ways, _STRICT) if depth == _DEPTH else []
+    if not (anchors := _loosened(anchors or _anchors(fits, ways, tolerance), fits, ways)):
+        return Found.joined([]), is_speech(fits)
+    known, parts, untold = Found.joined(anchors), list(anchors), np.zeros(len(fits), bool)
+    for steps, words in _between(anchors, len(fits), len(ways)):
+        inner = ends.within(steps.start == 0, steps.stop == len(fits))
+        given = fits[steps], ways[words], _tolerance(known, steps), inner, depth - 1
+        found, untold[steps] = _match(*given)
+        parts.append(found.moved(words.start, steps.start))
+    return Found.joined(parts), untold
+
+
+def match_words(fits: Fits, ways: Ways, rough: bool) -> Matches:
+    """With `rough` times, other speech may lie at both ends."""
+    found, untold = _match(fits, ways, _USUAL, Ends(rough, rough), _DEPTH)
+    return Matches(found.words, untold, found.shortfall)

@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ...corpus.extraction import Audio, Features
-from ...corpus.stream import as_speaker, screened
+from ...corpus.passes import as_speaker
+from ...corpus.stream import screened
 from ...corpus.transcripts import Transcribed, with_networks
 from ...errors import Reason, Skip, Skipped
 from ...grammar import MAX_WORDS

@@ -7,7 +7,7 @@ from typing import Any, Unpack
 
 from jax.sharding import Mesh
 
-from ...corpus.cutting import usable_pieces
+from ...corpus.cutting import speakers_of, usable_pieces
 from ...corpus.extraction import Recording, corpus_features, read_utterances
 from ...corpus.inputs import (
     CorpusLike,
@@ -20,8 +20,9 @@ from ...corpus.inputs import (
     input_paths,
 )
 from ...corpus.packing import Batch
+from ...corpus.passes import as_speaker
 from ...corpus.pauses import cut_at_pauses
-from ...corpus.stream import as_speaker, batch_corpus, screened
+from ...corpus.stream import batch_corpus, screened
 from ...corpus.transcripts import nothing_usable
 from ...corpus.unknown import NAME, find_unknown, joined_unknown, name_unknown
 from ...errors import InputError, Reason, Skip, Skipped, notify
@@ -122,21 +123,20 @@ def adapt_model(
             raise InputError("a first_pass has no effect with --bank and --method none")
     if cache and settings.bank and settings.method == "none":
         raise InputError("--cache has no effect with --bank and --method none")
-    speakers = {
-        name: group[: settings.max_utterances] for name, group in by_speaker(utterances).items()
-    }
-    folders = file_names(speakers, ["report.json", NAME])
     loaded = as_model(model, lexicon, add_words)
     inputs = input_paths(model, utterances, data, lexicon, add_words, settings.lm, settings.bank)
     check_cache(cache, out, force)
     cluster = Cluster(mesh)
-    names = cluster.share(speakers)
-    total = sum(len(speakers[name]) for name in names)
     with cluster.staged(Path(out), force, inputs) as root:
         bank = _open_bank(loaded, settings)
         if not (alone := bank and settings.method == "none"):
             loaded.require_lexicon()
             compile_ahead(loaded)
+        untold = alone or first_pass or settings.unsupervised
+        speakers = by_speaker(utterances) if untold else speakers_of(loaded, utterances)
+        speakers = {name: group[: settings.max_utterances] for name, group in speakers.items()}
+        folders, names = file_names(speakers, ["report.json", NAME]), cluster.share(speakers)
+        total = sum(len(speakers[name]) for name in names)
         method = make_method(loaded, settings.method, **settings.for_method())
         transcribe = None
         if not alone and (first_pass or settings.unsupervised):

@@ -1,25 +1,38 @@
 """A model that is loaded once, and times any number of recordings."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Literal
 
 from jaxtyping import ArrayLike, Float
 
-from ...corpus.cutting import LONG, Reader, cut
+from ...corpus.cutting import LONG, cut, notify_losses
 from ...corpus.extraction import Recording, checked_samples, read_utterances, with_features
 from ...corpus.inputs import LexiconLike, ModelLike, as_model
+from ...corpus.stretch import Cut, Reader
 from ...corpus.transcripts import nothing_usable, with_networks
 from ...corpus.unknown import report_unknown
-from ...errors import InputError, Reason, Skipped, notify
+from ...errors import InputError, Reason, Skip, Skipped, notify
 from ...io.audio import convert, duration
-from ...io.corpus import Utterance
-from ...language.segments import Interval, TimedText, joined
+from ...io.corpus import Utterance, by_speaker
+from ...language.segments import TimedText, joined
 from ...methods import make_method
 from ...runtime.budget import small_batches
+from ...runtime.progress import Progress, silent, tracked
+from ...runtime.threads import parallel_map
 from .timing import time_speaker
 
+_MUCH = 0.05  # of a text or of the speech, to have left out
 _LOUDEST = 4.0  # more is a wrong scale, which clipping would make a square wave of
+
+
+def _is_timed(doubt: Skip | None) -> bool:
+    return doubt is None or doubt.reason is Reason.OTHER_WORDS
+
+
+def _joined(result: Cut, found: Mapping[Utterance, TimedText]) -> TimedText:
+    gaps = TimedText(untranscribed=[*result.untranscribed], unspoken=[*result.unspoken])
+    return joined([*(found[piece] for piece in result.pieces), gaps])
 
 
 class Aligner:
@@ -53,30 +66,37 @@ class Aligner:
         name, passes = ("fmllr", 1) if self.model.normalized else ("auto-mllr", 2)
         self.method = make_method(self.model, name, passes=passes) if adapt == "auto" else None
 
-    def speaker(
-        self, utterances: Sequence[Utterance], read: Reader = read_utterances
-    ) -> tuple[dict[str, TimedText], Skipped, Skipped]:
-        """One speaker's timings by id; what was not timed; and what was, but is in doubt."""
-        model, skipped, doubted = self.model, Skipped(), Skipped()
-        cuts = cut(model, utterances, skipped, read)
+    def _speaker(
+        self, cuts: Mapping[Utterance, Cut], read: Reader
+    ) -> tuple[dict[Utterance, TimedText], Skipped]:
+        """The timings of one speaker's pieces, and why some have none or are in doubt."""
+        model, skipped = self.model, Skipped()
         pieces = (piece for result in cuts.values() for piece in result.pieces)
         items = with_features(model.frontend, read(pieces, model.frontend.sample_rate, skipped))
         found, doubts = time_speaker(model, with_networks(model, items, skipped), self.method)
-        for name, why in doubts.items():
-            (doubted if why.reason is Reason.OTHER_WORDS else skipped)[name] = why
-        timed = {}
-        for name, (parts, untranscribed, unspoken) in cuts.items():
-            lost = [
-                Interval(u.start, u.end or u.start, u.text or "") for u in parts if u.id in skipped
-            ]
-            if len(lost) < len(parts):
-                gaps = TimedText(
-                    untranscribed=[*untranscribed], unspoken=sorted([*unspoken, *lost])
-                )
-                timed[name] = joined([*(found[u] for u in parts if u.id not in skipped), gaps])
+        return {u: x for u, x in found.items() if _is_timed(doubts.get(u.id))}, skipped | doubts
+
+    def timings(
+        self, utterances: Sequence[Utterance], read: Reader, progress: Progress = silent
+    ) -> tuple[dict[Utterance, TimedText], Skipped, Skipped]:
+        """By utterance or turn; what was not timed; and what was, but is in doubt."""
+        cuts = cut(self.model, utterances, skipped := Skipped(), read)
+        speakers = [{u: cuts[u] for u in group} for group in by_speaker(cuts).values()]
+        done = parallel_map(lambda own: self._speaker(own, read), speakers)
+        found, reasons, timed = dict[Utterance, TimedText](), Skipped(), dict[Utterance, Cut]()
+        for texts, doubts in tracked(done, progress, "Aligning", len(speakers)):
+            found |= texts
+            reasons |= doubts
+        for u, result in cuts.items():
+            lost = [x for x in result.pieces if x not in found]
+            if lost and lost == result.pieces:
+                skipped[u.id] = reasons[lost[0].id]
             else:
-                skipped[name], *_ = (skipped.pop(u.id) for u in parts)
-        return timed, skipped, doubted
+                skipped |= {x.id: reasons[x.id] for x in lost}
+                timed[u] = result.without(lost)
+        notify_losses(timed, "the places to check say where", _MUCH)
+        doubted = {u.id: reasons[u.id] for u in found if u.id in reasons}
+        return {u: _joined(result, found) for u, result in timed.items()}, skipped, doubted
 
     def __call__(
         self,
@@ -104,10 +124,10 @@ class Aligner:
                     yield u, samples[round(u.start * rate) : round((u.end or 0) * rate)]
 
         with small_batches(seconds <= LONG):
-            timed, skipped, doubted = self.speaker([utterance], read)
+            timed, skipped, doubted = self.timings([utterance], read)
         if not timed:
             raise nothing_usable(utterance.id, skipped)
         for name, why in doubted.items():
             notify(f"{name}: {why}")
         report_unknown(self.model, [utterance])
-        return timed[utterance.id]
+        return joined(timed.values())

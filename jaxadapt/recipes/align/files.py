@@ -1,6 +1,6 @@
 """What `align` writes."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,18 +27,15 @@ class Check(NamedTuple):
     problem: str
 
 
-def _by_recording(
-    utterances: Sequence[Utterance], timed: Mapping[str, TimedText]
-) -> dict[str, dict[str, TimedText]]:
+def _by_recording(timed: Mapping[Utterance, TimedText]) -> dict[str, dict[str, TimedText]]:
     """And then by speaker."""
     parts: dict[str, dict[str, list[TimedText]]] = {}
-    for u in sorted(utterances, key=lambda u: (u.recording or u.id, u.speaker, u.start)):
-        if u.id in timed:
-            parts.setdefault(u.recording or u.id, {}).setdefault(u.speaker, []).append(timed[u.id])
+    for u in sorted(timed, key=lambda u: (u.recording or u.id, u.speaker, u.start)):
+        parts.setdefault(u.recording or u.id, {}).setdefault(u.speaker, []).append(timed[u])
     return {name: {who: joined(x) for who, x in texts.items()} for name, texts in parts.items()}
 
 
-def places_to_check(utterances: Sequence[Utterance], timed: Mapping[str, TimedText]) -> list[Check]:
+def places_to_check(timed: Mapping[Utterance, TimedText]) -> list[Check]:
     """The worst first: what is missing on either side, and then the words in doubt."""
 
     def places(text: TimedText) -> Iterator[tuple[Interval, float, str]]:
@@ -49,7 +46,7 @@ def places_to_check(utterances: Sequence[Utterance], timed: Mapping[str, TimedTe
 
     found = [
         Check(name, speaker, label, start, end, sure, problem)
-        for name, speakers in _by_recording(utterances, timed).items()
+        for name, speakers in _by_recording(timed).items()
         for speaker, text in speakers.items()
         for (start, end, label), sure, problem in places(text)
     ]
@@ -72,11 +69,9 @@ def _tiers(speakers: Mapping[str, TimedText]) -> dict[str, list[Interval]]:
     return tiers | last
 
 
-def write_timings(
-    utterances: Sequence[Utterance], timed: Mapping[str, TimedText], folder: Path
-) -> None:
-    recordings = _by_recording(utterances, timed)
-    paths = {u.recording or u.id: u.path for u in utterances}
+def write_timings(timed: Mapping[Utterance, TimedText], folder: Path) -> None:
+    recordings = _by_recording(timed)
+    paths = {u.recording or u.id: u.path for u in timed}
     folder.mkdir()
     for name, file in file_names(recordings, plain=True).items():
         write_textgrid(_tiers(recordings[name]), duration(paths[name]), folder / f"{file}.TextGrid")
@@ -94,4 +89,4 @@ def write_timings(
             rows += [(name, speaker, label, a, b, sure) for (a, b, label), speaker, sure in entries]
         (folder / f"{tier}s.ctm").write_text("".join(lines), "utf-8")
         write_csv(_COLUMNS, rows, folder / f"{tier}s.csv")
-    write_csv(Check._fields, places_to_check(utterances, timed), folder / CHECKS)
+    write_csv(Check._fields, places_to_check(timed), folder / CHECKS)

@@ -5,15 +5,15 @@ import dataclasses
 from pathlib import Path
 from typing import Literal
 
+from ...corpus.cutting import turns_of
+from ...corpus.extraction import read_utterances
 from ...corpus.inputs import CorpusLike, LexiconLike, ModelLike, as_corpus, describe, input_paths
 from ...corpus.transcripts import nothing_usable
 from ...corpus.unknown import report_unknown
 from ...errors import Skipped
-from ...io.corpus import by_speaker
 from ...io.output import staged
-from ...language.segments import Timed, TimedText
-from ...runtime.progress import Progress, silent, tracked
-from ...runtime.threads import parallel_map
+from ...language.segments import Timed, TimedText, joined
+from ...runtime.progress import Progress, silent
 from ..ahead import compile_ahead
 from .aligner import Aligner
 from .files import Check, places_to_check, write_timings
@@ -65,20 +65,17 @@ def align_corpus(
     utterances = as_corpus(data)
     aligner = Aligner(model, lexicon=lexicon, add_words=add_words, adapt=adapt)
     inputs = input_paths(model, utterances, data, lexicon, add_words)
-    speakers = by_speaker(utterances)
-    found: dict[str, TimedText] = {}
-    skipped, doubted = Skipped(), Skipped()
     with staged(Path(out), force, inputs) if out else contextlib.nullcontext() as folder:
         compile_ahead(aligner.model, adapt == "auto" and not aligner.model.normalized, best=True)
-        done = parallel_map(aligner.speaker, speakers.values())
-        for texts, lost, unsure in tracked(done, progress, "Aligning", len(speakers)):
-            found |= texts
-            skipped |= lost
-            doubted |= unsure
-        if not (details := {u.id: found[u.id] for u in utterances if u.id in found}):
+        found, skipped, doubted = aligner.timings(utterances, read_utterances, progress)
+        if not found:
             raise nothing_usable(describe(data), skipped)
         if folder:
-            write_timings(utterances, details, folder)
+            write_timings(found, folder)
         report_unknown(aligner.model, utterances, Path(out) if out else None, folder)
+    by_id = {u.id: text for u, text in found.items()}
+    parts = {u.id: [u] if u.id in by_id else turns_of(u) for u in utterances}
+    texts = {name: [by_id[x.id] for x in turns if x.id in by_id] for name, turns in parts.items()}
+    details = {name: joined(each) for name, each in texts.items() if each}
     timed = {name: Timed(text.words, text.phones) for name, text in details.items()}
-    return Aligned(timed, skipped, doubted, details, places_to_check(utterances, details))
+    return Aligned(timed, skipped, doubted, details, places_to_check(found))

@@ -8,8 +8,9 @@ from jaxtyping import Float, Int
 
 from ...corpus.extraction import transformed
 from ...corpus.packing import Batch, batches, end_to_end
+from ...corpus.passes import as_speaker
 from ...corpus.screening import Tested, tested, verdicts
-from ...corpus.stream import as_speaker, screened
+from ...corpus.stream import screened
 from ...corpus.transcripts import Transcribed
 from ...errors import Skipped
 from ...hmm.lattice import MARGINAL, PARTS, Lattice, Pruning, search_sizes

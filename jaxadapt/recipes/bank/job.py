@@ -17,7 +17,7 @@ from jax.sharding import Mesh
 from ..._arrays import round_up
 from ...adapt.bank import smoothed_estimate
 from ...adapt.grow import train_gmm
-from ...corpus.cutting import usable_pieces
+from ...corpus.cutting import speakers_of, usable_pieces
 from ...corpus.extraction import (
     Features,
     Recording,
@@ -37,7 +37,8 @@ from ...corpus.inputs import (
 )
 from ...corpus.noise import NoiseLike, as_noise, noise_fingerprint, with_noise
 from ...corpus.packing import batches
-from ...corpus.stream import as_speaker, screened
+from ...corpus.passes import as_speaker
+from ...corpus.stream import screened
 from ...corpus.transcripts import Transcribed, merge_skipped, nothing_usable, with_networks
 from ...corpus.unknown import report_unknown
 from ...errors import InputError, Skipped
@@ -46,7 +47,7 @@ from ...features.noise import Subtraction
 from ...hmm.mixtures import Mixtures
 from ...io.bank import Index, renumber_speaker, write_index, write_speaker, write_start
 from ...io.cache import spill
-from ...io.corpus import Utterance, by_speaker
+from ...io.corpus import Utterance
 from ...model import Model
 from ...runtime.cluster import Cluster
 from ...runtime.progress import Progress, silent, tracked
@@ -222,7 +223,7 @@ def build_bank(
     if (noise is None) != (not settings.snr) or (force and settings.add):
         raise InputError("--noise and --snr go together, and --add and --force do not")
     start.require_lexicon()
-    speakers, fingerprint, sound = by_speaker(utterances), start.fingerprint, None
+    speakers, fingerprint, sound = speakers_of(start, utterances), start.fingerprint, None
     corrupt: Corrupt | None = None
     if noise is not None:
         samples = as_noise(noise, start.frontend.sample_rate)

@@ -20,7 +20,7 @@ from ...corpus.extraction import Audio, Features, audio_features, read_utterance
 from ...corpus.inputs import CorpusLike, as_corpus, describe
 from ...corpus.noise import NoiseLike, as_noise, with_noise
 from ...corpus.packing import batches, shared_batches
-from ...corpus.stream import on_all_cores
+from ...corpus.passes import on_all_cores
 from ...corpus.transcripts import is_constant, nothing_usable, with_networks
 from ...errors import InputError, Skipped
 from ...features.frontend import Frontend

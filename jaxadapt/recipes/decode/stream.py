@@ -12,7 +12,7 @@ from ...adapt.kalman import kalman_mixtures
 from ...adapt.transform import apply_transform
 from ...corpus.extraction import UNNAMED, Audio, Features, audio_features
 from ...corpus.packing import batches
-from ...corpus.stream import as_speaker
+from ...corpus.passes import as_speaker
 from ...corpus.transcripts import with_networks
 from ...errors import InputError, Skipped, notify
 from ...hmm.mixtures import Mixtures

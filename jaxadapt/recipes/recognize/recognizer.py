@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 from ..._arrays import round_up
 from ...corpus.extraction import Audio, Features, audio_features
 from ...corpus.packing import Batch, shared_batches
-from ...corpus.stream import as_speaker
+from ...corpus.passes import as_speaker
 from ...grammar import Grammar
 from ...hmm.graph import Graph
 from ...hmm.mixtures import Mixtures

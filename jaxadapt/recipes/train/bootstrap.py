@@ -40,7 +40,7 @@ def short_utterances(
     """The corpus with its long and roughly timed utterances cut. `train` makes the small model."""
     told = [u for u in utterances if u.text and not u.problem]
     long = {u: None for u in told if _length(u) > _WHOLE}
-    if not (uncut := {*long, *(u for u in utterances if u.slack)}):
+    if not (uncut := {*long, *(u for u in utterances if u.slack or u.turns)}):
         return list(utterances)
     short = [dataclasses.replace(u, slack=0.0) for u in told if u not in long]
     if sum(map(_length, short)) >= _ENOUGH or not long:

@@ -11,8 +11,8 @@ from jaxtyping import Float
 from ...adapt.fmllr import FeatureTransform, fmllr
 from ...corpus.extraction import Features, transformed
 from ...corpus.packing import batches
+from ...corpus.passes import as_speaker, on_all_cores
 from ...corpus.screening import tested, verdicts
-from ...corpus.stream import as_speaker, on_all_cores
 from ...corpus.transcripts import Transcribed, merge_skipped, nothing_usable
 from ...errors import Skipped
 from ...features.frontend import Frontend

@@ -13,7 +13,7 @@ from ..._jit import jitted
 from ...adapt.fmllr import FeatureStatistics
 from ...corpus.extraction import Features
 from ...corpus.packing import Batch
-from ...corpus.stream import as_speaker, on_all_cores
+from ...corpus.passes import as_speaker, on_all_cores
 from ...hmm.alignment import Alignment
 from ...hmm.expectation import without_garbage
 from ...hmm.mixtures import Mixtures

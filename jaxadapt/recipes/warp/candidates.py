@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 from ...adapt.warp import WarpEstimate, best_warp, shrinking_steps, tune_warp, warp_grid
 from ...corpus.extraction import Recording, at_warps, with_features
 from ...corpus.packing import batches
+from ...corpus.passes import on_all_cores
 from ...corpus.speakers import with_audio
-from ...corpus.stream import on_all_cores
 from ...corpus.transcripts import Transcribed
 from ...errors import InputError
 from ...features.frontend import Frontend

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Unpack
 
 from ...adapt.warp import WarpEstimate
+from ...corpus.cutting import speakers_of
 from ...corpus.extraction import read_utterances
 from ...corpus.inputs import (
     CorpusLike,
@@ -71,7 +72,7 @@ def warp_corpus(
     utterances = as_corpus(data)
     loaded = as_model(model, lexicon, add_words)
     candidates, loop = Candidates(loaded.frontend, settings), phone_loop(loaded.topology)
-    speakers = by_speaker(utterances)
+    speakers = by_speaker(utterances) if settings.unsupervised else speakers_of(loaded, utterances)
     inputs = input_paths(model, utterances, data, lexicon, add_words)
     skipped: Skipped = {}
 

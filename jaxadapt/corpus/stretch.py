@@ -1,0 +1,172 @@
+"""One stretch of a recording with its text: finding the words, and cutting it into pieces."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import InputError, Skipped
+from ..io.corpus import Utterance
+from ..language.segments import Interval
+from ..language.tokens import Token, Tokenized, read_text
+from ..language.transcript import likeliest_phones
+from ..methods import make_method
+from ..model import Model
+from ..runtime.threads import parallel_map
+from ..segment.fits import STEP, Fits, phone_fits
+from ..segment.matching import Matches, match_words
+from ..segment.pieces import pieces
+from .extraction import Recording, with_features
+from .packing import Batch, batches
+from .passes import as_speaker
+from .screening import found_by_chance
+from .transcripts import with_networks
+
+Reader = Callable[[Iterable[Utterance], int, Skipped], Iterator[Recording]]
+
+_MISSED = 0.05  # with this share of the text not found, the rest may have been found by chance
+_BLOCK, _NOTICED = 1333, 8  # steps: that are read at once; of speech in a gap
+_POOR = 0.19  # a shortfall from which adapting finds more; read speech has 0.12, and accented 0.24
+_FEWEST, _MOST = 30.0, 1200.0  # seconds that are adapted on
+
+
+class Cut(NamedTuple):
+    """What became of an utterance.
+
+    Attributes:
+        pieces: Its parts that were both said and written.
+        untranscribed: Speech that its text lacks.
+        unspoken: Text that was not found, at about the time where it belongs.
+    """
+
+    pieces: list[Utterance]
+    untranscribed: Sequence[Interval] = ()
+    unspoken: Sequence[Interval] = ()
+
+    def without(self, lost: Sequence[Utterance]) -> "Cut":
+        """The text of the `lost` pieces then counts as not found."""
+        missed = (Interval(u.start, u.end or u.start, u.text or "") for u in lost)
+        kept = [piece for piece in self.pieces if piece not in lost]
+        return Cut(kept, self.untranscribed, sorted([*self.unspoken, *missed]))
+
+
+class Word(NamedTuple):
+    """A token that has phones, with the marks that follow it, and the number of its utterance."""
+
+    owner: int
+    tokens: list[Token]
+    phones: tuple[int, ...]
+
+
+def words_of(model: Model, utterances: Iterable[Utterance]) -> list[Word]:
+    words: list[Word] = []
+    for owner, utterance in enumerate(utterances):
+        marks: list[Token] = []  # those before its first word, and then that word's own list
+        for token in read_text(utterance.text or "", model.lexicon):
+            if phones := likeliest_phones(token, model.lexicon, model.topology):
+                marks = [] if words and words[-1].owner == owner else marks
+                words.append(Word(owner, marks, phones))
+            marks.append(token)
+    return words
+
+
+def _text(words: Iterable[Word]) -> Tokenized:
+    return Tokenized([token for word in words for token in word.tokens])
+
+
+@dataclasses.dataclass(frozen=True)
+class Stretch:
+    """Some `utterances` of one recording and channel, whose `words` lie from `start` to `end`."""
+
+    model: Model
+    utterances: Sequence[Utterance]
+    words: Sequence[Word]
+    start: float
+    end: float
+    read: Reader
+
+    def _seconds(self, step: float) -> float:
+        hop = self.model.frontend.hop / self.model.frontend.sample_rate
+        return min(round(self.start + int(step * STEP) * hop, 6), self.end)
+
+    def _fits(self) -> Fits:
+        frontend, whole = self.model.frontend, self.utterances[0]
+        if frontend.normalize_mean == "speaker":
+            frontend = dataclasses.replace(frontend, normalize_mean="utterance")
+        seconds = _BLOCK * STEP * frontend.hop / frontend.sample_rate
+        # A short last block would have a poor mean, so it joins the one before.
+        starts = np.arange(self.start, max(self.end - seconds / 8, self.start + 1e-3), seconds)
+
+        def one(span: tuple[float, float]) -> Fits:
+            block, skipped = dataclasses.replace(whole, start=span[0], end=span[1]), Skipped()
+            items = list(with_features(frontend, self.read([block], frontend.sample_rate, skipped)))
+            if not items:
+                raise InputError(skipped[whole.id])
+            fits = phone_fits(self.model, items[0][1])
+            if span[1] == self.end:
+                return fits
+            # Front ends differ in how many frames they give, and the steps must keep time.
+            return np.pad(fits, [(0, max(_BLOCK - len(fits), 0)), (0, 0)], "edge")[:_BLOCK]
+
+        spans = itertools.pairwise([*starts.tolist(), self.end])
+        return np.concatenate(list(parallel_map(one, spans)))
+
+    def _pieces(self, found: Matches) -> Iterator[tuple[int, Utterance]]:
+        for indices, *steps in pieces(found, np.array([word.owner for word in self.words])):
+            u = self.utterances[owner := self.words[indices[0]].owner]
+            (start, end), text = map(self._seconds, steps), _text(self.words[i] for i in indices)
+            fields = u.speaker, u.path, text, start, end, u.recording or u.id
+            yield owner, Utterance(f"{u.id}@{start:08.2f}", *fields, channel=u.channel)
+
+    def _batches(self, found: Matches, every: int = 1) -> Iterator[Batch]:
+        model, chosen = self.model, [piece for _, piece in self._pieces(found)][::every]
+        audio = self.read(sorted(chosen, key=lambda u: u.speaker), model.frontend.sample_rate, {})
+        speech = with_networks(model, with_features(model.frontend, audio), {})
+        return batches(speech, model.topology)
+
+    def _is_whole(self, found: Matches) -> bool:
+        return len(found.words) >= (1 - _MISSED) * len(self.words)
+
+    def _confirmed(self) -> Matches:
+        """If much is missing, only the pieces that a full alignment bears out are kept."""
+        rough = bool(self.utterances[0].slack)
+        found = match_words(self._fits(), [word.phones for word in self.words], rough)
+        if self._is_whole(found):
+            return found
+        starts = np.array([self._seconds(step) for step in found.words[:, 1]])
+        kept, untold = np.ones(len(starts), bool), found.untold.copy()
+        for piece in found_by_chance(self.model, self._batches(found)):
+            kept[slice(*starts.searchsorted([piece.start, piece.end or 0]))] = False
+        for _, first, stop in found.words[~kept]:
+            untold[first:stop] = True
+        return found._replace(words=found.words[kept], untold=untold)
+
+    def match(self) -> Matches:
+        """A model that fits poorly is adapted on what it has found, and then looks again."""
+        found, mixtures = self._confirmed(), self.model.mixtures
+        seconds = self._seconds(np.sum(found.words[:, 2] - found.words[:, 1])) - self.start
+        if self._is_whole(found) or found.shortfall < _POOR or seconds < _FEWEST:
+            return found
+        speaker = as_speaker(mixtures, self._batches(found, 1 + int(seconds / _MOST)))
+        adapted = make_method(self.model, "mllr+map")(speaker.aligned(mixtures)).mixtures
+        return dataclasses.replace(self, model=self.model.adapted(adapted))._confirmed()
+
+    def cuts(self, found: Matches) -> list[Cut]:
+        """One for each utterance."""
+        words, seconds = self.words, self._seconds
+        parts: list[tuple[list, list, list]] = [([], [], []) for _ in self.utterances]
+        for owner, piece in self._pieces(found):
+            parts[owner][0].append(piece)
+        bounds = [(-1, 0, 0), *found.words.tolist(), (len(words), len(found.untold), 0)]
+        for (before, _, stop), (after, start, _) in itertools.pairwise(bounds):
+            untold = stop + np.flatnonzero(found.untold[stop:start])
+            owner, later = (words[np.clip(i, 0, len(words) - 1)].owner for i in (before, after))
+            # Around roughly timed speech, other speech is to be expected.
+            inside = owner == later and before >= 0 and after < len(words)
+            if len(untold) >= _NOTICED and (inside or not self.utterances[owner].slack):
+                parts[owner][1].append(Interval(seconds(untold[0]), seconds(untold[-1] + 1), ""))
+            for owner, run in itertools.groupby(words[before + 1 : after], lambda x: x.owner):
+                parts[owner][2].append(Interval(seconds(stop), seconds(start), str(_text(run))))
+        return [Cut(*part) for part in parts]
