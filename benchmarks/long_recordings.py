@@ -122,15 +122,34 @@ def measure(task: str, seeds: range, *parts: str) -> None:
 
 
 def libri() -> None:
-    measure("libri", range(28), "adapt", "test")
+    measure("libri", range(200, 228), "adapt", "test")
 
 
 def ocean() -> None:
-    measure("ocean", range(100, 112), "adapt", "test")
+    measure("ocean", range(300, 312), "adapt", "test")
+
+
+def wrong() -> None:
+    """Each recording gets the text of speakers who are not in it."""
+    for task in "libri", "ocean":
+        (model, speakers, _), kept, whole = source(task, "adapt", "test"), [], 0.0
+        for seed in range(10):
+            order = np.random.default_rng(seed).permutation(len(speakers))
+            said, told = (
+                [u for i in x[: 1 + seed] for u in speakers[i]] for x in np.split(order, 2)
+            )
+            audio = np.concatenate([ja.read_audio(u.path, start=u.start, end=u.end) for u in said])
+            soundfile.write(path := scratch() / "all.wav", audio, RATE)
+            texts = [u.text for u in told if u.text not in {x.text for x in said}]
+            pieces = ja.cut_recordings(model, [ja.Utterance("all", "all", path, " ".join(texts))])
+            batches = ja.batch_corpus(model, pieces, screen=True)
+            kept.append(sum(batch.speech.lengths.sum() for batch in batches) / 100)
+            whole += len(audio) / RATE
+        print(f"{task}, a wrong text: {sum(kept):.0f} of {whole:.0f} s are left to adapt on,", kept)
 
 
 if __name__ == "__main__":
     print(machine())
     warnings.simplefilter("ignore", ja.Notice)
-    for name in sys.argv[1:] or ("libri", "ocean"):
+    for name in sys.argv[1:] or ("libri", "ocean", "wrong"):
         globals()[name]()

@@ -15,7 +15,7 @@ from ..language.transcript import likeliest_phones
 from ..methods import make_method
 from ..model import Model
 from ..runtime.threads import parallel_map
-from ..segment.fits import STEP, Fits, phone_fits
+from ..segment.fits import SIDE, STEP, Fits, phone_fits
 from ..segment.matching import Matches, match_words
 from ..segment.pieces import pieces
 from .extraction import Recording, with_features
@@ -27,7 +27,8 @@ from .transcripts import with_networks
 Reader = Callable[[Iterable[Utterance], int, Skipped], Iterator[Recording]]
 
 _MISSED = 0.05  # with this share of the text not found, the rest may have been found by chance
-_BLOCK, _NOTICED = 1333, 8  # steps: that are read at once; of speech in a gap
+_SCRAP = 8  # words; fewer than this, of a longer text, are taken for chance
+_BLOCK, _NOTICED = 2160, 8  # steps: that are read at once; of speech in a gap
 _POOR = 0.19  # a shortfall from which adapting finds more; read speech has 0.12, and accented 0.24
 _FEWEST, _MOST = 30.0, 1200.0  # seconds that are adapted on
 
@@ -95,23 +96,19 @@ class Stretch:
         frontend, whole = self.model.frontend, self.utterances[0]
         if frontend.normalize_mean == "speaker":
             frontend = dataclasses.replace(frontend, normalize_mean="utterance")
-        seconds = _BLOCK * STEP * frontend.hop / frontend.sample_rate
-        # A short last block would have a poor mean, so it joins the one before.
-        starts = np.arange(self.start, max(self.end - seconds / 8, self.start + 1e-3), seconds)
+        rate = frontend.sample_rate
+        steps = int((self.end - self.start) * rate / (STEP * frontend.hop)) + 1
 
-        def one(span: tuple[float, float]) -> Fits:
-            block, skipped = dataclasses.replace(whole, start=span[0], end=span[1]), Skipped()
-            items = list(with_features(frontend, self.read([block], frontend.sample_rate, skipped)))
-            if not items:
+        def one(first: int) -> Fits:
+            lead, last = min(first, SIDE), first + _BLOCK + SIDE >= steps
+            start, end = self._seconds(first - lead), self._seconds(first + _BLOCK + SIDE)
+            block, skipped = dataclasses.replace(whole, start=start, end=end), Skipped()
+            if not (audio := list(self.read([block], rate, skipped))):
                 raise InputError(skipped[whole.id])
-            fits = phone_fits(self.model, items[0][1])
-            if span[1] == self.end:
-                return fits
-            # Front ends differ in how many frames they give, and the steps must keep time.
-            return np.pad(fits, [(0, max(_BLOCK - len(fits), 0)), (0, 0)], "edge")[:_BLOCK]
+            ((_, features),) = with_features(frontend, audio)
+            return phone_fits(self.model, features, audio[0][1])[lead:][: None if last else _BLOCK]
 
-        spans = itertools.pairwise([*starts.tolist(), self.end])
-        return np.concatenate(list(parallel_map(one, spans)))
+        return np.concatenate(list(parallel_map(one, range(0, max(steps - SIDE, 1), _BLOCK))))
 
     def _pieces(self, found: Matches) -> Iterator[tuple[int, Utterance]]:
         for indices, *steps in pieces(found, np.array([word.owner for word in self.words])):
@@ -139,6 +136,7 @@ class Stretch:
         kept, untold = np.ones(len(starts), bool), found.untold.copy()
         for piece in found_by_chance(self.model, self._batches(found)):
             kept[slice(*starts.searchsorted([piece.start, piece.end or 0]))] = False
+        kept &= kept.sum() >= min(_SCRAP, len(self.words) / 2)
         for _, first, stop in found.words[~kept]:
             untold[first:stop] = True
         return found._replace(words=found.words[kept], untold=untold)

@@ -226,11 +226,10 @@ def _is_mark(token: Token) -> bool:
 
 
 def _collapsed(tokens: Sequence[Token]) -> Iterator[Token]:
-    """A run of marks is one sound, and a run of optional tokens would make a huge graph."""
+    """A repeated mark is one sound, and a run of optional tokens would make a huge graph."""
     optional, last = 0, None
     for token in tokens:
-        ours = last and not (last[0].words or token[0].words)
-        if last and _is_mark(token) and _is_mark(last) and (ours or token == last):
+        if token == last and _is_mark(token):
             continue
         optional, last = (optional + 1) * any(not reading.words for reading in token), token
         if optional <= _OPTIONAL:

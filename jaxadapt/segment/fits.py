@@ -10,7 +10,8 @@ from ..hmm.mixtures import Mixtures, natural
 from ..model import Model
 
 STEP = 3  # frames, of which the middle one is scored
-_SCORED = 256  # steps at once
+SIDE = 200  # steps before a step, or after it, by which it is normalised
+_SCORED, _SMOOTH = 256, 33  # steps: scored at once; over which the two sides are compared
 _SPEECH, _WORST = 0.33, 1.5  # what silence falls short by in speech; and any phone at most
 
 Fits = Float[np.ndarray, "steps phones+1"]  # the last column is for a pause of any kind
@@ -21,20 +22,53 @@ def _phone_scores(mixtures: Mixtures, frames: Array, emissions: Array) -> Array:
     return score_phones(mixtures, natural(mixtures), frames, emissions, Pruning().parallel)[1].T
 
 
-def phone_fits(model: Model, features: Float[np.ndarray, "frames dim"]) -> Fits:
-    """How far each phone scores below the best, as a share of how far a middling one does.
+def _running(
+    values: np.ndarray, counted: Bool[np.ndarray, " steps"], lead: int, width: int
+) -> np.ndarray:
+    """The mean of the counted rows in a window that starts `lead` steps before each."""
+    weighted = np.column_stack([values * counted[:, None], counted])
+    sums = np.pad(weighted.cumsum(0, dtype=float), [(1, 0), (0, 0)])
+    first = (np.arange(len(values)) - lead).clip(0, max(len(values) - width, 0))
+    window = sums[(first + width).clip(max=len(values))] - sums[first]
+    return (window[:, :-1] / window[:, -1:].clip(1)).astype(np.float32)
 
-    A poor model or channel lowers all phones alike, so the costs of the lenient search suit any.
-    """
-    loop, rows = model.free_loop, features[STEP // 2 :: STEP]
+
+def _one_side(
+    model: Model, rows: Float[np.ndarray, "steps dim"], audible: np.ndarray, lead: int
+) -> tuple[Fits, Float[np.ndarray, "steps 1"]]:
+    """Also the best phone's own score, smoothed."""
+    loop = model.free_loop
+    if model.frontend.normalize_mean != "none":
+        rows = rows - _running(rows, audible, lead, SIDE)
     blocks = np.pad(rows, [(0, -len(rows) % _SCORED), (0, 0)]).reshape(-1, _SCORED, rows.shape[1])
     scores = [np.asarray(_phone_scores(model.mixtures, x, loop.emissions)) for x in blocks]
     table = np.reshape(scores, (-1, len(loop.spoken)))[: len(rows)]
-    table -= table.max(1, keepdims=True)
-    quiet = table[:, ~loop.spoken].max(1)
-    speech = table[quiet < 0][:, loop.spoken]
-    contrast = max(-np.median(speech, 1).mean(), 1e-3) if len(speech) else 1.0
-    return (np.column_stack([table, quiet]) / contrast).clip(-_WORST).astype(np.float32)
+    table -= (best := table.max(1, keepdims=True))
+    quiet, middling = table[:, ~loop.spoken].max(1), np.median(table[:, loop.spoken], 1)
+    contrast = _running(-middling[:, None], audible & (quiet < 0), lead, SIDE)
+    fits = np.column_stack([table, quiet]) / np.where(contrast > 0, contrast, 1)
+    return fits.clip(-_WORST), _running(best, audible, _SMOOTH // 2, _SMOOTH)
+
+
+def phone_fits(
+    model: Model, features: Float[np.ndarray, "frames dim"], samples: Float[np.ndarray, " samples"]
+) -> Fits:
+    """How far each phone scores below the best, as a share of how far a middling one does.
+
+    A poor model or channel lowers all phones alike, so the costs of the lenient search suit any.
+    Music or another voice would spoil a mean that is taken around a step, so CMVN is by the sound
+    before it or by that after it, whichever the model finds likelier.
+    """
+    rows, width = features[STEP // 2 :: STEP], STEP * model.frontend.hop
+    samples = np.pad(samples, (0, 2 * width), "edge")[: len(rows) * width]
+    audible = np.ptp(samples.reshape(-1, width), axis=1) > 0
+    fits, score = _one_side(model, rows, audible, SIDE)
+    if len(rows) > SIDE:
+        later, rival = _one_side(model, rows, audible, 0)
+        fits = np.where(rival > score, later, fits)
+    # No model was trained on digital silence, so any phone might claim it.
+    fits[~audible] = np.append(np.full(fits.shape[1] - 1, -_WORST), 0)
+    return fits
 
 
 def is_speech(fits: Fits) -> Bool[np.ndarray, " steps"]:

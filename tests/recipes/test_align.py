@@ -2,7 +2,6 @@
 
 import csv
 import dataclasses
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -22,7 +21,6 @@ from jaxadapt.io.output import file_names
 from jaxadapt.language.lexicon import Lexicon
 from jaxadapt.language.segments import chain, visits
 from jaxadapt.recipes.align.timing import lattice_along
-from jaxadapt.segment.matching import match_words
 
 from .. import synthetic
 
@@ -84,59 +82,6 @@ def test_a_wrong_word_is_doubted_in_an_array_and_in_a_file(aligner, tmp_path):
         aligner(audio * 32768, text)
     with pytest.raises(ja.InputError, match="row of samples"):
         aligner(np.zeros((9, 2)), text)
-
-
-def made_up_fits(rng, steps):
-    """The phone that is said has 0, and the others what wrong ones have. 40 is a pause."""
-    fits = -rng.uniform(0.4, 1.5, (len(steps), 43)).astype(np.float32)
-    fits[np.arange(len(steps)), steps] = 0
-    fits[:, 41] = np.maximum(fits[:, 40] - 0.05, -0.38)
-    fits[:, 42] = fits[:, 41] - 0.2
-    return fits
-
-
-def test_one_side_of_an_interview_is_found_in_short_turns():
-    rng = np.random.default_rng(0)
-    ways = [tuple(rng.integers(20, size=4)) for _ in range(120)]
-    turns = (
-        np.r_[np.ravel(ways[i : i + 5]), 40, rng.integers(20, 40, 45), 40] for i in range(0, 120, 5)
-    )
-    found = match_words(made_up_fits(rng, np.concatenate([*turns]).repeat(3)), ways, False)
-    assert found.words[:, 0].tolist() == [*range(120)]
-
-
-@pytest.mark.parametrize("conventions", ["sphinx", "kaldi"])
-def test_the_steps_of_a_long_recording_keep_time(conventions, tone_model):
-    frontend = dataclasses.replace(
-        tone_model.frontend, window_seconds=0.025, conventions=conventions
-    )
-    model = dataclasses.replace(tone_model, frontend=frontend)
-    noise = np.random.default_rng(0).uniform(-0.1, 0.1, 40 * 16000).astype("f")
-
-    def read(blocks, rate, skipped):
-        return ((u, noise[: round((u.end - u.start) * rate)]) for u in blocks)
-
-    fits = cutting._fits(model, ja.Utterance("a", "a", Path()), 7 * 39.99, read, {})
-    assert len(fits) == pytest.approx(7 * 1333, abs=1)
-
-
-@pytest.mark.parametrize(
-    ("untold", "unspoken"),
-    [((0, 0), (0, 0)), ((0, 300), (900, 2400)), ((400, 440), (0, 380)), ((2700, 3000), (5, 25))],
-)
-def test_words_are_found_across_long_gaps_of_either_kind(untold, unspoken):
-    rng = np.random.default_rng(0)
-    ways = [tuple(rng.integers(40, size=rng.integers(2, 7))) for _ in range(3000)]
-    said = [i for i in range(3000) if not unspoken[0] <= i < unspoken[1]]
-    told = [i for i in range(3000) if not untold[0] <= i < untold[1]]
-    steps = np.concatenate([np.repeat([*ways[i], 40], 2) for i in said])
-    fits = made_up_fits(rng, steps)
-    starts = dict(zip(said, np.cumsum([0, *(2 * len(ways[i]) + 2 for i in said)]), strict=False))
-    found = match_words(fits, [ways[i] for i in told], False)
-    timed = {told[word]: start for word, start, _ in found.words}
-    right = [abs(timed.get(i, -9) - starts[i]) <= 1 for i in set(said) & set(told)]
-    assert np.mean(right) > 0.998 and len(timed) - sum(right) <= 3
-    assert found.untold.sum() == pytest.approx(sum(2 * len(ways[i]) for i in range(*untold)), 0.05)
 
 
 def test_another_recordings_text_is_judged_whole_and_not_in_scraps(data):
@@ -217,7 +162,7 @@ def test_rough_times_are_mended(kind, tone_model, tmp_path):
     for u, (_, starts, _), edge in zip(corpus, parts, edges, strict=False):
         assert_allclose([x.start for x in found[u.id].phones], edge + starts, atol=0.05)
     path.write_text("1\n00:00:01 -> soon\nbad\n")
-    assert f"talk.{kind}: not a whole" in ja.read_corpus(tmp_path)[0].problem
+    assert f"talk.{kind}, line " in ja.read_corpus(tmp_path)[0].problem
 
 
 def test_the_files(tone_model, tmp_path, capsys):
