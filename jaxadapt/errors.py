@@ -33,6 +33,19 @@ class Skip(str):
         return self.reason.value, str(self)
 
 
+ADVICE = {
+    Reason.NO_TEXT: (
+        "Put the words in a .txt file of the recording's name beside it, or in the corpus's table "
+        "if it has one."
+    ),
+    Reason.NO_WORDS: "Check the language, or pass --add-words.",
+    Reason.TOO_SHORT: "Check that neither the text nor the audio is cut short.",
+    Reason.NO_SPEECH: "Listen to one, and check the microphone.",
+    Reason.OTHER_WORDS: (
+        "Check that each transcript is that of its own recording. A folder is taken for one "
+        "speaker, so if it holds several, give each a folder of their own."
+    ),
+}
 Skipped = dict[str, Skip]  # by the utterance's id
 
 
@@ -63,6 +76,10 @@ def notify(message: str) -> None:
 def notify_skipped(skipped: Skipped) -> None:
     for name, why in sorted(skipped.items()):
         notify(f"skipped {name}: {why}")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
 
 
 def first_few(names: Sequence[str], count: int) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ._checks import check_shape
-from .errors import InputError, first_few, notify
+from .errors import InputError, counted, first_few, notify
 from .hmm.graph import Graph
 from .hmm.search import BestPath
 from .hmm.survey import Sketch
@@ -150,9 +150,10 @@ class Grammar:
         bigram = read_arpa(lm) if lm else word_loop(w for w in lexicon.entries if w not in fillers)
         words = [word for word in bigram.unigrams if word.lower() not in PAUSES]
         if len(words) > MAX_WORDS and sum(map(bool, map(lexicon.find, words))) > MAX_WORDS:
+            ways = "a language model of fewer words" if lm else "a language model"
             raise InputError(
-                f"{source}: {len(words)} words, and the limit is {MAX_WORDS}; "
-                "give a smaller language model with --lm, or recognise with PocketSphinx"
+                f"{source}: has {len(words)} words, and the recogniser takes {MAX_WORDS} at most; "
+                f"give {ways} in ARPA format with --lm, or a smaller --lexicon"
             )
         weights = _weights(bigram, phones, language_weight, insertion_penalty)
         spoken = _pronunciations(model, lexicon, words, source)
@@ -192,7 +193,8 @@ def _pronunciations(
         raise InputError(f"{source}: none of its words is in the lexicon with the model's phones")
     if dropped:
         listed = first_few(dropped, 20)
-        notify(f"{source}: dropped {len(dropped)} words that the lexicon cannot say: {listed}")
+        count = counted(len(dropped), "word")
+        notify(f"{source}: dropped {count} that the lexicon cannot say: {listed}")
     return known
 
 

@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 
 from cyclopts import App, Parameter
 
+from ..errors import counted
 from ..recipes.adapt.options import AdaptOptions
 from ..recipes.bank.options import BankOptions
 from ..recipes.decode.options import DecodeOptions
@@ -162,7 +163,7 @@ def decode(
                 for name, e in [*decoded.speakers.items(), ("all", decoded.errors)]
             ],
         )
-    terminal.say(f"The words of {len(decoded.words)} utterances are in {out}.")
+    terminal.say(f"The words of {counted(len(decoded.words), 'utterance')} are in {out}.")
     report.skips(decoded.skipped)
 
 
@@ -291,7 +292,8 @@ def bank(
             **vars(options),
         )
     minutes = sum(banked.seconds.values()) / 60
-    terminal.say(f"{len(banked.seconds)} speakers with {minutes:.1f} minutes went into {out}.")
+    speakers = counted(len(banked.seconds), "speaker")
+    terminal.say(f"{speakers} with {minutes:.1f} minutes went into {out}.")
     report.skips(banked.skipped)
 
 
@@ -317,8 +319,9 @@ def export(
     from ..corpus.inputs import input_paths
     from ..io.models import export_sphinx, load_model
     from ..io.output import staged
+    from ..io.text import guarding_input
 
-    with staged(out, force, input_paths(model, [], lexicon, add_words)) as folder:
+    with guarding_input(), staged(out, force, input_paths(model, [], lexicon, add_words)) as folder:
         export_sphinx(load_model(model, lexicon, add_words=add_words), folder)
     terminal.say(f"The model is in {out}.")
 

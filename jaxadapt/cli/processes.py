@@ -5,7 +5,7 @@ import threading
 import time
 
 from ..errors import InputError
-from ..io.output import was_abandoned
+from ..io.workspace import was_abandoned
 from . import signals, terminal
 
 _ADDRESS, _COUNT, _RANK = "JAX_COORDINATOR_ADDRESS", "JAXADAPT_PROCESSES", "JAXADAPT_PROCESS"

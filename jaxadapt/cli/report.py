@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..errors import Reason, Skipped
+from ..errors import ADVICE, Reason, Skipped, counted
 from . import terminal
 
 if TYPE_CHECKING:
@@ -15,25 +15,19 @@ if TYPE_CHECKING:
     from ..recipes.align.job import Aligned
 
 _SHOWN = 30  # utterances for each reason, if all of them are listed elsewhere
-_ADVICE = {
-    Reason.AUDIO: ("the audio cannot be used", ""),
-    Reason.NO_TEXT: (
-        "the transcript is missing, empty or not plain text",
-        "Put the words in a .txt file beside the audio.",
-    ),
-    Reason.NO_WORDS: ("no word is in the lexicon", "Check the language, or pass --add-words."),
-    Reason.TOO_SHORT: ("the text is too long for the audio", "Check that neither is cut short."),
-    Reason.NO_SPEECH: ("no speech was found", "Listen to one, and check the microphone."),
-    Reason.OTHER_WORDS: (
-        "the words do not match the speech",
-        "Check that each transcript is that of its own recording.",
-    ),
+_HEADINGS = {
+    Reason.AUDIO: "the audio or its transcript cannot be read",
+    Reason.NO_TEXT: "the transcript is missing, empty or not plain text",
+    Reason.NO_WORDS: "no word is in the lexicon",
+    Reason.TOO_SHORT: "the text is too long for the audio",
+    Reason.NO_SPEECH: "no speech was found",
+    Reason.OTHER_WORDS: "the words do not match the speech",
 }
 
 
 def skips(skipped: Skipped, verb: str = "skipped", rest: Path | None = None) -> None:
     """By reason. Only the first are named, if the file `rest` has them all."""
-    for reason, (why, advice) in _ADVICE.items():
+    for reason, why in _HEADINGS.items():
         if not (errs := {name: x for name, x in skipped.items() if x.reason is reason}):
             continue
         terminal.say(f"\n{len(errs)} {verb}: {why}", terminal.err)
@@ -43,8 +37,8 @@ def skips(skipped: Skipped, verb: str = "skipped", rest: Path | None = None) -> 
                 terminal.say(f"  {name}: {errs[name]}", terminal.err)
         else:
             terminal.prose(" ".join(shown), terminal.err, "  ")
-        more = f"{len(errs) - len(shown)} more are listed in {rest}. " * (len(shown) < len(errs))
-        terminal.prose(more + advice, terminal.err, "  ")
+        more = f"All of them are listed in {rest}. " * (len(shown) < len(errs))
+        terminal.prose(more + ADVICE.get(reason, ""), terminal.err, "  ")
 
 
 def adapted(reports: Mapping[str, "SpeakerReport"], out: Path) -> None:
@@ -59,9 +53,9 @@ def adapted(reports: Mapping[str, "SpeakerReport"], out: Path) -> None:
         sum(getattr(r, field) for r in reports.values()) for field in ("used", "seconds")
     )
     terminal.prose(
-        f"\nUsed {used} of {used + len(skipped)} utterances, {seconds / 60:.1f} minutes. Before "
-        f"and after are log-likelihoods per frame, and higher is better. The details are in "
-        f"{out / 'report.json'}."
+        f"\nUsed {used} of {counted(used + len(skipped), 'utterance')}, {seconds / 60:.1f} "
+        "minutes. Before and after are log-likelihoods per frame, and higher is better. "
+        f"The details are in {out / 'report.json'}."
     )
     folder = out / next(report.folder for report in reports.values() if report.used)
     if (folder / "mdef").exists():
@@ -78,10 +72,10 @@ def adapted(reports: Mapping[str, "SpeakerReport"], out: Path) -> None:
 
 
 def aligned(result: "Aligned", out: Path) -> None:
-    terminal.say(f"The timings of {len(result.utterances)} utterances are in {out}.")
+    terminal.say(f"The timings of {counted(len(result.utterances), 'utterance')} are in {out}.")
     if result.checks:
         terminal.prose(
-            f"\n{out / 'check.csv'} has {len(result.checks)} places to check. The worst:"
+            f"\n{out / 'check.csv'} has {counted(len(result.checks), 'place')} to check. The worst:"
         )
         terminal.table(
             ["recording", "seconds", "confidence", "problem", "text"],

@@ -10,7 +10,7 @@ import sys
 import threading
 from typing import NoReturn
 
-from ..io.output import abandon_output
+from ..io.workspace import abandon
 
 _ENDING = [
     getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
@@ -19,7 +19,7 @@ _ENDING = [
 
 def end(status: int) -> NoReturn:
     try:
-        abandon_output()
+        abandon()
         if sys.stderr.isatty():
             os.write(sys.stderr.fileno(), b"\x1b[?25h\n")  # progress bars hide the cursor
     finally:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
-from ..errors import InputError, Reason, Skip, Skipped, notify, notify_skipped
+from ..errors import InputError, Reason, Skip, Skipped, counted, notify, notify_skipped
 from ..io.audio import duration
 from ..io.corpus import Utterance, by_speaker
 from ..language.tokens import Tokenized
@@ -100,7 +100,9 @@ def notify_losses(cuts: Mapping[Utterance, Cut], where: str, least: float) -> No
     for name, (lost, whole) in sums.items():
         if max(shares := lost / np.maximum(whole, 1e-9)) > least:
             sound = f"{lost[0]:.0f} s of speech or other sound ({shares[0]:.0%})"
-            words = f"{lost[1]:.0f} of the text's {whole[1]:.0f} words ({shares[1]:.0%})"
+            words = (
+                f"{lost[1]:.0f} of the text's {counted(int(whole[1]), 'word')} ({shares[1]:.0%})"
+            )
             notify(
                 f"{name}: left out {' and '.join(itertools.compress([sound, words], lost))}. "
                 f"Either the audio and the text differ there, or we failed to match them; {where}"

@@ -43,7 +43,7 @@ def input_paths(
     paths += filter(Path.is_file, tables)
     if isinstance(model, str | Path):
         paths.append(locate_model(model))
-    return [*paths, *{utterance.path.parent for utterance in utterances}]
+    return [*paths, *(audio := {u.path for u in utterances}), *{path.parent for path in audio}]
 
 
 def check_cache(cache: str | Path | None, out: str | Path | None, force: bool) -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..errors import InputError, Reason, Skip, Skipped, skips_from_json, skips_to_json
+from ..errors import ADVICE, InputError, Reason, Skip, Skipped, skips_from_json, skips_to_json
 from ..io.corpus import Utterance
 from ..language.network import Network
 from ..language.tokens import read_text
@@ -86,4 +86,6 @@ def nothing_usable(source: object, skipped: Skipped) -> InputError:
         if number < _SHOWN or why.reason is Reason.NO_WORDS
     ]
     more = f"\n  and {len(skipped) - len(lines)} more" * (len(skipped) > len(lines))
-    return InputError(f"{source}: no utterance can be used{''.join(lines)}{more}")
+    reasons = {why.reason for why in skipped.values()}
+    advice = (f"\n{text}" for reason, text in ADVICE.items() if reason in reasons)
+    return InputError(f"{source}: no utterance can be used{''.join([*lines, more, *advice])}")

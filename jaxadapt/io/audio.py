@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -72,6 +73,11 @@ def _is_chained(path: Path, *_: int) -> bool:
     return False
 
 
+def _native(path: Path) -> Path | bytes:
+    """soundfile cannot encode a name that is not UTF-8."""
+    return path if os.name == "nt" else os.fsencode(path)
+
+
 @contextlib.contextmanager
 def _opened(path: Path) -> Iterator[soundfile.SoundFile | Transcoded]:
     """By its content, whatever its name."""
@@ -87,7 +93,7 @@ def _opened(path: Path) -> Iterator[soundfile.SoundFile | Transcoded]:
                 raise InputError(f"{path}: the file is cut short")
             # libsndfile only estimates an MP3's length, and stops there.
             mp3 = head == b"ID3" or head >= b"\xff\xe0"
-            file = None if mp3 else stack.enter_context(soundfile.SoundFile(path))
+            file = None if mp3 else stack.enter_context(soundfile.SoundFile(_native(path)))
         except (soundfile.LibsndfileError, OSError, TypeError):  # the last, for a name in .raw
             file = None
         if file is not None:

@@ -1,19 +1,23 @@
 """A bank on disk: an index with every speaker's GMM, and a folder of statistics for each speaker.
 
 Only the index says who is in the bank, and it is replaced last and whole. So speakers can be
-added in place, and a killed run leaves the bank as it was.
+added in place. A killed run leaves the bank as it was, but for folders that the next one removes.
 """
 
+import contextlib
 import dataclasses
+import shutil
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+from filelock import FileLock, Timeout
 
 from .._checks import check_shape
 from ..adapt.voices import Eigenvoices
-from ..errors import InputError
+from ..errors import InputError, notify
 from ..hmm.mixtures import Mixtures
 from ..hmm.statistics import Statistics
 from ..model import Model
@@ -21,6 +25,7 @@ from . import store
 from .output import staged
 
 _INDEX, _START, _SPEAKERS, _VOICES = "index", "start", "speakers", "voices"
+_LOCK = ".lock"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -44,6 +49,31 @@ class Index:
     noise: str | None
     matched: bool
     voices: bool = False
+
+
+@contextlib.contextmanager
+def locked(root: Path) -> Iterator[None]:
+    """While a run changes a bank that is already there. Other such runs wait for their turn."""
+    with contextlib.ExitStack() as stack:
+        try:
+            if any((root / name).is_dir() for name in (_INDEX, _SPEAKERS)):
+                lock = FileLock(root / _LOCK)
+                try:
+                    stack.enter_context(lock.acquire(timeout=0))
+                except Timeout:
+                    notify(f"{root}: another run is changing this bank, so this one waits for it")
+                    stack.enter_context(lock.acquire())
+        except (OSError, NotImplementedError) as error:
+            raise InputError(f"{root}: cannot be locked for writing ({error})") from error
+        yield
+
+
+def remove_strays(root: Path, speakers: int) -> None:
+    """What runs left that never came to write the index. The bank must be `locked`."""
+    numbered = (x for x in (root / _SPEAKERS).glob("[0-9]*") if x.name.isdecimal())
+    partial = (x for folder in (root, root / _SPEAKERS) for x in folder.glob(".*.partial-*"))
+    for path in [*(x for x in numbered if int(x.name) >= speakers), *partial]:
+        shutil.rmtree(path, ignore_errors=True)
 
 
 def write_index(index: Index, root: Path) -> None:

@@ -86,7 +86,7 @@ def read_bundle(path: Path) -> Bundle:
     others = tuple(
         name.rpartition("/")[0] + "/"
         for name in files
-        if _is_model(name) or name.endswith("/report.json")
+        if _is_model(name) or name.endswith(("/report.json", "/words.ctm"))
     )
     files = {
         name: file

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import io
 import mmap
 import os
 import tempfile
@@ -26,6 +27,10 @@ _ALIGNMENT = 64  # bytes; JAX then reads an array where it lies
 _MAPS, _LOCK = weakref.WeakSet[mmap.mmap](), threading.Lock()
 
 
+def _checksum(data: bytes) -> bytes:
+    return hashlib.sha256(data).digest()
+
+
 class FeatureCache:
     """A file for each utterance, named by all that its features depend on. Delete any at any time.
 
@@ -40,26 +45,28 @@ class FeatureCache:
         self.folder = folder / hashlib.sha256(repr(made).encode()).hexdigest()[:16]
 
     def _path(self, utterance: Utterance) -> Path:
-        audio = utterance.path.resolve()
-        status = audio.stat()
-        source = str(audio), status.st_size, status.st_mtime_ns, utterance.start, utterance.end
-        name = hashlib.sha256(repr((source, utterance.channel)).encode()).hexdigest()[:32]
+        audio = os.path.realpath(utterance.path)
+        status = Path(audio).stat()
+        # A copy that keeps its source's time still changes the time of the status.
+        source = audio, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+        part = utterance.start, utterance.end, utterance.channel
+        name = hashlib.sha256(repr((source, part)).encode()).hexdigest()[:32]
         return self.folder / name[:2] / f"{name[2:]}.npy"
 
     def get(self, utterance: Utterance) -> Features | None:
-        """None if they are not there whole."""
+        """None if they are not there, or do not fit the checksum that follows them."""
         try:
-            return None if utterance.problem else np.load(self._path(utterance))
-        except (OSError, ValueError, EOFError):
+            data = b"" if utterance.problem else self._path(utterance).read_bytes()
+        except OSError:
             return None
+        return np.load(io.BytesIO(data)) if data[-32:] == _checksum(data[:-32]) else None
 
     def put(self, utterance: Utterance, features: Features) -> None:
+        np.save(buffer := io.BytesIO(), features)
         try:
             path = self._path(utterance)
             path.parent.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(dir=path.parent) as work:
-                np.save(new := Path(work, path.name), features)
-                new.replace(path)
+            path.write_bytes(buffer.getvalue() + _checksum(buffer.getvalue()))
         except OSError as error:
             raise InputError(f"{self.folder.parent}: not written ({error.strerror})") from error
 

@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 
+from ..errors import notify
 from .audio import SUFFIXES
 
 
@@ -68,10 +69,20 @@ def is_audio(path: Path) -> bool:
 
 
 def files_under(folder: Path) -> list[Path]:
-    """Sorted, and without hidden ones."""
-    files = (
-        Path(root, name) for root, _, names in os.walk(folder, followlinks=True) for name in names
-    )
-    return [
-        f for f in sorted(files) if not any(part[0] == "." for part in f.relative_to(folder).parts)
-    ]
+    """Sorted, and without hidden ones. A folder counts once, however many links lead to it."""
+    real = Path(os.path.realpath(folder))
+    files, seen, links = list[Path](), {*map(str, real.parents)}, [folder] * folder.is_dir()
+    for top in links:  # which grows, so that a folder is met by its own name first
+        for root, folders, names in os.walk(top, onerror=_unreadable):
+            if (real_root := os.path.realpath(root)) in seen:
+                folders.clear()
+                continue
+            seen.add(real_root)
+            folders[:] = sorted(name for name in folders if name[0] != ".")
+            links += filter(Path.is_symlink, (Path(root, name) for name in folders))
+            files += (Path(root, name) for name in names if name[0] != ".")
+    return sorted(files)
+
+
+def _unreadable(error: OSError) -> None:
+    notify(f"{error.filename}: passed over ({error.strerror})")

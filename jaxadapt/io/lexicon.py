@@ -8,10 +8,13 @@ from pathlib import Path
 from ..errors import InputError, notify
 from ..language.lexicon import Lexicon, Pronunciation
 from ..language.tokens import base_word
-from .text import COMMENTS, from_spreadsheet, read_lines
+from .tables import Line, from_spreadsheet, is_total, pass_over
+from .text import COMMENTS, read_lines
 
 _FRACTION = re.compile(r"[-+]?(\d+[.,]\d*|\.\d+|\d(?=e))(e[-+]?\d+)?", re.IGNORECASE)
-_HEADER = re.compile(r"words?\s+(phones|phonemes|pronunciations?)\b.*", re.IGNORECASE)
+_HEADER = re.compile(
+    r"words?\s+(phones|phonemes|pronunciations?|transcription|ipa)\b.*", re.IGNORECASE
+)
 
 
 def _without_probabilities(rows: list[list[str]]) -> list[list[str]]:
@@ -72,6 +75,22 @@ def _check_columns(rows: list[tuple[int, list[str]]], path: str | Path) -> None:
             notify(f"{path}, line {number}: '{word}' has a space, so its end is taken for phones")
 
 
+def _without_titles(lines: list[Line], path: Path) -> list[Line]:
+    """A title or a total has a word or a number where phones should be, that no other line has."""
+    top = next((i for i, (_, line) in enumerate(lines[:5]) if _HEADER.fullmatch(line)), -1)
+    titles, lines = lines[: max(top, 0)], lines[top + 1 :]
+    if len(lines) > 2:
+        usual = {x for _, line in lines[1:-1][:: 1 + len(lines) // 2000] for x in line.split()[1:]}
+        word, *rest = lines[0][1].partition("#")[0].split() or [""]
+        wordy = [x for x in rest if x.isalpha() and len(x) > max([3, *map(len, usual)])]
+        if word[:1].isalpha() and wordy and top < 0:
+            titles.append(lines.pop(0))
+        if is_total(lines[-1][1]) and lines[-1][1].split()[-1] not in usual:
+            titles.append(lines.pop())
+    pass_over(path, titles)
+    return lines
+
+
 def read_lexicon(path: str | Path) -> Lexicon:
     """Read lines of `word phone phone ...`.
 
@@ -79,7 +98,7 @@ def read_lexicon(path: str | Path) -> Lexicon:
     passed over.
     """
     lines = from_spreadsheet(list(read_lines(Path(path))))
-    lines = lines[1:] if lines and _HEADER.fullmatch(lines[0][1]) else lines
+    lines = _without_titles([x for x in lines if not x[1].startswith(COMMENTS)], Path(path))
     _check_columns([(n, line.split("\t")) for n, line in lines if "\t" in line], path)
     lexicon = parse_lexicon(lines, Path(path))
     if not lexicon.entries:

@@ -1,72 +1,61 @@
 """Output that appears whole or not at all, and that replaces only files of the same names."""
 
 import contextlib
+import errno
 import hashlib
 import itertools
+import os
 import re
 import shutil
-import tempfile
-import threading
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from ..errors import InputError, ProcessLost, first_few, notify
-from .stale import stale_files
+from ..errors import InputError, first_few, notify
+from .stale import MODEL_FILES, stale_files
+from .text import files_read
+from .workspace import CHANGING, OLD, sweep, workspace
 
-_CHANGING = threading.RLock()  # held while output is put in place, which no signal may cut short
-_unfinished: set[Path] = set()
-
-
-def abandon_output() -> None:
-    """Remove all unfinished output, and let no more be written. The process must then end."""
-    _CHANGING.acquire()
-    for work in _unfinished:
-        # Other threads go on writing to the old name, so they cannot refill the folder.
-        with contextlib.suppress(OSError):
-            shutil.rmtree(work.rename(work.with_name(f"{work.name}-ended")), ignore_errors=True)
+_INSIDE = ".partial-"  # begins the name of a workspace that lies in the output folder
 
 
-def was_abandoned() -> bool:
-    """Whether another process has removed unfinished output that this one shares."""
-    with _CHANGING:
-        return not all(work.exists() for work in _unfinished)
+def _real(path: Path) -> Path:
+    """Unlike `resolve`, this takes a loop of links."""
+    return Path(os.path.realpath(path))
 
 
-@contextlib.contextmanager
-def unfinished(work: Path) -> Iterator[None]:
-    """While the block runs, `abandon_output` removes this folder."""
-    with _CHANGING:
-        _unfinished.add(work)
-    try:
-        yield
-    finally:
-        with _CHANGING:
-            _unfinished.discard(work)
+def _contents(folder: Path) -> list[Path]:
+    return [path for path in folder.iterdir() if not path.name.startswith(_INSIDE)]
 
 
 def check_output(out: Path, force: bool, inputs: Iterable[Path] = ()) -> None:
-    """Refuse to write among other files without `force`, and ever among the run's own input."""
+    """Refuse to write among other files without `force`, and ever over the run's own input."""
     if not out.exists():
         return
-    place = out.resolve()
-    for path in {Path.cwd(), *inputs}:
-        if path.resolve() == place or (path.is_dir() and path.resolve().is_relative_to(place)):
+    place = _real(out)
+    for path in {Path.cwd(), *inputs, *files_read()}:
+        real = _real(path)
+        within = real.is_relative_to(place) or (place.name in MODEL_FILES and real == place.parent)
+        if real == place or (within and real.is_dir()):
             raise InputError(f"{out}: writing here could replace {path}; choose another name")
-    if not force and (not out.is_dir() or any(out.iterdir())):
+    if not force and (not out.is_dir() or _contents(out)):
         raise InputError(f"{out}: already exists; choose another name, or write to it with --force")
 
 
-def _changes(new: Path, place: Path, top: bool = True) -> Iterator[tuple[Path | None, Path]]:
-    """What goes where, with None where a file only goes away. Links are never followed."""
+def _changes(
+    new: Path, place: Path, top: bool, whole: bool = True
+) -> Iterator[tuple[Path | None, Path]]:
+    """What goes where, with None where a file only goes away. Links are never followed.
+
+    A folder with nothing else in it changes in one piece, if it may be moved `whole`.
+    """
     folder = place.is_dir() and not place.is_symlink()
     if folder and new.is_dir():
         names = sorted(path.name for path in new.iterdir())
         stale = stale_files(new, place)
-        if all(x in stale or (x.is_file() and x.name in names) for x in place.iterdir()) and all(
-            (new / name).is_file() for name in names
-        ):
-            yield new, place  # nothing else is there, so the folder changes in one piece
+        alone = all(x in stale or (x.is_file() and x.name in names) for x in place.iterdir())
+        if whole and alone and all((new / name).is_file() for name in names):
+            yield new, place
             return
         yield from ((None, path) for path in stale)
         for name in names:
@@ -78,8 +67,19 @@ def _changes(new: Path, place: Path, top: bool = True) -> Iterator[tuple[Path | 
         yield new, place
 
 
+def _replace_file(source: Path, target: Path) -> None:
+    """In one step, which not even a power cut can split; but a mounted file can only be filled."""
+    try:
+        source.replace(target)
+    except OSError as error:
+        if error.errno not in (errno.EBUSY, errno.EXDEV):
+            raise
+        shutil.copyfile(source, target)
+
+
 def _put_in_place(new: Path, place: Path, aside: Path, inputs: Iterable[Path]) -> None:
-    changes, read = list(_changes(new, place)), {path.resolve() for path in inputs}
+    changes = list(_changes(new, place, True, whole=not new.is_relative_to(place)))
+    read = [x for x in map(_real, inputs if place.exists() else ()) if x.is_relative_to(place)]
     for (source, target), path in itertools.product(changes, filter(Path.is_file, read)):
         if path.is_relative_to(target):
             twin = source and source / path.relative_to(target)
@@ -89,9 +89,8 @@ def _put_in_place(new: Path, place: Path, aside: Path, inputs: Iterable[Path]) -
                 raise InputError(f"{path}: was read by this run, and would be replaced; move it")
     if new.is_dir() and place.is_dir():
         gone = {target for _, target in changes}
-        others = [
-            x.name for x in place.iterdir() if not ({x, place} & gone or (new / x.name).exists())
-        ]
+        kept = (x for x in _contents(place) if not ({x, place} & gone or (new / x.name).exists()))
+        others = [x.name for x in kept if x.name[0] != "."]
         if others:
             listed = first_few(sorted(others), 5)
             notify(f"{place}: left alone what this run did not write: {listed}")
@@ -99,7 +98,7 @@ def _put_in_place(new: Path, place: Path, aside: Path, inputs: Iterable[Path]) -
     with contextlib.ExitStack() as undo:
         for number, (source, target) in enumerate(changes):
             if source and source.is_file() and len(changes) == 1 and not target.is_dir():
-                source.replace(target)  # in one step, which not even a power cut can split
+                _replace_file(source, target)
                 continue
             if source and source.is_dir() and target.is_dir():
                 shutil.copymode(target, source)
@@ -110,28 +109,71 @@ def _put_in_place(new: Path, place: Path, aside: Path, inputs: Iterable[Path]) -
         undo.pop_all()
 
 
-@contextlib.contextmanager
-def staged(out: Path, force: bool = False, inputs: Iterable[Path] = ()) -> Iterator[Path]:
-    """A path to write a file or folder to. It goes into `out` if the block ends without error."""
-    check_output(out, force, inputs := list(inputs))
-    place = out.resolve()
+def _moves_into(work: Path, place: Path) -> bool:
+    """Nothing can be moved into a mount point, and not every kind can be told by its device."""
+    (probe := work / f"{_INSIDE}{work.name[-8:]}").mkdir()
     try:
-        with contextlib.ExitStack() as stack:
-            with _CHANGING:
-                if was_abandoned():  # or this could make the removed folder anew
-                    raise ProcessLost("another process of the run was ended")
-                place.parent.mkdir(parents=True, exist_ok=True)
-                work = Path(tempfile.mkdtemp(prefix=f".{place.name}.partial-", dir=place.parent))
-                stack.callback(_CHANGING.release)
-                stack.enter_context(unfinished(work))
-                stack.callback(shutil.rmtree, work, ignore_errors=True)
-                stack.callback(_CHANGING.acquire)
-            yield work / "new"
-            with _CHANGING:
-                check_output(out, force)
-                _put_in_place(work / "new", place, work / "old", inputs)
+        probe.rename(place / probe.name)
+    except OSError:
+        return False
+    with contextlib.suppress(FileNotFoundError):  # another run may have swept it up
+        (place / probe.name).rmdir()
+    return True
+
+
+def _workspace_for(place: Path, stack: contextlib.ExitStack) -> Path:
+    """Beside the output if that serves, and otherwise inside it."""
+    beside = workspace(place.parent, f".{place.name[:60]}{_INSIDE}")
+    if not place.is_dir():
+        return stack.enter_context(beside)
+    sweep(place, _INSIDE)
+    with contextlib.ExitStack() as trial, contextlib.suppress(OSError):
+        if _moves_into(work := trial.enter_context(beside), place):
+            stack.push(trial.pop_all())
+            return work
+    return stack.enter_context(workspace(place, _INSIDE))
+
+
+@contextlib.contextmanager
+def _naming(out: Path) -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
         raise InputError(f"{out}: not written ({error.strerror or error})") from error
+
+
+@contextlib.contextmanager
+def staged(
+    out: Path, force: bool = False, inputs: Iterable[Path] = (), file: bool = False
+) -> Iterator[Path]:
+    """A path to write a folder or a `file` to. It goes into `out` if the block ends without error.
+
+    What is in the way is refused before the block, as far as that can be known.
+    """
+    check_output(out, force, inputs := list(inputs))
+    place = _real(out)
+    with _naming(out), contextlib.ExitStack() as stack:
+        work = _workspace_for(place, stack)
+        if file and place.is_dir() and any(place.iterdir()):
+            raise InputError(f"{out}: is a folder, where a file is to be written; name one in it")
+        yield work / "new"
+        with CHANGING:
+            check_output(out, force)
+            _put_in_place(work / "new", place, work / OLD, [*inputs, *files_read()])
+
+
+def check_writable(out: Path, force: bool, inputs: Iterable[Path]) -> None:
+    """For a job that stages its output only at its end: refuse now what would be refused then."""
+    check_output(out, force, inputs)
+    with _naming(out), contextlib.ExitStack() as stack:
+        _workspace_for(_real(out), stack)
+
+
+def one_word(names: Iterable[str]) -> dict[str, str]:
+    """A distinct name with no spaces for each, as a column of a table needs."""
+    joined = {name: re.sub(r"\s", "_", name) for name in names}
+    uses = Counter(joined.values())
+    return {k: x if uses[x] == 1 else re.sub(r"\s", "%20", k) for k, x in joined.items()}
 
 
 def file_names(

@@ -13,6 +13,7 @@ _OTHERS = (
     *("cmvn_opts", "splice_opts", "delta_opts", "trans.ark", "hmmdefs", "macros", "tiedlist"),
     "lexicon.dic",
 )
+MODEL_FILES = frozenset({HEADER, ARRAYS, *_SPHINX, *_OTHERS})
 
 
 def _is_native_model(folder: Path) -> bool:

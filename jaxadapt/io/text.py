@@ -1,11 +1,13 @@
 """The one place where files become bytes and text."""
 
 import codecs
+import contextlib
 import gzip
 import io
 import re
 import zlib
 from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 
 from ..errors import InputError, notify
@@ -30,7 +32,26 @@ _NOT_LATIN = re.compile(
 )
 
 
+_read: ContextVar[set[Path] | None] = ContextVar("read", default=None)
+
+
+@contextlib.contextmanager
+def guarding_input() -> Iterator[None]:
+    """Around a job: no file that it reads in its own thread can be replaced by its output."""
+    token = _read.set(set())
+    try:
+        yield
+    finally:
+        _read.reset(token)
+
+
+def files_read() -> set[Path]:
+    return _read.get() or set()
+
+
 def read_bytes(path: Path) -> bytes:
+    if (read := _read.get()) is not None:
+        read.add(path)
     try:
         if path.stat().st_size > MAX_BYTES:
             raise InputError(f"{path}: larger than the limit of 1 GiB")
@@ -106,19 +127,3 @@ def split_lines(text: str) -> Iterator[tuple[int, str]]:
 
 def read_lines(path: Path) -> Iterator[tuple[int, str]]:
     return split_lines(decode(read_bytes(path), path))
-
-
-def from_spreadsheet(lines: list[tuple[int, str]]) -> list[tuple[int, str]]:
-    """Lines of comma- or semicolon-separated or quoted cells, with tabs between the cells instead.
-
-    Any other lines stay as they are. Most must show the separator in their first word.
-    """
-    rows = [(n, line) for n, line in lines if not line.startswith(("sep=", *COMMENTS))]
-    for mark in ";,\t":
-        first = re.compile(rf'"[^"]*"{mark}' + rf"|[^\s{mark}]*{mark}" * (mark != "\t"))
-        shown = sum(bool(first.match(line)) for _, line in rows)
-        if 2 * shown > len(rows) and all(mark in line for _, line in rows):
-            cell = re.compile(rf'"((?:[^"]|"")*)"(?={mark}|$)|([^{mark}]+)')
-            cells = ((n, [a.replace('""', '"') or b for a, b in cell.findall(x)]) for n, x in rows)
-            return [(n, joined) for n, row in cells if (joined := "\t".join(row).strip())]
-    return lines

@@ -3,7 +3,6 @@
 Such streams cannot be entered at an exact sample, so each is decoded once into a temporary file.
 """
 
-import functools
 import tempfile
 import threading
 import weakref
@@ -23,6 +22,7 @@ _KILOBITS = {  # of MPEG layer III, by whether it is version 1
 }
 _CLOCKED = "mov", "matroska"  # whose frames have times on a clock that video and subtitles share
 _JITTER, _LATEST = 0.03, 2e5  # seconds: by which a frame's time may be off; that no file lasts
+_KEPT, _KEPT_BYTES = (8, 128), 2**32  # the fewest and the most decoded files that are kept open
 _ONE_AT_A_TIME = threading.Lock()  # or each thread would decode the same long recording
 
 
@@ -115,12 +115,23 @@ class Transcoded:
         return np.frombuffer(data, np.float32).reshape(-1, self.channels)
 
 
-@functools.lru_cache(8)
-def _kept(path: Path, *_: int) -> Transcoded:
-    return Transcoded(path)
+_kept: dict[tuple, Transcoded | str] = {}  # or why it cannot be; the latest used is last
+
+
+def _bytes_kept() -> int:
+    return sum(4 * x.channels * x.frames for x in _kept.values() if isinstance(x, Transcoded))
 
 
 def transcoded(path: Path) -> Transcoded:
     status = path.stat()
+    key = path, status.st_ino, status.st_size, status.st_mtime_ns
     with _ONE_AT_A_TIME:
-        return _kept(path, status.st_ino, status.st_size, status.st_mtime_ns)
+        try:
+            _kept[key] = _kept.pop(key) if key in _kept else Transcoded(path)
+        except InputError as error:
+            _kept[key] = str(error)
+        while len(_kept) > _KEPT[1] or (len(_kept) > _KEPT[0] and _bytes_kept() > _KEPT_BYTES):
+            del _kept[next(iter(_kept))]
+        if isinstance(found := _kept[key], str):
+            raise InputError(found)
+        return found

@@ -20,7 +20,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._arrays import round_up
 from ..errors import InputError, ProcessLost
-from ..io.output import check_output, staged, unfinished
+from ..io.output import check_output, staged
+from ..io.workspace import unfinished
 from .threads import on_device, parallel_map
 
 A = TypeVar("A")
@@ -127,14 +128,11 @@ class Cluster:
         """The sum over the processes of a host array."""
         return self.concatenate(np.asarray(values)[None]).sum(0)
 
-    def check_output(self, out: Path, force: bool, inputs: Iterable[Path]) -> None:
-        check_output(out, force, inputs)
-        self.wait()
-
     @contextlib.contextmanager
     def staged(self, out: Path, force: bool, inputs: Iterable[Path]) -> Iterator[Path]:
         """One new folder for every process to write in. It goes into `out` if they all finish."""
-        self.check_output(out, force, inputs)
+        check_output(out, force, inputs)
+        self.wait()
         with staged(out, force, inputs) if self.leads else contextlib.nullcontext() as staging:
             if staging:
                 staging.mkdir()

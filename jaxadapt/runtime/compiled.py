@@ -11,7 +11,6 @@ import hashlib
 import json
 import os
 import sys
-import tempfile
 import threading
 from collections.abc import Callable
 from pathlib import Path
@@ -70,9 +69,7 @@ def _entry(path: Path, trace: Callable[[], bytes]) -> bytes:
     data = trace()
     with contextlib.suppress(OSError):  # a folder that cannot be written only costs time
         path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=path.parent) as work:
-            (new := Path(work, path.name)).write_bytes(hashlib.sha256(data).digest() + data)
-            new.replace(path)
+        path.write_bytes(hashlib.sha256(data).digest() + data)
     return data
 
 

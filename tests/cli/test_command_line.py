@@ -149,3 +149,16 @@ def test_a_damaged_cache_of_compilations_heals(root):
         path.write_bytes(b"damaged")
     assert first and sorted(entries()) == sorted(first)
     assert all(path.read_bytes() != b"damaged" for path in first)
+
+
+def test_one_is_singular_and_the_advice_is_of_use(root, capsys):
+    (root / "data/s/s1.wav").unlink()
+    (root / "data/s/s1.txt").unlink()
+    assert run(["align", "model", "data", "out"]) == 0
+    assert "of 1 utterance are" in capsys.readouterr().out
+    (root / "large.dic").write_text("".join(f"w{i} A B\n" for i in range(10_001)))
+    assert (
+        run(["adapt", "model", "data", "models", "--unsupervised", "--lexicon", "large.dic"]) == 1
+    )
+    said = capsys.readouterr().err
+    assert "give a language model in ARPA format with --lm" in said and "PocketSphinx" not in said

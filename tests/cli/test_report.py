@@ -17,5 +17,6 @@ def test_the_report_fits_80_columns_and_the_folder_needs_no_flag(trouble, data, 
     assert run(["adapt", "en-us", "data", "o", "--method", "mllr+map", "--lexicon", lexicon]) == 0
     shown = "".join(capsys.readouterr())
     assert all(part in shown for part in ("8/10", "Next", "do not match", "thanx", "--add-words"))
+    assert "A folder is taken for one speaker" in " ".join(shown.split())
     assert max(len(line) for line in shown.splitlines() if "Decoder(" not in line) <= 80
     assert run(["align", "o/a-speaker-with-a-long-name", "data", "timings"]) == 0

@@ -52,6 +52,9 @@ def test_a_cache_decodes_only_what_is_new_changed_or_damaged(corpus, reads, tmp_
     for path in cache.rglob("*.npy"):
         path.write_bytes(path.read_bytes()[:-9])
     assert len(decoded(frontend)) == 8
+    for path in cache.rglob("*.npy"):
+        path.write_bytes(path.read_bytes()[:-400] + bytes(400))
+    assert len(decoded(frontend)) == 8
     assert len(decoded(dataclasses.replace(frontend, lifter=0))) == 8
 
 

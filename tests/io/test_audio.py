@@ -2,6 +2,7 @@
 
 import warnings
 
+import av
 import numpy as np
 import pytest
 import soundfile
@@ -119,3 +120,19 @@ def test_an_mp3_with_a_hole_is_noticed(tmp_path):
     path.write_bytes(data)
     with pytest.warns(ja.Notice, match="a.mp3: is damaged within"):
         ja.read_audio(path)
+
+
+def test_segments_of_many_mp3_files_in_any_order_decode_each_once(tmp_path, monkeypatch):
+    noise, opened, usual = np.random.default_rng(0).uniform(-0.3, 0.3, 48000), [], av.open
+    soundfile.write(tmp_path / "whole.mp3", noise, 16000)
+    for number in range(20):
+        data = (tmp_path / "whole.mp3").read_bytes()
+        (tmp_path / f"{number}.mp3").write_bytes(data if number else data[: len(data) // 2])
+    monkeypatch.setattr(av, "open", lambda *x, **k: opened.append(x) or usual(*x, **k))
+    segments = [
+        ja.Utterance(f"{start}-{number}", "s", tmp_path / f"{number}.mp3", "", start, start + 1)
+        for start in range(3)
+        for number in range(20)
+    ]
+    assert len(list(read_utterances(segments, 16000, skipped := {}))) == 57 and len(opened) == 20
+    assert ["cut short" in why for why in skipped.values()] == [True] * 3

@@ -1,5 +1,8 @@
 """`--force` replaces what we write, and nothing else."""
 
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -31,7 +34,8 @@ def test_other_files_stay(command, tone_model, tmp_path, monkeypatch):
     mine = dict.fromkeys(["notes.txt", "s/notes.txt", "index/.hidden", "mine/means"], "mine")
     write(Path("out"), mine | dict.fromkeys(ours, "old"))
     assert run([*words, "--force"]) == 0
-    assert contents(Path("out")) == ours | dict.fromkeys(mine, b"mine")
+    lock = {".lock": b""} if name == "bank" else {}
+    assert contents(Path("out")) == ours | dict.fromkeys(mine, b"mine") | lock
 
 
 def test_an_earlier_models_files_do_not_shadow_the_new_one(tone_model, tmp_path):
@@ -100,3 +104,98 @@ def test_a_corpuss_tables_are_not_written_over(tone_model, tmp_path):
     write(tmp_path, {"wav.scp": "u a.wav", "text": "u ab", "utt2spk": "u s"})
     with pytest.raises(ja.InputError, match="could replace"):
         ja.decode_corpus(tone_model, tmp_path, tmp_path / "text", force=True)
+
+
+@pytest.fixture
+def root(tone_model, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    ja.export_sphinx(tone_model, "model")
+    synthetic.write_corpus(tmp_path / "data", {"s": 1.0, "t": 1.03}, 2)
+    return tmp_path
+
+
+@pytest.mark.parametrize("command", ["decode", "warp", "align", "adapt", "bank"])
+@pytest.mark.parametrize(
+    "out", ["model/means", "model/lexicon.dic", "data/s/s0.wav", "data/t/t1.txt", "link", "data/s"]
+)
+def test_no_input_is_written_over(command, out, root, capsys):
+    Path("link").symlink_to("model/mdef")
+    before = contents(root)
+    assert run([command, "model", "data", out, "--force"]) == 1
+    assert "could replace" in capsys.readouterr().err and contents(root) == before
+
+
+def test_an_earlier_result_among_the_inputs_is_written_over(root):
+    for out in "data/words.txt", "model/words.txt":
+        Path(out).write_text("old")
+        assert run(["decode", "model", "data", out, "--force"]) == 0
+        assert Path(out).read_text().startswith("s0 ")
+
+
+def test_a_speaker_with_no_usable_speech_keeps_their_earlier_model(root):
+    ja.adapt_model("model", "data", "out", method="map")
+    earlier = contents(Path("out/s"))
+    write(root, {"data/s/s0.wav": "", "data/s/s1.txt": ""})
+    shutil.copytree("data/s", "data/new")
+    reports = ja.adapt_model("model", "data", "out", method="map", force=True)
+    assert contents(Path("out/s")) == earlier != contents(Path("out/new"))
+    assert "earlier model stays" in reports["s"].applied and "earlier" not in reports["new"].applied
+    assert "earlier model stays" in Path("out/report.json").read_text()
+
+
+def test_a_killed_runs_folder_is_removed_and_a_live_runs_is_not(tmp_path):
+    write(tmp_path, {".out.partial-dead/new/half": "", ".out.partial-dead/lock": ""})
+    with staged(tmp_path / "out", True) as first:
+        write(first, {"a": "first"})
+        with staged(tmp_path / "out", True) as second:
+            write(second, {"b": "second"})
+    assert contents(tmp_path) == {"out/a": b"first", "out/b": b"second"}
+
+
+def test_what_a_killed_run_had_moved_aside_is_not_removed(tmp_path):
+    write(tmp_path, {".out.partial-dead/new/a": "new", ".out.partial-dead/old/0": "mine"})
+    with pytest.warns(ja.Notice, match="moved out of its way"), staged(tmp_path / "out") as new:
+        write(new, {"a": ""})
+    assert (tmp_path / ".out.partial-dead/old/0").read_text() == "mine"
+
+
+_ON_A_MOUNT = """
+import os, pathlib, subprocess, sys
+from jaxadapt.errors import InputError
+from jaxadapt.io.output import staged
+subprocess.run(["mount", *sys.argv[1:], "out"], check=True)
+out = pathlib.Path("out")
+for force, text in (not out.is_dir(), "first"), (True, "second"):
+    with staged(out, force) as new:
+        if out.is_dir():
+            (new / "s").mkdir(parents=True)
+        (new / "s/a" if out.is_dir() else new).write_text(text)
+    print((out / "s/a" if out.is_dir() else out).read_text())
+if out.is_dir():
+    print(*os.listdir(out))
+"""
+
+
+@pytest.mark.parametrize("kind", ["-t tmpfs none", "--bind folder", "--bind file"])
+def test_a_mount_point_is_written(kind, tmp_path):
+    """In a namespace of the test's own."""
+    if not shutil.which("unshare") or subprocess.run(["unshare", "-rm", "true"]).returncode:
+        pytest.skip("needs a mount namespace")
+    file = kind.endswith("file")
+    for name in kind.split()[-1], "out":
+        (Path.touch if file else Path.mkdir)(tmp_path / name)
+    command = ["unshare", "-rm", sys.executable, "-c", _ON_A_MOUNT, *kind.split()]
+    child = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    if "mount:" in child.stderr:
+        pytest.skip("may not mount")
+    assert child.stdout.split() == ["first", "second", "s"][: 3 - file], child.stderr
+    assert not list(tmp_path.glob(".*"))
+
+
+@pytest.mark.parametrize("command", ["decode", "warp"])
+def test_a_folder_in_a_files_way_is_refused_before_the_work(command, root):
+    write(root, {"out/mine": ""})
+    job, steps = getattr(ja, f"{command}_corpus"), []
+    with pytest.raises(ja.InputError, match="is a folder"):
+        job("model", "data", "out", force=True, progress=lambda *step: steps.append(step))
+    assert not steps

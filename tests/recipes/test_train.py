@@ -1,5 +1,6 @@
 import dataclasses
 import itertools
+import shutil
 import subprocess
 import sys
 
@@ -89,6 +90,20 @@ def test_a_killed_run_resumes_to_the_same_model(root, tmp_path):
         resumed = ja.train_model(root / "train", tmp_path / "m", lexicon=synthetic.LEXICON)
     assert eqx.tree_equal(resumed.model.mixtures, ja.load_model(root / "model").mixtures)
     assert [path.name for path in tmp_path.iterdir()] == ["m"]
+
+
+def test_a_checkpoint_of_other_audio_is_not_resumed(root, tmp_path):
+    def kill(task, total):
+        if task == "Training" and (tmp_path / "m.checkpoint").exists():
+            raise KeyboardInterrupt
+
+    data, given = shutil.copytree(root / "train", tmp_path / "data"), {"lexicon": synthetic.LEXICON}
+    with pytest.raises(KeyboardInterrupt):
+        ja.train_model(data, tmp_path / "m", progress=kill, **given)
+    samples, rate = soundfile.read(path := min(data.rglob("*.wav")))
+    soundfile.write(path, samples[::-1], rate)
+    with pytest.warns(ja.Notice, match="training starts anew"), pytest.raises(KeyboardInterrupt):
+        ja.train_model(data, tmp_path / "m", progress=kill, **given)
 
 
 def test_an_exported_model_scores_as_before(root, tmp_path):

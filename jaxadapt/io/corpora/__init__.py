@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import re
 from pathlib import Path
 
 from ...errors import InputError
@@ -12,11 +13,20 @@ from . import commonvoice, folder, kaldi, lhotse, librispeech, ljspeech, sphinx,
 _LAYOUTS = kaldi, sphinx, lhotse, commonvoice, ljspeech, librispeech, timit, folder
 
 
-def _one_word(u: Utterance) -> Utterance:
-    """A space in a name would shift the columns of the files that we write."""
-    name, recording = (x and "_".join(x.split()) for x in (u.id, u.recording))
-    same = (name, recording) == (u.id, u.recording)
-    return u if same else dataclasses.replace(u, id=name or u.id, recording=recording)
+def _printable(name: str) -> str:
+    """Bytes of a file's name that are not UTF-8 become `%E9` and the like."""
+    data = name.encode(errors="surrogateescape").decode(errors="surrogateescape")
+    return re.sub("[\udc80-\udcff]", lambda byte: f"%{ord(byte[0]) - 0xDC00:X}", data)
+
+
+def _writable(u: Utterance) -> Utterance:
+    """A space in an id would shift the columns of the files that we write."""
+    name, recording = (x and "_".join(_printable(x).split()) for x in (u.id, u.recording))
+    speaker = _printable(u.speaker)
+    turns = tuple((_printable(who), words) for who, words in u.turns)
+    return dataclasses.replace(
+        u, id=name or u.id, recording=recording, speaker=speaker, turns=turns
+    )
 
 
 def read_corpus(path: str | Path) -> list[Utterance]:
@@ -33,7 +43,7 @@ def read_corpus(path: str | Path) -> list[Utterance]:
             f"{path}: no utterances found (audio ends in {' '.join(sorted(SUFFIXES))})"
         )
     utterances = sorted(
-        dict.fromkeys(map(_one_word, utterances)), key=lambda utterance: utterance.id
+        dict.fromkeys(map(_writable, utterances)), key=lambda utterance: utterance.id
     )
     for first, second in itertools.pairwise(utterances):
         if first.id == second.id:

@@ -8,8 +8,10 @@ from pathlib import Path
 
 from ...errors import InputError, first_few, notify
 from ..corpus import Utterance
+from ..output import one_word
 from ..timed import SLACK, SUFFIXES, Transcript, read_transcript
-from .pairing import pair
+from .pairing import Label, pair
+from .table import Row
 
 _ANONYMOUS = re.compile(r"(speaker|spk|spkr|s)[ _-]?(\d+|[a-z])|unknown.*", re.IGNORECASE)
 _GROUP = re.compile(
@@ -81,23 +83,33 @@ def _told_apart(utterances: Sequence[Utterance], folders: Iterable[str]) -> list
     return list(map(renamed, utterances) if shared else utterances)
 
 
+def _place(path: Path, label: Label, root: Path) -> tuple[str, ...]:
+    """The folders and the name. Of twin trees, only the folders that both have say who speaks."""
+    *folders, name = path.relative_to(root).with_suffix("").parts
+    return *(x for x in folders if not isinstance(label, Path) or x in label.parts), name
+
+
 def read(folder: Path, innermost: bool = False) -> list[Utterance] | None:
     """`innermost` says that the speaker is known to be the recording's own folder."""
     if not folder.is_dir():
         return None
     recordings = pair(folder)
-    places = {path: path.with_suffix("").relative_to(folder).parts for path in recordings}
+    places = {path: _place(path, label, folder) for path, label in recordings.items()}
     folders = {parts[:-1] for parts in places.values()} - {()}
     speakers = {x: x[-1] for x in folders} if innermost else _speakers(folders, folder)
     unique = len({parts[-1] for parts in places.values()}) == len(places)
     names_of = {path: parts[-1] if unique else "/".join(parts) for path, parts in places.items()}
-    uses = Counter(re.sub(r"\s", "_", name) for name in names_of.values())
+    ids = one_word(names_of.values())
     utterances, tiers = [], dict[str, bool]()
     for path, label in recordings.items():
-        name = re.sub(r"\s", "_", raw := names_of[path])
-        name = name if uses[name] == 1 else re.sub(r"\s", "%20", raw)
-        whole = Utterance(name, speakers.get(places[path][:-1]) or folder.resolve().name, path)
-        utterances += _utterances(whole, label, tiers) if label else [whole]
+        whole = Utterance(
+            ids[names_of[path]], speakers.get(places[path][:-1]) or folder.resolve().name, path
+        )
+        if isinstance(label, Row):
+            whole = dataclasses.replace(
+                whole, text=label.text, speaker=label.speaker or whole.speaker
+            )
+        utterances += _utterances(whole, label, tiers) if isinstance(label, Path) else [whole]
     if tiers:
         used, rest = ([f"'{x}'" for x in tiers if tiers[x] == kind] for kind in (True, False))
         others = f", and passed over {first_few(rest, 12)}" * bool(rest)

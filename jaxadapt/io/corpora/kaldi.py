@@ -1,30 +1,50 @@
 """Kaldi's data folders."""
 
 import math
-from collections.abc import Container
+import re
+from collections.abc import Callable, Container
 from pathlib import Path
 
 from ...errors import InputError, notify
 from ..corpus import Utterance, composed, locate
-from ..text import from_spreadsheet, read_lines
+from ..tables import Line, from_spreadsheet, is_total, pass_over, whole_rows
+from ..text import read_lines
 from .pipes import NEVER_RUN, piped_file
 
 _CHANNELS = {"A": 0, "B": 1, "1": 0, "2": 1}  # of reco2file_and_channel
 
 
-def _table(path: Path, ids: Container[str] = ()) -> dict[str, str]:
+def _without_titles(
+    lines: list[Line], real: Callable[[str, str], object], path: Path
+) -> list[Line]:
+    """Above the first row that is `real`, a key with no digit in it is a title's."""
+    rows = [[*line.split(maxsplit=1), ""][:2] for _, line in lines]
+    first = next((i for i, row in enumerate(rows[:4]) if real(*row)), 0)
+    titles = [
+        line
+        for line, (key, _) in zip(lines[:first], rows, strict=False)
+        if not re.search(r"\d", key)
+    ]
+    titles += [line for line in lines[-1:] if is_total(line[1]) and not real(*rows[-1])]
+    pass_over(path, titles)
+    return [line for line in lines if line not in titles]
+
+
+def _table(
+    path: Path, ids: Container[str] = (), real: Callable[[str, str], object] | None = None
+) -> dict[str, str]:
     """Lines of `key rest`. A file that is not there is an empty table.
 
     Keys may have commas in them, so it is taken for a spreadsheet's only if it makes no sense
     otherwise: none of its keys is among `ids`, or without those, a line has no second field.
     """
     table: dict[str, str] = {}
-    lines = list(read_lines(path)) if path.exists() else []
+    lines = list(whole_rows(read_lines(path))) if path.exists() else []
     fields = [line.split(maxsplit=1) for _, line in lines]
     plain = any(row[0] in ids for row in fields) if ids else all(len(row) > 1 for row in fields)
-    for number, line in (
-        lines if plain and not any(row[0][0] == '"' for row in fields) else from_spreadsheet(lines)
-    ):
+    if not plain or any(row[0][0] == '"' for row in fields):
+        lines = from_spreadsheet(lines)
+    for number, line in _without_titles(lines, real, path) if real else lines:
         key, rest = [*line.split(maxsplit=1), ""][:2]
         if table.setdefault(key, rest) != rest:
             raise InputError(f"{path}, line {number}: '{key}' is listed twice, differently")
@@ -38,10 +58,13 @@ def read(folder: Path) -> list[Utterance] | None:
                 f"{folder}: has features but no wav.scp; see read_features in the manual"
             )
         return None
-    speakers, segments = _table(folder / "utt2spk"), _table(folder / "segments")
+    speakers = _table(folder / "utt2spk")
+    segments = _table(folder / "segments", real=lambda _, rest: re.search(r"\d\s+-?[\d.]", rest))
     recordings = {fields.split()[0] for fields in segments.values() if fields}
-    files = _table(folder / "wav.scp", recordings or speakers)
-    texts = _table(folder / "text", segments or files)
+    files = _table(
+        folder / "wav.scp", recordings or speakers, lambda _, x: re.search(r"[/|]|\.\w", x)
+    )
+    texts = _table(folder / "text", ids := segments or files, lambda key, _: key in ids)
     if not speakers:
         speakers = {u: s for s, names in _table(folder / "spk2utt").items() for u in names.split()}
     if not segments and (folder / "segments").exists():

@@ -4,6 +4,7 @@ It holds Python's lock, so each call gets a process, which runs this file and do
 """
 
 import json
+import signal
 import subprocess
 import sys
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...errors import InputError, import_extra
+from ..workspace import on_abandon
 
 
 class Spotted(NamedTuple):
@@ -27,11 +29,19 @@ def recognize(folder: Path, recordings: Sequence[bytes]) -> list[list[Spotted]]:
     import_extra("pocketsphinx", "pocketsphinx", "--unsupervised with no --lm")
     data = b"".join(len(pcm).to_bytes(8) + pcm for pcm in recordings)
     command = [sys.executable, "-m", __name__, str(folder)]
-    run = subprocess.run(command, input=data, capture_output=True, check=False)
+    pipe = subprocess.PIPE
+    with (
+        subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=pipe) as run,
+        on_abandon(run.kill),
+    ):
+        try:
+            words, errors = run.communicate(data)
+        finally:
+            run.kill()
     if run.returncode:
-        said = run.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+        said = errors.decode(errors="replace").strip().rpartition("\n")[2]
         raise InputError(f"PocketSphinx failed ({said or run.returncode}); give a model with --lm")
-    return [[Spotted(*x) for x in json.loads(line)] for line in run.stdout.splitlines()]
+    return [[Spotted(*x) for x in json.loads(line)] for line in words.splitlines()]
 
 
 def _serve(folder: Path) -> None:
@@ -52,4 +62,10 @@ def _serve(folder: Path) -> None:
 
 
 if __name__ == "__main__":
+    if signal.getsignal(signal.SIGINT) != signal.SIG_IGN:  # or Ctrl-C would wait for the decoder
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+    if hasattr(
+        signal, "pthread_sigmask"
+    ):  # the command blocks signals, and its children inherit that
+        signal.pthread_sigmask(signal.SIG_SETMASK, [])
     _serve(Path(sys.argv[1]))

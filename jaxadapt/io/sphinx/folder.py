@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
-from ...errors import InputError, first_few, notify
+from ...errors import InputError, counted, first_few, notify
 from ...hmm.mixtures import Mixtures
 from ...language.lexicon import Lexicon, Pronunciation
 from ...language.tokens import PAUSES
@@ -140,7 +140,8 @@ def _dictionaries(lexicon: Lexicon, topology: Topology) -> tuple[bytes, Lexicon]
             dropped.append(word)
     if dropped:
         listed = first_few(dropped, 10)
-        notify(f"lexicon.dic lacks {len(dropped)} words with phones that the model lacks: {listed}")
+        count = counted(len(dropped), "word")
+        notify(f"lexicon.dic lacks {count} with phones that the model lacks: {listed}")
     return format_lexicon(Lexicon(words)).encode(), Lexicon(dict(sorted(noises.items())))
 
 

@@ -20,9 +20,9 @@ from ...grammar import MAX_WORDS
 from ...io.audio import read_audio, to_pcm
 from ...io.corpus import Utterance
 from ...io.models import suits_pocketsphinx
-from ...io.output import unfinished
 from ...io.sphinx import decoder
 from ...io.sphinx.folder import write_sphinx
+from ...io.workspace import workspace
 from ...language.tokens import base_word
 from ...methods.auto import held_out_models
 from ...methods.linear import auto_tree
@@ -69,8 +69,8 @@ def _by_pocketsphinx(model: Model, items: Items) -> list[Hypothesis]:
         found = decoder.recognize(folder, [to_pcm(_audio(model, u)) for u, _ in share])
         return list(map(hypothesis, (x for _, x in share), found))
 
-    with tempfile.TemporaryDirectory(prefix="jaxadapt-") as work, unfinished(Path(work)):
-        write_sphinx(model, folder := Path(work, "model"))
+    with workspace(Path(tempfile.gettempdir()), "jaxadapt-first-pass-") as work:
+        write_sphinx(model, folder := work / "model")
         shares = bundles(items, lambda item: len(item[1]), _SHARE)
         return [x for part in parallel_map(recognize, shares) for x in part]
 

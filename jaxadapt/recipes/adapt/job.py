@@ -1,6 +1,7 @@
 """Adapt a model to every speaker of a corpus."""
 
 import dataclasses
+import shutil
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, Unpack
@@ -25,10 +26,11 @@ from ...corpus.pauses import cut_at_pauses
 from ...corpus.stream import batch_corpus, screened
 from ...corpus.transcripts import nothing_usable
 from ...corpus.unknown import NAME, find_unknown, joined_unknown, name_unknown
-from ...errors import InputError, Reason, Skip, Skipped, notify
+from ...errors import InputError, Reason, Skip, Skipped, counted, notify
 from ...io.corpus import Utterance, by_speaker
 from ...io.models import write_like_source
 from ...io.output import file_names
+from ...io.text import guarding_input
 from ...methods import make_method
 from ...methods.speaker import Adapted, Method
 from ...model import Model
@@ -43,6 +45,8 @@ from ..recognize.options import SearchOptions
 from .hypotheses import FirstPass, Transcriber
 from .options import AdaptOptions
 from .report import SpeakerReport, merge_reports, outcome, write_report
+
+_KEPT = "none (no usable speech, so the earlier model stays)"
 
 
 def _adapt_speaker(
@@ -83,6 +87,7 @@ def _open_bank(model: Model, options: AdaptOptions) -> Bank | None:
     return bank
 
 
+@guarding_input()
 def adapt_model(
     model: ModelLike,
     data: CorpusLike,
@@ -170,9 +175,15 @@ def adapt_model(
             unknown = {} if alone or transcribe else find_unknown(loaded, speakers[name])
             reasons = dict(sorted(skipped.items()))
             report = SpeakerReport(folder.name, used, reasons, *fields, chosen, unknown)
+            if not used and (Path(out) / folder.name).is_dir():
+                shutil.rmtree(folder)
+                folder.with_name(f"{folder.name}.zip").unlink(missing_ok=True)
+                return dataclasses.replace(report, applied=_KEPT, chosen=None)
             if not chosen:
                 return report
-            applied = f"bank ({len(chosen)} speakers)" + ("" if alone else f", {report.applied}")
+            applied = f"bank ({counted(len(chosen), 'speaker')})" + (
+                "" if alone else f", {report.applied}"
+            )
             return dataclasses.replace(report, applied=applied)
 
         done = tracked(cluster.map(one, names), progress, "Adapting", len(names))

@@ -12,6 +12,7 @@ from ...corpus.transcripts import nothing_usable
 from ...corpus.unknown import report_unknown
 from ...errors import Skipped
 from ...io.output import staged
+from ...io.text import guarding_input
 from ...language.segments import Timed, TimedText, joined
 from ...runtime.progress import Progress, silent
 from ..ahead import compile_ahead
@@ -39,6 +40,7 @@ class Aligned:
     checks: list[Check] = dataclasses.field(default_factory=list)
 
 
+@guarding_input()
 def align_corpus(
     model: ModelLike,
     data: CorpusLike,

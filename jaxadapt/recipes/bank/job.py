@@ -45,9 +45,18 @@ from ...errors import InputError, Skipped
 from ...features.dynamics import feature_dim
 from ...features.noise import Subtraction
 from ...hmm.mixtures import Mixtures
-from ...io.bank import Index, renumber_speaker, write_index, write_speaker, write_start
+from ...io.bank import (
+    Index,
+    locked,
+    remove_strays,
+    renumber_speaker,
+    write_index,
+    write_speaker,
+    write_start,
+)
 from ...io.cache import spill
 from ...io.corpus import Utterance
+from ...io.text import guarding_input
 from ...model import Model
 from ...runtime.cluster import Cluster
 from ...runtime.progress import Progress, silent, tracked
@@ -173,6 +182,15 @@ def _no_gmms(dim: int) -> Mixtures:
     return jax.tree.map(lambda x: np.zeros((0, *x.shape[1:]), x.dtype), shapes)
 
 
+def _to_add_to(cluster: Cluster, model: Model, root: Path) -> Bank:
+    with guarding_input():  # a guard of its own, since what is read here is to be replaced
+        bank = Bank(model, root)
+    if cluster.leads:
+        remove_strays(root, len(bank.index.speakers))
+    cluster.wait()
+    return bank
+
+
 def _check_addition(
     bank: Bank, speakers: Iterable[str], noise: str | None, options: BankOptions
 ) -> None:
@@ -188,6 +206,7 @@ def _check_addition(
         raise InputError(f"{bank.path}: was made with {flags}; give the same to add to it")
 
 
+@guarding_input()
 def build_bank(
     model: ModelLike,
     data: CorpusLike,
@@ -223,30 +242,32 @@ def build_bank(
     if (noise is None) != (not settings.snr) or (force and settings.add):
         raise InputError("--noise and --snr go together, and --add and --force do not")
     start.require_lexicon()
-    speakers, fingerprint, sound = speakers_of(start, utterances), start.fingerprint, None
+    check_cache(cache, out, force or settings.add)
+    fingerprint, sound, cluster, root = start.fingerprint, None, Cluster(mesh), Path(out)
     corrupt: Corrupt | None = None
     if noise is not None:
         samples = as_noise(noise, start.frontend.sample_rate)
         corrupt = functools.partial(with_noise, noise=samples, snr=settings.snr)
         sound = noise_fingerprint(samples)
-    old, matched = None, noise is not None or settings.subtract
-    if settings.add:
-        bank = Bank(start, out)
-        _check_addition(bank, speakers, sound, settings)
-        old, start, matched = bank.index, bank.start, bank.index.matched
-
-    if settings.subtract and start.frontend.subtraction is None:
-        frontend = dataclasses.replace(start.frontend, subtraction=Subtraction())
-        start = dataclasses.replace(start, frontend=frontend)
-    check_cache(cache, out, force or settings.add)
-    cluster, known = Cluster(mesh), old.speakers if old else ()
-    source = _Source(speakers, corrupt, cache, {})
-    numbers = cluster.share(enumerate(speakers, len(known)))
-    heard: Callable[[str], Sequence[Transcribed]] = functools.partial(source.speech, start)
-    output = cluster.staged(
-        Path(out), force, input_paths(model, utterances, data, lexicon, add_words, noise)
-    )
-    with contextlib.nullcontext(Path(out)) if old else output as root:
+    with contextlib.ExitStack() as stack:
+        if cluster.leads and (force or settings.add):
+            stack.enter_context(locked(root))
+        cluster.wait()
+        if not settings.add:
+            inputs = input_paths(model, utterances, data, lexicon, add_words, noise)
+            root = stack.enter_context(cluster.staged(root, force, inputs))
+        speakers = speakers_of(start, utterances)
+        old, matched = None, noise is not None or settings.subtract
+        if settings.add:
+            bank = _to_add_to(cluster, start, root)
+            _check_addition(bank, speakers, sound, settings)
+            old, start, matched = bank.index, bank.start, bank.index.matched
+        if settings.subtract and start.frontend.subtraction is None:
+            frontend = dataclasses.replace(start.frontend, subtraction=Subtraction())
+            start = dataclasses.replace(start, frontend=frontend)
+        source, known = _Source(speakers, corrupt, cache, {}), old.speakers if old else ()
+        numbers = cluster.share(enumerate(speakers, len(known)))
+        heard: Callable[[str], Sequence[Transcribed]] = functools.partial(source.speech, start)
         if matched and not old:
             read = cluster.map(heard, [name for _, name in numbers], 1)
             speech = spill(

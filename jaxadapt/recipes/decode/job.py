@@ -19,6 +19,7 @@ from ...corpus.transcripts import nothing_usable
 from ...errors import InputError, Skipped
 from ...io.corpus import Utterance, by_speaker
 from ...io.output import staged
+from ...io.text import guarding_input
 from ...language.tokens import PAUSES
 from ...runtime.progress import Progress, silent, tracked
 from ...runtime.threads import parallel_map
@@ -86,6 +87,7 @@ def _score(
     return word_errors(*zip(*pairs, strict=True)) if pairs else None
 
 
+@guarding_input()
 def decode_corpus(
     model: ModelLike,
     data: CorpusLike,
@@ -113,11 +115,9 @@ def decode_corpus(
     speakers = by_speaker(utterances)
     inputs = input_paths(model, utterances, data, lexicon, add_words, settings.lm, settings.bank)
     skipped: Skipped = {}
-    with staged(Path(out), force, inputs) if out else contextlib.nullcontext() as path:
-        recognizer = Recognizer(
-            as_model(model, lexicon, add_words), **pick(settings, SearchOptions)
-        )
-        recognize = make_pass(recognizer, settings)
+    recognizer = Recognizer(as_model(model, lexicon, add_words), **pick(settings, SearchOptions))
+    recognize = make_pass(recognizer, settings)
+    with staged(Path(out), force, inputs, file=True) if out else contextlib.nullcontext() as path:
 
         def one(group: list[Utterance]) -> dict[str, list[str]]:
             heard = list(read_utterances(group, recognizer.model.frontend.sample_rate, skipped))

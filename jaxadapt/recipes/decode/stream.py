@@ -14,7 +14,7 @@ from ...corpus.extraction import UNNAMED, Audio, Features, audio_features
 from ...corpus.packing import batches
 from ...corpus.passes import as_speaker
 from ...corpus.transcripts import with_networks
-from ...errors import InputError, Skipped, notify
+from ...errors import InputError, Skipped, counted, notify
 from ...hmm.mixtures import Mixtures
 from ...hmm.speech import Speech
 from ...methods.incremental import Incremental
@@ -132,7 +132,8 @@ class Stream:
         self, mixtures: Mixtures, features: Sequence[Features], transcripts: Sequence[str]
     ) -> Speaker:
         if len(transcripts) != len(features):
-            raise InputError(f"{len(transcripts)} transcripts for {len(features)} utterances")
+            counts = counted(len(transcripts), "transcript"), counted(len(features), "utterance")
+            raise InputError(" for ".join(counts))
         skipped: Skipped = {}
         told = (dataclasses.replace(UNNAMED, id=str(i), text=t) for i, t in enumerate(transcripts))
         speech = list(with_networks(self.model, zip(told, features, strict=True), skipped))

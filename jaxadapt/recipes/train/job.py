@@ -1,8 +1,6 @@
 """Train a model from a flat start."""
 
-import contextlib
 import dataclasses
-import hashlib
 from pathlib import Path
 from typing import NamedTuple, Unpack
 
@@ -10,14 +8,15 @@ from jax.sharding import Mesh
 
 from ...corpus.extraction import corpus_features
 from ...corpus.inputs import CorpusLike, as_corpus, check_cache, describe, input_paths
-from ...corpus.transcripts import Transcribed, merge_skipped, nothing_usable, with_networks
+from ...corpus.transcripts import merge_skipped, nothing_usable, with_networks
 from ...corpus.unknown import report_unknown
-from ...errors import InputError, Skipped, notify, skips_from_json, skips_to_json
+from ...errors import InputError, Skipped
 from ...io import store
 from ...io.cache import spill
 from ...io.corpus import Utterance, by_speaker
 from ...io.lexicon import as_lexicon
-from ...io.output import staged
+from ...io.output import check_output, check_writable, staged
+from ...io.text import guarding_input
 from ...language.lexicon import Lexicon
 from ...language.tokens import PAUSES
 from ...model import Model
@@ -27,9 +26,10 @@ from ..checks import build
 from ..keywords import TrainKeywords
 from ..warp.candidates import Candidates
 from .bootstrap import short_utterances
+from .checkpoint import Checkpoint
 from .estimates import blank_model
 from .options import TrainOptions
-from .rounds import State, Trainer
+from .rounds import Trainer
 from .schedule import initial_frontend, schedule
 
 
@@ -62,60 +62,7 @@ class Trained:
     skipped: Skipped
 
 
-def _digest(*values: object) -> int:
-    return int.from_bytes(hashlib.sha256(repr(values).encode()).digest())
-
-
-class _Checkpoint:
-    """The last finished round, kept beside the output until training ends."""
-
-    def __init__(
-        self,
-        cluster: Cluster,
-        out: Path,
-        model: Model,
-        speech: list[Transcribed],
-        options: TrainOptions,
-    ) -> None:
-        self.cluster = cluster
-        self.path = out.resolve().with_name(f"{out.resolve().name}.checkpoint")
-        # A sum, so that any number of processes can take the run up.
-        heard = sum(
-            _digest(s.utterance.id, s.utterance.speaker, len(s.features), s.network.words)
-            for s in speech
-        )
-        self.run = f"{_digest(options, model.lexicon.entries, sum(cluster.gather(heard))):x}"
-
-    def save(self, state: State) -> None:
-        fields = store.KINDS["model"].take_apart(state.model)
-        fields |= {"run": self.run, "affines": state.affines, "history": state.history}
-        fields["doubted"] = skips_to_json(state.doubted)
-        if self.cluster.leads:
-            with staged(self.path, force=True) as folder:
-                store.write_fields("checkpoint", fields, folder)
-
-    def load(self) -> State | None:
-        if len(set(self.cluster.gather(found := self.path.exists()))) > 1:
-            raise InputError(f"{self.path}: must be on a file system that all the processes share")
-        if not found:
-            return None
-        kind, fields = store.read_fields(self.path)
-        if kind != "checkpoint" or fields["run"] != self.run:
-            raise InputError(
-                f"{self.path}: left by a run with other data or options; remove it to start anew"
-            )
-        notify(f"{self.path}: resuming after round {len(fields['history'])}")
-        doubted = skips_from_json(fields.get("doubted", {}))
-        model = store.KINDS["model"].put_together(fields)
-        return State(model, fields["affines"], fields["history"], doubted)
-
-    def remove(self) -> None:
-        for name in store.HEADER, store.ARRAYS:
-            (self.path / name).unlink()
-        with contextlib.suppress(OSError):  # whatever else has been put there stays
-            self.path.rmdir()
-
-
+@guarding_input()
 def train_model(
     data: CorpusLike,
     out: str | Path | None = None,
@@ -145,7 +92,8 @@ def train_model(
     inputs = input_paths(None, utterances, data, lexicon, add_words)
     check_cache(cache, out, force)
     if out:
-        cluster.check_output(Path(out), force, inputs)
+        (check_writable if cluster.leads else check_output)(Path(out), force, inputs)
+        cluster.wait()
     words = (
         as_lexicon(lexicon).extended(as_lexicon(add_words)) if add_words else as_lexicon(lexicon)
     )
@@ -172,7 +120,7 @@ def train_model(
     if not all(counts):
         raise InputError(f"{describe(data)}: too few usable speakers for {len(counts)} processes")
 
-    checkpoint = _Checkpoint(cluster, Path(out), model, speech, settings) if out else None
+    checkpoint = Checkpoint(cluster, Path(out), model, speech, settings) if out else None
     trainer, plan = Trainer(cluster, speech, settings, candidates), schedule(settings)
     state = (checkpoint and checkpoint.load()) or trainer.start(model)
     remaining = plan[len(state.history) :]

@@ -22,7 +22,8 @@ from ...corpus.transcripts import NO_PATH, Transcribed, nothing_usable, with_net
 from ...corpus.unknown import report_unknown
 from ...errors import Skipped
 from ...io.corpus import Utterance, by_speaker
-from ...io.output import staged
+from ...io.output import one_word, staged
+from ...io.text import guarding_input
 from ...language.grammar import phone_loop
 from ...runtime.progress import Progress, silent, tracked
 from ...runtime.threads import parallel_map
@@ -45,6 +46,7 @@ class Warped:
     skipped: Skipped
 
 
+@guarding_input()
 def warp_corpus(
     model: ModelLike,
     data: CorpusLike,
@@ -72,7 +74,6 @@ def warp_corpus(
     utterances = as_corpus(data)
     loaded = as_model(model, lexicon, add_words)
     candidates, loop = Candidates(loaded.frontend, settings), phone_loop(loaded.topology)
-    speakers = by_speaker(utterances) if settings.unsupervised else speakers_of(loaded, utterances)
     inputs = input_paths(model, utterances, data, lexicon, add_words)
     skipped: Skipped = {}
 
@@ -94,13 +95,17 @@ def warp_corpus(
         name = "id" if settings.per == "utterance" else "speaker"
         return {getattr(group[0].utterance, name): estimate for group, estimate in found}
 
-    with staged(Path(out), force, inputs) if out else contextlib.nullcontext() as path:
+    with staged(Path(out), force, inputs, file=True) if out else contextlib.nullcontext() as path:
+        speakers = (
+            by_speaker(utterances) if settings.unsupervised else speakers_of(loaded, utterances)
+        )
         done = tracked(parallel_map(one, speakers.values()), progress, "Warping", len(speakers))
         warps = {name: estimate for part in done for name, estimate in part.items()}
         if not warps:
             raise nothing_usable(describe(data), skipped)
         if path:
-            path.write_text("".join(f"{k} {v.alpha:z.4f}\n" for k, v in warps.items()), "utf-8")
+            lines = (f"{word} {warps[name].alpha:z.4f}\n" for name, word in one_word(warps).items())
+            path.write_text("".join(lines), "utf-8")
     if not settings.unsupervised:
         report_unknown(loaded, utterances)
     return Warped(warps, dict(sorted(skipped.items())))

@@ -1,0 +1,145 @@
+"""A table with a row for each recording. Its separator and columns are told from its content."""
+
+import difflib
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from ...errors import InputError, notify
+from ..audio import SUFFIXES
+from ..corpus import composed
+from ..tables import MARKS, Line, cells, column_name, is_total, pass_over, whole_rows
+from ..text import read_lines
+
+_TEXTS = (  # the names of a column of words, the best first
+    *("normalized_text", "normalized_transcription", "normalised_text", "text", "sentence"),
+    *("transcript", "transcription", "prompt", "words"),
+)
+_SPEAKERS = "speaker_name", "speaker", "speaker_id", "client_id"
+_FESTIVAL = re.compile(r'\(\s*(\S+)\s+"(.*)"\s*\)')
+_NUMBER = re.compile(r"[-+]?[\d.,:]*")
+_PHONETIC = re.compile("[\u0250-\u02af\u02c8\u02cc\u02d0]|\\b[AEIOU][A-Z][012]\\b")
+_SAMPLE = 200  # rows by which the layout is told
+
+
+class Row(NamedTuple):
+    name: str  # of the recording, as the table has it
+    text: str
+    speaker: str | None
+
+
+class _Columns(NamedTuple):
+    texts: list[int]  # of which the first that is filled is taken
+    speaker: int | None
+    width: int | None  # of the header, if there is one
+
+
+def recording_name(cell: str) -> str:
+    """A recording's path as a table has it, with forward slashes and no suffix."""
+    name = composed(cell).replace("\\", "/").removeprefix("./")
+    stem, _, suffix = name.rpartition(".")
+    return stem if f".{suffix.lower()}" in SUFFIXES else name
+
+
+def _split(line: str, mark: str) -> list[str]:
+    if mark == " ":
+        return list(x.groups()) if (x := _FESTIVAL.fullmatch(line)) else line.split(maxsplit=1)
+    # Where nothing is quoted, a space after it tells a comma in the text from a separator.
+    if mark in ",;" and re.match(rf'[^{mark}"]*{mark}[^ "]', line) and f'{mark}"' not in line:
+        return [cell.strip() for cell in re.split(f"{mark}(?! )", line)]
+    return cells(line, mark)
+
+
+def _layout(lines: Sequence[Line], known: Callable[[str], bool]) -> tuple[str, int] | None:
+    """The separator, and the column that names the most recordings."""
+    sample = [*lines[: _SAMPLE // 2], *lines[_SAMPLE // 2 :: 1 + len(lines) // _SAMPLE]]
+    votes: dict[tuple[str, int], int] = {}
+    for mark in MARKS + " ":
+        for row in (_split(line, mark) for _, line in sample):
+            for column, cell in enumerate(row[: 1 if mark == " " else None]):
+                if len(row) > 1 and known(cell):
+                    votes[mark, column] = votes.get((mark, column), 0) + 1
+    return max(votes, key=votes.__getitem__, default=None)
+
+
+def _mostly(holds: Sequence[object]) -> bool:
+    return 2 * sum(map(bool, holds)) > len(holds)
+
+
+def _respelt(text: str, other: str) -> bool:
+    """Whether `other` could be `text` with its numerals and abbreviations in words."""
+    close = difflib.SequenceMatcher(None, text.casefold().split(), other.casefold().split()).ratio()
+    plain = (re.sub(r"\W", "", x.casefold()) for x in (text, other))
+    return close > 0.4 or bool(re.search(r"\d", text)) or len(set(plain)) == 1
+
+
+def _guessed(rows: Sequence[list[str]], key: int, path: Path) -> _Columns:
+    """Of a table with no header. One word beside sentences is a speaker's name."""
+    width = max(map(len, rows))
+    columns = {i: [row[i] for row in rows if row[i:] and row[i]] for i in range(width) if i != key}
+    worded = [i for i, x in columns.items() if not all(map(_NUMBER.fullmatch, x))] or [*columns]
+    lone = [i for i in worded if _mostly([len(x.split()) == 1 for x in columns[i]])]
+    text, *others = [i for i in worded if i not in lone] or worded
+    speaker = next((i for i in lone if i != text and i not in others), None)
+    for other in others:
+        pairs = [(row[text], row[other]) for row in rows if row[max(text, other) :] and row[other]]
+        phonetic = _mostly([_PHONETIC.search(b) and not _PHONETIC.search(a) for a, b in pairs])
+        if not phonetic and _mostly([_respelt(*pair) for pair in pairs]):
+            return _Columns([other, text], speaker, None)
+        notify(f"{path}: took the words from column {text + 1}, and passed over column {other + 1}")
+    return _Columns([text], speaker, None)
+
+
+def _named(row: Sequence[str]) -> _Columns | None:
+    names = list(map(column_name, row))
+    texts, speakers = ([names.index(x) for x in kind if x in names] for kind in (_TEXTS, _SPEAKERS))
+    return _Columns(texts, next(iter(speakers), None), len(row)) if texts and row[1:] else None
+
+
+def _is_like(row: Sequence[str], other: Sequence[str], key: int) -> bool:
+    """Whether a row has a name of the same make as another's, as a title has not."""
+    makes = ((bool(re.search(r"\d", x[key])), " " in x[key]) for x in (row, other))
+    return len(list(filter(None, row))) > max(key, 1) and len(set(makes)) == 1
+
+
+def _row(row: list[str], key: int, columns: _Columns, mark: str) -> Row:
+    texts, speaker, width = columns
+    if width and any(row[width:]):
+        if texts[0] != width - 1:
+            raise ValueError("has more cells than the header; put the text in quotes")
+        row = [*row[: width - 1], f"{mark} ".join(row[width - 1 :])]
+    if len(row) <= key or (len(row) == 1 and (mark == "|" or " " in row[0])):
+        raise ValueError("expected a recording's name and its text")
+    *found, who = (row[i] if i is not None and row[i:] else "" for i in [*texts, speaker])
+    return Row(row[key], next(filter(None, found), ""), who or None)
+
+
+def read_table(path: Path, known: Callable[[str], bool]) -> list[Row] | None:
+    """`known` says whether a cell names a recording. None if no column does."""
+    lines = list(whole_rows(read_lines(path)))
+    if not (layout := _layout(lines, known)):
+        return None
+    mark, key = layout
+    rows = [_split(line, mark) for _, line in lines]
+    first = next(i for i, row in enumerate(rows) if row[key:] and known(row[key]))
+    top = next((i for i in range(first) if _named(rows[i])), -1)
+    # Above the first recording that is there, a row may be a title, or name one that is missing.
+    titles = (
+        range(top)
+        if top >= 0
+        else [i for i in range(first) if not _is_like(rows[i], rows[first], key)]
+    )
+    totals = [i for i in range(first + 1, len(rows))[-2:] if is_total(lines[i][1])]
+    pass_over(path, [lines[i] for i in [*titles, *totals]])
+    body = sorted({*range(top + 1, len(rows))} - {*titles, *totals})
+    columns = (top >= 0 and _named(rows[top])) or _guessed(
+        [rows[i] for i in body[:_SAMPLE]], key, path
+    )
+    found = []
+    for i in body:
+        try:
+            found.append(_row(rows[i], key, columns, mark))
+        except ValueError as error:
+            raise InputError(f"{path}, line {lines[i][0]}: {error}") from None
+    return found

@@ -1,0 +1,110 @@
+"""Hidden folders for unfinished work, which no run leaves behind for long.
+
+A run removes its own when it ends or is told to end. Each holds a lock that the system frees when
+the run dies, so the next run knows those of a run that was killed, and removes them.
+"""
+
+import contextlib
+import functools
+import glob
+import shutil
+import tempfile
+import threading
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from ..errors import ProcessLost, notify
+
+CHANGING = threading.RLock()  # held while output is put in place, which no signal may cut short
+OLD = "old"  # in a workspace: what has been moved aside for the new output
+_LOCK = "lock"
+_unfinished: set[Path] = set()
+_endings: list[Callable[[], object]] = []
+
+
+def abandon() -> None:
+    """Stop all helpers and remove all unfinished output, for good. The process must then end."""
+    CHANGING.acquire()
+    for ending in _endings:
+        with contextlib.suppress(OSError):
+            ending()
+
+
+def was_abandoned() -> bool:
+    """Whether another process has removed unfinished output that this one shares."""
+    with CHANGING:
+        return not all(work.exists() for work in _unfinished)
+
+
+@contextlib.contextmanager
+def on_abandon(ending: Callable[[], object]) -> Iterator[None]:
+    with CHANGING:
+        _endings.append(ending)
+    try:
+        yield
+    finally:
+        with CHANGING:
+            _endings.remove(ending)
+
+
+def _remove_in_use(work: Path) -> None:
+    """Other threads go on writing to the old name, so they cannot refill the folder."""
+    shutil.rmtree(work.rename(work.with_name(f"{work.name}-ended")), ignore_errors=True)
+
+
+@contextlib.contextmanager
+def unfinished(work: Path) -> Iterator[None]:
+    """While the block runs, `abandon` removes this folder."""
+    with contextlib.ExitStack() as stack:
+        with CHANGING:
+            stack.enter_context(on_abandon(functools.partial(_remove_in_use, work)))
+            _unfinished.add(work)
+        stack.callback(CHANGING.release)
+        stack.callback(_unfinished.discard, work)
+        stack.callback(CHANGING.acquire)
+        yield
+
+
+def sweep(folder: Path, prefix: str) -> None:
+    """Remove the workspaces that killed runs have left."""
+    for work in folder.glob(f"{glob.escape(prefix)}*"):
+        if work.is_dir() and not work.is_symlink():
+            with contextlib.suppress(OSError, NotImplementedError), FileLock(work / _LOCK, 0):
+                if (
+                    (work / OLD).is_dir()
+                    and (work / "new").exists()
+                    and any((work / OLD).iterdir())
+                ):
+                    notify(f"{work / OLD}: holds files that a killed run had moved out of its way")
+                else:
+                    shutil.rmtree(work)
+
+
+def _locked_folder(folder: Path, prefix: str, stack: contextlib.ExitStack) -> Path:
+    while True:
+        work = Path(tempfile.mkdtemp(prefix=prefix, dir=folder))
+        stack.callback(shutil.rmtree, work, ignore_errors=True)
+        try:
+            stack.enter_context(FileLock(work / _LOCK, 0, thread_local=False))
+        except (Timeout, FileNotFoundError):  # another run is sweeping it up
+            continue
+        except (OSError, NotImplementedError):  # this file system has no locks, so none sweeps
+            return work
+        if (work / _LOCK).exists():
+            return work
+
+
+@contextlib.contextmanager
+def workspace(folder: Path, prefix: str) -> Iterator[Path]:
+    """A new folder in `folder`, which is gone after the block."""
+    sweep(folder, prefix)
+    with contextlib.ExitStack() as stack:
+        with CHANGING:
+            if was_abandoned():  # or this could make the removed folder anew
+                raise ProcessLost("another process of the run was ended")
+            folder.mkdir(parents=True, exist_ok=True)
+            work = _locked_folder(folder, prefix, stack)
+            stack.enter_context(unfinished(work))
+        yield work
