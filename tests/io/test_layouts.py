@@ -75,6 +75,12 @@ def test_titles_and_totals_are_no_words_and_no_utterances(tmp_path):
     assert found(tmp_path) == [("u1", "ann", "one")]
 
 
+def test_a_column_of_remarks_in_a_kaldi_table_is_passed_over(tmp_path):
+    tables = {"wav.scp": "a.wav", "text": TWO, "utt2spk": "ann"}
+    write(tmp_path, {name: f"u1\t{x}\tchecked" for name, x in tables.items()})
+    assert ja.read_corpus(tmp_path) == [ja.Utterance("u1", "ann", tmp_path / "a.wav", TWO)]
+
+
 def test_twin_trees_with_two_microphones_and_repeated_names(tmp_path):
     sounds = {f"wav48_trimmed/{x}/1_mic{n}.flac": "" for x in ("ann", "bob") for n in (1, 2)}
     write(tmp_path, sounds | {"txt/ann/1.txt": ONE, "txt/bob/1.txt": TWO})

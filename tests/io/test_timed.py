@@ -40,6 +40,7 @@ def subtitles(*cues):
     [
         ("talk.TextGrid", grid(text=TWO)),
         ("talk.TextGrid", grid(utterances=TWO).replace("1.5", "15e-1") + " ! a comment, 3"),
+        ("talk.txt", '"M","me",0,1.5,"one two"\nM,me,1.5,3,"say ""three"""'),
         ("talk.en-GB.srt", subtitles(*TWO)),
         ("talk.srt", '1\n0:0:0,0 --> 0:0:1,5\n\none two\n2\n0:0:1,5-->3e0\nsay "three"'),
         ("talk.en.vtt", "WEBVTT\nKind: captions\n\nNOTE\nby me\n\n" + subtitles(*TWO)),

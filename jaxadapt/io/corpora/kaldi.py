@@ -51,6 +51,16 @@ def _table(
     return table
 
 
+def _one_column(table: dict[str, str], path: Path) -> dict[str, str]:
+    """A spreadsheet may have notes after the values, but a text may also have tabs for spaces."""
+    rows = {key: value.split("\t") for key, value in table.items()}
+    spaced = path.name != "text" or any(" " in row[0] for row in rows.values())
+    if not (spaced and rows and all(len(row) > 1 and row[-1][-1:] != "|" for row in rows.values())):
+        return table
+    notify(f"{path}: passed over the columns after the second")
+    return {key: row[0].strip() for key, row in rows.items()}
+
+
 def read(folder: Path) -> list[Utterance] | None:
     if not (folder / "wav.scp").exists():
         if (folder / "feats.scp").exists():
@@ -59,12 +69,16 @@ def read(folder: Path) -> list[Utterance] | None:
             )
         return None
     speakers = _table(folder / "utt2spk")
-    segments = _table(folder / "segments", real=lambda _, rest: re.search(r"\d\s+-?[\d.]", rest))
+    segments = _table(
+        folder / "segments", real=lambda _, rest: re.match(r"\S+\s+[\d.,]+\s+\S", rest)
+    )
     recordings = {fields.split()[0] for fields in segments.values() if fields}
     files = _table(
         folder / "wav.scp", recordings or speakers, lambda _, x: re.search(r"[/|]|\.\w", x)
     )
     texts = _table(folder / "text", ids := segments or files, lambda key, _: key in ids)
+    tables = {"wav.scp": files, "text": texts, "utt2spk": speakers}
+    files, texts, speakers = (_one_column(x, folder / name) for name, x in tables.items())
     if not speakers:
         speakers = {u: s for s, names in _table(folder / "spk2utt").items() for u in names.split()}
     if not segments and (folder / "segments").exists():

@@ -1,6 +1,7 @@
 """Lhotse's manifests: recordings with their supervisions, or cuts."""
 
 import json
+import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -34,6 +35,8 @@ def _utterance(said: Entry, recording: Entry, offset: float, manifest: Path) -> 
     if recording.get("transforms") or not found:
         why = NEVER_RUN if source["type"] == "command" else "is not a plain file"
         problem = f"{manifest}: the recording '{recording['id']}' {why}"
+    if not math.isfinite(offset + said["start"] + said["duration"]):
+        problem = f"{manifest}: the times of '{said['id']}' are not finite numbers"
     file, picked = found or ("", None)
     start, text = max(offset + said["start"], 0.0), said.get("text")
     return Utterance(

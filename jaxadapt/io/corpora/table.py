@@ -82,6 +82,8 @@ def _guessed(rows: Sequence[list[str]], key: int, path: Path) -> _Columns:
     lone = [i for i in worded if _mostly([len(x.split()) == 1 for x in columns[i]])]
     text, *others = [i for i in worded if i not in lone] or worded
     speaker = next((i for i in lone if i != text and i not in others), None)
+    if speaker is not None:
+        notify(f"{path}: took column {speaker + 1} for the speakers' names")
     for other in others:
         pairs = [(row[text], row[other]) for row in rows if row[max(text, other) :] and row[other]]
         phonetic = _mostly([_PHONETIC.search(b) and not _PHONETIC.search(a) for a, b in pairs])
@@ -124,6 +126,8 @@ def read_table(path: Path, known: Callable[[str], bool]) -> list[Row] | None:
     rows = [_split(line, mark) for _, line in lines]
     first = next(i for i, row in enumerate(rows) if row[key:] and known(row[key]))
     top = next((i for i in range(first) if _named(rows[i])), -1)
+    if top < 0 and any({*map(column_name, row)} & {*_SPEAKERS} for row in rows[:first]):
+        raise InputError(f"{path}: its header names no column of words; call that one 'text'")
     # Above the first recording that is there, a row may be a title, or name one that is missing.
     titles = (
         range(top)

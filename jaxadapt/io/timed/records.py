@@ -4,30 +4,43 @@ import json
 import re
 from typing import Any
 
+from ..tables import cells, whole_rows
 from ..text import split_lines
 from .cue import NUMBER, Cue, Malformed, checked, seconds
 
-_TIME = rf"(?:\d+:){{0,2}}{NUMBER}"
-# FAVE has a speaker's code and name before the times. ELAN's and Audacity's exports have fewer.
-_ROW = re.compile(rf"((?:[^\t]*\t){{0,2}}?) *({_TIME}) *\t *({_TIME}) *(?:\t(.*))?")
+_TIME = re.compile(rf"(?:\d+:){{0,2}}{NUMBER}")
 _LISTS = "segments", "transcription", "chunks"  # of Whisper, whisper.cpp and Transformers
+
+
+def _cue(row: list[str]) -> Cue | None:
+    """FAVE has a speaker's code and name before the times. ELAN's and Audacity's have fewer."""
+    for first in range(min(3, len(row) - 1)):
+        if all(map(_TIME.fullmatch, row[first : first + 2])):
+            speaker = next(filter(None, reversed(row[:first])), None)
+            return Cue(
+                seconds(row[first]), seconds(row[first + 1]), " ".join(row[first + 2 :]), speaker
+            )
+    return None
 
 
 def read_columns(text: str) -> list[Cue] | None:
     """None if it is a plain transcript."""
-    rows = [(number, line, _ROW.fullmatch(line)) for number, line in split_lines(text)]
-    if rows and not rows[0][2] and rows[0][1].count("\t") > 1 and not re.search(r"\d", rows[0][1]):
-        del rows[0]  # the columns' names
-    if 2 * sum(bool(row and row[4]) for *_, row in rows) < max(len(rows), 1):
+    lines = list(whole_rows(split_lines(text)))
+    for mark in "\t;,":
+        rows = [(number, line, _cue(cells(line, mark))) for number, line in lines]
+        if rows and rows[0][1].count(mark) > 1 and not re.search(r"\d", rows[0][1]):
+            del rows[0]  # the columns' names
+        timed = [cue for *_, cue in rows if cue]
+        # A list of numbers that were read aloud also has commas.
+        named = len(timed) > 1 and all(x.speaker and re.search(r"[^\W\d]", x.text) for x in timed)
+        if 2 * len(timed) >= max(len(rows), 1) and (named or mark == "\t"):
+            break
+    else:
         return None
-    cues = []
-    for number, line, row in rows:
-        if not row:
+    for number, line, cue in rows:
+        if not cue:
             raise Malformed(number, f"'{line[:40]}' lacks the start and end that other lines have")
-        names = [name.strip('" ') for name in row[1].split("\t") if name.strip('" ')]
-        cue = Cue(seconds(row[2]), seconds(row[3]), row[4] or "", names[-1] if names else None)
-        cues.append(checked(cue, number))
-    return cues
+    return [checked(cue, number) for number, _, cue in rows if cue]
 
 
 def _segment(entry: dict[str, Any], following: float) -> Cue:
