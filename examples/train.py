@@ -1,6 +1,6 @@
 """Train from a flat start with speaker-adaptive training, and recognise with and without fMLLR."""
 
-from voices import SCRATCH, digit_corpus, load, row
+from voices import digit_corpus, load, own_words, row
 
 import jaxadapt as ja
 
@@ -10,11 +10,7 @@ if not others:
     raise SystemExit("This example needs two speakers.")
 train, held = ([u for u in corpus if (u.speaker == last) == own] for own in (False, True))
 
-# A lexicon of just the words that are said is also the recogniser's vocabulary.
-words = {word for u in corpus for word in english.lexicon.tokenize(u.text or "")}
-lines = (f"{w} {' '.join(phones)}" for w in words for phones in english.lexicon.entries.get(w, ()))
-(lexicon := SCRATCH / "words.dic").write_text("\n".join(lines))
-
+lexicon = own_words(english, corpus)
 trained = ja.train_model(
     train, lexicon=lexicon, normalize="sat", context="monophone", gaussians=2, projection="none"
 )

@@ -1,4 +1,4 @@
-"""Tune an MLLR transform with optax on MMI, against a loop of phones."""
+"""Tune an MLLR transform with optax on MMI, against a bigram of the transcripts' phones."""
 
 import dataclasses
 
@@ -10,7 +10,10 @@ from voices import load, row
 import jaxadapt as ja
 
 model, (name,), corpus = load(speakers=1)
-mixtures, rivals = model.mixtures, ja.Grammar.phone_loop(model).graph
+mixtures, rivals = (
+    model.mixtures,
+    ja.Grammar.from_transcripts(model, [u.text or "" for u in corpus]).graph,
+)
 speech = row(ja.batch_speakers(model, corpus), 0)
 odd = jnp.arange(len(speech.lengths)) % 2
 seen, held = (dataclasses.replace(speech, lengths=speech.lengths * x) for x in (1 - odd, odd))

@@ -32,6 +32,16 @@ def load(
     return model, names, [utterance for utterance in corpus if utterance.speaker in names]
 
 
+def own_words(model: ja.Model, corpus: list[ja.Utterance]) -> Path:
+    """A lexicon of just the words that are said, which is then the recogniser's vocabulary."""
+    words = sorted({word for u in corpus for word in model.lexicon.tokenize(u.text or "")})
+    lines = (
+        f"{w} {' '.join(phones)}" for w in words for phones in model.lexicon.entries.get(w, ())
+    )
+    (path := SCRATCH / "words.dic").write_text("\n".join(lines))
+    return path
+
+
 def row(batch: T, index: int) -> T:
     return jax.tree.map(lambda x: x[index], batch)
 

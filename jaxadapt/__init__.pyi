@@ -66,11 +66,11 @@ from .grammar import write_kaldi_alignments as write_kaldi_alignments
 from .hmm.alignment import Alignment as Alignment
 from .hmm.alignment import align_speech as align_speech
 from .hmm.alignment import pick_lattice as pick_lattice
+from .hmm.discriminative import mmi as mmi
 from .hmm.expectation import Expectation as Expectation
 from .hmm.expectation import accumulate_speech as accumulate_speech
 from .hmm.expectation import aligned_log_likelihood as aligned_log_likelihood
 from .hmm.expectation import e_step as e_step
-from .hmm.expectation import mmi as mmi
 from .hmm.graph import Graph as Graph
 from .hmm.graph import WarpRule as WarpRule
 from .hmm.lattice import Lattice as Lattice

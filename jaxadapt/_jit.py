@@ -20,6 +20,7 @@ from ._arrays import shardable, varying
 from ._checks import Rule
 
 T = TypeVar("T")
+Prepare = Callable[[dict[str, Any]], dict[str, Any]]
 
 _FOLDED = 1024  # entries; XLA takes long to work out what follows from a larger constant
 _probe = jax.jit(lambda: True)
@@ -67,7 +68,7 @@ class Jitted:
     """Not a closure with `lower` set on it: `jax.vmap` would copy that onto the mapped function."""
 
     __slots__ = "__dict__", "__weakref__", "_rules", "_signature", "_staged", "scans", "static"
-    __slots__ += "_alone", "traced"  # type: ignore[assignment]
+    __slots__ += "_alone", "_prepare", "traced"  # type: ignore[assignment]
     # The command line puts its store of traces here. It changes no result.
     launch: Callable[["Jitted", dict[str, Any]], Any] | None = None
 
@@ -78,6 +79,7 @@ class Jitted:
         rules: Mapping[str, Rule],
         scans: bool,
         staged: bool,
+        prepare: Prepare | None,
     ) -> None:
         @functools.wraps(function)
         def hidden(*arguments: Any, **named: Any) -> Any:
@@ -85,11 +87,14 @@ class Jitted:
 
         self.traced = jax.jit(shardable(hidden), static_argnames=static)
         self.static, self.scans, self._rules, self._staged = static, scans, rules, staged
+        self._prepare = prepare
         self._signature, self._alone = inspect.signature(function), None if scans else self.traced
         functools.update_wrapper(self, function)
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
         given = self._signature.bind(*arguments, **named).arguments
+        if self._prepare:
+            arguments, named = (), (given := self._prepare(given))
         rules = ((name, rule) for name, rule in self._rules.items() if given.get(name) is not None)
         open_ = [x for name, rule in rules if (x := rule(name, given[name], given)) is not None]
         if (self._staged or self.scans or Jitted.launch) and is_eager(given):
@@ -125,13 +130,18 @@ class Jitted:
 
 
 def jitted(
-    *static: str, scans: bool = False, staged: bool = False, **rules: Rule
+    *static: str,
+    scans: bool = False,
+    staged: bool = False,
+    prepare: Prepare | None = None,
+    **rules: Rule,
 ) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """`jax.jit` with `static` arguments, and a rule for each argument whose values can be wrong.
 
-    A function that `scans` is a pass over speech, and has its own `compiler_options`.
+    A function that `scans` is a pass over speech, and has its own `compiler_options`. `prepare`
+    may change the arguments first, while those that are concrete still are.
     """
-    return lambda function: Jitted(function, static, rules, scans, staged)
+    return lambda function: Jitted(function, static, rules, scans, staged, prepare)
 
 
 def branch(condition: Bool[ArrayLike, ""], yes: Callable[[], T], no: Callable[[], T]) -> T:

@@ -17,7 +17,7 @@ from .hmm.search import BestPath
 from .hmm.survey import Sketch
 from .io.arpa import read_arpa
 from .io.kaldi.archives import write_alignments
-from .language.grammar import Language, bigram_network, phone_loop, sketch_network
+from .language.grammar import Language, bigram_network, phone_bigram, phone_loop, sketch_network
 from .language.lexicon import Lexicon
 from .language.network import PAUSE, Network, expand
 from .language.ngram import Bigram, word_loop
@@ -94,14 +94,31 @@ class Grammar:
             self.model, self.language._replace(pronunciations=dict(every[i] for i in kept))
         )
 
-    def timings(self, path: BestPath) -> Timed:
-        """The words and phones of a path from `viterbi` or `best_paths`; none if there is none."""
-        return timings(self.network, self.model.topology, self.model.frontend, path)
+    def timings(self, path: BestPath, frame_rate: float | None = None) -> Timed:
+        """The words and phones of a path from `viterbi` or `best_paths`; none if there is none.
+
+        `frame_rate` is the path's steps in a second, if its scores were subsampled.
+        """
+        if frame_rate is not None and not 0 < frame_rate < math.inf:
+            raise ValueError(f"frame_rate must be above 0, not {frame_rate}")
+        return timings(self.network, self.model.topology, self.model.frontend, path, frame_rate)
 
     @classmethod
     def from_text(cls, model: Model, text: str, *, allow_unknown: bool = False) -> Self:
         """One transcript. The arguments and the graph are those of `Model.graph`."""
         return cls(model, model.network(text, allow_unknown))
+
+    @classmethod
+    def from_transcripts(cls, model: Model, texts: Iterable[str]) -> Self:
+        """A bigram of the phones in context that some transcripts have: a denominator for `mmi`.
+
+        It has every path of theirs, and any other that joins up their pairs of phones. Its words
+        are the phones' names. An OOV word is treated as `batch_speakers` treats it.
+        """
+        if isinstance(texts, str) or not (texts := list(texts)):
+            raise ValueError("texts must be a list of one or more transcripts")
+        networks = (model.network(text, allow_unknown=True) for text in texts)
+        return cls(model, phone_bigram(networks, model.topology))
 
     @classmethod
     def from_arcs(
@@ -161,7 +178,10 @@ class Grammar:
 
     @classmethod
     def phone_loop(cls, model: Model) -> Self:
-        """Any sequence of the model's phones, with no contexts. It is small and needs no words."""
+        """Any sequence of the model's phones, with no contexts. It is small and needs no words.
+
+        It lacks a triphone model's other states, so it is no denominator for `mmi`.
+        """
         return cls(model, phone_loop(model.topology))
 
 

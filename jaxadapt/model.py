@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
 from ._jit import is_eager
 from .errors import InputError
@@ -94,11 +94,16 @@ class Model:
         kinds = feature_columns(self.frontend) // self.frontend.statics
         return [len(list(run)) for _, run in itertools.groupby(kinds)]
 
+    @functools.cached_property
+    def state_phones(self) -> Int[np.ndarray, " states"]:
+        """The phone that each state belongs to, as its number in `topology.phones`."""
+        return self.topology.state_phones(len(self.mixtures.codebooks))
+
     @property
     def silence(self) -> Bool[np.ndarray, " codebooks"] | None:
         """For `class_tree`: the codebooks that only silence and noise use, if there are any."""
         topology, codebooks = self.topology, np.asarray(self.mixtures.codebooks)
-        spoken = ~np.isin(topology.state_phones(len(codebooks)), list(topology.fillers))
+        spoken = ~np.isin(self.state_phones, list(topology.fillers))
         silence = ~np.isin(np.arange(len(self.mixtures.means)), codebooks[spoken])
         return silence if silence.any() else None
 
@@ -124,7 +129,7 @@ class Model:
         sample = itertools.islice(entries.values(), None, None, 1 + len(entries) // 2000)
         used = [topology.numbers[p] for ways in sample for p in ways[0] if p in topology.numbers]
         counts = np.bincount(np.array(used, int), minlength=len(topology.phones))
-        return topology.state_phones(len(self.mixtures.codebooks)), counts.astype(np.float32)
+        return self.state_phones, counts.astype(np.float32)
 
     @functools.cached_property
     def fingerprint(self) -> str:

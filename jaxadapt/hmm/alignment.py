@@ -19,9 +19,9 @@ from .._checks import positive
 from .._jit import branch, jitted, loop_while
 from .._loops import batch_max, known
 from .blocks import collapse
+from .given import Scorer, with_scores
 from .graph import WarpRule
 from .lattice import LOOSENING, Lattice, Pruning, no_lattice
-from .mixtures import Mixtures
 from .passes import Found, Passes, Rows, Scores
 from .speech import TILE, Speech, fits_mixtures, places
 
@@ -83,16 +83,17 @@ class _Attempt(NamedTuple):
 
 def _for_any_model(passes: Passes) -> Passes:
     """For the stages that need no mixtures, which are then compiled once for all models."""
-    return dataclasses.replace(passes, mixtures=None)  # type: ignore[arg-type]
+    return dataclasses.replace(passes, mixtures=None)
 
 
 @jitted(scans=True)
-def _search(passes: Passes, single: Array) -> Lattice:
+def _search(passes: Passes, single: Array | None) -> Lattice:
     return passes.coarse_search(single)
 
 
 def _coarse_search(passes: Passes) -> Lattice:
-    single = collapse(passes.mixtures, passes.speech.graph.emissions, passes.pruning.parallel)
+    mixtures, states = passes.mixtures, passes.speech.graph.emissions
+    single = mixtures and collapse(mixtures, states, passes.pruning.parallel)
     return _search(_for_any_model(passes), single)
 
 
@@ -174,7 +175,7 @@ def _by_utterance(totals: Array, searches: Array, doubtful: Array | None, paths:
 
 
 def _passes(
-    mixtures: Mixtures,
+    mixtures: Any,
     speech: Speech,
     rule: WarpRule | None,
     log_jacobians: Float[ArrayLike, " warps"] | None,
@@ -190,8 +191,8 @@ def _passes(
             f"speech.features has shape {speech.features.shape}: an axis of warps goes with a "
             "rule, and any log_jacobians has one for each warp"
         )
-    arrays = mixtures.means, mixtures.variances, mixtures.weights, speech.graph.loops
-    dtype = jnp.result_type(speech.features, *arrays)
+    arrays = (mixtures.means, mixtures.variances, mixtures.weights) if mixtures else ()
+    dtype = jnp.result_type(speech.features, speech.graph.loops, *arrays)
     speech = dataclasses.replace(speech, features=speech.features.astype(dtype), audio=None)
     # With 1 in place of None, and the retries left out, all callers share the same programs.
     scale = jnp.asarray(1 if scale is None else scale, dtype)
@@ -200,9 +201,9 @@ def _passes(
     return Passes(mixtures, speech, rule, bonus, scale, best, sizes)
 
 
-@jitted("exact", staged=True, speech=fits_mixtures, scale=positive)
+@jitted("exact", staged=True, prepare=with_scores, speech=fits_mixtures, scale=positive)
 def pick_lattice(
-    mixtures: Mixtures,
+    mixtures: Scorer,
     speech: Speech,
     *,
     exact: bool = False,
@@ -224,9 +225,9 @@ def pick_lattice(
     return _exact_search(passes, speech.lengths > 0, blank) if exact else _coarse_search(passes)
 
 
-@jitted("best", "exact", staged=True, speech=fits_mixtures, scale=positive)
+@jitted("best", "exact", staged=True, prepare=with_scores, speech=fits_mixtures, scale=positive)
 def align_speech(
-    mixtures: Mixtures,
+    mixtures: Scorer,
     speech: Speech,
     *,
     best: bool = False,
@@ -243,7 +244,8 @@ def align_speech(
     the lattice held fixed.
 
     Args:
-        mixtures: The model.
+        mixtures: The model; or any function from all the speech's frames to each state's score at
+            each, such as an Equinox module.
         speech: One speaker's, from `batch_speakers`.
         best: Find the best path, and not posteriors.
         near: An earlier alignment of the same speech, whose posteriors give the lattice.

@@ -9,14 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._checks import check_shape, positive, warp_factor
+from .._checks import check_shape, warp_factor
 from .._jit import jitted
 from .._loops import known
 from .alignment import Alignment, align_speech
 from .blocks import Blocks, Terms, block_gradients, fold_blocks, row_terms, score_blocks
-from .graph import Graph
 from .lattice import Lattice, Pruning
-from .mixtures import Mixtures, Natural, natural, own_graph
+from .mixtures import Mixtures, Natural, natural
 from .speech import TILE, Speech, fits_mixtures, in_rows, places
 from .statistics import Statistics, from_gradient
 
@@ -128,7 +127,7 @@ def fold_aligned(
     return known(value, (*given, frame_weights(speech, alignment, None) != 0), function=fold)
 
 
-def _at(speech: Speech, alpha: Float[ArrayLike, ""] | None) -> Speech:
+def at_warp(speech: Speech, alpha: Float[ArrayLike, ""] | None) -> Speech:
     if alpha is None:
         return speech
     check_shape("alpha", alpha)
@@ -217,7 +216,7 @@ def e_step(
         found = jax.vmap(e_step, (None, 0))(model.mixtures, speech)
         ```
     """
-    speech = _at(speech, alpha)
+    speech = at_warp(speech, alpha)
     alignment = align_speech(mixtures, speech, best=best, near=near, exact=exact, pruning=pruning)
     totals = alignment.log_likelihoods
     return Expectation(
@@ -227,41 +226,3 @@ def e_step(
         (alignment.widened > 0).sum(),
         alignment,
     )
-
-
-@jitted(
-    "exact", staged=True, speech=fits_mixtures, graph=own_graph, alpha=warp_factor, scale=positive
-)
-def mmi(
-    mixtures: Mixtures,
-    speech: Speech,
-    graph: Graph,
-    *,
-    alpha: Float[ArrayLike, ""] | None = None,
-    scale: Float[ArrayLike, ""] = 0.1,
-    exact: bool = False,
-    pruning: Pruning | None = None,
-) -> Float[Array, ""]:
-    """The maximum mutual information objective (Bahl, Brown, de Souza and Mercer, 1986).
-
-        log sum over the transcripts' paths p(path)^k  -  log sum over `graph`'s paths p(path)^k
-
-    Raising it favours what was said over what else might have been. It is summed over the speech,
-    and differentiable as `e_step`'s log-likelihood is. The transcripts have no language model, so
-    the value can be above 0.
-
-    Args:
-        mixtures: The model.
-        speech: One speaker's, from `batch_speakers`.
-        graph: All that might have been said: that of a `Grammar`.
-        alpha: The warp, as for `e_step`.
-        scale: k. Frames are not independent, and at 1 hardly any rival path would count.
-        exact: Prune nothing in the transcripts. The search of `graph` never prunes.
-        pruning: As for `e_step`.
-    """
-    speech = _at(speech, alpha)
-    said = align_speech(mixtures, speech, scale=scale, exact=exact, pruning=pruning).log_likelihoods
-    # An utterance with no path makes the value -inf, and must add nothing to the gradient.
-    speech = dataclasses.replace(speech, lengths=jnp.where(said == -jnp.inf, 0, speech.lengths))
-    rivals = align_speech(mixtures, speech.with_graph(graph), scale=scale, pruning=pruning)
-    return said.sum() - rivals.log_likelihoods.sum()

@@ -84,9 +84,11 @@ def check_mixtures(mixtures: Mixtures) -> None:
 
 
 def own_states(name: str, states: Any, given: Mapping[str, Any]) -> Verdict:
-    """The rule for numbers of the states of `mixtures`."""
-    check_mixtures(given["mixtures"])
+    """The rule for numbers of the states of `mixtures`, or of scores that stand in for them."""
     check_shape(name, states, "states")
+    if given["mixtures"] is None:
+        return indices(name, states, given["speech"].features.shape[-1], "columns in the scores")
+    check_mixtures(given["mixtures"])
     return indices(name, states, len(given["mixtures"].codebooks), "states in mixtures")
 
 

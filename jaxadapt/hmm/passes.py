@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import divide, einsum
 from .blocks import score_listed, score_wanted
+from .given import looked_up, softening
 from .graph import WarpRule, scaled
 from .lattice import (
     MARGINAL,
@@ -67,15 +68,23 @@ class Found(NamedTuple):
 
 
 class Passes(eqx.Module):
-    """What an alignment is made from. The arguments are `align_speech`'s."""
+    """What an alignment is made from. The arguments are `align_speech`'s.
 
-    mixtures: Mixtures
+    With no mixtures, the passes that score take the speech's features for the scores.
+    """
+
+    mixtures: Mixtures | None
     speech: Speech
     rule: WarpRule | None
     log_jacobians: Float[Array, " warps"] | None
     scale: Float[Array, ""]
     best: bool = eqx.field(static=True)
     pruning: Pruning = eqx.field(static=True)
+
+    @property
+    def _count(self) -> int:
+        """Of the model's states."""
+        return len(self.mixtures.codebooks) if self.mixtures else self.speech.features.shape[-1]
 
     def _sweep(self, states: Array | int, score: Any, inputs: Any, **options: Any) -> Sweep:
         speech = dataclasses.replace(self.speech, graph=scaled(self.speech.graph, self.scale))
@@ -105,35 +114,34 @@ class Passes(eqx.Module):
 
         return sweep(chosen, collect, old)[1]
 
-    def coarse_search(self, single: Array) -> Lattice:
+    def coarse_search(self, single: Array | None) -> Lattice:
         """A phone is one state, with the best score of its states' `single` Gaussians."""
         speech, run = self.speech, self.speech.phone_states
+        factor = self.scale * (softening(speech) if single is None else _SOFTENING)
 
         def score(given: tuple[Array, Array], phones: Array) -> tuple[Array, None]:
-            # A score is linear in the terms, so those of a step's frames can be summed first.
-            x, real = given[0].T, given[1]
-            terms = jnp.concatenate([jnp.ones_like(x[:1]), x, x**2])
-            pool = jax.nn.one_hot(steps(run), steps(run)[-1] + 1, dtype=terms.dtype)
+            (x, real), states = given, run * phones[None] + np.arange(run, dtype=np.int32)[:, None]
+            pool = jax.nn.one_hot(steps(run), steps(run)[-1] + 1, dtype=x.dtype)
             pool = jnp.where(real[:, None], pool, 0)
-            terms = einsum("etw,tp->epw", terms.reshape(len(terms), TILE, -1), pool)
-            table = einsum(
-                "rne,epw->rnpw",
-                single[run * phones[None] + np.arange(run, dtype=np.int32)[:, None]],
-                terms,
-            )
+            if single is None:
+                table = looked_up(x, speech.graph.emissions[states.ravel()], states.ravel() >= 0)
+                table = einsum("rntw,tp->rnpw", table.reshape(*states.shape, TILE, -1), pool)
+            else:  # a score is linear in the terms, so those of a step's frames are summed first
+                terms = jnp.concatenate([jnp.ones_like(x.T[:1]), x.T, x.T**2])
+                terms = einsum("etw,tp->epw", terms.reshape(len(terms), TILE, -1), pool)
+                table = einsum("rne,epw->rnpw", single[states], terms)
             table = functools.reduce(jnp.maximum, table)
             if self.log_jacobians is not None:
                 table += jnp.outer(pool.sum(0), self.log_jacobians)[None]
-            table *= _SOFTENING * self.scale
-            return table.reshape(len(table), -1), None
+            return factor * table.reshape(len(table), -1), None
 
         inputs = in_rows(speech), real_frames(speech).reshape(-1, TILE)
         sweep = self._sweep(search_sizes(speech, self.pruning)[1], score, inputs, run=run)
         return self._window_search(sweep, speech.lengths > 0, no_lattice(speech, self.pruning))
 
     def _unpruned(self, width: int, best: bool) -> Sweep:
-        speech, mixtures, model = self.speech, self.mixtures, natural(self.mixtures)
-        count = len(mixtures.codebooks)
+        speech, mixtures, count = self.speech, self.mixtures, self._count
+        model: Any = mixtures and natural(mixtures)
 
         def score(features: Array, listed: Array) -> tuple[Array, Array | None]:
             states, rows = speech.graph.emissions[listed], None
@@ -141,6 +149,8 @@ class Passes(eqx.Module):
             if width > count:  # then score each of the model's states once
                 states, rows = jnp.arange(count, dtype=states.dtype), states
                 wanted = jnp.zeros(count, bool).at[rows].max(wanted)
+            if mixtures is None:
+                return self._weighed(looked_up(features, states, wanted)), rows
             table = score_listed(mixtures, model, features, states, wanted, self.pruning.parallel)
             return self._weighed(table), rows
 
@@ -160,7 +170,7 @@ class Passes(eqx.Module):
         """Keeps the likeliest states, and scales them to hold all the posterior."""
         posteriors, most = posteriors.swapaxes(0, 1), _KEPT_SHARED if self.speech.shared else _KEPT
         if self.speech.shared and len(states) > most:
-            alike, count = self.speech.graph.emissions, len(self.mixtures.codebooks)
+            alike, count = self.speech.graph.emissions, self._count
             posteriors, loops = (jax.ops.segment_sum(x, alike, count) for x in (posteriors, loops))
             states = jnp.zeros(count, jnp.int32).at[alike].max(states)
         mass = posteriors.reshape(len(loops), -1).sum(1)
@@ -211,13 +221,16 @@ class Passes(eqx.Module):
 
         # States that emit alike share the row of the first of them.
         emissions = speech.graph.emissions[states]
-        blank = jnp.full(len(self.mixtures.codebooks), listed, jnp.int32)
+        blank = jnp.full(self._count, listed, jnp.int32)
         rows = jax.vmap(lambda states: blank.at[states].min(slots)[states])(emissions)
         wanted = jax.vmap(lambda x, rows: jnp.zeros_like(x).at[:, rows].max(x))(wanted, rows)
         given = in_rows(speech, TILE // PARTS), emissions.repeat(PARTS, 0)
         new, table = (jax.lax.collapse(x, 0, 2) for x in (wanted & ~scores.known, scores.table))
-        model, parallel = natural(self.mixtures), self.pruning.parallel
-        table = score_wanted(self.mixtures, model, *given, new, table, parallel)
+        if self.mixtures is None:
+            table = jnp.where(new[..., None], looked_up(*given, new), table)
+        else:
+            model, parallel = natural(self.mixtures), self.pruning.parallel
+            table = score_wanted(self.mixtures, model, *given, new, table, parallel)
         return Scores(table.reshape(scores.table.shape), scores.known | wanted, wanted, rows)
 
     def on_lattice(

@@ -100,7 +100,9 @@ def check_speech(speech: Speech, dim: int | None = None) -> None:
 
 
 def fits_mixtures(name: str, speech: Speech, given: Mapping[str, Any]) -> Verdict:
-    check_speech(speech, given["mixtures"].dim)
+    if callable(given["mixtures"]):
+        raise TypeError("mixtures must be Mixtures here; align_speech and mmi also take a function")
+    check_speech(speech, given["mixtures"] and given["mixtures"].dim)
     return own_graph(f"{name}.graph", speech.graph, given)
 
 

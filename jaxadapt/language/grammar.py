@@ -1,9 +1,10 @@
-"""The network of everything that a bigram allows, with cross-word contexts."""
+"""The network of everything that a bigram of words or phones allows, with cross-word contexts."""
 
 import functools
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from .network import PAUSE, Builder, Network, Ports, add_word, inner_units
@@ -180,4 +181,47 @@ def phone_loop(topology: Topology) -> Network:
     builder.connect([hub], nodes, -math.log(count))
     builder.initial = dict.fromkeys(nodes, -math.log(count))
     builder.final = dict.fromkeys(nodes, 0.0)
+    return builder.network(topology.phones)
+
+
+def _pairs(network: Network) -> Iterator[tuple[int | None, int | None]]:
+    """The units that follow one another in a transcript, with None for its start and its end."""
+    arcs, units = network.arcs[:, :2].astype(int).tolist(), network.units.tolist()
+    onward = defaultdict(list)
+    for source, target in arcs:
+        onward[source].append(target)
+
+    def phones(node: int) -> list[int]:
+        return [node] if node >= 0 else [x for later in onward[node] for x in phones(later)]
+
+    yield from ((units[a], units[x]) for a, b in arcs if a >= 0 for x in phones(b))
+    yield from ((None, units[node]) for node in network.initial)
+    yield from ((units[node], None) for node in network.final)
+
+
+def phone_bigram(networks: Iterable[Network], topology: Topology) -> Network:
+    """The networks laid over one another, with one node for all the units that sound alike."""
+    builder, nodes = Builder(topology), dict[tuple, int]()
+
+    @functools.cache
+    def node(unit: int | None) -> int | None:
+        if unit is None:
+            return None
+        key = topology.matrices[unit], *topology.states[unit]
+        if key not in nodes:
+            nodes[key] = builder.phone(unit, topology.unit_phones[unit])
+        return nodes[key]
+
+    counts = Counter((node(a), node(b)) for network in networks for a, b in _pairs(network))
+    totals = Counter[int | None]()
+    for (source, _), count in counts.items():
+        totals[source] += count
+    for (source, target), count in counts.items():
+        weight = math.log(count / totals[source])
+        if source is not None and target is not None:
+            builder.arcs.append((source, target, weight))
+        elif target is not None:
+            builder.initial[target] = weight
+        elif source is not None:
+            builder.final[source] = weight
     return builder.network(topology.phones)

@@ -111,10 +111,17 @@ def in_seconds(
     return Timed(*([Interval(sec[int(a)], sec[int(b)], label) for a, b, label in x] for x in found))
 
 
-def timings(network: Network, topology: Topology, frontend: Frontend, path: BestPath) -> Timed:
+def timings(
+    network: Network,
+    topology: Topology,
+    frontend: Frontend,
+    path: BestPath,
+    frame_rate: float | None = None,
+) -> Timed:
     """Of a path through the network's graph."""
     nodes, edges = visits(network, topology, path)
-    return in_seconds(labelled(network, topology, nodes), edges, frontend, 0.0)
+    frames = edges * (frontend.sample_rate / frontend.hop / frame_rate if frame_rate else 1)
+    return in_seconds(labelled(network, topology, nodes), frames, frontend, 0.0)
 
 
 def chain(network: Network, nodes: Int[np.ndarray, " visits"]) -> Network:

@@ -1,0 +1,65 @@
+"""Scores from any function of the frames, such as a neural network, in place of the mixtures'.
+
+The function is called first, outside any `jit` of ours, so it may be any callable. The passes then
+get no mixtures, and speech whose features are the scores.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._arrays import divide
+from .._checks import check_shape
+from .mixtures import Mixtures
+from .recursion import IMPOSSIBLE
+from .speech import Speech, check_speech, in_rows, real_frames
+
+Scorer = Mixtures | Callable[[Float[Array, "frames dim"]], Float[Array, "frames states"]]
+
+_CONTRAST = 3.0  # by how much a frame's best state may lead its average one, in a coarse search
+
+
+def _scores(function: Callable, speech: Speech) -> Float[Array, "frames *warps states"]:
+    features = in_rows(speech).reshape(speech.features.shape)
+    scores = (jax.vmap(function, 1, 1) if features.ndim == 3 else function)(features)
+    if jnp.shape(scores)[:-1] != features.shape[:-1]:
+        raise ValueError(
+            f"the function gave scores of shape {jnp.shape(scores)} for features of shape "
+            f"{features.shape}: it must give a row for each frame, so repeat subsampled rows"
+        )
+    return scores
+
+
+def with_scores(given: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of a search, with a function's scores worked out."""
+    if not callable(function := given["mixtures"]):
+        return given
+    check_speech(speech := given["speech"])
+    if (alpha := given.pop("alpha", None)) is not None:
+        check_shape("alpha", alpha)
+        speech = speech.warped(alpha)
+    scored = dataclasses.replace(speech, features=_scores(function, speech), audio=None)
+    return given | {"mixtures": None, "speech": scored}
+
+
+def looked_up(
+    scores: Float[Array, "*rows frames states"],
+    states: Int[Array, "*rows listed"],
+    wanted: Bool[Array, "*rows listed"],
+) -> Float[Array, "*rows listed frames"]:
+    table = jnp.take_along_axis(scores, states[..., None, :], -1).mT
+    return jnp.where(wanted[..., None] & ~(table < IMPOSSIBLE), table, IMPOSSIBLE)
+
+
+def softening(speech: Speech) -> Float[Array, ""]:
+    """What a coarse search multiplies the scores by: log posteriors need less than densities."""
+    scores = in_rows(speech, 1)
+    possible = scores > IMPOSSIBLE / 2
+    lead = jnp.where(possible, scores.max(2, keepdims=True) - scores, 0)
+    counted = possible & real_frames(speech)[:, None, None]
+    contrast = divide(lead.sum(), counted.sum(dtype=lead.dtype))
+    return _CONTRAST / jnp.maximum(contrast, _CONTRAST)
