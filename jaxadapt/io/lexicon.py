@@ -79,14 +79,18 @@ def _without_titles(lines: list[Line], path: Path) -> list[Line]:
     """A title or a total has a word or a number where phones should be, that no other line has."""
     top = next((i for i, (_, line) in enumerate(lines[:5]) if _HEADER.fullmatch(line)), -1)
     titles, lines = lines[: max(top, 0)], lines[top + 1 :]
-    if len(lines) > 2:
-        usual = {x for _, line in lines[1:-1][:: 1 + len(lines) // 2000] for x in line.split()[1:]}
-        word, *rest = lines[0][1].partition("#")[0].split() or [""]
-        wordy = [x for x in rest if x.isalpha() and len(x) > max([3, *map(len, usual)])]
-        if word[:1].isalpha() and wordy and top < 0:
-            titles.append(lines.pop(0))
-        if is_total(lines[-1][1]) and lines[-1][1].split()[-1] not in usual:
-            titles.append(lines.pop())
+    body = lines[min(2, len(lines) // 2) : -1]
+    usual = {x for _, line in body[:: 1 + len(body) // 2000] for x in line.split()[1:]}
+    longest = max([3, *map(len, usual)])
+
+    def is_title(line: str) -> bool:
+        word, *rest = line.partition("#")[0].split() or [""]
+        return word.istitle() and any(len(x) > longest and x[1:] == x[1:].lower() for x in rest)
+
+    while top < 0 and usual and len(titles) < 2 and is_title(lines[0][1]):
+        titles.append(lines.pop(0))
+    if usual and is_total(lines[-1][1]) and lines[-1][1].split()[-1] not in usual:
+        titles.append(lines.pop())
     pass_over(path, titles)
     return lines
 

@@ -3,7 +3,6 @@
 import contextlib
 import errno
 import hashlib
-import itertools
 import os
 import re
 import shutil
@@ -80,17 +79,16 @@ def _replace_file(source: Path, target: Path) -> None:
 def _put_in_place(new: Path, place: Path, aside: Path, inputs: Iterable[Path]) -> None:
     changes = list(_changes(new, place, True, whole=not new.is_relative_to(place)))
     read = [x for x in map(_real, inputs if place.exists() else ()) if x.is_relative_to(place)]
-    for (source, target), path in itertools.product(changes, filter(Path.is_file, read)):
-        if path.is_relative_to(target):
-            twin = source and source / path.relative_to(target)
-            if not (
-                twin and twin.is_file() and twin.read_bytes().startswith(path.read_bytes().rstrip())
-            ):
+    sources = {target: source for source, target in changes}
+    for path in filter(Path.is_file, read):
+        for target in sources.keys() & {path, *path.parents}:
+            twin = (source := sources[target]) and source / path.relative_to(target)
+            kept = path.read_bytes().rstrip()  # a list of unknown words may be added to
+            if not (twin and twin.is_file() and twin.read_bytes().startswith(kept)):
                 raise InputError(f"{path}: was read by this run, and would be replaced; move it")
     if new.is_dir() and place.is_dir():
-        gone = {target for _, target in changes}
-        kept = (x for x in _contents(place) if not ({x, place} & gone or (new / x.name).exists()))
-        others = [x.name for x in kept if x.name[0] != "."]
+        left = (x for x in _contents(place) if x not in sources and place not in sources)
+        others = [x.name for x in left if not (new / x.name).exists() and x.name[0] != "."]
         if others:
             listed = first_few(sorted(others), 5)
             notify(f"{place}: left alone what this run did not write: {listed}")

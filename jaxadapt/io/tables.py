@@ -10,7 +10,8 @@ from .text import COMMENTS
 MARKS = "|\t;,"
 Line = tuple[int, str]  # with its number
 _TOTAL = re.compile(
-    r"\W*(grand |sub-?)?(total|sum|count)s?\b[^\d\W]*\W+[\d\W]*\d\W*", re.IGNORECASE
+    r"\W*(grand |sub-?)?(total|sum|count)s?\b[^\d\W]*\W+[\d\W]*\d\W*(words|entries|rows)?",
+    re.IGNORECASE,
 )
 
 
@@ -23,12 +24,16 @@ def cells(line: str, mark: str) -> list[str]:
     return [(quoted.replace('""', '"') or bare).strip() for quoted, bare in found]
 
 
-def whole_rows(lines: Iterable[Line]) -> Iterator[Line]:
-    """Without comments and empty rows, and with a quoted cell of a few lines on one."""
-    rows = [
+def filled(lines: Iterable[Line]) -> list[Line]:
+    """Without comments and empty rows."""
+    return [
         x for x in lines if not x[1].startswith(("sep=", *COMMENTS)) and x[1].strip(MARKS + '" ')
     ]
-    rows.reverse()
+
+
+def whole_rows(lines: Iterable[Line]) -> Iterator[Line]:
+    """Those that are `filled`, with a quoted cell of a few lines on one."""
+    rows = filled(lines)[::-1]
     while rows:
         number, line = rows.pop()
         if line.count('"') % 2 and (opened := re.search(rf'([{MARKS}])"(?:[^"]|"")*$', line)):

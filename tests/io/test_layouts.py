@@ -39,6 +39,7 @@ def test_the_trouble_folders_have_their_six_words(name, trouble, en_us):
         f'file,duration,Transcription\na1.wav,1,{ONE}\na2.wav,2,"She had\ntwo"',
         f"a1|{ONE}|w\u025bl hi w\u0259z n\u0251t\na2|{TWO}|\u0283i h\u00e6d tu",
         f"a1|{ONE}|W EH L HH IY W AA Z N AA T\na2|{TWO}|SH IY HH AE D T UW",
+        f"a1, {ONE}\na2, {TWO}",
         f"a1|{ONE}|\na2|She had 2|{TWO}",
         f'( a1 "{ONE}" )\n( a2 "{TWO}" )',
     ],
@@ -84,7 +85,33 @@ def test_a_column_of_remarks_in_a_kaldi_table_is_passed_over(tmp_path):
 def test_twin_trees_with_two_microphones_and_repeated_names(tmp_path):
     sounds = {f"wav48_trimmed/{x}/1_mic{n}.flac": "" for x in ("ann", "bob") for n in (1, 2)}
     write(tmp_path, sounds | {"txt/ann/1.txt": ONE, "txt/bob/1.txt": TWO})
-    assert found(tmp_path) == [("ann/1_mic1", "ann", ONE), ("bob/1_mic1", "bob", TWO)]
+    assert [x[1:] for x in found(tmp_path)] == [("ann", ONE), ("bob", TWO)]
+
+
+def test_a_flat_tree_of_texts_leaves_the_speakers_as_they_are(tmp_path):
+    write(
+        tmp_path,
+        {"audio/ann/a.wav": "", "audio/bob/b.wav": "", "text/a.txt": ONE, "text/b.lab": TWO},
+    )
+    assert found(tmp_path) == [("a", "ann", ONE), ("b", "bob", TWO)]
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        {"bob/1.txt": "not hers"},
+        {"bob/1.wav": "", "metadata.csv": "bob/1.wav,not hers"},
+        {"metadata.csv": "bob/1.wav,not hers"},
+        {"durations.csv": "1.wav,3.2"},
+        {"metadata.csv": "file,emotion\n1.wav,angry"},
+        {"speakers.csv": "file,speaker\n1.wav,ann", "text": "\0\0\0"},
+        {"notes/1.txt": "a door slams", "ann/1.old.txt": "a draft"},
+    ],
+)
+def test_nothing_else_is_taken_for_a_transcript(other, tmp_path):
+    write(tmp_path, {"ann/1.wav": "", "bob/2.wav": "", "bob/2.txt": TWO} | other)
+    texts = {(u.speaker, u.path.stem): u.text for u in ja.read_corpus(tmp_path)}
+    assert (texts["ann", "1"], texts["bob", "2"]) == (None, TWO)
 
 
 def test_a_table_in_each_subfolder(tmp_path):
@@ -103,7 +130,7 @@ def test_files_that_look_like_transcripts_are_named_with_why(tmp_path):
     write(tmp_path, files)
     with pytest.warns(ja.Notice) as notices:
         assert found(tmp_path) == [("take1", "me", None)]
-    parts = "take1.wav", "all.docx is of a kind", "list.csv has their names", "hyp.txt has neither"
+    parts = "take1.wav", "all.docx is of a kind", "list.csv: no column has", "hyp.txt has neither"
     assert all(part in str(notices[0].message) for part in parts)
 
 

@@ -41,6 +41,10 @@ def subtitles(*cues):
         ("talk.TextGrid", grid(text=TWO)),
         ("talk.TextGrid", grid(utterances=TWO).replace("1.5", "15e-1") + " ! a comment, 3"),
         ("talk.txt", '"M","me",0,1.5,"one two"\nM,me,1.5,3,"say ""three"""'),
+        ("talk.txt", 'me\tme\t0\t1.5\t1.5\tone two\n7\tme\t0:01.5\t1.5\t0:03.0\t3.0\tsay "three"'),
+        ("talk.vtt", "WEBVTT\n\n" + subtitles((0, 1.5, "one<00:00:00.500><c> two</c>"), TWO[1])),
+        ("talk.TextGrid", grid(**{"ref@me": TWO[:1], "tx@me": TWO, "ft@me": TWO[1:]})),
+        ("talk.TextGrid", grid(segments=TWO[:1], words=TWO)),
         ("talk.en-GB.srt", subtitles(*TWO)),
         ("talk.srt", '1\n0:0:0,0 --> 0:0:1,5\n\none two\n2\n0:0:1,5-->3e0\nsay "three"'),
         ("talk.en.vtt", "WEBVTT\nKind: captions\n\nNOTE\nby me\n\n" + subtitles(*TWO)),
@@ -103,6 +107,7 @@ def test_only_tiers_of_speech_are_speakers(read):
         (["a", "a b", "a b c", "d", "d e"], "a b c d e"),
         (["a b", "a b\nc d", "c d\ne"], "a b c d e"),
         (["no", "no", "no way", "yes"], "no no no way yes"),
+        (["- ok?\n- yes", "- yes\n- good", "<i>go</i>", "go"], "- ok?\n- yes - yes\n- good go go"),
     ],
 )
 def test_words_that_are_shown_again_count_once(name, shown, said, read):
@@ -125,11 +130,25 @@ def test_labels_give_speakers(names, read, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "text", ["JOHN: one", "Chapter One: Rain\nNote: wet", "he said: go\nwe said: no"]
+    "text",
+    [
+        "JOHN: one",
+        "Chapter One: Rain\nNote: wet",
+        "he said: go\nwe said: no",
+        "She spoke to\nAnn: go\nand later to\nAnn: stay",
+    ],
 )
 def test_other_colons_name_nobody(text, read):
     (only,) = read("talk.txt", text)
-    assert (only.speaker, only.text, only.turns) == ("me", text, ())
+    assert (only.speaker, only.text, only.turns) == ("me", text.replace("\nand", " and"), ())
+
+
+@pytest.mark.parametrize(
+    "form", ["{}  0:03\n{}\n", "[00:00:01] {}: {}", "[{}] 14:02:11\n{}", "{} (00:01):\n{}"]
+)
+def test_labels_with_time_stamps(form, read):
+    turns = ("Mary Smith", "one"), ("Speaker 2", "two"), ("Mary Smith", "three")
+    assert read("talk.txt", "\n".join(form.format(*turn) for turn in turns))[0].turns == turns
 
 
 def test_numbered_speakers_of_two_recordings_are_different_people(tmp_path):

@@ -10,7 +10,7 @@ from ...errors import InputError, first_few, notify
 from ..corpus import Utterance
 from ..output import one_word
 from ..timed import SLACK, SUFFIXES, Transcript, read_transcript
-from .pairing import Label, pair
+from .pairing import pair
 from .table import Row
 
 _ANONYMOUS = re.compile(r"(speaker|spk|spkr|s)[ _-]?(\d+|[a-z])|unknown.*", re.IGNORECASE)
@@ -18,7 +18,7 @@ _GROUP = re.compile(
     r"dr\d|(train|test|dev|eval|valid)\b.*|(fe)?males?|data|corpus|speakers", re.IGNORECASE
 )
 _SITTING = re.compile(
-    r"(wavs?|wav\d+|flac|audio|clips|recordings?|sess(ion)?|day|week|take|chapter|part|block|book|"
+    r"(wavs?|(wav|flac|audio)[\d_-]\w*|flac|audio|clips|recordings?|sess(ion)?|day|week|take|chapter|part|block|book|"
     r"task|trial|run|mic|visit|new|old|interview|story|stories|word_?list|sentences|words|digits|"
     r"read(ing)?|free|spontaneous|conversation|clean|noisy)[\W_]*\d*|[\d\W_]+",
     re.IGNORECASE,
@@ -76,17 +76,13 @@ def _told_apart(utterances: Sequence[Utterance], folders: Iterable[str]) -> list
     shared = {x for x in counts.keys() - folders if counts[x] > 1 and _ANONYMOUS.fullmatch(x)}
 
     def renamed(u: Utterance) -> Utterance:
-        names = {who: f"{u.recording or u.id}-{who}" for who in shared}
-        turns = tuple((names.get(who, who), words) for who, words in u.turns)
-        return dataclasses.replace(u, speaker=names.get(u.speaker, u.speaker), turns=turns)
+        def name(who: str) -> str:
+            return f"{u.recording or u.id}-{who}" if who in shared else who
+
+        turns = tuple((name(who), words) for who, words in u.turns)
+        return dataclasses.replace(u, speaker=name(u.speaker), turns=turns)
 
     return list(map(renamed, utterances) if shared else utterances)
-
-
-def _place(path: Path, label: Label, root: Path) -> tuple[str, ...]:
-    """The folders and the name. Of twin trees, only the folders that both have say who speaks."""
-    *folders, name = path.relative_to(root).with_suffix("").parts
-    return *(x for x in folders if not isinstance(label, Path) or x in label.parts), name
 
 
 def read(folder: Path, innermost: bool = False) -> list[Utterance] | None:
@@ -94,7 +90,7 @@ def read(folder: Path, innermost: bool = False) -> list[Utterance] | None:
     if not folder.is_dir():
         return None
     recordings = pair(folder)
-    places = {path: _place(path, label, folder) for path, label in recordings.items()}
+    places = {path: path.relative_to(folder).with_suffix("").parts for path in recordings}
     folders = {parts[:-1] for parts in places.values()} - {()}
     speakers = {x: x[-1] for x in folders} if innermost else _speakers(folders, folder)
     unique = len({parts[-1] for parts in places.values()}) == len(places)
@@ -116,4 +112,6 @@ def read(folder: Path, innermost: bool = False) -> list[Utterance] | None:
         notify(
             f"{folder}: took the speech from the tiers {first_few(used, 12) or '(none)'}{others}"
         )
+    if labels := sorted({who for u in utterances for who, _ in u.turns}):
+        notify(f"{folder}: took labels in the texts for speakers: {first_few(labels, 12)}")
     return _told_apart(utterances, [*speakers.values(), folder.resolve().name])

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ...errors import InputError, notify
 from ..corpus import Utterance, composed, locate
-from ..tables import Line, from_spreadsheet, is_total, pass_over, whole_rows
+from ..tables import Line, filled, from_spreadsheet, is_total, pass_over
 from ..text import read_lines
 from .pipes import NEVER_RUN, piped_file
 
@@ -39,7 +39,7 @@ def _table(
     otherwise: none of its keys is among `ids`, or without those, a line has no second field.
     """
     table: dict[str, str] = {}
-    lines = list(whole_rows(read_lines(path))) if path.exists() else []
+    lines = filled(read_lines(path)) if path.exists() else []
     fields = [line.split(maxsplit=1) for _, line in lines]
     plain = any(row[0] in ids for row in fields) if ids else all(len(row) > 1 for row in fields)
     if not plain or any(row[0][0] == '"' for row in fields):

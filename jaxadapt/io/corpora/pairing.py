@@ -2,164 +2,135 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from pathlib import Path
 
-from ...errors import InputError, counted, first_few, notify
+from ...errors import counted, notify
 from .. import audio, timed
 from ..corpus import composed, files_under, is_audio
-from .table import Row, read_table, recording_name
+from .elsewhere import in_tables, in_twin_trees, is_table
+from .table import Row
 
 _TEXTS = tuple(x for x in timed.SUFFIXES if x != ".json")  # most JSON files are no transcripts
 _DOCUMENTS = ".json", ".doc", ".docx", ".rtf", ".odt", ".pdf", ".eaf", ".cha", ".trs", ".xml"
+_KINDS = *_TEXTS, *_DOCUMENTS
 _NOTES = re.compile(r"(readme|licen[cs]e|copying|notes?|prompts|speakers?)\b", re.IGNORECASE)
-_LANGUAGE = re.compile(r"\.[a-z]{2,3}([-_][A-Za-z0-9]{2,8})*")
-_MICROPHONE = re.compile(r"_mic\d$")  # as in VCTK
-_TABLES = ".csv", ".tsv", ".psv"
-# By its name, so that a file of recognised words is not taken for transcripts.
-_TABLE = re.compile(r"metadata|trans|text|txt\.done|prompt|index|label|sentence|script|utter", re.I)
-
-_OURS = "words.csv", "phones.csv", "check.csv"  # what `align` writes
+_LANGUAGE = re.compile(r"\.(?!old|bak|raw|new|tmp)[a-z]{2,3}([-_][A-Za-z0-9]{2,8})*")
+_OURS = "words.ctm"  # marks a folder that `align` wrote
 
 Label = Path | Row | None
 
 
-def _is_table(file: Path) -> bool:
-    plain = file.suffix.lower() in ("", ".txt", ".data") and _TABLE.search(file.name)
-    return bool(plain) or file.suffix.lower() in _TABLES
-
-
-def _by_stem(files: Iterable[Path]) -> dict[str, list[Path]]:
+def _short_stem(file: Path, recordings: Container[str]) -> Path:
     """`1.txt.txt` and `1.wav.txt`, as Windows leaves them, go with `1.wav`; so does `1.en.vtt`."""
-    found, files = defaultdict(list), list(files)
+    stem = file.with_suffix("")
+    doubled = stem.suffix.lower() in (*_TEXTS, *audio.SUFFIXES)
+    translated = _LANGUAGE.fullmatch(stem.suffix) and composed(stem) not in recordings
+    longer = file.suffix.lower() in timed.SUFFIXES and (doubled or translated)
+    return stem.with_suffix("") if longer else stem
+
+
+def _by_stem(files: Sequence[Path]) -> dict[str, list[Path]]:
     recordings = {composed(file.with_suffix("")) for file in files if is_audio(file)}
+    found = defaultdict(list)
     for file in files:
-        stem = file.with_suffix("")
-        doubled = stem.suffix.lower() in (*_TEXTS, *audio.SUFFIXES)
-        translated = _LANGUAGE.fullmatch(stem.suffix) and composed(stem) not in recordings
-        if file.suffix.lower() in timed.SUFFIXES and (doubled or translated):
-            found[composed(stem.with_suffix(""))].append(file)
-        found[composed(stem)].append(file)
+        for stem in {file.with_suffix(""), _short_stem(file, recordings)}:
+            found[composed(stem)].append(file)
     return found
 
 
-def _beside(stems: dict[str, list[Path]]) -> dict[Path, Path | None]:
+def _ranked(files: Iterable[Path]) -> list[Path]:
+    """The best transcript first. Of several languages, English is the likeliest to suit a model."""
+
+    def rank(file: Path) -> tuple[bool, int, int, bool]:
+        kind = file.suffix.lower()
+        return kind not in _TEXTS, len(file.suffixes), _KINDS.index(kind), ".en" not in file.name
+
+    return sorted((file for file in files if file.suffix.lower() in _KINDS), key=rank)
+
+
+def _beside(stems: Mapping[str, list[Path]]) -> dict[Path, Label]:
     """Each recording's transcript. Any file that stands beside a transcript may be audio."""
-    found: dict[Path, Path | None] = {}
-    kinds = *_TEXTS, *_DOCUMENTS
+    found: dict[Path, Label] = {}
     for paths in stems.values():
-        # Of subtitles in several languages, English is the likeliest to suit the model.
-        texts = sorted(
-            (x for x in paths if x.suffix.lower() in kinds),
-            key=lambda x: (kinds.index(x.suffix.lower()), len(x.suffixes), ".en" not in x.name),
-        )
+        texts = _ranked(paths)
         sounds = sorted(
             filter(is_audio, paths), key=lambda x: audio.SUFFIXES.index(x.suffix.lower())
         )
         if texts and texts[0].suffix.lower() in _TEXTS and not _NOTES.match(texts[0].name):
-            sounds = sounds or sorted({*paths} - {*texts})[-1:]
+            sounds = sounds or sorted(x for x in paths if x not in texts and not is_table(x))[-1:]
         for other in sounds[:-1]:
             notify(f"{other}: passed over, since {sounds[-1].name} has the same name")
         if sounds:
             found[sounds[-1]] = next(iter(texts), None)
-            for other in (x for x in texts[1:] if x.suffix == texts[0].suffix):
+            for other in (x for x in texts[1:] if x.stem != texts[0].stem):
                 notify(f"{other}: passed over for {texts[0].name}; remove whichever is not spoken")
     return found
 
 
-def _in_twin_trees(lacking: Iterable[Path], spare: Iterable[Path]) -> Iterator[tuple[Path, Path]]:
-    """A text goes with the recording of its name whose folders are most like its own."""
-    texts, sounds = defaultdict(list), defaultdict(list)
-    for file in spare:
-        texts[composed(file.stem)].append(file)
-    for path in lacking:
-        stem = composed(path.stem)
-        sounds[stem if stem in texts else _MICROPHONE.sub("", stem)].append(path)
-
-    def nearest(path: Path, others: Sequence[Path]) -> list[Path]:
-        shared = [len({*path.parent.parts} & {*other.parent.parts}) for other in others]
-        return [other for other, count in zip(others, shared, strict=True) if count == max(shared)]
-
-    for stem in sounds.keys() & texts.keys():
-        for path in sounds[stem]:
-            text, *rivals = nearest(path, texts[stem])
-            homes = {x.parent for x in nearest(text, sounds[stem])}
-            if homes == {path.parent} and all(x.parent == text.parent for x in rivals):
-                yield path, text
+def _lacking(found: Mapping[Path, Label]) -> set[Path]:
+    """A document beside a recording serves only if there is nothing better."""
+    return {
+        path
+        for path, label in found.items()
+        if not label or (isinstance(label, Path) and label.suffix.lower() in _DOCUMENTS)
+    }
 
 
-def _in_tables(lacking: Iterable[Path], table: Path, top: Path) -> dict[Path, Row]:
-    """The recordings under `top` that the table has, by the ends of their paths."""
-    names = defaultdict(list)
-    for path in lacking:
-        if path.is_relative_to(top):
-            parts = path.relative_to(top).with_suffix("").parts
-            for first in range(len(parts)):
-                names[composed("/".join(parts[first:]))].append(path)
-
-    def named(cell: str) -> Path | None:
-        parts = recording_name(cell).split("/")
-        ends = (names.get("/".join(parts[first:])) for first in range(len(parts)))
-        return paths[0] if len(paths := next(filter(None, ends), [])) == 1 else None
-
-    found: dict[Path, Row] = {}
-    rows = (read_table(table, lambda cell: bool(named(cell))) if names else None) or []
-    for row in rows:
-        if (recording := named(row.name)) and found.setdefault(recording, row) != row:
-            raise InputError(f"{table}: '{row.name}' is listed twice, differently")
-    if missing := [row.name for row in rows if not named(row.name)]:
-        notify(f"{table}: these name no recording that lacks a transcript: {first_few(missing, 5)}")
-    return found
-
-
-def _not_used(file: Path) -> str:
-    if file.suffix.lower() in _DOCUMENTS:
+def _why_not(file: Path, names: Container[str]) -> str:
+    if file.suffix.lower() in _DOCUMENTS[1:]:
         return f"{file} is of a kind that is not read"
-    if _is_table(file):
-        return f"no column of {file} has their names"
+    if is_table(file):
+        return f"{file} lies in no folder above them"
+    if composed(_short_stem(file, ()).name) in names:
+        return f"{file} has a recording's name, but its folders do not say that it is that one's"
     return f"{file} has neither a recording's name nor a table's, such as transcripts.txt"
 
 
-def pair(folder: Path) -> dict[Path, Label]:
-    """Each recording's transcript: beside it, in a twin tree, or in a table near it."""
-    files = files_under(folder)
-    found: dict[Path, Label] = dict(_beside(stems := _by_stem(files)))
-    taken = {x for path in found for x in stems[composed(path.with_suffix(""))]}
-    kinds = *_TEXTS, *_DOCUMENTS, *_TABLES
-    spare = [x for x in files if x not in taken and (x.suffix.lower() in kinds or _is_table(x))]
-    lacking = [path for path, label in found.items() if not label]
-    twins = dict(
-        _in_twin_trees(
-            lacking,
-            (x for x in spare if x.suffix.lower() in _TEXTS and not (x.parent / _OURS[0]).exists()),
+def _report(folder: Path, found: Mapping[Path, Label], unused: Mapping[Path, str | None]) -> None:
+    files = [x for x in unused if is_table(x) or not _NOTES.match(x.name)]
+    if (lacking := [path for path, label in found.items() if not label]) and files:
+        names, tables_first = (
+            {composed(x.stem) for x in lacking},
+            sorted(files, key=lambda x: not unused[x]),
         )
-    )
-    firsts = {text: path for path, text in sorted(twins.items(), reverse=True)}
-    if doubles := sorted(twins.keys() - firsts.values()):
-        notify(f"{folder}: passed over the other microphones' files, such as {doubles[0].name}")
-    found |= twins
-    for path in doubles:
-        del found[path]
-    used = set(firsts)
-    tables = (x for x in spare if _is_table(x) and x not in used and x.name not in _OURS)
-    for table in sorted(tables, key=lambda x: -len(x.parts)):
-        top = table.parent.parent if table.parent.name == "etc" else table.parent
-        rows = _in_tables((path for path in lacking if not found.get(path, True)), table, top)
-        found |= rows
-        used |= {table} if rows else set()
-    _report(folder, found, [x for x in spare if x not in used])
-    return found
-
-
-def _report(folder: Path, found: Mapping[Path, Label], unused: Sequence[Path]) -> None:
-    unused = [x for x in unused if _is_table(x) or not _NOTES.match(x.name)]
-    if (lacking := [path for path, label in found.items() if not label]) and unused:
-        more = f"; and so on, for {len(unused)} files" * (len(unused) > 5)
+        reasons = [unused[file] or _why_not(file, names) for file in tables_first[:5]]
+        more = f"; and so on, for {len(files)} files" * (len(files) > 5)
         notify(
             f"{folder}: found no transcript for {counted(len(lacking), 'recording')}, such as "
-            f"{lacking[0].name}: {'; '.join(map(_not_used, unused[:5]))}{more}"
+            f"{lacking[0].name}: {'; '.join(reasons)}{more}"
         )
     homes = {path.parent for path in found}
-    for file in unused:
-        if file.suffix.lower() in _TEXTS and file.parent in homes and not _is_table(file):
+    for file in files:
+        if file.suffix.lower() in _TEXTS and file.parent in homes and not is_table(file):
             notify(f"{file}: has no recording of the same name beside it")
+
+
+def pair(folder: Path) -> dict[Path, Label]:
+    """Each recording's transcript: beside it, in a table near it, or in a twin tree."""
+    found = _beside(stems := _by_stem(files := files_under(folder)))
+    taken = {x for path in found for x in stems[composed(path.with_suffix(""))]}
+    homes, ours = {path.parent for path in found}, {x.parent for x in files if x.name == _OURS}
+    spare = (x for x in files if x not in taken and (x.parent in homes or x.parent not in ours))
+    unused: dict[Path, str | None] = {
+        x: None for x in spare if x.suffix.lower() in _KINDS or is_table(x)
+    }
+    for table, rows in in_tables(list(found), _lacking(found), list(filter(is_table, unused))):
+        if isinstance(rows, str):
+            unused[table] = rows
+        else:
+            found |= rows
+            del unused[table]
+    texts = (
+        x for x in _ranked(unused) if x.suffix.lower() in timed.SUFFIXES and x.parent not in homes
+    )
+    names = {x: composed(_short_stem(x, ()).name) for x in texts if not _NOTES.match(x.parent.name)}
+    twins = in_twin_trees(sorted(_lacking(found)), names)
+    firsts = {text: path for path, text in reversed(twins.items())}
+    found |= twins
+    if doubles := sorted(twins.keys() - firsts.values()):
+        notify(f"{folder}: passed over the other microphones' files, such as {doubles[0].name}")
+    for path in doubles:
+        del found[path]
+    _report(folder, found, {x: why for x, why in unused.items() if x not in firsts})
+    return found

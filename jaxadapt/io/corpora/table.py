@@ -17,6 +17,7 @@ _TEXTS = (  # the names of a column of words, the best first
     *("transcript", "transcription", "prompt", "words"),
 )
 _SPEAKERS = "speaker_name", "speaker", "speaker_id", "client_id"
+_NAMES = "id", "file", "file_name", "filename", "path", "audio", "audio_file"
 _FESTIVAL = re.compile(r'\(\s*(\S+)\s+"(.*)"\s*\)')
 _NUMBER = re.compile(r"[-+]?[\d.,:]*")
 _PHONETIC = re.compile("[\u0250-\u02af\u02c8\u02cc\u02d0]|\\b[AEIOU][A-Z][012]\\b")
@@ -32,7 +33,7 @@ class Row(NamedTuple):
 class _Columns(NamedTuple):
     texts: list[int]  # of which the first that is filled is taken
     speaker: int | None
-    width: int | None  # of the header, if there is one
+    width: int
 
 
 def recording_name(cell: str) -> str:
@@ -74,23 +75,46 @@ def _respelt(text: str, other: str) -> bool:
     return close > 0.4 or bool(re.search(r"\d", text)) or len(set(plain)) == 1
 
 
-def _guessed(rows: Sequence[list[str]], key: int, path: Path) -> _Columns:
+def _is_phonetic(cell: str, text: str) -> bool:
+    """Whether a cell has the phonemes of a text, in IPA or as many short symbols."""
+    symbols = cell.split()
+    short = len(symbols) > 1.5 * len(text.split()) and max(map(len, symbols)) <= 3
+    return short or bool(_PHONETIC.search(cell) and not _PHONETIC.search(text))
+
+
+def _guessed(rows: Sequence[list[str]], key: int, mark: str, path: Path) -> _Columns:
     """Of a table with no header. One word beside sentences is a speaker's name."""
-    width = max(map(len, rows))
+    widths = [len(row) for row in rows if row[1:]]
+    # Rows of uneven width have commas in their last column.
+    width = (min if mark in ",;" else max)(widths, default=2)
     columns = {i: [row[i] for row in rows if row[i:] and row[i]] for i in range(width) if i != key}
-    worded = [i for i, x in columns.items() if not all(map(_NUMBER.fullmatch, x))] or [*columns]
-    lone = [i for i in worded if _mostly([len(x.split()) == 1 for x in columns[i]])]
-    text, *others = [i for i in worded if i not in lone] or worded
-    speaker = next((i for i in lone if i != text and i not in others), None)
+    worded = [i for i, x in columns.items() if not all(map(_NUMBER.fullmatch, x))]
+    if not worded and any("." in x for column in columns.values() for x in column):
+        raise InputError(f"{path}: has numbers, and no column of words")
+    named = [
+        i for i, x in columns.items() if i in worded or (mark == "|" and "".join(x).isdecimal())
+    ]
+    lone = [i for i in named if _mostly([len(x.split()) == 1 for x in columns[i]])]
+    text, *others = [i for i in worded if i not in lone] or worded or [*columns]
+    speaker, texts = next((i for i in lone if i != text and i not in others), None), [text]
+    for other in others:
+        pairs = [(row[other], row[text]) for row in rows if row[max(text, other) :] and row[other]]
+        phonetic = _mostly([_is_phonetic(*pair) for pair in pairs])
+        if not phonetic and _mostly([_respelt(b, a) for a, b in pairs]):
+            texts = [other, text]
+            continue
+        if (
+            not phonetic
+            and _mostly([len(a) > len(b) for a, b in pairs])
+            and len(columns[other]) == len(rows)
+        ):
+            texts, other = [other], text
+        notify(
+            f"{path}: took the words from column {texts[0] + 1}, and not from column {other + 1}"
+        )
     if speaker is not None:
         notify(f"{path}: took column {speaker + 1} for the speakers' names")
-    for other in others:
-        pairs = [(row[text], row[other]) for row in rows if row[max(text, other) :] and row[other]]
-        phonetic = _mostly([_PHONETIC.search(b) and not _PHONETIC.search(a) for a, b in pairs])
-        if not phonetic and _mostly([_respelt(*pair) for pair in pairs]):
-            return _Columns([other, text], speaker, None)
-        notify(f"{path}: took the words from column {text + 1}, and passed over column {other + 1}")
-    return _Columns([text], speaker, None)
+    return _Columns(texts, speaker, width)
 
 
 def _named(row: Sequence[str]) -> _Columns | None:
@@ -107,18 +131,22 @@ def _is_like(row: Sequence[str], other: Sequence[str], key: int) -> bool:
 
 def _row(row: list[str], key: int, columns: _Columns, mark: str) -> Row:
     texts, speaker, width = columns
-    if width and any(row[width:]):
+    if any(row[width:]):
         if texts[0] != width - 1:
-            raise ValueError("has more cells than the header; put the text in quotes")
-        row = [*row[: width - 1], f"{mark} ".join(row[width - 1 :])]
+            raise ValueError("has more cells than the other rows; put the text in quotes")
+        whole = f"{mark} ".join(row[width - 1 :])
+        row = [*row[: width - 1], re.sub(r"(?<=\d), (?=\d{3}\b)", ",", whole)]
     if len(row) <= key or (len(row) == 1 and (mark == "|" or " " in row[0])):
         raise ValueError("expected a recording's name and its text")
     *found, who = (row[i] if i is not None and row[i:] else "" for i in [*texts, speaker])
     return Row(row[key], next(filter(None, found), ""), who or None)
 
 
-def read_table(path: Path, known: Callable[[str], bool]) -> list[Row] | None:
-    """`known` says whether a cell names a recording. None if no column does."""
+def read_table(path: Path, known: Callable[[str], bool], headed: bool = False) -> list[Row] | None:
+    """`known` says whether a cell names a recording. None if no column does.
+
+    A table that must be `headed` is refused if no header names its column of words.
+    """
     lines = list(whole_rows(read_lines(path)))
     if not (layout := _layout(lines, known)):
         return None
@@ -126,20 +154,19 @@ def read_table(path: Path, known: Callable[[str], bool]) -> list[Row] | None:
     rows = [_split(line, mark) for _, line in lines]
     first = next(i for i, row in enumerate(rows) if row[key:] and known(row[key]))
     top = next((i for i in range(first) if _named(rows[i])), -1)
-    if top < 0 and any({*map(column_name, row)} & {*_SPEAKERS} for row in rows[:first]):
-        raise InputError(f"{path}: its header names no column of words; call that one 'text'")
+    other_header = any(
+        {*map(column_name, row)} & {*_SPEAKERS, *_NAMES} for row in rows[:first] if row[1:]
+    )
+    if top < 0 and (headed or other_header):
+        raise InputError(f"{path}: no header names a column of words; call that one 'text'")
     # Above the first recording that is there, a row may be a title, or name one that is missing.
-    titles = (
-        range(top)
-        if top >= 0
-        else [i for i in range(first) if not _is_like(rows[i], rows[first], key)]
-    )
-    totals = [i for i in range(first + 1, len(rows))[-2:] if is_total(lines[i][1])]
-    pass_over(path, [lines[i] for i in [*titles, *totals]])
-    body = sorted({*range(top + 1, len(rows))} - {*titles, *totals})
-    columns = (top >= 0 and _named(rows[top])) or _guessed(
-        [rows[i] for i in body[:_SAMPLE]], key, path
-    )
+    unlike = (i for i in range(first) if not _is_like(rows[i], rows[first], key))
+    odd = [*(range(top) if top >= 0 else unlike)]
+    odd += [i for i in range(first + 1, len(rows))[-2:] if is_total(lines[i][1])]
+    pass_over(path, [lines[i] for i in odd])
+    body = sorted({*range(top + 1, len(rows))} - {*odd})
+    sample = [rows[i] for i in body[:: 1 + len(body) // _SAMPLE]]
+    columns = (top >= 0 and _named(rows[top])) or _guessed(sample, key, mark, path)
     found = []
     for i in body:
         try:

@@ -44,10 +44,12 @@ def _read(text: str, suffix: str) -> Transcript:
         return Transcript(_labelled(cues), tiers=tiers)
     if suffix in (".srt", ".vtt"):
         return Transcript(_labelled(read_subtitles(text, suffix == ".vtt")))
-    if (found := read_whisper(text) if suffix == ".json" else read_columns(text)) is not None:
-        return Transcript(_labelled(found))
     if suffix == ".json":
-        return Transcript()
+        return (
+            Transcript() if (found := read_whisper(text)) is None else Transcript(_labelled(found))
+        )
+    if suffix == ".txt" and (found := read_columns(text)) is not None:
+        return Transcript(_labelled(found))
     (turns,) = split_turns(["\n".join(line for _, line in split_lines(text))])
     named = tuple((who, _one_line(x)) for who, x in turns) if any(x[0] for x in turns) else ()
     return Transcript(text=" ".join(x for _, x in named) or _one_line(text), turns=named)

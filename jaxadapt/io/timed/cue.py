@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 # A number as people and programs write it: with a decimal comma, or an exponent.
 NUMBER = r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?"
+TIME = rf"(?:\d+:){{0,2}}{NUMBER}"
 
 
 class Cue(NamedTuple):

@@ -1,28 +1,56 @@
 """Speakers' labels at the starts of lines: `INTERVIEWER:`, `Mary Smith:`, `[SPEAKER_01]:`."""
 
 import collections
+import itertools
 import re
 from collections.abc import Sequence
 
+_STAMP = r"[(\[]?\d+(?::\d\d)+(?:[.,]\d+)?[)\]]?"
+_NAME = r"[^\W\d_][^:!?\"\u201c\[\]*]{0,50}?"
 _LABEL = re.compile(
-    r"(?:>>+|-)?\s*(?:\[([^\[\]:]{1,40})\]\s*:|\[((?i:speaker)[ _]?\w+)\]|"
-    r"(?:\*\*)?([^\W\d_][^:!?\"\u201c\[\]*]{0,50}?)\s*(?:[(\[]?\d+(?::\d\d)+[)\]]?)?(?:\*\*)?:"
-    r"(?:\*\*)?(?!//|\d))\s*"
+    rf"(?:>>+|-)?\s*(?:{_STAMP}\s*)?(?:"
+    rf"\[({_NAME})\]\s*(?::|{_STAMP}$)|\[((?i:speaker)[ _]?\w+)\]|"
+    rf"({_NAME})\s{{2,}}{_STAMP}$|"  # as Otter and Teams write it, on a line of its own
+    rf"(?:\*\*)?({_NAME})\s*(?:{_STAMP})?(?:\*\*)?(?!(?<=\d):\d):(?:\*\*)?(?!//)"
+    r")\s*"
 )
-_HEADING = re.compile(
+_NO_NAME = re.compile(
     r"(chapter|part|book|act|scene|section|volume|title|author|date|time|place|location|duration|"
-    r"file|note|source|subject|topic|transcri\w+|language|step|example)\b",
+    r"file|note|source|subject|topic|transcri\w+|language|step|example|warning|the|dear|my)\b|"
+    r".*\b(said|says|saying|asked|replied|cried|wrote)$",
     re.IGNORECASE,
 )
 _PARTICLES = {"de", "del", "der", "van", "von", "da", "di", "la", "le", "bin", "al"}
-_NEARLY_ALL = 0.8
+_HEAD = 20  # lines, within which a transcript's first turn begins
 
 Turn = tuple[str | None, str]  # a speaker, and what they say
 
 
-def _looks_like_a_name(name: str) -> bool:
+def _name(label: re.Match[str] | None) -> str | None:
+    name = label and " ".join(label[label.lastindex or 0].split())
+    return name if name and len(name.split()) <= 5 and not _NO_NAME.match(name) else None
+
+
+def _is_capitalised(name: str) -> bool:
     words = [x for x in re.sub(r"\(.*\)", "", name).split() if x not in _PARTICLES]
-    return len(words) <= 4 and not any(word[0].islower() for word in words)
+    return not any(word[0].islower() for word in words)
+
+
+def _speakers(names: Sequence[str | None]) -> set[str]:
+    """Of the names that begin the lines. Prose has colons too, so it takes a pattern."""
+    counts = collections.Counter(filter(None, names))
+    everywhere = counts.total() >= 0.8 * len(names)  # as from Zoom, which takes any name
+    counts = collections.Counter(
+        {x: n for x, n in counts.items() if everywhere or _is_capitalised(x)}
+    )
+    recurring = {name for name, count in counts.items() if count > 1}
+    if names and names[0] in counts and 2 * counts.total() > len(names) and counts.total() > 1:
+        return set(counts)
+    alternating = len(recurring) > 1 and recurring.intersection(names[:_HEAD])
+    if alternating or (recurring and names[0] in counts and len(counts) > 1):
+        alike = (x for x in counts if x.isupper() or not any(map(str.isupper, recurring)))
+        return recurring.union(alike)
+    return recurring.intersection(names[:1])
 
 
 def split_turns(texts: Sequence[str]) -> list[list[Turn]]:
@@ -31,27 +59,16 @@ def split_turns(texts: Sequence[str]) -> list[list[Turn]]:
     One label names nobody, as it may be a heading or be read aloud. The tokeniser deals with it.
     """
     parts = [[(line, _LABEL.match(line)) for line in text.split("\n")] for text in texts]
-    found = [label for lines in parts for _, label in lines if label]
-
-    def name(label: re.Match[str]) -> str:
-        return " ".join(label[label.lastindex or 0].split())
-
-    counts = collections.Counter(x for x in map(name, found) if not _HEADING.match(x))
-    # Zoom labels every cue, with whatever people have called themselves.
-    everywhere = len(found) >= _NEARLY_ALL * sum(map(len, parts)) and len(counts) < len(found) / 2
-    names = {x: n for x, n in counts.items() if everywhere or _looks_like_a_name(x)}
-    opens = bool(parts and (first := parts[0][0][1]) and name(first) in names)
-    sure = max(names.values(), default=0) > 1 or (len(names) > 1 and opens)
-    if not (sure or sum(map(str.isupper, names)) > 1):
+    if not (names := _speakers([_name(label) for lines in parts for _, label in lines])):
         return [[(None, text)] for text in texts]
-    spelt = {x.casefold(): x for x in reversed(names)}
+    spelt = {name.casefold(): name for name in sorted(names, reverse=True)}
     result, speaker = list[list[Turn]](), None
     for lines in parts:
-        turns: list[Turn] = []
+        said: list[Turn] = []
         for line, label in lines:
-            if label and name(label) in names:
-                speaker, line = spelt[name(label).casefold()], line[label.end() :]
-            earlier = [turns.pop()[1]] if turns and turns[-1][0] == speaker else []
-            turns.append((speaker, "\n".join([*earlier, line]).strip()))
-        result.append([turn for turn in turns if turn[1]])
+            if label and (name := _name(label)) in names:
+                speaker, line = spelt[str(name).casefold()], line[label.end() :]
+            said += [(speaker, line)] if line else []
+        runs = itertools.groupby(said, lambda turn: turn[0])
+        result.append([(who, "\n".join(line for _, line in run)) for who, run in runs])
     return result

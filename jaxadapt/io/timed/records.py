@@ -6,21 +6,31 @@ from typing import Any
 
 from ..tables import cells, whole_rows
 from ..text import split_lines
-from .cue import NUMBER, Cue, Malformed, checked, seconds
+from .cue import TIME, Cue, Malformed, checked, seconds
 
-_TIME = re.compile(rf"(?:\d+:){{0,2}}{NUMBER}")
+_TIME = re.compile(TIME)
 _LISTS = "segments", "transcription", "chunks"  # of Whisper, whisper.cpp and Transformers
+
+
+def _span(times: list[float]) -> tuple[int, int]:
+    """Which are the start and the end. ELAN adds a duration, and may give each in two forms."""
+    if len(times) in (4, 6) and abs(times[0] - times[1]) < 2e-3 < abs(times[2] - times[1]):
+        return 0, 2
+    if len(times) == 3 and abs(times[1] - times[0] - times[2]) < 2e-3:
+        return 0, 1
+    return len(times) - 2, len(times) - 1
 
 
 def _cue(row: list[str]) -> Cue | None:
     """FAVE has a speaker's code and name before the times. ELAN's and Audacity's have fewer."""
-    for first in range(min(3, len(row) - 1)):
-        if all(map(_TIME.fullmatch, row[first : first + 2])):
-            speaker = next(filter(None, reversed(row[:first])), None)
-            return Cue(
-                seconds(row[first]), seconds(row[first + 1]), " ".join(row[first + 2 :]), speaker
-            )
-    return None
+    timely = [bool(_TIME.fullmatch(cell)) for cell in row]
+    first = next((i for i in range(3) if timely[i : i + 2] == [True, True]), None)
+    if first is None:
+        return None
+    stop = next((i for i in range(first, len(row)) if not timely[i]), max(len(row) - 1, first + 2))
+    start, end = (first + i for i in _span(list(map(seconds, row[first:stop]))))
+    speaker = next(filter(None, reversed(row[:start])), None)
+    return Cue(seconds(row[start]), seconds(row[end]), " ".join(row[stop:]), speaker)
 
 
 def read_columns(text: str) -> list[Cue] | None:
@@ -49,7 +59,9 @@ def _segment(entry: dict[str, Any], following: float) -> Cue:
     else:
         start, end = entry.get("timestamp") or (entry["start"], entry["end"])
     speaker, end = entry.get("speaker"), start + following if end is None else end
-    return Cue(float(start), float(end), entry["text"].strip(), speaker and str(speaker))
+    return Cue(
+        float(start), float(end), entry["text"].strip(), None if speaker is None else str(speaker)
+    )
 
 
 def read_whisper(text: str) -> list[Cue] | None:
@@ -59,12 +71,16 @@ def read_whisper(text: str) -> list[Cue] | None:
     except json.JSONDecodeError as error:
         raise Malformed(error.lineno, f"is not JSON, or is cut short ({error.msg})") from error
     lists = [found.get(name) for name in _LISTS] if isinstance(found, dict) else []
+    if isinstance(found, list) and all(
+        isinstance(x, dict) and {"start", "text"} <= {*x} for x in found
+    ):
+        lists = [found or None]
     if (entries := next((x for x in lists if isinstance(x, list)), None)) is None:
         return None
     cues = []
     for number, entry in enumerate(entries, 1):
         try:
             cues.append(checked(_segment(entry, following=30.0), 1))
-        except (KeyError, TypeError, ValueError, AttributeError) as error:
+        except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
             raise ValueError(f"segment {number}: needs a text, a start and a later end") from error
     return cues

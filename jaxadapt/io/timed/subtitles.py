@@ -1,19 +1,20 @@
 """SRT and WebVTT. Every line is accounted for, so a file is read whole or refused."""
 
+import html
 import itertools
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from .cue import NUMBER, Cue, Malformed, checked, seconds
+from .cue import TIME, Cue, Malformed, checked, seconds
 
-_TIME = rf"(?:\d+:){{0,2}}{NUMBER}"
-_TIMING = re.compile(rf"({_TIME})\s*-->\s*({_TIME})(?:\s.*)?")
+_TIMING = re.compile(rf"({TIME})\s*-->\s*({TIME})(?:\s.*)?")
 _BROKEN = re.compile(
-    r"\S*\d[:.,]\d\S*\s*[-\u2013\u2014]*>.*|.*-->\s*\d+:\d.*|\d+:\d\d:\d\d[.,]\d*\W*"
+    r"-?\d+:[\w:.,]+\s*[-\u2013\u2014]+\s*>.*|.*-->\s*\d+:\d.*|\d+:\d\d:\d\d[.,]\d+[\s-]*"
 )
 _ASIDE = re.compile(r"(WEBVTT|NOTE|STYLE|REGION)\b")
 _MARKUP = re.compile(r"<(?:/?(?:[biucv]|font|lang|ruby|rt|span)\b|\d)[^<>]*>|\{\\[^{}]*\}", re.I)
+_HIGHLIGHT = re.compile(r"<([buc]|font|span)\b|<\d", re.IGNORECASE)
 _VOICE = re.compile(r"<v(?:\.\S*)?\s([^<>]*)>")
 _AT_ONCE = 0.05  # seconds
 
@@ -61,14 +62,14 @@ def _cues(text: str, vtt: bool) -> Iterator[Cue]:
 def _shown(cue: Cue) -> _Shown:
     parts = [None, *_VOICE.split(cue.text)]
     lines = (
-        (voice and voice.strip(), line.strip())
+        (voice and html.unescape(voice).strip(), line.strip())
         for voice, text in zip(parts[::2], parts[1::2], strict=True)
         for line in _MARKUP.sub("", text or "").split("\n")
     )
     return _Shown(cue, [line for line in lines if line[1]])
 
 
-def _repeated(last: _Shown, this: _Shown, growing: bool) -> int:
+def _repeated(last: _Shown, this: _Shown, rolling: bool, growing: bool) -> int:
     """How many words this cue shows again. People do repeat themselves, so it takes a sign."""
     if this.cue.start - last.cue.end >= _AT_ONCE:
         return 0
@@ -77,8 +78,10 @@ def _repeated(last: _Shown, this: _Shown, growing: bool) -> int:
         if (tail := last._replace(lines=last.lines[first:]).words) != words[: len(tail)]:
             continue
         if len(tail) < len(words):
-            return len(tail) * (growing or len(tail) in breaks)
-        highlighted = this.cue.text != last.cue.text and "<" in this.cue.text + last.cue.text
+            return len(tail) * (growing or (rolling and len(tail) in breaks and words[0][0] != "-"))
+        highlighted = this.cue.text != last.cue.text and bool(
+            _HIGHLIGHT.search(this.cue.text + last.cue.text)
+        )
         brief = min(x.cue.end - x.cue.start for x in (last, this)) < _AT_ONCE
         return len(tail) * (highlighted or brief or growing)
     return 0
@@ -88,10 +91,13 @@ def read_subtitles(text: str, vtt: bool) -> list[Cue]:
     """Captions that roll, grow or highlight their words show them again, and these count once."""
     shown = [x for x in map(_shown, _cues(text, vtt)) if x.lines]
     pairs = list(itertools.pairwise(shown))
-    grown = sum(0 < _repeated(a, b, True) < len(b.words) for a, b in pairs)
-    growing, cues = grown > max(1, len(pairs) / 3), list[Cue]()
+    grown, rolled = (
+        sum(0 < _repeated(a, b, True, growing) < len(b.words) for a, b in pairs)
+        for growing in (True, False)
+    )
+    habits, cues = (vtt or 3 * rolled >= len(pairs), grown > max(1, len(pairs) / 3)), list[Cue]()
     for last, this in zip([None, *shown], shown, strict=False):
-        old, lines = _repeated(last, this, growing) if last else 0, []
+        old, lines = _repeated(last, this, *habits) if last else 0, []
         for voice, line in this.lines:
             lines += [(voice, " ".join(words))] if (words := line.split()[max(old, 0) :]) else []
             old -= len(line.split())

@@ -8,18 +8,17 @@ from .cue import NUMBER, Cue, Malformed, checked, seconds
 
 # To Praat, a file is its strings and its free-standing numbers, and all else is comment.
 _ITEM = re.compile(rf'"((?:[^"]|"")*)"(?!")|![^\n]*|(?<![^\s=])({NUMBER})(?!\S)|(")')
-_WORDS = re.compile(r"(?:(.*?)\s*[-_@]\s*)?(?:words?|ort-mau)", re.IGNORECASE)
-_NAMELESS = re.compile(
-    r"utt(erance)?s?|texts?|transcri(pt|ption|pts)|sentences?|speech|ortho?(graph(y|ic))?|ort|"
-    r"phrases?|turns?|segments?|ipus?|default|",
-    re.IGNORECASE,
+_WORDS = r"words?|ort-mau"
+_SPEECH = (
+    r"utt(?:erance)?s?|texts?|tx|transcri(?:pt|ption|pts)|sentences?|speech|ortho?(?:graph(?:y|ic))?|"
+    r"ort|phrases?|turns?|ipus?|default"
 )
-_OTHER = re.compile(
-    r"(?<![^\W_])(notes?|comments?|remarks?|transl\w*|gloss\w*|phon(e|es|eme|emes|etic|etics)?|ipa|"
-    r"mau|kan|syllables?|tones?|tobi|prosody|pos|morph\w*|gestures?|noises?|events?|background|"
-    r"style|topics?|tasks?|misc|confidence)(?![^\W\d_])",
-    re.IGNORECASE,
+_OTHER = (
+    r"notes?|comments?|remarks?|transl\w*|gloss\w*|phon(?:e|es|eme|emes|etic|etics)?|ipa|(?-i:MAU)|"
+    r"vowels?|segments?|syllables?|(?-i:tone)|tones|tobi|prosody|pos|morph\w*|gestures?|noises?|"
+    r"events?|background|style|topics?|misc|confidence|ref|ft|ge|mb"
 )
+_COMMENT = re.compile(r"(notes?|comments?|transl\w*|gloss\w*)(?![^\W\d_])", re.IGNORECASE)
 
 
 class Tier(NamedTuple):
@@ -73,25 +72,35 @@ def _tiers(text: str) -> Iterator[Tier]:
     items.close()
 
 
-def _speaker(tier: Tier) -> str | None:
-    """MFA and we call a speaker's tier of words `Ann - words`."""
-    name = words[1] if (words := _WORDS.fullmatch(tier.name)) else tier.name
-    return None if _NAMELESS.fullmatch(name or "") else name
+def _role(name: str) -> tuple[str | None, str]:
+    """A tier's speaker and kind, from a name such as `Ann`, `Ann - words` or ELAN's `tx@Ann`."""
+    for kind, pattern in {"words": _WORDS, "other": _OTHER, "speech": _SPEECH}.items():
+        forms = rf"(?:{pattern})(?:@(.*))?|(.*?)[\s_-]+(?:{pattern})"
+        if found := re.fullmatch(forms, name, re.IGNORECASE):
+            return found[1] or found[2], kind
+    return name or None, "other" if _COMMENT.match(name) else "speech"
 
 
 def _spoken(tiers: Sequence[Tier]) -> Iterator[Tier]:
-    """A tier with another's very times only comments on it, as a translation does."""
-    seen = set()
-    for tier in tiers:
+    """A tier with another's very times only comments on it, as a translation does.
+
+    A tier of words counts only if its speaker has no other.
+    """
+    seen, roles = set(), [_role(tier.name) for tier in tiers]
+    speakers = {who for who, kind in roles if kind == "speech"}
+    for tier, (who, kind) in zip(tiers, roles, strict=True):
         times = tuple(cue[:2] for cue in tier.cues)
-        if times and not _OTHER.search(tier.name) and (len(times) < 3 or times not in seen):
+        covered = who in speakers or (speakers and (who is None or None in speakers))
+        if (kind == "speech" or (kind == "words" and not covered)) and (
+            len(times) < 3 or times not in seen
+        ):
             seen.add(times)
             yield tier
 
 
 def read_textgrid(text: str) -> tuple[list[Cue], dict[str, bool]]:
-    """Also whether each tier was used. Tiers of words count only if there are no others."""
-    spoken = list(_spoken(tiers := list(_tiers(text))))
-    used = [tier for tier in spoken if not _WORDS.fullmatch(tier.name)] or spoken
-    cues = [cue._replace(speaker=_speaker(tier)) for tier in used for cue in tier.cues]
-    return cues, {tier.name: tier in used for tier in tiers if tier.cues}
+    """Also whether each tier was used. An only tier is, whatever its name."""
+    tiers = [tier for tier in _tiers(text) if tier.cues]
+    used = tiers if len(tiers) == 1 else list(_spoken(tiers))
+    cues = [cue._replace(speaker=_role(tier.name)[0]) for tier in used for cue in tier.cues]
+    return cues, {tier.name: tier in used for tier in tiers}
