@@ -40,6 +40,7 @@ def test_the_trouble_folders_have_their_six_words(name, trouble, en_us):
         f"a1|{ONE}|w\u025bl hi w\u0259z n\u0251t\na2|{TWO}|\u0283i h\u00e6d tu",
         f"a1|{ONE}|W EH L HH IY W AA Z N AA T\na2|{TWO}|SH IY HH AE D T UW",
         f"a1, {ONE}\na2, {TWO}",
+        f"a1|me|{ONE}\na2|me|{TWO}",
         f"a1|{ONE}|\na2|She had 2|{TWO}",
         f'( a1 "{ONE}" )\n( a2 "{TWO}" )',
     ],

@@ -124,7 +124,7 @@ def test_too_many_words_are_refused(tone_model):
     model = dataclasses.replace(
         tone_model, lexicon=Lexicon({f"w{i}": (("A",),) for i in range(10_001)})
     )
-    with pytest.raises(ja.InputError, match=r"10001 words.*PocketSphinx"):
+    with pytest.raises(ja.InputError, match=r"10001 words.*--lm"):
         ja.Recognizer(model)
 
 

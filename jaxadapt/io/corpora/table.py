@@ -14,7 +14,7 @@ from ..text import read_lines
 
 _TEXTS = (  # the names of a column of words, the best first
     *("normalized_text", "normalized_transcription", "normalised_text", "text", "sentence"),
-    *("transcript", "transcription", "prompt", "words"),
+    *("transcript", "transcription", "raw_text", "prompt", "words"),
 )
 _SPEAKERS = "speaker_name", "speaker", "speaker_id", "client_id"
 _NAMES = "id", "file", "file_name", "filename", "path", "audio", "audio_file"
@@ -77,8 +77,8 @@ def _respelt(text: str, other: str) -> bool:
 
 def _is_phonetic(cell: str, text: str) -> bool:
     """Whether a cell has the phonemes of a text, in IPA or as many short symbols."""
-    symbols = cell.split()
-    short = len(symbols) > 1.5 * len(text.split()) and max(map(len, symbols)) <= 3
+    symbols, words = cell.split(), text.split()
+    short = len(symbols) >= len(words) and len("".join(symbols)) <= 2 * len(symbols)
     return short or bool(_PHONETIC.search(cell) and not _PHONETIC.search(text))
 
 
@@ -94,8 +94,10 @@ def _guessed(rows: Sequence[list[str]], key: int, mark: str, path: Path) -> _Col
     named = [
         i for i, x in columns.items() if i in worded or (mark == "|" and "".join(x).isdecimal())
     ]
-    lone = [i for i in named if _mostly([len(x.split()) == 1 for x in columns[i]])]
-    text, *others = [i for i in worded if i not in lone] or worded or [*columns]
+    lone = [i for i in named if _mostly([" " not in x or x.istitle() for x in columns[i]])]
+    # Of columns that all have single words, the speakers' repeats itself most.
+    varied = sorted(worded, key=lambda i: -len(set(columns[i])))
+    text, *others = [i for i in worded if i not in lone] or varied or [*columns]
     speaker, texts = next((i for i in lone if i != text and i not in others), None), [text]
     for other in others:
         pairs = [(row[other], row[text]) for row in rows if row[max(text, other) :] and row[other]]
