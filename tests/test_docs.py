@@ -53,7 +53,11 @@ OUTCOMES = {
         and x.result.speaker.aligned(x.result.mixtures).log_likelihood
         > x.result.speaker.log_likelihood
     ),
-    "e-step.md": lambda x: np.isfinite(x.held) and np.abs(x.gradient_in_offset).min() > 0 and np.abs(x.learn(x.layer).bias).min() > 0,
+    "e-step.md": lambda x: (
+        np.isfinite(x.held)
+        and np.abs(x.gradient_in_offset).min() > 0
+        and np.abs(x.learn(x.layer).bias).min() > 0
+    ),
     "library.md": lambda x: (
         [word.label for word in x.words] == x.utterance.text.split()
         and x.result.speaker.utterances == 2
