@@ -113,6 +113,19 @@ from .language.segments import TimedText as TimedText
 from .methods.speaker import Adapted as Adapted
 from .methods.speaker import Speaker as Speaker
 from .model import Model as Model
+from .options.adapt import AdaptOptions as AdaptOptions
+from .options.adapt import MllrOptions as MllrOptions
+from .options.bank import BankOptions as BankOptions
+from .options.bank import BankUseOptions as BankUseOptions
+from .options.bank import SelectionOptions as SelectionOptions
+from .options.decode import DecodeOptions as DecodeOptions
+from .options.decode import StreamOptions as StreamOptions
+from .options.search import SearchOptions as SearchOptions
+from .options.train import TrainOptions as TrainOptions
+from .options.warp import GridOptions as GridOptions
+from .options.warp import PathOptions as PathOptions
+from .options.warp import SpeakerWarpOptions as SpeakerWarpOptions
+from .options.warp import WarpOptions as WarpOptions
 from .plots import plot_alignment as plot_alignment
 from .plots import plot_warp_histograms as plot_warp_histograms
 from .plots import plot_warp_path as plot_warp_path
@@ -120,8 +133,6 @@ from .plots import plot_warp_scores as plot_warp_scores
 from .recipes.accumulate import Accumulated as Accumulated
 from .recipes.accumulate import accumulate_corpus as accumulate_corpus
 from .recipes.adapt.job import adapt_model as adapt_model
-from .recipes.adapt.options import AdaptOptions as AdaptOptions
-from .recipes.adapt.options import MllrOptions as MllrOptions
 from .recipes.adapt.report import SpeakerReport as SpeakerReport
 from .recipes.adapter import adapter as adapter
 from .recipes.align.aligner import Aligner as Aligner
@@ -129,20 +140,14 @@ from .recipes.align.job import Aligned as Aligned
 from .recipes.align.job import align_corpus as align_corpus
 from .recipes.bank.job import Banked as Banked
 from .recipes.bank.job import build_bank as build_bank
-from .recipes.bank.options import BankOptions as BankOptions
-from .recipes.bank.options import BankUseOptions as BankUseOptions
-from .recipes.bank.options import SelectionOptions as SelectionOptions
 from .recipes.bank.selection import Bank as Bank
 from .recipes.bank.selection import Selected as Selected
 from .recipes.bank.selection import mllr_on_noisy_speakers as mllr_on_noisy_speakers
 from .recipes.decode.job import Decoded as Decoded
 from .recipes.decode.job import decode_corpus as decode_corpus
-from .recipes.decode.options import DecodeOptions as DecodeOptions
-from .recipes.decode.options import StreamOptions as StreamOptions
 from .recipes.decode.stream import Heard as Heard
 from .recipes.decode.stream import Stream as Stream
 from .recipes.demo import demo_corpus as demo_corpus
-from .recipes.recognize.options import SearchOptions as SearchOptions
 from .recipes.recognize.recognizer import Recognizer as Recognizer
 from .recipes.recognize.word_errors import WordErrors as WordErrors
 from .recipes.recognize.word_errors import word_errors as word_errors
@@ -151,12 +156,7 @@ from .recipes.train.groups import train_groups as train_groups
 from .recipes.train.job import Round as Round
 from .recipes.train.job import Trained as Trained
 from .recipes.train.job import train_model as train_model
-from .recipes.train.options import TrainOptions as TrainOptions
 from .recipes.warp.job import Warped as Warped
 from .recipes.warp.job import warp_corpus as warp_corpus
-from .recipes.warp.options import GridOptions as GridOptions
-from .recipes.warp.options import PathOptions as PathOptions
-from .recipes.warp.options import SpeakerWarpOptions as SpeakerWarpOptions
-from .recipes.warp.options import WarpOptions as WarpOptions
 
 __version__: str

@@ -7,36 +7,36 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-# Old module: its names, by their module under `jaxadapt.recipes`.
+# Old module: its names, by their module under `jaxadapt`.
 MOVED: dict[str, dict[str, str]] = {
     "options": {},
     "options.commands": {
-        "AdaptOptions": "adapt.options",
-        "BankOptions": "bank.options",
-        "DecodeOptions": "decode.options",
-        "TrainOptions": "train.options",
-        "WarpOptions": "warp.options",
+        "AdaptOptions": "options.adapt",
+        "BankOptions": "options.bank",
+        "DecodeOptions": "options.decode",
+        "TrainOptions": "options.train",
+        "WarpOptions": "options.warp",
     },
     "options.parts": {
-        "BankUseOptions": "bank.options",
-        "GridOptions": "warp.options",
-        "MllrOptions": "adapt.options",
-        "PathOptions": "warp.options",
-        "SearchOptions": "recognize.options",
-        "SelectionOptions": "bank.options",
-        "SpeakerWarpOptions": "warp.options",
-        "StreamOptions": "decode.options",
+        "BankUseOptions": "options.bank",
+        "GridOptions": "options.warp",
+        "MllrOptions": "options.adapt",
+        "PathOptions": "options.warp",
+        "SearchOptions": "options.search",
+        "SelectionOptions": "options.bank",
+        "SpeakerWarpOptions": "options.warp",
+        "StreamOptions": "options.decode",
     },
-    "recipes.adapt": {"SpeakerReport": "adapt.report"},
-    "recipes.align": {"Aligned": "align.job"},
-    "recipes.bank": {"Selected": "bank.selection"},
-    "recipes.bank_building": {"Banked": "bank.job"},
-    "recipes.baum_welch": {"Accumulated": "accumulate"},
-    "recipes.decode": {"Decoded": "decode.job"},
-    "recipes.stream": {"Heard": "decode.stream"},
-    "recipes.train": {"Round": "train.job", "Trained": "train.job"},
-    "recipes.warp": {"Warped": "warp.job"},
-    "recipes.word_errors": {"WordErrors": "recognize.word_errors"},
+    "recipes.adapt": {"SpeakerReport": "recipes.adapt.report"},
+    "recipes.align": {"Aligned": "recipes.align.job"},
+    "recipes.bank": {"Selected": "recipes.bank.selection"},
+    "recipes.bank_building": {"Banked": "recipes.bank.job"},
+    "recipes.baum_welch": {"Accumulated": "recipes.accumulate"},
+    "recipes.decode": {"Decoded": "recipes.decode.job"},
+    "recipes.stream": {"Heard": "recipes.decode.stream"},
+    "recipes.train": {"Round": "recipes.train.job", "Trained": "recipes.train.job"},
+    "recipes.warp": {"Warped": "recipes.warp.job"},
+    "recipes.word_errors": {"WordErrors": "recipes.recognize.word_errors"},
 }
 MOVED["options"] = MOVED["options.commands"] | MOVED["options.parts"]
 
@@ -47,7 +47,7 @@ def former_names(module: str) -> Callable[[str], Any]:
 
     def find(name: str) -> Any:
         if home := MOVED.get(old, {}).get(name):
-            return getattr(importlib.import_module(f"jaxadapt.recipes.{home}"), name)
+            return getattr(importlib.import_module(f"jaxadapt.{home}"), name)
         if f"{old}.{name}" in MOVED:
             return importlib.import_module(f"{module}.{name}")
         raise AttributeError(f"module '{module}' has no attribute '{name}'")

@@ -15,7 +15,7 @@ import pytest
 
 import jaxadapt as ja
 from jaxadapt.cli.commands import app
-from jaxadapt.recipes import keywords
+from jaxadapt.options import keywords
 
 ROOT = Path(__file__).parents[1]
 ENTRY = r"::: (\S+)(?:\n +options: \{members: \[(.*)\])?"
@@ -126,9 +126,11 @@ LAYERS = [
     {"language"},
     {"model"},
     {"methods", "segment"},
+    {"options"},
     {"io", "plots"},
     {"runtime", "grammar"},
     {"corpus"},
+    {"training"},
     {"recipes"},
     {"cli"},
 ]

@@ -7,11 +7,11 @@ from typing import Annotated, Literal
 from cyclopts import App, Parameter
 
 from ..errors import counted
-from ..recipes.adapt.options import AdaptOptions
-from ..recipes.bank.options import BankOptions
-from ..recipes.decode.options import DecodeOptions
-from ..recipes.train.options import TrainOptions
-from ..recipes.warp.options import WarpOptions
+from ..options.adapt import AdaptOptions
+from ..options.bank import BankOptions
+from ..options.decode import DecodeOptions
+from ..options.train import TrainOptions
+from ..options.warp import WarpOptions
 from ..runtime.progress import Progress
 from . import processes, report, terminal
 

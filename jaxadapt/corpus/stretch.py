@@ -129,7 +129,7 @@ class Stretch:
     def _confirmed(self) -> Matches:
         """If much is missing, only the pieces that a full alignment bears out are kept."""
         rough = bool(self.utterances[0].slack)
-        found = match_words(self._fits(), [word.phones for word in self.words], rough)
+        found = match_words(self._fits(), [word.phones for word in self.words], rough, parallel_map)
         if self._is_whole(found):
             return found
         starts = np.array([self._seconds(step) for step in found.words[:, 1]])

@@ -18,10 +18,10 @@ from ..methods.recognition import hypotheses
 from ..methods.screening import screen as screen_transcripts
 from ..methods.speaker import Adapted, Part, Speaker, force_align
 from ..model import Model
-from .bank.options import SelectionOptions
+from ..options.bank import SelectionOptions
+from ..options.checks import field_names
+from ..options.search import SearchOptions
 from .bank.selection import Bank
-from .checks import field_names
-from .recognize.options import SearchOptions
 from .recognize.recognizer import Recognizer
 
 

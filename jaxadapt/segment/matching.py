@@ -8,7 +8,7 @@ can take it whole.
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,8 @@ from jaxtyping import Bool, Int
 from .anchors import Seeds, best_chain
 from .fits import Fits, is_speech
 from .lenient import SIZE, Ends, Found, Ways, is_one_search, search, words_within
+
+Map = Callable[..., Iterable]
 
 _MARGIN, _LEAD = 10, 15  # steps at a stretch's edge, where a word may be cut; words before a guess
 _WEAK, _STRONG = 2.0, 20.0  # strengths: not worth weighing; hardly ever found by chance
@@ -44,14 +46,14 @@ def _runs(found: Found, untold: Bool[np.ndarray, " steps"]) -> Iterator[Found]:
     return (run for run in runs if run.strengths.sum() > _WEAK)
 
 
-def _candidates(fits: Fits, ways: Ways, tolerance: float) -> Iterator[Found]:
+def _candidates(fits: Fits, ways: Ways, tolerance: float, map: Map) -> Iterator[Found]:
     seeds, said = Seeds(ways, fits.shape[1]), np.append(0, is_speech(fits).cumsum())
     last = len(ways) - words_within(ways[::-1], SIZE)
-    edges = np.linspace(0, len(fits), -(-len(fits) // SIZE) + 1).astype(int).tolist()
-    for start, stop in itertools.pairwise(edges):
-        stretch, tried, explained = fits[start:stop], list[int](), 0
+
+    def in_stretch(span: tuple[int, int]) -> list[Found]:
+        (start, stop), tried, runs, explained = span, list[int](), [], 0
+        stretch, even = fits[start:stop], len(ways) * said[start] // max(said[-1], 1)
         low, high = _MARGIN * (start > 0), len(stretch) - _MARGIN * (stop < len(fits))
-        even = len(ways) * said[start] // max(said[-1], 1)
         ends = [0] * (start == 0) + [len(ways)] * (stop == len(fits))
         for guess in [*itertools.islice(seeds.starts(stretch), _SEEDS), even, *ends]:
             first = min(max(guess - _LEAD, 0), last)
@@ -63,14 +65,21 @@ def _candidates(fits: Fits, ways: Ways, tolerance: float) -> Iterator[Found]:
             found, untold = search(stretch, ways[first : first + SIZE], tolerance, _ANYWHERE)
             inner = (found.words[:, 1] >= low) & (found.words[:, 2] <= high)
             for run in _runs(found.only(inner), untold):
-                yield (run := run.moved(first, start))
+                runs.append(run := run.moved(first, start))
                 if run.strengths.sum() > _STRONG:
                     explained += said[run.words[-1, 2]] - said[run.words[0, 1]]
+        return runs
+
+    edges = np.linspace(0, len(fits), -(-len(fits) // SIZE) + 1).astype(int).tolist()
+    return itertools.chain.from_iterable(map(in_stretch, itertools.pairwise(edges)))
 
 
-def _anchors(fits: Fits, ways: Ways, tolerance: float) -> list[Found]:
-    runs = list(_candidates(fits, ways, tolerance))
-    phones, said = np.cumsum([0, *map(len, ways)]), np.append(0, is_speech(fits).cumsum())
+def _anchors(fits: Fits, ways: Ways, tolerance: float, map: Map) -> list[Found]:
+    runs = list(_candidates(fits, ways, tolerance, map))
+    phones, said = (
+        np.cumsum([0, *(len(way) for way in ways)]),
+        np.append(0, is_speech(fits).cumsum()),
+    )
 
     def places(pairs: Sequence[tuple[int, int]]) -> Int[np.ndarray, "pairs 3"]:
         words, steps = np.array(pairs, int).reshape(-1, 2).T
@@ -105,25 +114,25 @@ def _tolerance(known: Found, steps: slice) -> float:
 
 
 def _match(
-    fits: Fits, ways: Ways, tolerance: float, ends: Ends, depth: int
+    fits: Fits, ways: Ways, tolerance: float, ends: Ends, depth: int, map: Map
 ) -> tuple[Found, Bool[np.ndarray, " steps"]]:
     if not (len(fits) and ways and depth):
         return Found.joined([]), is_speech(fits)
     if is_one_search(fits, ways):
         return search(fits, ways, tolerance, ends)
-    anchors = _anchors(fits, ways, _STRICT) if depth == _DEPTH else []
-    if not (anchors := _loosened(anchors or _anchors(fits, ways, tolerance), fits, ways)):
+    anchors = _anchors(fits, ways, _STRICT, map) if depth == _DEPTH else []
+    if not (anchors := _loosened(anchors or _anchors(fits, ways, tolerance, map), fits, ways)):
         return Found.joined([]), is_speech(fits)
     known, parts, untold = Found.joined(anchors), list(anchors), np.zeros(len(fits), bool)
     for steps, words in _between(anchors, len(fits), len(ways)):
         inner = ends.within(steps.start == 0, steps.stop == len(fits))
         given = fits[steps], ways[words], _tolerance(known, steps), inner, depth - 1
-        found, untold[steps] = _match(*given)
+        found, untold[steps] = _match(*given, map)
         parts.append(found.moved(words.start, steps.start))
     return Found.joined(parts), untold
 
 
-def match_words(fits: Fits, ways: Ways, rough: bool) -> Matches:
-    """With `rough` times, other speech may lie at both ends."""
-    found, untold = _match(fits, ways, _USUAL, Ends(rough, rough), _DEPTH)
+def match_words(fits: Fits, ways: Ways, rough: bool, map: Map = map) -> Matches:
+    """With `rough` times, other speech may lie at both ends. `map` may use threads."""
+    found, untold = _match(fits, ways, _USUAL, Ends(rough, rough), _DEPTH, map)
     return Matches(found.words, untold, found.shortfall)

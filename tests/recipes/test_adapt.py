@@ -10,7 +10,7 @@ import soundfile
 import jaxadapt as ja
 from jaxadapt.cli.main import run
 from jaxadapt.corpus.transcripts import nothing_usable
-from jaxadapt.recipes.adapt.options import AdaptOptions
+from jaxadapt.options.adapt import AdaptOptions
 from jaxadapt.recipes.demo import run_demo
 
 from .. import synthetic

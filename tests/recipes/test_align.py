@@ -15,12 +15,12 @@ from jaxadapt.cli.main import run
 from jaxadapt.corpus import cutting
 from jaxadapt.corpus.extraction import UNNAMED
 from jaxadapt.corpus.packing import batches
+from jaxadapt.corpus.timing import lattice_along
 from jaxadapt.corpus.transcripts import Transcribed
 from jaxadapt.io.corpus import by_speaker
 from jaxadapt.io.output import file_names
 from jaxadapt.language.lexicon import Lexicon
 from jaxadapt.language.segments import chain, visits
-from jaxadapt.recipes.align.timing import lattice_along
 
 from .. import synthetic
 

@@ -5,7 +5,7 @@ import typing
 import pytest
 
 import jaxadapt as ja
-from jaxadapt.recipes.decode.options import Adaptation
+from jaxadapt.options.decode import Adaptation
 
 from .. import synthetic
 

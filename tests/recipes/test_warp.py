@@ -15,8 +15,8 @@ from scipy.signal import ShortTimeFFT
 import jaxadapt as ja
 from jaxadapt.cli.main import run
 from jaxadapt.corpus.extraction import corpus_features
-from jaxadapt.recipes.decode.options import DecodeOptions
-from jaxadapt.recipes.warp.candidates import Candidates
+from jaxadapt.corpus.warps import Candidates
+from jaxadapt.options.decode import DecodeOptions
 
 from .. import synthetic
 
@@ -134,20 +134,10 @@ def test_normalised_training_raises_the_likelihood(corpus):
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
-def test_an_utterance_with_no_path_does_not_decide_its_speakers_warp(corpus, monkeypatch):
-    def trained(first):
-        def scores(self, model, speech):
-            found = real(self, model, speech)
-            found[0] = first
-            return found
-
-        monkeypatch.setattr(Candidates, "scores", scores)
-        small = {"features": "melcep", "projection": "none", "gaussians": 2}
-        return ja.train_model(corpus, lexicon=synthetic.LEXICON, normalize="warp", **small).rounds
-
-    real = Candidates.scores
-    assert trained(-np.inf) == trained(0.0)  # as if every warp suited it alike
+def test_an_utterance_with_no_path_does_not_decide_its_speakers_warp():
+    candidates = Candidates(ja.Frontend(), ja.GridOptions(warps=3))
+    best, number = candidates.best(np.float32([[-np.inf] * 3, [-3, -2, -1], [-9, -9, -np.inf]]))
+    assert (number, best.score) == (2, -1)
 
 
 def test_a_speaker_is_given_their_groups_model(tone_model, corpus):

@@ -27,11 +27,11 @@ from ...language.tokens import base_word
 from ...methods.auto import held_out_models
 from ...methods.linear import auto_tree
 from ...model import Model
+from ...options.adapt import AdaptOptions
+from ...options.checks import field_names, pick, refuse
+from ...options.search import SearchOptions
 from ...runtime.threads import bundles, parallel_map
-from ..checks import field_names, pick, refuse
-from ..recognize.options import SearchOptions
 from ..recognize.recognizer import Recognizer
-from .options import AdaptOptions
 
 # Samples between -1 and 1, at the model's rate, to the words recognised in them.
 FirstPass = Callable[[Audio], str | Sequence[str]]

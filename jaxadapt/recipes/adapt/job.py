@@ -34,16 +34,16 @@ from ...io.text import guarding_input
 from ...methods import make_method
 from ...methods.speaker import Adapted, Method
 from ...model import Model
+from ...options.adapt import AdaptOptions
+from ...options.bank import SelectionOptions
+from ...options.checks import build, field_names, pick, refuse
+from ...options.keywords import AdaptKeywords
+from ...options.search import SearchOptions
 from ...runtime.cluster import Cluster
 from ...runtime.progress import Progress, silent, tracked
 from ..ahead import compile_ahead
-from ..bank.options import SelectionOptions
 from ..bank.selection import NO_SPEECH, Bank
-from ..checks import build, field_names, pick, refuse
-from ..keywords import AdaptKeywords
-from ..recognize.options import SearchOptions
 from .hypotheses import FirstPass, Transcriber
-from .options import AdaptOptions
 from .report import SpeakerReport, merge_reports, outcome, write_report
 
 _KEPT = "none (no usable speech, so the earlier model stays)"

@@ -17,8 +17,8 @@ from ...errors import Skipped, skips_from_json, skips_to_json
 from ...hmm.mixtures import Mixtures
 from ...methods.speaker import Adapted, Speaker
 from ...model import Model
+from ...options.adapt import AdaptOptions
 from ...runtime.cluster import Cluster
-from .options import AdaptOptions
 
 
 @dataclasses.dataclass(frozen=True)

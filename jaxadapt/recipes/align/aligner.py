@@ -10,6 +10,7 @@ from ...corpus.cutting import LONG, cut, notify_losses
 from ...corpus.extraction import Recording, checked_samples, read_utterances, with_features
 from ...corpus.inputs import LexiconLike, ModelLike, as_model
 from ...corpus.stretch import Cut, Reader
+from ...corpus.timing import time_speaker
 from ...corpus.transcripts import nothing_usable, with_networks
 from ...corpus.unknown import report_unknown
 from ...errors import InputError, Reason, Skip, Skipped, notify
@@ -20,7 +21,6 @@ from ...methods import make_method
 from ...runtime.budget import small_batches
 from ...runtime.progress import Progress, silent, tracked
 from ...runtime.threads import parallel_map
-from .timing import time_speaker
 
 _MUCH = 0.05  # of a text or of the speech, to have left out
 _LOUDEST = 4.0  # more is a wrong scale, which clipping would make a square wave of

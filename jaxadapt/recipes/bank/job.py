@@ -58,13 +58,13 @@ from ...io.cache import spill
 from ...io.corpus import Utterance
 from ...io.text import guarding_input
 from ...model import Model
+from ...options.bank import BankOptions
+from ...options.checks import build
+from ...options.keywords import BankKeywords
 from ...runtime.cluster import Cluster
 from ...runtime.progress import Progress, silent, tracked
 from ...runtime.threads import bundles
 from ..accumulate import Accumulated, baum_welch, shared_pass
-from ..checks import build
-from ..keywords import BankKeywords
-from .options import BankOptions
 from .selection import Bank, thinned, voice_frontend
 from .voices import FEWEST_SPEAKERS, store_voices
 

@@ -29,10 +29,10 @@ from ...hmm.speech import Speech, real_frames
 from ...io.bank import read_index, read_start, read_voices, sum_speakers
 from ...methods.voices import place_speaker
 from ...model import Model
+from ...options.bank import SelectionOptions
+from ...options.checks import build
+from ...options.keywords import SelectionKeywords
 from ..accumulate import baum_welch
-from ..checks import build
-from ..keywords import SelectionKeywords
-from .options import SelectionOptions
 
 _SELECTION_FRAMES = 8192  # more would hardly change the choice
 _FEWEST_FRAMES = 13

@@ -21,15 +21,15 @@ from ...io.corpus import Utterance, by_speaker
 from ...io.output import staged
 from ...io.text import guarding_input
 from ...language.tokens import PAUSES
+from ...options.checks import build, pick
+from ...options.decode import DecodeOptions
+from ...options.keywords import DecodeKeywords
+from ...options.search import SearchOptions
 from ...runtime.progress import Progress, silent, tracked
 from ...runtime.threads import parallel_map
-from ..checks import build, pick
-from ..keywords import DecodeKeywords
-from ..recognize.options import SearchOptions
 from ..recognize.recognizer import Recognizer
 from ..recognize.word_errors import WordErrors, word_errors
 from .methods import make_pass
-from .options import DecodeOptions
 
 
 @dataclasses.dataclass(frozen=True)

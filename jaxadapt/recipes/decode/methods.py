@@ -6,18 +6,18 @@ from typing import Any
 
 from ...corpus.extraction import Features, Recording, with_features
 from ...corpus.transcripts import Transcribed
+from ...corpus.warps import Candidates, constant_warps
 from ...errors import notify
 from ...language.grammar import phone_loop
 from ...language.network import Network
 from ...methods import make_method
 from ...methods.linear import PRIOR_FRAMES
 from ...model import Model
-from ..bank.options import SelectionOptions
+from ...options.bank import SelectionOptions
+from ...options.checks import pick
+from ...options.decode import DecodeOptions, StreamOptions
 from ..bank.selection import Bank
-from ..checks import pick
 from ..recognize.recognizer import Recognizer
-from ..warp.candidates import Candidates, constant_warps
-from .options import DecodeOptions, StreamOptions
 from .stream import Stream
 
 Words = list[list[str]]  # of each utterance

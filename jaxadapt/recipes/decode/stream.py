@@ -19,10 +19,10 @@ from ...hmm.mixtures import Mixtures
 from ...hmm.speech import Speech
 from ...methods.incremental import Incremental
 from ...methods.speaker import Part, Speaker, force_align
-from ..checks import build
-from ..keywords import StreamKeywords
+from ...options.checks import build
+from ...options.decode import StreamOptions
+from ...options.keywords import StreamKeywords
 from ..recognize.recognizer import Recognizer
-from .options import StreamOptions
 
 
 class Heard(NamedTuple):

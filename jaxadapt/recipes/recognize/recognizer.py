@@ -25,10 +25,10 @@ from ...language.segments import timings
 from ...methods.recognition import confidence, recognize_exactly
 from ...methods.speaker import Part, Search, Speaker
 from ...model import Model
+from ...options.checks import build
+from ...options.keywords import SearchKeywords
+from ...options.search import SearchOptions
 from ...runtime.threads import parallel_map
-from ..checks import build
-from ..keywords import SearchKeywords
-from .options import SearchOptions
 
 _EXACT = 300  # words; more are pruned
 _FEWEST_STATES = 4096

@@ -13,9 +13,9 @@ from ...io import store
 from ...io.output import staged
 from ...io.text import guarding_input
 from ...model import Model
+from ...options.train import TrainOptions
 from ...runtime.cluster import Cluster
-from .options import TrainOptions
-from .rounds import State
+from ...training.rounds import State
 
 
 def _digest(*values: object) -> int:

@@ -10,6 +10,7 @@ from ...corpus.extraction import corpus_features
 from ...corpus.inputs import CorpusLike, as_corpus, check_cache, describe, input_paths
 from ...corpus.transcripts import merge_skipped, nothing_usable, with_networks
 from ...corpus.unknown import report_unknown
+from ...corpus.warps import Candidates
 from ...errors import InputError, Skipped
 from ...io import store
 from ...io.cache import spill
@@ -20,17 +21,16 @@ from ...io.text import guarding_input
 from ...language.lexicon import Lexicon
 from ...language.tokens import PAUSES
 from ...model import Model
+from ...options.checks import build
+from ...options.keywords import TrainKeywords
+from ...options.train import TrainOptions
 from ...runtime.cluster import Cluster
 from ...runtime.progress import Progress, silent, tracked
-from ..checks import build
-from ..keywords import TrainKeywords
-from ..warp.candidates import Candidates
-from .bootstrap import short_utterances
+from ...training.bootstrap import short_utterances
+from ...training.estimates import blank_model
+from ...training.rounds import Trainer
+from ...training.schedule import initial_frontend, schedule
 from .checkpoint import Checkpoint
-from .estimates import blank_model
-from .options import TrainOptions
-from .rounds import Trainer
-from .schedule import initial_frontend, schedule
 
 
 class Round(NamedTuple):

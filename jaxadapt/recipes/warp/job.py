@@ -20,17 +20,17 @@ from ...corpus.inputs import (
 from ...corpus.stream import screened
 from ...corpus.transcripts import NO_PATH, Transcribed, nothing_usable, with_networks
 from ...corpus.unknown import report_unknown
+from ...corpus.warps import Candidates, constant_warps
 from ...errors import Skipped
 from ...io.corpus import Utterance, by_speaker
 from ...io.output import one_word, staged
 from ...io.text import guarding_input
 from ...language.grammar import phone_loop
+from ...options.checks import build
+from ...options.keywords import WarpKeywords
+from ...options.warp import WarpOptions
 from ...runtime.progress import Progress, silent, tracked
 from ...runtime.threads import parallel_map
-from ..checks import build
-from ..keywords import WarpKeywords
-from .candidates import Candidates, constant_warps
-from .options import WarpOptions
 
 
 @dataclasses.dataclass(frozen=True)

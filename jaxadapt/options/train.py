@@ -3,8 +3,8 @@
 import dataclasses
 from typing import Literal
 
-from ..checks import check, refuse
-from ..warp.options import PathOptions, Scope, refuse_warp_options
+from .checks import check, refuse
+from .warp import PathOptions, Scope, refuse_warp_options
 
 Analysis = Literal["mfcc", "melcep", "lpcc"]
 Context = Literal["monophone", "triphone"]

@@ -9,21 +9,21 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...adapt.warp import WarpEstimate, best_warp, shrinking_steps, tune_warp, warp_grid
-from ...corpus.extraction import Recording, at_warps, with_features
-from ...corpus.packing import batches
-from ...corpus.passes import on_all_cores
-from ...corpus.speakers import with_audio
-from ...corpus.transcripts import Transcribed
-from ...errors import InputError
-from ...features.frontend import Frontend
-from ...features.rewarp import warp_log_jacobian
-from ...hmm.expectation import e_step
-from ...hmm.graph import WarpRule
-from ...hmm.mixtures import Mixtures
-from ...hmm.speech import Speech
-from ...model import Model
-from .options import GridOptions, PathOptions, SpeakerWarpOptions
+from ..adapt.warp import WarpEstimate, best_warp, shrinking_steps, tune_warp, warp_grid
+from ..errors import InputError
+from ..features.frontend import Frontend
+from ..features.rewarp import warp_log_jacobian
+from ..hmm.expectation import e_step
+from ..hmm.graph import WarpRule
+from ..hmm.mixtures import Mixtures
+from ..hmm.speech import Speech
+from ..model import Model
+from ..options.warp import GridOptions, PathOptions, SpeakerWarpOptions
+from .extraction import Recording, at_warps, with_features
+from .packing import batches
+from .passes import on_all_cores
+from .speakers import with_audio
+from .transcripts import Transcribed
 
 _TUNING_STEPS = 7
 _log_jacobians = jax.jit(jax.vmap(warp_log_jacobian, (None, 0)))

@@ -3,7 +3,7 @@
 import dataclasses
 from pathlib import Path
 
-from ..checks import check
+from .checks import check
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

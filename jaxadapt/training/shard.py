@@ -9,18 +9,18 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Float
 
-from ..._jit import jitted
-from ...adapt.fmllr import FeatureStatistics
-from ...corpus.extraction import Features
-from ...corpus.packing import Batch
-from ...corpus.passes import as_speaker, on_all_cores
-from ...hmm.alignment import Alignment
-from ...hmm.expectation import without_garbage
-from ...hmm.mixtures import Mixtures
-from ...hmm.statistics import Statistics
-from ...io.cache import spill
-from ...methods.speaker import Speaker
-from ...runtime.cluster import Cluster
+from .._jit import jitted
+from ..adapt.fmllr import FeatureStatistics
+from ..corpus.extraction import Features
+from ..corpus.packing import Batch
+from ..corpus.passes import as_speaker, on_all_cores
+from ..hmm.alignment import Alignment
+from ..hmm.expectation import without_garbage
+from ..hmm.mixtures import Mixtures
+from ..hmm.statistics import Statistics
+from ..io.cache import spill
+from ..methods.speaker import Speaker
+from ..runtime.cluster import Cluster
 
 T = TypeVar("T")
 

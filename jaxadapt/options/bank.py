@@ -4,8 +4,8 @@ import dataclasses
 from collections.abc import Iterable
 from pathlib import Path
 
-from ...errors import InputError
-from ..checks import check, field_names, refuse
+from ..errors import InputError
+from .checks import check, field_names, refuse
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from ...language.segments import Timed
+from ..language.segments import Timed
 
 # A word with this shortfall has confidence 0.5, as do about 3% of those that are read rightly.
 _EVEN, _STEEPNESS = 0.36, 8.0

@@ -7,22 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from ...adapt.fmllr import mllt
-from ...adapt.grow import single_gaussians, split_gaussians
-from ...adapt.map import ml_estimate
-from ...adapt.transform import apply_matrix
-from ...corpus.packing import Batch
-from ...features.dynamics import feature_dim
-from ...features.frontend import Frontend
-from ...hmm.mixtures import Mixtures, replace
-from ...hmm.speech import TILE
-from ...io.cache import spill
-from ...language.lexicon import Lexicon
-from ...language.segments import frame_contexts
-from ...language.topology import Topology
-from ...language.tying import tie_states
-from ...model import Model
-from .options import TrainOptions
+from ..adapt.fmllr import mllt
+from ..adapt.grow import single_gaussians, split_gaussians
+from ..adapt.map import ml_estimate
+from ..adapt.transform import apply_matrix
+from ..corpus.packing import Batch
+from ..features.dynamics import feature_dim
+from ..features.frontend import Frontend
+from ..hmm.mixtures import Mixtures, replace
+from ..hmm.speech import TILE
+from ..io.cache import spill
+from ..language.lexicon import Lexicon
+from ..language.segments import frame_contexts
+from ..language.topology import Topology
+from ..language.tying import tie_states
+from ..model import Model
+from ..options.train import TrainOptions
 from .shard import Shard
 
 _STATES_PER_PHONE = 3

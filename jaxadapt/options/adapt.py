@@ -3,11 +3,11 @@
 import dataclasses
 from typing import TYPE_CHECKING, Any, Literal
 
-from ...errors import InputError
-from ...methods import method_options, model_methods
-from ..bank.options import BankUseOptions
-from ..checks import check, field_names, refuse
-from ..recognize.options import SearchOptions
+from ..errors import InputError
+from ..methods import method_options, model_methods
+from .bank import BankUseOptions
+from .checks import check, field_names, refuse
+from .search import SearchOptions
 
 if TYPE_CHECKING:
     Method = str

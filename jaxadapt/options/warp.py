@@ -3,8 +3,8 @@
 import dataclasses
 from typing import Any, Literal
 
-from ...errors import InputError
-from ..checks import as_flag, check, field_names, refuse
+from ..errors import InputError
+from .checks import as_flag, check, field_names, refuse
 
 Scope = Literal["speaker", "utterance"]
 Search = Literal["grid", "gradient"]

@@ -8,21 +8,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ...adapt.fmllr import FeatureTransform, fmllr
-from ...corpus.extraction import Features, transformed
-from ...corpus.packing import batches
-from ...corpus.passes import as_speaker, on_all_cores
-from ...corpus.screening import tested, verdicts
-from ...corpus.transcripts import Transcribed, merge_skipped, nothing_usable
-from ...errors import Skipped
-from ...features.frontend import Frontend
-from ...io.cache import spill
-from ...methods.linear import PRIOR_FRAMES
-from ...model import Model
-from ...runtime.cluster import Cluster
-from ..warp.candidates import Candidates
+from ..adapt.fmllr import FeatureTransform, fmllr
+from ..corpus.extraction import Features, transformed
+from ..corpus.packing import batches
+from ..corpus.passes import as_speaker, on_all_cores
+from ..corpus.screening import tested, verdicts
+from ..corpus.transcripts import Transcribed, merge_skipped, nothing_usable
+from ..corpus.warps import Candidates
+from ..errors import Skipped
+from ..features.frontend import Frontend
+from ..io.cache import spill
+from ..methods.linear import PRIOR_FRAMES
+from ..model import Model
+from ..options.train import TrainOptions
+from ..runtime.cluster import Cluster
 from . import estimates
-from .options import TrainOptions
 from .schedule import Step
 from .shard import Shard
 

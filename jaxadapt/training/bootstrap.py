@@ -3,13 +3,13 @@
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 
-from ...corpus.cutting import cut, usable_pieces
-from ...errors import Skipped
-from ...io.audio import duration
-from ...io.corpus import Utterance
-from ...language.lexicon import Lexicon
-from ...language.tokens import Tokenized, read_text
-from ...model import Model
+from ..corpus.cutting import cut, usable_pieces
+from ..errors import Skipped
+from ..io.audio import duration
+from ..io.corpus import Utterance
+from ..language.lexicon import Lexicon
+from ..language.tokens import Tokenized, read_text
+from ..model import Model
 
 _WHOLE, _END = 60.0, 20.0  # seconds: that a flat start can take; and taken from a recording's end
 _ENOUGH = 300.0  # of short utterances, for the small model

@@ -6,22 +6,22 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from jaxtyping import Float, Int
 
-from ...corpus.extraction import transformed
-from ...corpus.packing import Batch, batches, end_to_end
-from ...corpus.passes import as_speaker
-from ...corpus.screening import Tested, tested, verdicts
-from ...corpus.stream import screened
-from ...corpus.transcripts import Transcribed
-from ...errors import Skipped
-from ...hmm.lattice import MARGINAL, PARTS, Lattice, Pruning, search_sizes
-from ...hmm.misfit import misfit
-from ...hmm.speech import TILE, Speech
-from ...io.corpus import Utterance
-from ...language.segments import TimedText, Visits, chain, in_seconds, labelled, visits
-from ...methods.speaker import Method
-from ...model import Model
-from ...runtime.threads import parallel_map
-from .confidence import confidences
+from ..errors import Skipped
+from ..hmm.lattice import MARGINAL, PARTS, Lattice, Pruning, search_sizes
+from ..hmm.misfit import misfit
+from ..hmm.speech import TILE, Speech
+from ..io.corpus import Utterance
+from ..language.segments import TimedText, Visits, chain, in_seconds, labelled, visits
+from ..methods.speaker import Method
+from ..model import Model
+from ..runtime.threads import parallel_map
+from ..segment.confidence import confidences
+from .extraction import transformed
+from .packing import Batch, batches, end_to_end
+from .passes import as_speaker
+from .screening import Tested, tested, verdicts
+from .stream import screened
+from .transcripts import Transcribed
 
 _FEWEST, _MOST = 1500, 16000  # frames that are adapted on
 _STRAY = 2  # phones by which posteriors may lead or lag a best path

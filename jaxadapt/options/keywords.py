@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TypedDict
 
-from .adapt.options import Control, Ladder, Method
-from .decode.options import Adaptation, Update
-from .train.options import Analysis, Context, Mean, Normalization, Projection, Sharing
-from .warp.options import Scope, Search
+from .adapt import Control, Ladder, Method
+from .decode import Adaptation, Update
+from .train import Analysis, Context, Mean, Normalization, Projection, Sharing
+from .warp import Scope, Search
 
 
 class SearchKeywords(TypedDict, total=False):

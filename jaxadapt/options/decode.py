@@ -3,12 +3,12 @@
 import dataclasses
 from typing import Literal
 
-from ...errors import InputError
-from ..adapt.options import MllrOptions
-from ..bank.options import BankUseOptions
-from ..checks import check, field_names, refuse
-from ..recognize.options import SearchOptions
-from ..warp.options import PathOptions, SpeakerWarpOptions, refuse_warp_options
+from ..errors import InputError
+from .adapt import MllrOptions
+from .bank import BankUseOptions
+from .checks import check, field_names, refuse
+from .search import SearchOptions
+from .warp import PathOptions, SpeakerWarpOptions, refuse_warp_options
 
 Update = Literal["kalman", "mllr", "map", "mllr+map"]
 Adaptation = Literal["none", "mllr", "fmllr", "warp", "warp3d", "incremental", "bank", "auto"]

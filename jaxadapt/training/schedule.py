@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...features.dynamics import feature_columns
-from ...features.frontend import Frontend
-from .options import TrainOptions
+from ..features.dynamics import feature_columns
+from ..features.frontend import Frontend
+from ..options.train import TrainOptions
 
 
 class Step(NamedTuple):
