@@ -9,11 +9,8 @@ import jax
 import numpy as np
 
 import jaxadapt as ja
-from jaxadapt.io.bank import write_speaker
-from jaxadapt.io.corpus import by_speaker
-from jaxadapt.runtime.threads import parallel_map
 
-from .common import data_folder, machine, race, rate
+from .common import data_folder, machine, race, rate, scratch
 from .mllr import judged
 
 
@@ -51,19 +48,13 @@ def costs(model: ja.Model, path: Path) -> None:
     print(f"  GMMs + working memory: {megabytes(bank)}, then {megabytes(large)}")
 
     speech = ja.read_corpus(folder / "bank")[:400]
-    with tempfile.TemporaryDirectory() as root:
-
-        def gather(pair: tuple[int, list[ja.Utterance]]) -> None:
-            """What `build_bank` does for a speaker, but for the GMM."""
-            write_speaker(ja.accumulate_corpus(model, pair[1]).statistics, Path(root), pair[0])
-
-        def store() -> None:
-            list(parallel_map(gather, enumerate(by_speaker(speech).values())))
-
-        works = store, lambda: ja.accumulate_corpus(model, speech)
-        race(1, *works)
-        banked, plain = race(3, *works)
-    print(f"gathering and storing statistics by speaker: {banked / plain:.2f} of a plain pass")
+    works = (
+        lambda: ja.build_bank(model, speech, scratch() / "bank"),
+        lambda: ja.accumulate_corpus(model, speech),
+    )
+    race(1, *works)
+    banked, plain = race(3, *works)
+    print(f"making a bank: {banked / plain:.1f} times a plain pass")
 
 
 if __name__ == "__main__":

@@ -138,6 +138,7 @@ def cases(
         "survey": Case(lambda v: ja.survey(model, heard(v), sketch), speech.features),
         "train_eigenvoices": Case(lambda v: ja.train_eigenvoices(model, v, 1), several),
         "eigenvoice_estimate": Case(lambda v: ja.eigenvoice_estimate(model, v, voices), seen),
+        "weight_estimate": Case(lambda v: ja.weight_estimate(model, v), seen),
         "chain_estimate": Case(lambda v: ja.chain_estimate(model, v, ja.Priors(), voices), seen),
         "tune_priors": Case(lambda v: ja.tune_priors(model, several, v, steps=1)[1], several),
         "watch_score": Case(lambda v: ja.watch_score(ja.Watch(), v), alpha),

@@ -144,8 +144,34 @@ def orders(recognizer: ja.Recognizer) -> None:
         rng = np.random.default_rng(seed)
         rows = measure(stream, [[own[i] for i in rng.permutation(LENGTH)] for own in streams], 1)
         print(f"order {seed}: {rates(rows)[1]:.1f}, against {plain:.1f} unadapted", flush=True)
-    rows = measure(stream, make_streams(recognizer.model, "change of speaker"), 1)
-    print("restarts, for a new speaker at 128:", [np.flatnonzero(x).tolist() for x in rows[..., 2]])
+
+
+def changes(recognizer: ja.Recognizer) -> None:
+    """Every speaker of `digits/test` is followed by each of the others, and by themselves."""
+    stream, before, after = ja.Stream(recognizer), 48, 20
+    speakers = by_speaker(ja.read_corpus(data_folder() / "digits/test")).values()
+    recordings = (read_utterances(x[: before + after], 16000, {}) for x in speakers)
+    heard = [[x for _, x in with_features(recognizer.model.frontend, own)] for own in recordings]
+
+    def until_noticed(state: ja.StreamState, features: list) -> tuple[ja.StreamState, int]:
+        for count, x in enumerate(features, 1):
+            result, state = stream.advance(state, [x])
+            if result.changed:
+                return state, count
+        return state, 0
+
+    def one(first: list) -> list[int]:
+        state, early = until_noticed(stream.init(), first[:before])
+        return [early, *(until_noticed(state, second[before:])[1] for second in heard)]
+
+    table = np.array(list(parallel_map(one, heard)))
+    same = np.eye(len(heard), dtype=bool)
+    delays, false = table[:, 1:][~same], np.sum(table[:, 0] > 0) + np.sum(table[:, 1:][same] > 0)
+    print(
+        f"noticed {np.sum(delays > 0)} of {len(delays)} changes within {after} utterances, after a",
+        f"median of {np.median(delays[delays > 0]):.0f}; {false} false alarms in",
+        f"{len(heard) * (before + after)} utterances",
+    )
 
 
 def digit_recognizer() -> ja.Recognizer:
@@ -156,8 +182,8 @@ def digit_recognizer() -> ja.Recognizer:
 if __name__ == "__main__":
     print(machine())
     recognizer = digit_recognizer()
-    for name in sys.argv[1:] or ["steadiness", "orders", *CONDITIONS]:
+    for name in sys.argv[1:] or ["steadiness", "orders", "changes", *CONDITIONS]:
         if name in CONDITIONS:
             experiment(recognizer, name)
         else:
-            {"steadiness": steadiness, "orders": orders}[name](recognizer)
+            {"steadiness": steadiness, "orders": orders, "changes": changes}[name](recognizer)

@@ -37,6 +37,7 @@ from .adapt.warp import search_warp as search_warp
 from .adapt.warp import tune_warp as tune_warp
 from .adapt.warp import warp_grid as warp_grid
 from .adapt.warp import warp_mixtures as warp_mixtures
+from .adapt.weights import weight_estimate as weight_estimate
 from .corpus.cutting import cut_recordings as cut_recordings
 from .corpus.packing import Batch as Batch
 from .corpus.packing import best_paths as best_paths

@@ -5,7 +5,7 @@ the classes, and may change nothing at all.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import equinox as eqx
@@ -17,12 +17,12 @@ from jaxtyping import Array, ArrayLike, Float
 from .._arrays import divide, einsum, like
 from .._checks import amount, check_shape, positive
 from .._jit import jitted
-from .._loops import fold_first
-from ..hmm.mixtures import SMALLEST_WEIGHT, Mixtures, check_mixtures, replace
+from ..hmm.mixtures import Mixtures, check_mixtures, replace
 from ..hmm.statistics import Statistics, expected_log_likelihood, gaussian_term, is_varied, scatter
 from .evidence import move_means
-from .map import map_estimate, map_weights
+from .map import map_estimate
 from .tree import ClassTree
+from .weights import CODEBOOK_TAU, STATE_TAU, weight_estimate
 
 T = TypeVar("T")
 
@@ -30,7 +30,6 @@ T = TypeVar("T")
 PRIORS = np.array([np.inf, 256, 64, 16, 8, 4, 2, 1])
 STEPS = "means", "variances by class", "variances", "weights by codebook", "weights"
 Step = Callable[[Mixtures, Statistics, Array], Mixtures]
-_STATES = 128  # that are scored together
 
 
 class Choice(eqx.Module):
@@ -81,64 +80,24 @@ def held_out_sums(folds: T) -> T:
     )
 
 
-def _expected(mixtures: Mixtures, counts: Float[Array, "states streams components"]) -> Array:
-    """What each Gaussian's count would be, if the states' frames followed their weights."""
-    each = counts.sum(-1, keepdims=True) * mixtures.weights
-    return jax.ops.segment_sum(each, mixtures.codebooks, len(mixtures.means))
-
-
-class _Weights:
-    """The two steps of the weights, on any of the states, for each of `held_out_sums`.
-
-    A large model has many weights, and a fold visits few of its states, so none are kept.
-    """
-
-    def __init__(self, mixtures: Mixtures, folds: Statistics, expected: Array) -> None:
-        self.mixtures, self.folds, self.expected = mixtures, folds.state_occupancy, expected
-        self.counts = held_out_sums(folds.occupancy).mT
-
-    def __call__(self, fold: Array, states: Array | slice, priors: Sequence[Array]) -> Array:
-        """First favour, in all the states of a codebook, the Gaussians used more than expected."""
-        old, books = self.mixtures.weights[states], self.mixtures.codebooks[states]
-        counts, expected = self.counts[fold, books], self.expected[fold, books]
-        new = old * (1 + divide(counts - expected, expected + priors[0]))
-        new *= old.sum(-1, keepdims=True) / new.sum(-1, keepdims=True)
-        seen = (jnp.where(i == fold, 0, self.folds[i, states]) for i in range(len(self.folds)))
-        return map_weights(new, sum(seen, jnp.zeros_like(new)), priors[1]) if priors[1:] else new
-
-    def scores(self, earlier: Sequence[Array], fold: Array) -> Float[Array, " candidates"]:
-        """What each of the `PRIORS` for the step after the `earlier` gives the held-out fold."""
-        candidates, visited = jnp.asarray(PRIORS, self.folds.dtype), self.folds[fold].any((1, 2))
-        size, count = min(_STATES, len(visited)), visited.sum(dtype=jnp.int32)
-        blocks = -(-len(visited) // size)
-        order = jnp.nonzero(visited, size=blocks * size)[0].reshape(blocks, size)
-
-        def visit(scores: Array, block: Array) -> Array:
-            real = block * size + jnp.arange(size, dtype=block.dtype) < count
-            held = jnp.where(real[:, None, None], self.folds[fold, order[block]], 0)
-            weights = jax.vmap(lambda prior: self(fold, order[block], [*earlier, prior]))(
-                candidates
-            )
-            return scores + jnp.sum(held[None] * jnp.log(weights + SMALLEST_WEIGHT), (1, 2, 3))
-
-        return fold_first(-(-count // size), blocks, visit, jnp.zeros_like(candidates), 1)
-
-
 class Fitted(NamedTuple):
     """The `priors` of the `STEPS`, and what `fold_model` needs for each of `held_out_sums`."""
 
     priors: Float[Array, "5"]
     means: Float[Array, "folds+1 codebooks components dim"]
     variances: Float[Array, "folds+1 codebooks components dim"]
-    expected: Float[Array, "folds+1 codebooks streams components"]
 
 
 @jitted()
 def fold_model(mixtures: Mixtures, folds: Statistics, fitted: Fitted, fold: Array) -> Mixtures:
     """What the steps make of the other folds; or for one past the last, of all."""
-    weights = _Weights(mixtures, folds, fitted.expected)(fold, slice(None), [*fitted.priors[3:]])
-    means, variances = fitted.means[fold], fitted.variances[fold]
-    return replace(mixtures, means=means, variances=variances, weights=weights)
+
+    def others(x: Array) -> Array:
+        return sum((jnp.where(i == fold, 0, x[i]) for i in range(len(x))), jnp.zeros_like(x[0]))
+
+    seen, (by_codebook, by_state) = jax.tree.map(others, folds), fitted.priors[3:]
+    moved = weight_estimate(mixtures, seen, by_state, codebook_tau=by_codebook)
+    return replace(moved, means=fitted.means[fold], variances=fitted.variances[fold])
 
 
 @jitted()
@@ -191,11 +150,9 @@ def cross_validated_steps(
             priors.append(best(functools.partial(scores, step, gaussians)))
         new = jax.vmap(functools.partial(stepped, step, gaussians), (0, None))(numbers, priors[-1])
         gaussians = new.means, new.variances
-    expected = jax.lax.map(functools.partial(_expected, mixtures), folds.state_occupancy)
-    weights = _Weights(mixtures, folds, held_out_sums(expected))
-    for _ in STEPS[3:]:
-        priors.append(best(functools.partial(weights.scores, priors[3:])))
-    return Fitted(jnp.stack(priors), *gaussians, weights.expected)
+    # Likelihood would choose far stiffer priors for the weights than suit recognition.
+    priors += [jnp.where(varied, tau / trust, jnp.inf) for tau in (CODEBOOK_TAU, STATE_TAU)]
+    return Fitted(jnp.stack(like(means, *priors)), *gaussians)
 
 
 @jitted(trust=positive, tau=amount)
@@ -210,12 +167,13 @@ def auto_estimate(
     """Adapt with no settings to tune.
 
     Transforms of the means are chosen by marginal likelihood, class by class. MAP steps for the
-    means, variances and weights follow, each with the prior that does best on held-out folds.
+    means and variances follow, each with the prior that does best on held-out folds, and last
+    `weight_estimate`.
 
     Args:
         mixtures: The model to adapt.
         folds: The statistics of separate parts of the speech, such as utterances, stacked on a
-            first axis. Folds may be empty. With only one in use, the transforms alone are chosen.
+            first axis. Folds may be empty. With only one in use, the MAP steps are left out.
         tree: From `class_tree`.
         trust: What each frame counts for. The commands take `Model.coverage`, cubed.
         tau: If given, MAP's prior for the means, before it is divided by `trust`.

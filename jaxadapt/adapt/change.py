@@ -11,7 +11,7 @@ from .kalman import KalmanState
 
 _MEMORY = 16  # scores that the usual level and spread are averaged over
 _WARM_UP = 8
-_SLACK = 1.0  # standard deviations; smaller falls are drift, which the recursion follows
+_SLACK = 0.5  # standard deviations; smaller falls are drift, which the recursion follows
 _LARGEST = 4.0  # so that one odd utterance raises no alarm
 _DOUBT = 2.5
 

@@ -25,7 +25,7 @@ from . import store
 from .output import staged
 
 _INDEX, _START, _SPEAKERS, _VOICES = "index", "start", "speakers", "voices"
-_LOCK = ".lock"
+_LOCK, _NORMALIZED = ".lock", "normalized."
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -117,11 +117,14 @@ def read_voices(root: Path, start: Mixtures) -> tuple[Mixtures, Eigenvoices]:
         return pooled, Eigenvoices(jax.device_put(directions))
 
 
-def write_speaker(statistics: Statistics, root: Path, number: int) -> None:
+def write_speaker(plain: Statistics, normalized: Statistics, root: Path, number: int) -> None:
     """One speaker visits few of a large model's states, so only those are stored."""
-    fields = store.fields_of(jax.device_get(statistics))
-    visited = np.flatnonzero(fields["state_occupancy"].any((1, 2))).astype(np.int32)
-    fields |= {"states": visited, "state_occupancy": fields["state_occupancy"][visited]}
+    fields: store.Fields = {}
+    for prefix, statistics in ("", plain), (_NORMALIZED, normalized):
+        counts = np.asarray(statistics.state_occupancy)
+        visited = np.flatnonzero(counts.any((1, 2))).astype(np.int32)
+        fields |= store.fields_of(statistics, prefix)
+        fields |= {f"{prefix}states": visited, f"{prefix}state_occupancy": counts[visited]}
     with staged(root / _SPEAKERS / str(number), force=True) as folder:
         store.write_fields("bank speaker", fields, folder)
 
@@ -133,14 +136,20 @@ def renumber_speaker(root: Path, old: int, new: int) -> None:
             (root / _SPEAKERS / str(old)).rename(folder)
 
 
-def sum_speakers(root: Path, weights: np.ndarray, mixtures: Mixtures) -> Statistics:
-    """The weighted sum of the speakers' statistics. Those of weight 0 are not read."""
+def sum_speakers(
+    root: Path, weights: np.ndarray, mixtures: Mixtures, normalized: bool = False
+) -> Statistics:
+    """The weighted sum of the speakers' statistics. Those of weight 0 are not read.
+
+    Before format version 3 there were no `normalized` statistics, and the plain ones stand in.
+    """
     books, components, _ = mixtures.means.shape
     shapes = (books, components, len(mixtures.streams)), *[mixtures.means.shape] * 2
     zeros: list[Any] = [np.zeros(shape, np.float32) for shape in (*shapes, mixtures.weights.shape)]
     total = Statistics(*zeros)
     for number in np.flatnonzero(weights):
-        with store.opened(root / _SPEAKERS / str(number), "bank speaker") as fields:
+        with store.opened(root / _SPEAKERS / str(number), "bank speaker") as stored:
+            fields = (normalized and store.section(stored, _NORMALIZED)) or stored
             for name, sums in store.fields_of(total).items():
                 sums[fields["states"] if name == "state_occupancy" else ...] += (
                     weights[number] * fields[name]

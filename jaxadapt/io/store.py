@@ -30,7 +30,7 @@ from .output import staged
 from .stale import ARRAYS, HEADER
 from .text import decode, read_bytes
 
-VERSION = 2
+VERSION = 3
 
 # A thing is stored as named fields: the arrays in one file, and the rest in the other.
 Fields = dict[str, Any]

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.optimize
+from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 from scipy.special import softmax
 
@@ -146,3 +147,44 @@ def test_mllt_decorrelates_the_residuals():
         features = features @ np.asarray(mllt(model, *both)).T
     for state in range(8):
         assert_allclose(np.corrcoef(features[states == state].T), np.eye(3), atol=0.12)
+
+
+@pytest.mark.parametrize("kind", ["continuous", "tied", "semi"])
+def test_weights_follow_their_equation_in_plain_loops(kind):
+    rng = np.random.default_rng(0)
+    model = synthetic.mixtures(rng, kind, components=4)
+    frames, posteriors = np.float32(rng.normal(0, 2, (9, 5))), np.float32(rng.random((9, 6)))
+    seen = ja.accumulate(model, frames, posteriors * (np.arange(6) != 2))
+    found = ja.weight_estimate(model, seen, 3.0, codebook_tau=0.4, share=0.7, reach=5.0)
+    old, counts = np.asarray(model.weights), np.asarray(seen.state_occupancy)
+    variances = np.asarray(model.variances)
+    for state, book in enumerate(np.asarray(model.codebooks)):
+        sharing = np.asarray(model.codebooks) == book
+        for stream, part in enumerate(model.parts):
+            typical = np.exp(np.log(variances[book, :, part]).mean(0))
+            means = np.asarray(model.means)[book, :, part]
+            kernel = [
+                [0.7 * np.exp(-np.mean((a - b) ** 2 / typical) / 5) for a in means] for b in means
+            ]
+            kernel = np.where(np.eye(4), 1, kernel)
+            used = counts[sharing, stream]
+            new = old[state, stream] * (kernel @ used.sum(0) + 0.4)
+            new /= kernel @ (used.sum(1) @ old[sharing, stream]) + 0.4
+            new = 3 * new / new.sum() + counts[state, stream]
+            assert_allclose(found.weights[state, stream], new / new.sum(), 1e-4)
+    assert_allclose(ja.weight_estimate(model, seen, np.inf, codebook_tau=np.inf).weights, old, 1e-6)
+    assert_allclose(ja.weight_estimate(model, 0 * seen, 0.0, codebook_tau=0.0).weights, old, 1e-6)
+
+
+def test_the_weights_derivative_in_every_argument(float64):
+    rng = np.random.default_rng(0)
+    model = synthetic.mixtures(rng, "tied", dtype=np.float64)
+    seen = ja.accumulate(model, rng.normal(0, 2, (9, 5)), rng.random((9, 6)))
+
+    def weights(arrays, seen, tau, options):
+        mixtures = ja.Mixtures(*arrays, np.asarray(model.codebooks), model.streams)
+        return ja.weight_estimate(mixtures, seen, tau, **options).weights
+
+    arrays, options = (model.means, model.variances, model.weights), {"share": 0.5, "reach": 4.0}
+    given = arrays, seen, 2.0, options | {"codebook_tau": 0.3}
+    check_grads(jax.jit(weights), given, 1, eps=1e-6)

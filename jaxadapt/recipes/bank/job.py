@@ -57,6 +57,8 @@ from ...io.bank import (
 from ...io.cache import spill
 from ...io.corpus import Utterance
 from ...io.text import guarding_input
+from ...methods.linear import auto_tree
+from ...methods.voices import normalized_statistics
 from ...model import Model
 from ...options.bank import BankOptions
 from ...options.checks import build
@@ -152,12 +154,16 @@ def _store_speakers(
     root: Path,
 ) -> tuple[dict[str, float], Mixtures | None]:
     """Write statistics under `numbers`. Returns every process's seconds and GMMs, by name."""
+    tree = auto_tree(start)
 
     def gather(pair: tuple[int, str]) -> tuple[str, int, Features] | None:
         found = screened(start, heard(pair[1]), source.skipped)
         if not (speech := [item for batch in found for item in batch.items()]):
             return None
-        write_speaker(as_speaker(start.mixtures, found).statistics(), root, pair[0])
+        speaker = as_speaker(start.mixtures, found)
+        write_speaker(
+            speaker.statistics(), normalized_statistics(start, tree, speaker), root, pair[0]
+        )
         return pair[1], sum(len(item.features) for item in speech), source.voice(start, speech)
 
     def voices() -> Iterator[Features]:

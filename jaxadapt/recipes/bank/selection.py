@@ -115,7 +115,7 @@ class Bank:
             weights, loop = np.ones(len(scores)), self.start.free_loop.graph
             features = filter(_is_speech, audio_features(self.start.frontend, chunk))
             speech = [batch.speech for batch in shared_batches(features, loop)]
-            mixtures = place_speaker(*self.voices, loop, speech, on_all_cores)
+            mixtures = place_speaker(*self.voices, self.start.frontend, loop, speech, on_all_cores)
         else:
             weights = np.asarray(speaker_weights(scores, options.select, options.temperature))
             total = sum_speakers(self.path, weights, start)
@@ -148,7 +148,7 @@ class Bank:
 
         def chosen(parts: Sequence[Speech], speech: Sequence[Speech]) -> Mixtures:
             if self.voices:
-                return place_speaker(*self.voices, start.free_loop.graph, speech)
+                return place_speaker(*self.voices, start.frontend, start.free_loop.graph, speech)
             plain = [through(voice_frontend(start.frontend), part).features for part in parts]
             real = jnp.concatenate([real_frames(part) for part in parts])
             given = jnp.concatenate(plain)[jnp.argsort(~real)], real.sum()

@@ -4,26 +4,24 @@ from pathlib import Path
 
 import numpy as np
 
-from ...adapt.bank import smoothed_estimate
 from ...adapt.voices import principal_voices, speaker_means
 from ...io.bank import sum_speakers, write_voices
 from ...methods.linear import auto_tree
+from ...methods.voices import pooled_model
 from ...model import Model
 from ...runtime.threads import parallel_map
 
 FEWEST_SPEAKERS = 10  # fewer say too little of how speakers differ
 _RANK, _MOST_SPEAKERS, _MOST_NUMBERS = 30, 256, 2**27  # the last bounds their means, in memory
-_SMOOTHING = 10.0
 
 
 def store_voices(start: Model, root: Path, speakers: int) -> None:
     """`train_eigenvoices`, reading the speakers one by one. Of very many it takes a sample."""
-    total = sum_speakers(root, np.ones(speakers), start.mixtures)
-    pooled = smoothed_estimate(start.mixtures, total, _SMOOTHING)
-    tree = auto_tree(start)
+    total = sum_speakers(root, np.ones(speakers), start.mixtures, normalized=True)
+    pooled = pooled_model(start.mixtures, total, tree := auto_tree(start))
 
     def means(number: int) -> np.ndarray:
-        statistics = sum_speakers(root, np.arange(speakers) == number, pooled)
+        statistics = sum_speakers(root, np.arange(speakers) == number, pooled, normalized=True)
         return np.asarray(speaker_means(pooled, statistics, tree))
 
     count = min(speakers, _MOST_SPEAKERS, max(_MOST_NUMBERS // pooled.means.size, FEWEST_SPEAKERS))
