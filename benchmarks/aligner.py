@@ -65,8 +65,16 @@ def _distance(labels: Path, found: Path, edges: slice) -> float:
     return 1000 * np.abs(gaps).mean()
 
 
-def boundaries() -> None:
+def timit_errors(out: Path) -> str:
     """Both edges of TIMIT's words, and the starts of its phones."""
+    word, phone = (
+        _distance(data_folder() / f"timit/{tier}.ctm", out / f"{tier}.ctm", edges)
+        for tier, edges in (("words", slice(1, 3)), ("phones", slice(1, 2)))
+    )
+    return f"words {word:.1f} ms, phones {phone:.1f}"
+
+
+def boundaries() -> None:
     data, out = data_folder(), scratch() / "out"
     words = ja.load_model("en-us").lexicon
     models = {"en-us": None, "kaldi/english": words, "htk/p2fa": None, "htk/prosodylab": None}
@@ -76,11 +84,7 @@ def boundaries() -> None:
             ja.align_corpus(
                 model, data / "timit/speech", out, lexicon=lexicon, adapt=adapt, force=True
             )
-            word, phone = (
-                _distance(data / f"timit/{tier}.ctm", out / f"{tier}.ctm", edges)
-                for tier, edges in (("words", slice(1, 3)), ("phones", slice(1, 2)))
-            )
-            print(f"{name}, --adapt {adapt}: words {word:.1f} ms, phones {phone:.1f}", flush=True)
+            print(f"{name}, --adapt {adapt}: {timit_errors(out)}", flush=True)
 
 
 def _near(expected: list[ja.Interval], found: list[ja.Interval]) -> list[bool]:

@@ -79,6 +79,7 @@ def cases(
     frontends = {
         "": ja.Frontend(),
         ", mel-cepstra": ja.Frontend.mel_cepstral(),
+        ", pitch": ja.Frontend(pitch=("voicing", "normalized"), pitch_step=0.05),
         ", subtracting": ja.Frontend(analysis="lpcc", subtraction=ja.Subtraction()),
     }
 

@@ -99,6 +99,7 @@ from .io.corpora import read_corpus as read_corpus
 from .io.corpus import Utterance as Utterance
 from .io.features import read_features as read_features
 from .io.kaldi.archives import write_kaldi_transforms as write_kaldi_transforms
+from .io.models import export_mfa as export_mfa
 from .io.models import export_model as export_model
 from .io.models import export_sphinx as export_sphinx
 from .io.models import load_model as load_model

@@ -139,7 +139,8 @@ class Grammar:
             if not (known := model.lexicon.find(word)):
                 raise InputError(MISSING + word)
             ways = model.lexicon.phones(known, model.topology)
-            steps.append(Step(source, target, known, ways, sum(weight)))
+            given = model.lexicon.weighted(known, model.topology)
+            steps.append(Step(source, target, known, ways, sum(weight), probabilities=given))
         reached = {0, *(step.target for step in steps)}
         finals = dict.fromkeys([max(reached)] if final is None else final, 0.0)
         if astray := sorted({*finals, *(step.source for step in steps)} - reached):

@@ -307,22 +307,27 @@ def export(
     add_words: Path | None = None,
     force: bool = False,
 ) -> None:
-    """Write a model as a folder that PocketSphinx loads.
+    """Write a model as a folder that PocketSphinx loads, or as a zip that MFA does.
 
     Args:
         model: A model folder.
-        out: The folder to make. Its lexicon.dic is PocketSphinx's dictionary.
+        out: The folder to make. Its lexicon.dic is PocketSphinx's dictionary. For MFA, a name
+            that ends in .zip; the dictionary goes beside it.
         lexicon: Pronunciations to use in place of the model's own.
         add_words: Pronunciations on top of the lexicon in use.
         force: Write to OUT though it exists. Other files in it stay.
     """
     from ..corpus.inputs import input_paths
-    from ..io.models import export_sphinx, load_model
+    from ..io.models import export_mfa, export_sphinx, load_model
     from ..io.output import staged
     from ..io.text import guarding_input
 
-    with guarding_input(), staged(out, force, input_paths(model, [], lexicon, add_words)) as folder:
-        export_sphinx(load_model(model, lexicon, add_words=add_words), folder)
+    with guarding_input():
+        if out.suffix == ".zip":
+            export_mfa(load_model(model, lexicon, add_words=add_words), out, force=force)
+        else:
+            with staged(out, force, input_paths(model, [], lexicon, add_words)) as folder:
+                export_sphinx(load_model(model, lexicon, add_words=add_words), folder)
     terminal.say(f"The model is in {out}.")
 
 

@@ -57,6 +57,14 @@ def neighbouring(before: int, after: int) -> Float[np.ndarray, "frames frames"]:
     return np.insert(rows[1:] + rows[0], before, rows[0], 0)
 
 
+def seven_frames(frontend: Frontend) -> Float[np.ndarray, "columns 7*cepstra"]:
+    """The matrix that takes seven frames in a row to `1s_c_d_dd`, or to so many `neighbours`."""
+    size = frontend.cepstra
+    if frontend.layout == "neighbours":
+        return np.kron(np.linalg.inv(neighbouring(3, 3)), np.eye(size))
+    return splicing(size)[feature_columns(frontend), size:-size]
+
+
 def _blocks(at: Callable[[int], Any], spliced: bool) -> list[Any]:
     """The usual differences; and if `spliced`, five more, so that they tell all of nine frames."""
     usual = [at(0), at(2) - at(-2), at(4) - at(-4), (at(3) - at(-1)) - (at(1) - at(-3))]
@@ -96,7 +104,8 @@ def _cmvn(
     normal = statics - mean(statics, audible, mean(statics, real, 0.0))
     if frontend.normalize_variance:
         normal *= jax.lax.rsqrt(mean(normal**2, real, 1.0) + 1e-10)
-    kept = frontend.cepstra if frontend.conventions == "htk" else frontend.statics  # not its energy
+    # HTK leaves its energy alone.
+    kept = frontend.cepstra + (frontend.energy != "none" and frontend.conventions != "htk")
     return jnp.concatenate([normal[:, :kept], statics[:, kept:]], 1)
 
 

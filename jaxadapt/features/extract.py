@@ -11,6 +11,7 @@ from .dynamics import from_statics, log_energy
 from .frontend import Frontend
 from .mfcc import mel_frequency_cepstra
 from .noise import quiet_spectrum, subtract_spectrum
+from .pitch import pitch_features
 from .spectrum import spectra
 
 _POWER_FLOOR = 1e-2  # far below the rounding noise of 16-bit samples
@@ -45,6 +46,8 @@ def extract_packed(
         cepstra = lpc_cepstrum(power + _POWER_FLOOR, alpha, order, frontend.poles)
     if frontend.energy != "none":
         cepstra = jnp.concatenate([cepstra, log_energy(frontend, energy, position, count)], 1)
+    if frontend.pitch:
+        cepstra = jnp.concatenate([cepstra, pitch_features(frontend, audio, position, length)], 1)
     return from_statics(frontend, cepstra, position, count, one_speaker)
 
 

@@ -9,6 +9,14 @@ from jaxtyping import Array, Float
 
 from .noise import Subtraction
 
+PITCH_RATE = 4000  # Hz, at which pitch is measured
+_PITCH_KINDS = "voicing", "normalized", "delta", "log"
+# The MFCCs that MFA makes by default.
+MFA_FEATURES: dict[str, Any] = {"conventions": "kaldi", "window_shape": "povey", "remove_dc": True}
+MFA_FEATURES |= {"window_seconds": 0.025, "filters": 23, "lowest_hz": 20.0, "highest_hz": 7800.0}
+MFA_FEATURES |= {"normalize_mean": "speaker", "dither": True}
+MFA_FEATURES |= dict.fromkeys(["round_filters", "unit_area", "remove_noise"], False)
+
 
 def _setting(default: Any) -> Any:
     return eqx.field(static=True, default=default, kw_only=True)
@@ -60,6 +68,11 @@ class Frontend(eqx.Module):
             most so many decibels below the peak: HTK's ESCALE and SILFLOOR.
         context: For `regression`, the frames on each side for each order of delta. For
             `neighbours`, the frames before and after.
+        pitch: Which of Kaldi's pitch features follow the cepstra: `voicing`, the `normalized` log
+            pitch, its `delta`, and the plain `log`. CMVN and warps leave them alone.
+        pitch_range: The lowest and highest pitch, in Hz.
+        pitch_step: The share by which each candidate pitch lies above the last.
+        pitch_penalty: The cost of a change of pitch, for each squared unit of its logarithm.
     """
 
     analysis: Literal["mfcc", "melcep", "lpcc", "plp"] = _setting("mfcc")
@@ -96,6 +109,10 @@ class Frontend(eqx.Module):
     energy: Literal["none", "raw", "windowed"] = _setting("none")
     energy_range: tuple[float, float] | None = _setting(None)
     context: tuple[int, ...] = _setting((2, 2))
+    pitch: tuple[str, ...] = _setting(())
+    pitch_range: tuple[float, float] = _setting((50.0, 800.0))
+    pitch_step: float = _setting(0.005)
+    pitch_penalty: float = _setting(0.1)
 
     def __check_init__(self) -> None:
         for name in "conventions", "window_shape", "energy":
@@ -130,6 +147,25 @@ class Frontend(eqx.Module):
             raise ValueError(f"the mean normalisation '{self.normalize_mean}' is not implemented")
         if self.cosine_transform not in ("dct", "htk", "legacy"):
             raise ValueError(f"the cosine transform '{self.cosine_transform}' is not implemented")
+        if self.pitch:
+            self._check_pitch()
+
+    def _check_pitch(self) -> None:
+        if not set(self.pitch) <= set(_PITCH_KINDS):
+            raise ValueError(
+                f"pitch must be a tuple of {', '.join(_PITCH_KINDS)}, not {self.pitch}"
+            )
+        if self.sample_rate % PITCH_RATE or PITCH_RATE % self.frame_rate:
+            raise ValueError(
+                f"pitch is not implemented for {self.frame_rate} frames a second at "
+                f"{self.sample_rate} Hz"
+            )
+        (lowest, highest), step = self.pitch_range, self.pitch_step
+        if not (10 <= lowest < highest <= 1600 and 0.001 <= step < 1 and self.pitch_penalty >= 0):
+            raise ValueError(
+                f"pitch from {lowest} to {highest} Hz, in steps of {step} and with a penalty of "
+                f"{self.pitch_penalty}, is out of range"
+            )
 
     @classmethod
     def mel_cepstral(cls, sample_rate: int = 16000, **settings: Any) -> "Frontend":
@@ -160,8 +196,8 @@ class Frontend(eqx.Module):
 
     @property
     def statics(self) -> int:
-        """The cepstra, and the energy if there is one."""
-        return self.cepstra + (self.energy != "none")
+        """The cepstra, and any energy and pitch features."""
+        return self.cepstra + (self.energy != "none") + len(self.pitch)
 
     def frames(self, samples: int | Array) -> int | Array:
         """How many frames `samples` samples give: whole ones, and in Sphinx one for the rest."""

@@ -2,8 +2,11 @@
 
 import itertools
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from ..errors import InputError, notify
 from ..language.lexicon import Lexicon, Pronunciation
@@ -37,6 +40,15 @@ def _without_probabilities(rows: list[list[str]]) -> list[list[str]]:
     return [[word, *spoken(fields)] for word, *fields in rows]
 
 
+def _are_probabilities(columns: Mapping[Any, tuple[float, ...]], path: Path) -> bool:
+    """Some lexicons have counts or logarithms in their place."""
+    for (word, _), given in columns.items():
+        if len(given) > 4 or not (min(given) >= 0 and max(given[:2]) <= 1 and max(given) < 1e6):
+            notify(f"{path}: the numbers after '{word}' are not probabilities, so none are used")
+            return False
+    return True
+
+
 def parse_lexicon(lines: Iterable[tuple[int, str]], path: Path) -> Lexicon:
     entries: dict[str, tuple[Pronunciation, ...]] = {}
     numbers, rows = [], []
@@ -49,7 +61,10 @@ def parse_lexicon(lines: Iterable[tuple[int, str]], path: Path) -> Lexicon:
             del row[1 : next((i + 1 for i, x in enumerate(row[1:-1], 1) if x[-1] == "]"), 1)]
         if "#" in line:
             row[1:] = itertools.takewhile(lambda field: not field.startswith("#"), row[1:])
-    for number, (word, *phones) in zip(numbers, _without_probabilities(rows), strict=True):
+    probabilities = {}
+    for number, row, (word, *phones) in zip(
+        numbers, rows, _without_probabilities(rows), strict=True
+    ):
         if not phones:
             notify(f"{path}, line {number}: '{word}' has no phones, and is left out")
             continue
@@ -57,7 +72,11 @@ def parse_lexicon(lines: Iterable[tuple[int, str]], path: Path) -> Lexicon:
         known = entries.get(word, ())
         if tuple(phones) not in known:
             entries[word] = (*known, tuple(phones))
-    return Lexicon(entries)
+            if given := row[1 : -len(phones)]:
+                probabilities[word, tuple(phones)] = tuple(
+                    float(x.replace(",", ".")) for x in given
+                )
+    return Lexicon(entries, probabilities if _are_probabilities(probabilities, path) else {})
 
 
 def _check_columns(rows: list[tuple[int, list[str]]], path: str | Path) -> None:
@@ -98,8 +117,8 @@ def _without_titles(lines: list[Line], path: Path) -> list[Line]:
 def read_lexicon(path: str | Path) -> Lexicon:
     """Read lines of `word phone phone ...`.
 
-    `word(2)` or a repeated word gives another pronunciation. Comments and probability columns are
-    passed over.
+    `word(2)` or a repeated word gives another pronunciation. Comments are passed over. Numbers
+    before the phones are probabilities, as in the dictionaries of Kaldi and MFA.
     """
     lines = from_spreadsheet(list(read_lines(Path(path))))
     lines = _without_titles([x for x in lines if not x[1].startswith(COMMENTS)], Path(path))
@@ -110,12 +129,18 @@ def read_lexicon(path: str | Path) -> Lexicon:
     return lexicon
 
 
-def format_lexicon(lexicon: Lexicon) -> str:
-    return "".join(
-        f"{word}{f'({number})' if number > 1 else ''} {' '.join(phones)}\n"
-        for word, variants in lexicon.entries.items()
-        for number, phones in enumerate(variants, 1)
-    )
+def format_lexicon(lexicon: Lexicon, numbered: bool = True) -> str:
+    """Sphinx has a second pronunciation `numbered`. MFA repeats the word, and has probabilities."""
+
+    def line(word: str, number: int, phones: Pronunciation) -> str:
+        if numbered:
+            return f"{word}{f'({number})' if number > 1 else ''} {' '.join(phones)}\n"
+        given = lexicon.probabilities.get((word, phones), ())
+        numbers = (np.format_float_positional(x, trim="0") for x in given)
+        return "\t".join([word, *numbers, " ".join(phones)]) + "\n"
+
+    entries = lexicon.entries.items()
+    return "".join(line(word, *pair) for word, ways in entries for pair in enumerate(ways, 1))
 
 
 def as_lexicon(lexicon: str | Path | Lexicon) -> Lexicon:

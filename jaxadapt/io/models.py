@@ -12,7 +12,8 @@ from .bundle import read_bundle, write_zip
 from .htk.folder import DEFINITIONS, read_htk, write_htk
 from .htk.macros import BINARY
 from .kaldi.archives import write_kaldi_transforms
-from .kaldi.folder import MODEL, read_kaldi, write_kaldi
+from .kaldi.export import mfa_files, write_dictionary
+from .kaldi.folder import ACOUSTIC, MODEL, default_dictionary, read_kaldi, write_kaldi
 from .lexicon import as_lexicon
 from .output import staged
 from .sphinx.folder import read_sphinx, write_sphinx
@@ -53,6 +54,8 @@ def _read(path: Path, lexicon: str | Path | Lexicon | None) -> Model:
     if (path / HEADER).exists():
         model = load(path, Model)
         return model.with_lexicon(as_lexicon(lexicon)) if lexicon else model
+    if (path / ACOUSTIC / MODEL).exists():
+        return _read(path / ACOUSTIC, lexicon or default_dictionary(path))
     if (path / "mdef").exists():
         return read_sphinx(path, words())
     if path.is_file() or any((path / name).exists() for name in (MODEL, *DEFINITIONS)):
@@ -134,3 +137,17 @@ def export_sphinx(model: Model, out: str | Path, *, force: bool = False) -> None
     """Write a folder that PocketSphinx loads, with the words in `lexicon.dic`."""
     with staged(Path(out), force) as folder:
         write_sphinx(model, folder)
+
+
+def export_mfa(model: Model, out: str | Path, *, force: bool = False) -> None:
+    """Write a model from `train_model(features="mfa")` as MFA's zip, and its words beside it.
+
+    They go in a file of the same name that ends in `.dict`.
+    """
+    if (out := Path(out)).suffix != ".zip":
+        raise InputError(f"{out}: the name of an MFA model must end in .zip")
+    files = mfa_files(model)
+    beside = staged(out.with_suffix(".dict"), force, file=True)
+    with staged(out, force, file=True) as packed, beside as words:
+        write_zip(files, packed, out.stem)
+        write_dictionary(model, words)

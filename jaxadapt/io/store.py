@@ -52,6 +52,7 @@ def section(fields: Fields, prefix: str) -> Fields:
 
 
 def _model_fields(model: Model) -> Fields:
+    probabilities = model.lexicon.probabilities
     return {
         **fields_of(dataclasses.replace(model.frontend, subtraction=None), "frontend."),
         **(fields_of(rule, "subtraction.") if (rule := model.frontend.subtraction) else {}),
@@ -64,6 +65,7 @@ def _model_fields(model: Model) -> Fields:
         "lexicon": {
             word: list(map(" ".join, ways)) for word, ways in model.lexicon.entries.items()
         },
+        "probabilities": [[w, " ".join(way), *x] for (w, way), x in probabilities.items()],
     }
 
 
@@ -80,7 +82,8 @@ def _model(fields: Fields) -> Model:
         Mixtures(**section(fields, "mixtures.")),
         Topology(**topology),
         Lexicon(
-            {w: tuple(tuple(p.split()) for p in ways) for w, ways in fields["lexicon"].items()}
+            {w: tuple(tuple(p.split()) for p in ways) for w, ways in fields["lexicon"].items()},
+            {(w, tuple(way.split())): tuple(x) for w, way, *x in fields.get("probabilities", ())},
         ),
         Mixtures(**normalized) if (normalized := section(fields, "normalized.")) else None,
     )

@@ -8,6 +8,8 @@ from collections.abc import Iterable, Iterator
 Reading = tuple[str, ...]
 
 # These show that a lexicon is English. Other languages have ten and six too.
+_VOWELS = "AA AE AH AO AW AX AY EH ER EY IH IY OW OY UH UW"
+_ARPABET = {*_VOWELS.split(), *"BDFGKLMNPRSTVWYZ", "CH", "DH", "HH", "JH", "NG", "SH", "TH", "ZH"}
 TELLING = ["one", "two", "three", "four", "five", "seven", "eight", "nine", "the", "and", "with"]
 SYMBOLS = {
     "&": ["and"],
@@ -144,8 +146,10 @@ def readings(text: str) -> list[Reading]:
     return list(dict.fromkeys(tuple(way.split()) for way in _ways(text.lower())))
 
 
-def possessive(phones: Reading) -> Reading:
-    """With the ending of `'s`, in ARPAbet."""
+def possessive(phones: Reading) -> Reading | None:
+    """With the ending of `'s`, if the phones are ARPAbet's."""
+    if not all(phone.upper().rstrip("012") in _ARPABET for phone in phones):
+        return None
     last = phones[-1].upper()
     hissed, voiceless = ("S", "Z", "SH", "ZH", "CH", "JH"), ("P", "T", "K", "F", "TH")
     ending = "IH Z" if last in hissed else "S" if last in voiceless else "Z"

@@ -1,5 +1,6 @@
 """Pronunciations, and finding a transcript's words among them."""
 
+import collections
 import dataclasses
 import functools
 import unicodedata
@@ -12,6 +13,7 @@ from .tokens import APOSTROPHES, Pronunciation, read_text
 from .topology import Topology
 
 _TURKISH = str.maketrans("I\u0130", "\u0131i")  # its two capitals have other small letters
+_LETTER = 0.005  # times that a letter occurs, at least, for each word
 
 
 def _fold(word: str) -> str:
@@ -22,16 +24,26 @@ def _fold(word: str) -> str:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Lexicon:
-    """Words and their pronunciations, each a tuple of phone names."""
+    """Words and their pronunciations.
+
+    Attributes:
+        entries: Each word's pronunciations, as tuples of phone names.
+        probabilities: By word and pronunciation, the numbers that a dictionary of Kaldi's or MFA's
+            gives: its probability, that of a pause after it, and the factors for when there is a
+            pause before it and when there is none. The last ones may be missing.
+    """
 
     entries: Mapping[str, tuple[Pronunciation, ...]]
+    probabilities: Mapping[tuple[str, Pronunciation], tuple[float, ...]] = dataclasses.field(
+        default_factory=dict
+    )
 
     def __repr__(self) -> str:
         return f"<Lexicon: {len(self.entries)} words>"
 
     def __getstate__(self) -> dict:
         """Without what it has cached, some of which cannot be pickled."""
-        return {"entries": self.entries}
+        return {"entries": self.entries, "probabilities": self.probabilities}
 
     @functools.cached_property
     def _folded(self) -> dict[str, str]:
@@ -50,6 +62,14 @@ class Lexicon:
     def is_english(self) -> bool:
         needed = 2 if len(self.entries) < 1000 else 8  # a large one has a few as loans
         return sum(map(bool, map(self.find, english.TELLING))) >= needed
+
+    @functools.cached_property
+    def letters(self) -> str:
+        """The punctuation and symbols that its spelling uses as letters, such as `:` for length."""
+        words = [] if self.is_english else [x for x in self.entries if x[0] not in "<[{(+"]
+        counts = collections.Counter("".join(words))
+        marks = (c for c in counts if unicodedata.category(c)[0] in "PS" and c not in "'-._")
+        return "".join(c for c in marks if counts[c] >= _LETTER * len(words))
 
     def tokenize(self, text: str) -> list[str]:
         """The likeliest words of `text`, in the lexicon's spelling. Unknown ones are as written."""
@@ -84,14 +104,25 @@ class Lexicon:
             ]
         return list(dict.fromkeys(usable))
 
+    def weighted(self, word: str, topology: Topology) -> dict[tuple[int, ...], tuple[float, ...]]:
+        """The `probabilities` of `word`, by those of its `phones` that have any."""
+        ways = (x for x in self.entries.get(word, ()) if (word, x) in self.probabilities)
+        return {
+            tuple(topology.numbers.get(phone, -1) for phone in way): self.probabilities[word, way]
+            for way in ways
+        }
+
     def extended(self, more: "Lexicon") -> "Lexicon":
         """With more words, and more pronunciations of its own, which then come first."""
         entries = dict(self.entries)
         for word, ways in more.entries.items():
             word = self.find(word) or word
             entries[word] = tuple(dict.fromkeys([*ways, *entries.get(word, ())]))
-        return Lexicon(entries)
+        added = {(self.find(w) or w, way): x for (w, way), x in more.probabilities.items()}
+        return Lexicon(entries, {**self.probabilities, **added})
 
     def __or__(self, other: "Lexicon") -> "Lexicon":
         """Both lexicons' words. Where they share one, `other` has the say."""
-        return Lexicon({**self.entries, **other.entries})
+        return Lexicon(
+            {**self.entries, **other.entries}, {**self.probabilities, **other.probabilities}
+        )

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple, Protocol, Self
 
 from . import english
+from .spelling import UNSPACED, is_punctuation, segmented, trimmed
 
 Pronunciation = tuple[str, ...]
 
@@ -48,6 +49,8 @@ class Vocabulary(Protocol):
     def entries(self) -> Mapping[str, tuple[Pronunciation, ...]]: ...
     @property
     def is_english(self) -> bool: ...
+    @property
+    def letters(self) -> str: ...
     def find(self, word: str) -> str | None: ...
 
 
@@ -105,9 +108,7 @@ def _is_symbol(letter: str) -> bool:
 
 def _split(text: str, keep: str) -> list[str]:
     """Cut at punctuation other than `keep`."""
-    marks = (
-        c not in keep and unicodedata.category(c)[0] == "P" and not _is_symbol(c) for c in text
-    )
+    marks = (c not in keep and is_punctuation(c) and not _is_symbol(c) for c in text)
     return "".join(" " if mark else c for c, mark in zip(text, marks, strict=True)).split()
 
 
@@ -132,8 +133,10 @@ def _derived(text: str, lexicon: Vocabulary) -> list[Word] | None:
         return [Word(found)] if forms[0] and found else []
     before, mark, after = forms[-1].rpartition("'")
     if lexicon.is_english and after.lower() == "s" and (stem := lexicon.find(before)):
-        ways = list(map(english.possessive, lexicon.entries[stem]))
-        return [Word(stem + ("'S" if stem.isupper() else "'s"), derived=ways)]
+        stems, endings = lexicon.entries[stem], lexicon.entries.get(lexicon.find("'s") or "", ())
+        listed = [way + ending for way in stems for ending in endings]
+        if ways := [*filter(None, map(english.possessive, stems))] or listed:
+            return [Word(stem + ("'S" if stem.isupper() else "'s"), derived=ways)]
     for first, second in (before + mark, after), (before, mark + after):  # l'eau, and he'll
         if mark and (left := lexicon.find(first)) and (right := lexicon.find(second)):
             return [Word(left), Word(right)]
@@ -144,13 +147,19 @@ def _derived(text: str, lexicon: Vocabulary) -> list[Word] | None:
 
 def _letters(text: str, lexicon: Vocabulary, keep: Sequence[str]) -> Iterator[Token]:
     """Give up punctuation in stages, since a lexicon may list `a.m.`, `x-ray` or `'em`."""
-    if found := lexicon.find(text):
+
+    def is_symbol(letter: str) -> bool:
+        return _is_symbol(letter) and letter not in lexicon.letters
+
+    if (found := lexicon.find(text)) or (
+        lexicon.letters and (found := trimmed(text, lexicon.find))
+    ):
         yield _one(Word(found))
     elif keep:
-        for part in _split(text, keep[0]):
+        for part in _split(text, keep[0] + lexicon.letters):
             yield from _letters(part, lexicon, keep[1:])
-    elif any(map(_is_symbol, text)):
-        for symbols, run in itertools.groupby(text, _is_symbol):
+    elif any(map(is_symbol, text)):
+        for symbols, run in itertools.groupby(text, is_symbol):
             if symbols:
                 yield from (_aloud(symbol, lexicon) for symbol in run)
             else:
@@ -159,7 +168,10 @@ def _letters(text: str, lexicon: Vocabulary, keep: Sequence[str]) -> Iterator[To
         yield from map(_one, words)
     elif text.lower() in _BARE_MARKS:
         yield _mark(text)
-    else:
+    elif UNSPACED.search(text):
+        for part in segmented(text, lexicon.find):
+            yield _one(Word(found) if (found := lexicon.find(part)) else Word(part, Kind.UNKNOWN))
+    elif not all(map(is_punctuation, text)):
         yield _one(Word(text.strip("'"), Kind.UNKNOWN))
 
 
@@ -247,6 +259,8 @@ def read_text(text: str, lexicon: Vocabulary) -> list[Token]:
     text = re.sub(">>+ *", "\n", text).strip()
     tokens, reached = [], 0
     for match in _SPECIAL.finditer(text):
+        if match.lastgroup == "label" and ":" in lexicon.letters and not match[0].isupper():
+            continue
         # A lexicon may list words with brackets in them, as Switchboard's cut-off `th[e]-`.
         start, stop = text.rfind(" ", 0, match.start()) + 1, f"{text} ".find(" ", match.end())
         if (

@@ -65,6 +65,8 @@ class Topology:
         transitions: Probabilities from each state of a unit to each state; the last column leaves.
         tees: The phones that may take no time.
         tree: If given, it says which unit a context has, and `contexts` only has each one's phone.
+        pauses: The probability of a pause after a word and at an utterance's start; and the factors
+            for an utterance that ends with a pause and without one.
     """
 
     phones: tuple[str, ...]
@@ -76,6 +78,7 @@ class Topology:
     transitions: Float[np.ndarray, "matrices length length+1"]
     tees: tuple[int, ...] = ()
     tree: ContextTree | None = None
+    pauses: tuple[float, float, float, float] = (0.5, 0.5, 1.0, 1.0)
 
     def __post_init__(self) -> None:
         if len(self.phones) > MAX_PHONES * (1 if self.tree is None else 4):

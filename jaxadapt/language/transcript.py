@@ -60,7 +60,8 @@ def _steps(
 ) -> Iterator[Step]:
     def step(source: int, target: int, word: Word, weight: float) -> Step:
         if ways := pronounce(word, lexicon, topology):
-            return Step(source, target, word.text, ways, weight)
+            given = lexicon.weighted(word.text, topology)
+            return Step(source, target, word.text, ways, weight, probabilities=given)
         ways = _guessed(word, lexicon, topology)
         return Step(source, target, word.text, ways, weight, stand_ins)
 

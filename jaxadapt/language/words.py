@@ -1,5 +1,6 @@
 """The network of words that lead from place to place: a transcript, or a finite-state grammar."""
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -9,6 +10,9 @@ from .network import PAUSE, Builder, Network, Ports, Source, add_phone, add_word
 from .topology import Topology
 
 _EITHER = math.log(0.5)  # a pause, or none
+_LEAST = 0.01  # of a pronunciation's probability, as in MFA
+# Kaldi multiplies scores and self-loops by 0.1, and a choice among other arcs by 1.
+CHOICE = 10.0
 
 
 class Step(NamedTuple):
@@ -21,6 +25,7 @@ class Step(NamedTuple):
         ways: Its pronunciations.
         weight: Its log probability.
         stand_ins: If given, `ways` are guesses, and any run of these phones will do instead.
+        probabilities: As `Lexicon.weighted` gives them.
     """
 
     source: int
@@ -29,6 +34,7 @@ class Step(NamedTuple):
     ways: Sequence[tuple[int, ...]]
     weight: float = 0.0
     stand_ins: Sequence[int] = ()
+    probabilities: Mapping[tuple[int, ...], tuple[float, ...]] = {}
 
 
 class _Added(NamedTuple):
@@ -39,6 +45,18 @@ class _Added(NamedTuple):
     entries: Ports
     exits: Ports
     weight: float
+    pause: float  # the probability of one after it
+    after_pause: float = 0.0  # what is added to the weight if there is one before it
+    after_word: float = 0.0
+
+
+def _scaled(factor: float) -> float:
+    return CHOICE * math.log(factor) if factor > 0 else -math.inf
+
+
+def _chance(probability: float) -> float:
+    """The weight of a pause, or of none. Even odds have their true weight."""
+    return _EITHER + _scaled(2 * probability)
 
 
 def _add_step(
@@ -47,7 +65,11 @@ def _add_step(
     topology, added, known = builder.topology, [], len(builder.units)
     for phones in step.ways:
         seen, ports = topology.seen(phones), add_word(builder, phones, lefts, rights, index)
-        added.append(_Added(seen[0], seen[-1], *ports, step.weight - math.log(len(step.ways))))
+        given, usual = step.probabilities.get(phones, ()), (1.0, topology.pauses[0], 1.0, 1.0)
+        # As in MFA, a 0 in the columns for pauses says nothing.
+        pause, *before = (x or y for x, y in itertools.zip_longest(given[1:], usual[1:]))
+        weight = step.weight - math.log(len(step.ways)) + _scaled(max((given or usual)[0], _LEAST))
+        added.append(_Added(seen[0], seen[-1], *ports, weight, pause, *map(_scaled, before)))
     if step.stand_ins:
         builder.sources |= dict.fromkeys(range(known, len(builder.units)), Source.GUESS)
         nodes = [builder.phone(p, index) for p in step.stand_ins]
@@ -56,7 +78,8 @@ def _add_step(
         for node in nodes:
             builder.connect([other for other in nodes if other != node], [node], share)
         ports = dict.fromkeys(sorted(lefts), nodes), dict.fromkeys(sorted(rights), nodes)
-        added.append(_Added(topology.pause, topology.pause, *ports, step.weight + share))
+        weight, pause = step.weight + share, topology.pause
+        added.append(_Added(pause, pause, *ports, weight, topology.pauses[0]))
     return added
 
 
@@ -76,7 +99,7 @@ def word_network(steps: Sequence[Step], finals: Mapping[int, float], topology: T
         firsts[place].add(edge)
     # For each place, those from which it is reached with nothing said, and at what cost.
     behind = {place: {place: 0.0} for place in places}
-    for index, (source, target, _, ways, weight, stand_ins) in enumerate(steps):
+    for index, (source, target, _, ways, weight, stand_ins, _) in enumerate(steps):
         if ways or stand_ins:
             leaving[source].append(index)
         else:
@@ -90,8 +113,9 @@ def word_network(steps: Sequence[Step], finals: Mapping[int, float], topology: T
             rights[earlier] |= firsts[place]
 
     pauses, starts = {}, []
-    # The last phones of words, by their place, that phone as a context, and the context expected.
-    endings: dict[tuple[int, int, int], list[int]] = defaultdict(list)
+    # The last phones of words, by their place, that phone as a context, and the context expected;
+    # and then by the probability of a pause after them.
+    endings: dict[tuple[int, int, int], dict[float, list[int]]] = defaultdict(dict)
     for place in places:
         around = lasts[place] or {edge}, rights[place] or {edge}
         pauses[place] = add_phone(builder, topology.pause_unit, *around, PAUSE)
@@ -101,21 +125,26 @@ def word_network(steps: Sequence[Step], finals: Mapping[int, float], topology: T
             for way in _add_step(builder, steps[index], index, lefts, rights[target] | {silence}):
                 starts += [(earlier, way, way.weight + x) for earlier, x in behind[place].items()]
                 for right, nodes in way.exits.items():
-                    endings[target, way.last, right] += nodes
+                    endings[target, way.last, right].setdefault(way.pause, []).extend(nodes)
 
-    builder.initial |= dict.fromkeys(pauses[0][0][edge], _EITHER if steps else 0.0)
+    _, opening, *closing = topology.pauses
+    builder.initial |= dict.fromkeys(pauses[0][0][edge], _chance(opening) if steps else 0.0)
     for place, way, weight in starts:
+        onward = weight + way.after_word
         for left, nodes in way.entries.items():
-            builder.connect(endings[place, left, way.first], nodes, weight + _EITHER)
-        builder.connect(pauses[place][1][way.first], way.entries[silence], weight)
+            for pause, sources in endings[place, left, way.first].items():
+                builder.connect(sources, nodes, onward + _chance(1 - pause))
+        builder.connect(pauses[place][1][way.first], way.entries[silence], weight + way.after_pause)
         if place == 0:
-            builder.initial |= dict.fromkeys(way.entries[edge], weight + _EITHER)
+            builder.initial |= dict.fromkeys(way.entries[edge], onward + _chance(1 - opening))
     ends = {p: x + weight for end, weight in finals.items() for p, x in behind[end].items()}
+    with_pause, without = map(_scaled, closing)
     for place, (entries, exits) in pauses.items():
         for last, nodes in entries.items():
-            builder.connect(endings[place, last, silence], nodes, _EITHER)
-            if place in ends:
-                builder.final |= dict.fromkeys(endings[place, last, edge], ends[place] + _EITHER)
+            for pause, sources in endings[place, last, silence].items():
+                builder.connect(sources, nodes, _chance(pause))
+            for pause, sources in endings[place, last, edge].items() if place in ends else ():
+                builder.final |= dict.fromkeys(sources, ends[place] + _chance(1 - pause) + without)
         if place in ends:
-            builder.final |= dict.fromkeys(exits[edge], ends[place])
+            builder.final |= dict.fromkeys(exits[edge], ends[place] + with_pause)
     return builder.network(tuple(step.word for step in steps))

@@ -7,6 +7,7 @@ warp of the pooled model, and a place among the eigenvoices.
 from collections.abc import Callable, Iterable, Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -83,10 +84,10 @@ def place_speaker(
 
     def search(_: object, alpha: Float[Array, ""]) -> Float[Array, ""]:
         def score(alpha: Float[Array, ""]) -> Array:
-            return sum(x.sum() for x in speaker.scores(warp_mixtures(pooled, frontend, alpha)))
+            return jnp.concatenate(speaker.scores(warp_mixtures(pooled, frontend, alpha))).sum()
 
         speaker, alphas = heard(alpha), (alpha + _STEPS.astype(alpha.dtype)).clip(-0.99, 0.99)
         return best_warp(alphas, jax.lax.stop_gradient(each(score, alphas))).alpha
 
-    speaker = heard(repeat(_SEARCHES, search, np.asarray(frontend.alpha, pooled.means.dtype)))
+    speaker = heard(repeat(_SEARCHES, search, jnp.asarray(frontend.alpha, pooled.means.dtype)))
     return chain_estimate(speaker.mixtures, speaker.statistics(), _PRIORS, voices)

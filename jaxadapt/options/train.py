@@ -6,7 +6,7 @@ from typing import Literal
 from .checks import check, refuse
 from .warp import PathOptions, Scope, refuse_warp_options
 
-Analysis = Literal["mfcc", "melcep", "lpcc"]
+Analysis = Literal["mfcc", "melcep", "lpcc", "mfa"]
 Context = Literal["monophone", "triphone"]
 Sharing = Literal["continuous", "tied"]
 Mean = Literal["utterance", "speaker"]
@@ -19,15 +19,16 @@ class TrainOptions(PathOptions):
     """How to train.
 
     Args:
-        features: Sphinx's MFCCs, mel-cepstra at alpha 0.46, or LPC cepstra.
+        features: Sphinx's MFCCs, mel-cepstra at alpha 0.46, LPC cepstra, or MFA's MFCCs. The last
+            always have the speaker's mean taken out, and are for a model that MFA is to run.
         keep_noise: Leave out the noise suppression of Sphinx's MFCCs.
         context: Whether phones are modelled alone, or with their neighbours.
         mixtures: A codebook of Gaussians per state (continuous), or per phone (tied).
         states: The number of tied triphone states. By default it follows the amount of speech.
         gaussians: The most Gaussians in a codebook. By default 8, or 64 if tied.
         mean: Whose mean is taken out of the cepstra.
-        projection: The linear transform learned for the features. lda works on nine frames, and is
-            followed by mllt. auto is lda, or mllt when training with warps.
+        projection: The linear transform learned for the features. lda works on nine frames (seven
+            for MFA), and is followed by mllt. auto is lda, or mllt when training with warps.
         normalize: sat also trains mixtures for speech that fMLLR has normalised by speaker.
             warp trains on each speaker's best warp, and warp3d on the 3-D search's path.
         per: What gets one constant warp.
@@ -50,7 +51,7 @@ class TrainOptions(PathOptions):
         check(self, states=1, gaussians=1)
         refuse_warp_options(self, "normalize")
         if self.features != "mfcc":
-            refuse(self, ["keep_noise"], "is for MFCCs alone")
+            refuse(self, ["keep_noise"], "is for Sphinx's MFCCs alone")
         if self.context == "monophone":
             refuse(self, ["states"], "has no effect on monophones")
 

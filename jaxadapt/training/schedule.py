@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..features.dynamics import feature_columns
-from ..features.frontend import Frontend
+from ..features.dynamics import feature_columns, neighbouring, seven_frames
+from ..features.frontend import MFA_FEATURES, Frontend
 from ..options.train import TrainOptions
 
 
@@ -42,8 +42,17 @@ def schedule(options: TrainOptions) -> list[Step]:
     return [step._replace(warp=options.warped and i >= 4) for i, step in enumerate(plan)]
 
 
+def _for_mfa(lda: bool) -> Frontend:
+    usual = Frontend(**MFA_FEATURES)
+    picks = seven_frames(usual) @ np.kron(neighbouring(3, 3), np.eye(usual.cepstra))
+    spliced = {"layout": "neighbours", "context": (3, 3), "projection": picks.astype(np.float32)}
+    return dataclasses.replace(usual, **spliced) if lda else usual  # type: ignore[arg-type]
+
+
 def initial_frontend(options: TrainOptions) -> Frontend:
     """Until LDA has found its directions, the projection picks the usual features."""
+    if options.features == "mfa":
+        return _for_mfa(options.transform == "lda")
     kind = Frontend.mel_cepstral() if options.features == "melcep" else Frontend()
     usual = dataclasses.replace(
         kind,

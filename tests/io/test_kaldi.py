@@ -216,7 +216,7 @@ def test_both_models_are_adapted_and_kaldi_reads_them(english, data, falk0, tmp_
         ("final.mdl", lambda x: x.replace(b"<DIMENSION>", b"<Nnet3>"), "neural model"),
         ("final.mdl", lambda x: x + bytes(9), "9 bytes follow its end"),
         ("phones.txt", lambda x: x[:400], "phones.txt"),
-        ("meta.json", lambda _: b'{"features": {"use_pitch": true}}', "use_pitch True is not"),
+        ("meta.json", lambda _: b'{"features": {"ivectors": true}}', "ivectors True is not"),
     ],
 )
 def test_what_we_lack_is_refused_by_name(name, change, message, english, root):

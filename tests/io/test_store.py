@@ -9,12 +9,15 @@ import pytest
 
 import jaxadapt as ja
 from jaxadapt.adapt.change import Watch
+from jaxadapt.io.bank import sum_speakers
+from jaxadapt.language.lexicon import Lexicon
 from jaxadapt.language.topology import ContextTree
 
 from .. import synthetic
 
 VERSION_1 = Path(__file__).parents[1] / "fixtures/version-1"
 VERSION_2 = VERSION_1.with_name("version-2")
+VERSION_3 = VERSION_1.with_name("version-3")
 
 
 def things():
@@ -65,10 +68,20 @@ def newer_things():
     }
 
 
+def newest_model():
+    """With what version 3 added. In its bank, the normalised statistics are twice the plain."""
+    model = things()["model"]
+    frontend = ja.Frontend(cepstra=2, layout="1s_c", pitch=("voicing",), pitch_range=(60.0, 400.0))
+    topology = dataclasses.replace(model.topology, pauses=(0.25, 0.75, 1.0, 0.5))
+    lexicon = Lexicon(model.lexicon.entries, {("cad", ("C", "D")): (0.5, 0.25, 2.0, 1.0)})
+    return ja.Model(frontend, model.mixtures, topology, lexicon)
+
+
 def assert_same(a, b):
     assert type(a) is type(b)
     if isinstance(a, ja.Model):
         assert a.lexicon.entries == b.lexicon.entries
+        assert a.lexicon.probabilities == b.lexicon.probabilities
         a, b = ((m.frontend, m.mixtures, dataclasses.asdict(m.topology)) for m in (a, b))
     assert eqx.tree_equal(a, b, typematch=False)
 
@@ -85,6 +98,20 @@ def test_round_trip_and_version_2(kind, tmp_path):
     ja.save(newer_things()[kind], tmp_path / "x")
     for folder in tmp_path / "x", VERSION_2 / kind:
         assert_same(ja.load(folder), newer_things()[kind])
+
+
+def test_round_trip_and_version_3(tmp_path):
+    ja.save(newest_model(), tmp_path / "x")
+    for folder in tmp_path / "x", VERSION_3 / "model":
+        assert_same(ja.load(folder), newest_model())
+
+
+@pytest.mark.parametrize(("bank", "factor"), [(VERSION_1, 1), (VERSION_3, 2)])
+def test_plain_statistics_stand_in_where_a_bank_has_no_normalised_ones(bank, factor):
+    model, statistics = things()["model"], things()["statistics"]
+    assert ja.Bank(model, bank / "bank").index.speakers == ("a",)
+    found = sum_speakers(bank / "bank", np.ones(1), model.mixtures, normalized=True)
+    assert_same(found, factor * statistics)
 
 
 def test_a_version_2_bank_opens():

@@ -5,6 +5,7 @@ import unicodedata
 import pytest
 
 import jaxadapt as ja
+from jaxadapt.io.lexicon import read_lexicon
 from jaxadapt.language.lexicon import Lexicon
 from jaxadapt.language.tokens import Kind, read_text
 
@@ -84,3 +85,52 @@ def test_guesses_are_mostly_the_dictionarys_own(english):
     lexicon = Lexicon(entries)
     right = [lexicon.guess(word, english.topology) in own for word, own in hidden.items()]
     assert sum(right) > len(right) / 2 and not lexicon.guess("слово", english.topology)
+
+
+def spelt(words):
+    return Lexicon(dict.fromkeys(words.split(), (("A",),)))
+
+
+@pytest.mark.parametrize(
+    ("words", "text", "expected"),
+    [
+        (
+            "a: a thén: thén fi:ker",
+            "A: (thén:), thén, “fi:ker:” o:kw.",
+            "a: thén: thén fi:ker o:kw?",
+        ),
+        ("a: b", "b : b", "b b"),
+        ("ka@ ta", "ka@, mu@ ta", "ka@ mu@? ta"),
+        ("東 京 東京 都 京都 に", "東京都に、大阪に。", "東京 都 に 大阪? に"),
+        ("大学 大学生 生活", "大学生活", "大学 生活"),
+        ("학교 에서 는 나", "나는 학교에서", "나 는 학교 에서"),
+        ("ไป กิน ข้าว", "ไปกินข้าว", "ไป กิน ข้าว"),
+        ("in to", "into", "into?"),
+    ],
+)
+def test_the_lexicon_says_where_words_end(words, text, expected):
+    assert ways(text, spelt(words))[0] == expected
+
+
+@pytest.mark.parametrize(
+    ("folder", "expected"),
+    [
+        ("colon-words-punctuated", "shí: ha'd a: thén: o:kwat' fi:ker"),
+        ("japanese-no-spaces", "彼女 は 細く 不器用 な 体つき"),
+    ],
+)
+def test_other_spellings(folder, expected, data):
+    root = data / "trouble" / folder
+    text = (root / "data/a.txt").read_text(encoding="utf-8")
+    assert ways(text, read_lexicon(root / "lex.dic")) == [expected]
+
+
+def test_a_possessive_has_the_lexicons_own_phones(data):
+    lexicon = read_lexicon(data / "kaldi/mfa/english_us_mfa.dict")
+    phones = {x for ways in lexicon.entries.values() for way in ways for x in way}
+    for text, ending in ("bus's", "ɪ z"), ("teapot's", "t s"), ("banana's", "ə z"):
+        ((reading,),) = read_text(text, lexicon)
+        (word,) = reading.words
+        ways = word.derived or lexicon.entries[word.text]
+        assert any(" ".join(way).endswith(ending) for way in ways)
+        assert phones >= {x for way in ways for x in way}

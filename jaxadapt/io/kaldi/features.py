@@ -26,7 +26,6 @@ _MFA_NAMES = {
     "high_frequency": "high-freq",
     "num_coefficients": "num-ceps",
 }
-_MFA_PITCH = "pitch", "use_pitch", "use_voicing", "use_delta_pitch", "uses_voiced", "ivectors"
 
 
 def _options(bundle: Bundle, name: str) -> Settings:
@@ -86,11 +85,12 @@ def _frontend(
     path: Path,
 ) -> Frontend:
     cepstra, matrix = conf["cepstra"], None
+    width = cepstra + len(conf.get("pitch", ()))
     name = bundle.find("final.mat", "lda.mat")
     if name:
         matrix = (stream := Stream(*bundle.file(name))).matrix()
         stream.end()
-        frames, rest = divmod(matrix.shape[1], max(cepstra, 1))
+        frames, rest = divmod(matrix.shape[1], max(width, 1))
         context: tuple[int, ...] = splice or (frames // 2,) * 2
         if (
             rest
@@ -99,15 +99,17 @@ def _frontend(
             or not np.isfinite(matrix).all()
         ):
             raise stream.error(
-                f"a matrix of {matrix.shape} does not take {sum(context) + 1} frames of {cepstra} "
-                f"cepstra to the model's {dim} dimensions; pitch and offsets are not implemented"
+                f"a matrix of {matrix.shape} does not take {sum(context) + 1} frames of {width} "
+                f"features to the model's {dim} dimensions; offsets are not implemented, and pitch "
+                "only for MFA's models"
             )
-        matrix = (matrix @ np.kron(neighbouring(*context), np.eye(cepstra))).astype(np.float32)
+        matrix = (matrix @ np.kron(neighbouring(*context), np.eye(width))).astype(np.float32)
     else:
         context, frames = deltas, len(deltas) + 1
     try:
         if conf["energy"] != "none" and cepstra <= 1024:  # it takes c0's place
-            picked = np.r_[cepstra, 1:cepstra] + (cepstra + 1) * np.arange(frames)[:, None]
+            picked = np.r_[cepstra, 1:cepstra, cepstra + 1 : width + 1]
+            picked = picked + (width + 1) * np.arange(frames)[:, None]
             conf["columns"] = tuple(picked.ravel().tolist())
         plain: dict[str, Any] = dict.fromkeys(["round_filters", "unit_area", "remove_noise"], False)
         layout = "neighbours" if name else "regression"
@@ -120,7 +122,7 @@ def _frontend(
     if feature_dim(frontend) != dim:
         raise InputError(
             f"{path}: gives {feature_dim(frontend)} dimensions, and the model has {dim}; its "
-            "final.mat is missing, or it needs pitch features, which are not implemented"
+            "final.mat is missing, or it needs pitch, which is implemented only for MFA's models"
         )
     return frontend
 
@@ -143,13 +145,28 @@ def kaldi_frontend(bundle: Bundle, dim: int) -> Frontend:
     return _frontend(bundle, conf, around if splice.values else None, windows, dim, mfcc.path)
 
 
+def _pitch(given: Settings, version: str) -> dict[str, Any]:
+    """As in MFA, no other setting counts without `use_pitch`, and versions compare as text."""
+    if not given("use_pitch", given("pitch", False)):
+        return {}
+    normalized = given("normalize_pitch", True)
+    kinds = {"voicing": given("use_voicing", True), "normalized": normalized}
+    kinds |= {"delta": given("use_delta_pitch", False) or version < "2.0.6", "log": not normalized}
+    return {
+        "pitch": tuple(name for name, used in kinds.items() if used),
+        "pitch_range": (given("min_f0", 50.0), given("max_f0", 800.0)),
+        "pitch_step": given("delta_pitch", 0.005),
+        "pitch_penalty": given("penalty_factor", 0.1),
+    }
+
+
 def mfa_frontend(bundle: Bundle, meta: dict[str, Any], dim: int, path: Path) -> Frontend:
     """As in MFA, `lda.mat` overrides what the metadata says of deltas."""
     features = meta.get("features", {})
     if features != "mfcc+deltas" and not isinstance(features, dict):
         raise InputError(f"{path}: its features are not implemented; only MFCCs are")
     given = Settings({} if features == "mfcc+deltas" else features, path)
-    for name in _MFA_PITCH:
+    for name in "uses_voiced", "ivectors":
         given.only(name, False)
     for name in "type", "feature_type":
         given.only(name, "mfcc")
@@ -157,4 +174,5 @@ def mfa_frontend(bundle: Bundle, meta: dict[str, Any], dim: int, path: Path) -> 
     named = {_MFA_NAMES.get(k, k.replace("_", "-")): x for k, x in given.values.items()}
     conf = _mfcc(Settings({"use-energy": False, "high-freq": 7800} | named, path))
     conf["normalize_mean"] = "speaker" if given("uses_cmvn", True) else "none"
+    conf |= _pitch(given, str(meta.get("version", "3")))
     return _frontend(bundle, conf, None, (2, 2), dim, path)

@@ -7,20 +7,20 @@ from typing import Any
 
 import equinox as eqx
 
-from ...errors import InputError
+from ...errors import InputError, notify
 from ...language.lexicon import Lexicon
 from ...model import Model, Origin
-from ..bundle import Bundle, write_files, write_zip
+from ..bundle import Bundle, read_bundle, write_files, write_zip
 from ..lexicon import format_lexicon
 from ..ragged import writable
-from ..settings import parse_yaml
+from ..settings import Settings, parse_yaml
 from ..text import read_bytes
 from .features import CONF, kaldi_frontend, mfa_frontend
 from .mdl import format_mdl, parse_mdl
 from .phones import make_topology, mfa_symbols, parse_symbols
 from .tree import Tree
 
-MODEL, FIRST_PASS = "final.mdl", "final.alimdl"
+MODEL, FIRST_PASS, ACOUSTIC = "final.mdl", "final.alimdl", "acoustic"
 
 
 def _metadata(bundle: Bundle, name: str) -> dict[str, Any]:
@@ -46,6 +46,31 @@ def _symbols(
     return parse_symbols(bundle.text("phones.txt"), path := bundle.path / "phones.txt"), path
 
 
+def _pauses(given: Settings) -> tuple[float, float, float, float]:
+    """MFA passes over a final correction above 1, and one of 0."""
+    after, first = (given(f"{x}silence_probability", 0.5) for x in ("", "initial_"))
+    paused, spoken = (min(given(f"final_{x}silence_correction", 1.0) or 1, 1) for x in ("", "non_"))
+    if not (min(after, first, paused, spoken) >= 0 and max(after, first) <= 1):
+        raise InputError(f"{given.path}: a probability of silence is not between 0 and 1")
+    return after, first, paused, spoken
+
+
+def default_dictionary(folder: Path) -> Path | None:
+    """Of a folder in the layout of MFA 3.4, which has one for each dialect."""
+    found = sorted((folder / "dictionary").glob("*.dict"))
+    if len(found) < 2:
+        return next(iter(found), None)
+    bundle = read_bundle(folder / ACOUSTIC)
+    named = _metadata(bundle, "meta.json").get("dictionaries")
+    name = named.get("default") if isinstance(named, dict) else None
+    chosen = next((x for x in found if x.stem == name), None)
+    which = f"{chosen.name} is used; choose another" if chosen else "choose one"
+    notify(
+        f"{folder}: has the dictionaries {' '.join(x.name for x in found)}; {which} with --lexicon"
+    )
+    return chosen
+
+
 def read_kaldi(bundle: Bundle, lexicon: Lexicon) -> Model:
     recipe = bundle.path.resolve().parent.parent / CONF  # as seen from exp/NAME
     if not bundle.find(CONF, "mfcc.conf", "meta.json", "meta.yaml") and recipe.is_file():
@@ -69,6 +94,7 @@ def read_kaldi(bundle: Bundle, lexicon: Lexicon) -> Model:
     names, source = _symbols(bundle, meta, len(transitions.hmms), path)
     silence = str(meta.get("optional_silence_phone", "sil"))
     topology = make_topology(transitions, Tree(*bundle.file("tree")), names, silence, source)
+    topology = dataclasses.replace(topology, pauses=_pauses(Settings(meta, path)))
     model = Model(frontend, mixtures, topology, lexicon, normalized)
     return dataclasses.replace(
         model, origin=Origin("MFA" if name else "Kaldi", bundle.files, model)
@@ -91,5 +117,5 @@ def write_kaldi(model: Model, origin: Origin, folder: Path) -> None:
     folder.mkdir()
     if origin.toolkit == "MFA":
         write_zip(files, folder.with_name(f"{folder.name}.zip"), folder.name)
-    words = {"lexicon.dic": format_lexicon(model.lexicon).encode()} if model.lexicon.entries else {}
-    write_files(files | words, folder)
+    words = format_lexicon(model.lexicon, numbered=False).encode()
+    write_files(files | ({"lexicon.dic": words} if words else {}), folder)

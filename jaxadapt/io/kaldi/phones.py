@@ -9,14 +9,13 @@ from jaxtyping import Float, Int
 
 from ...errors import InputError
 from ...language.topology import ContextTree, Topology
+from ...language.words import CHOICE
 from ..text import split_lines
 from .mdl import Transitions
 from .tree import Answers, Tree
 
-_SUFFIXES = "_I", "_B", "_E", "_S"  # in the order of `Position`
+SUFFIXES = "_I", "_B", "_E", "_S"  # in the order of `Position`
 _NOISES = {"sil", "sp", "spn", "nsn", "lau", "noise", "laughter", "oov", "<oov>", "<sss>", "<vns>"}
-# Kaldi multiplies scores and self-loops by 0.1, and a choice among other arcs by 1.
-_CHOICE = 10.0
 
 
 def parse_symbols(text: str, path: Path) -> dict[int, str]:
@@ -57,7 +56,7 @@ def _matrices(
         rows = np.exp(model.log_probabilities[firsts[:, None] + np.arange(len(state.targets))])
         targets = np.where(np.equal(state.targets, len(states)), length, state.targets)
         onward = rows[:, targets != i].sum(1, keepdims=True).clip(1e-10)
-        rows = np.where(targets == i, rows, (onward * (rows / onward) ** _CHOICE).clip(1e-30))
+        rows = np.where(targets == i, rows, (onward * (rows / onward) ** CHOICE).clip(1e-30))
         matrices[:, i, targets] = rows[which]
     return matrices
 
@@ -93,7 +92,7 @@ def make_topology(
         (x for x in (silence, "sil", "SIL", *(phones[i] for i in sorted(fillers))) if x in numbers),
         None,
     )
-    table = [[numbers.get(x + end, numbers.get(x, 0)) for end in _SUFFIXES] for x in phones]
+    table = [[numbers.get(x + end, numbers.get(x, 0)) for end in SUFFIXES] for x in phones]
     if quiet is None or not np.all(table):
         raise InputError(
             f"{path}: needs a phone for silence, and each phone at every place in a word"

@@ -26,7 +26,7 @@ def _whole(value: str) -> int:
 
 
 BEST_GAUSSIANS = 4  # that PocketSphinx sums; with fewer in a tied codebook, it crashes
-_FOREIGN = "conventions", "centred", "window_shape", "magnitude", "energy"
+_FOREIGN = "conventions", "centred", "window_shape", "magnitude", "energy", "pitch"
 _NINE_FRAMES = "1s_4c"  # the same information as our spliced layout, in another basis
 _MEANS = {"none": "none"} | dict.fromkeys(["batch", "current", "live", "prior"], "utterance")
 

@@ -97,7 +97,8 @@ def train_model(
     words = (
         as_lexicon(lexicon).extended(as_lexicon(add_words)) if add_words else as_lexicon(lexicon)
     )
-    words = Lexicon({word: ways for word, ways in words.entries.items() if word not in PAUSES})
+    spoken = {word: ways for word, ways in words.entries.items() if word not in PAUSES}
+    words = Lexicon(spoken, words.probabilities)
     try:
         model = blank_model(initial_frontend(settings), words, settings)
     except ValueError as error:

@@ -1,0 +1,139 @@
+"""A model that `train` made, as the files of an MFA model. Kaldi's are written as text."""
+
+import json
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float, Int
+
+from ...errors import InputError
+from ...features.dynamics import seven_frames
+from ...features.frontend import MFA_FEATURES, Frontend
+from ...hmm.mixtures import Mixtures
+from ...language.lexicon import Lexicon
+from ...language.topology import Position, Topology
+from ...model import Model
+from ..lexicon import format_lexicon
+from ..ragged import writable
+from .folder import FIRST_PASS, MODEL
+from .mdl import format_mdl
+from .phones import SUFFIXES
+from .stream import format_value
+
+_SPLICE = 3  # frames on each side; MFA takes no other number
+_FEATURES = {"type": "mfcc", "use_energy": False, "use_pitch": False}
+_FEATURES |= {"uses_cmvn": True, "uses_deltas": False, "uses_splices": True, "snip_edges": True}
+_FEATURES |= {"splice_left_context": _SPLICE, "splice_right_context": _SPLICE}
+_WORDS = {"silence_word": "<eps>", "oov_word": "<unk>", "position_dependent_phones": True}
+
+
+def _matrix(frontend: Frontend) -> Float[np.ndarray, "dim spliced"]:
+    """What takes seven frames in a row to the model's features."""
+    kept = {"layout": frontend.layout, "context": frontend.context}
+    usual = Frontend(**MFA_FEATURES, **kept, projection=frontend.projection)  # type: ignore[arg-type]
+    neighbours = (frontend.layout, frontend.context) == ("neighbours", (_SPLICE, _SPLICE))
+    if not eqx.tree_equal(frontend, usual) or not (neighbours or frontend.layout == "1s_c_d_dd"):
+        raise InputError("MFA cannot make this model's features; train with --features mfa")
+    rows = seven_frames(frontend)
+    return rows if frontend.projection is None else np.asarray(frontend.projection) @ rows
+
+
+def _symbols(topology: Topology) -> dict[str, tuple[int, Position]]:
+    """In MFA's order. Its phone for OOV words, `spn`, gets the states of silence."""
+    places = [Position.BEGIN, Position.END, Position.INTERNAL, Position.SINGLE]
+    symbols = {}
+    for name in "sil", "spn":
+        symbols[name] = topology.silence, Position.SINGLE
+        symbols |= {name + SUFFIXES[place]: (topology.silence, place) for place in places}
+    for name in sorted(set(topology.phones) - {topology.phones[topology.silence]}):
+        symbols |= {name + SUFFIXES[place]: (topology.numbers[name], place) for place in places}
+    return symbols
+
+
+def _asked(table: Int[np.ndarray, "symbols *symbols"], keys: Sequence[int]) -> str:
+    """A tree that gives the `table`'s pdf, by asking about the neighbour of each axis in turn."""
+    if not keys:
+        return f"CE {table} "
+    rows, which = np.unique(table, axis=0, return_inverse=True)
+    sets = (" ".join(map(str, np.flatnonzero(which.ravel() == i))) for i in range(len(rows) - 1))
+    splits = (
+        f"SE {keys[0]} [ {members} ]\n{{ {_asked(row, keys[1:])}"
+        for members, row in zip(sets, rows, strict=False)
+    )
+    return "".join(splits) + _asked(rows[-1], keys[1:]) + "} " * (len(rows) - 1)
+
+
+def _transitions(
+    topology: Topology, phones: Sequence[int], pdfs: Sequence[Int[np.ndarray, "left right states"]]
+) -> Iterator[str]:
+    """Each phone has one matrix, whatever its context."""
+    yield "<TransitionModel> <Topology>\n"
+    triples, values = [], [0.0]
+    for symbol, (phone, table) in enumerate(zip(phones, pdfs, strict=True), 1):
+        yield f"<TopologyEntry> <ForPhones> {symbol} </ForPhones>\n"
+        for state, row in enumerate(matrix := topology.transitions[topology.matrices[phone]]):
+            arcs = "".join(f"<Transition> {i} {row[i]:.7g} " for i in np.flatnonzero(row))
+            yield f"<State> {state} <PdfClass> {state} {arcs}</State>\n"
+            for pdf in np.unique(table[..., state]):
+                triples.append(f"{symbol} {state} {pdf}\n")
+                values += np.log(row[row > 0]).tolist()
+        yield f"<State> {len(matrix)} </State> </TopologyEntry>\n"
+    yield from (f"</Topology>\n<Triples> {len(triples)}\n", *triples, "</Triples>\n<LogProbs>")
+    yield format_value(np.array(values), False).decode() + "</LogProbs>\n</TransitionModel>\n"
+
+
+def mfa_files(model: Model) -> dict[str, bytes]:
+    topology, matrix = model.topology, _matrix(model.frontend)
+    if topology.tree or topology.tees or len(model.mixtures.streams) > 1:
+        raise InputError("only a model from 'jaxadapt train' can be made into an MFA model")
+    symbols = _symbols(topology)
+    phones = [phone for phone, _ in symbols.values()]
+    seen = [topology.silence, *(topology.seen([phone])[0] for phone in phones)]  # 0 is an edge
+    around = np.ix_(seen, seen)
+    pdfs = [
+        topology.states[topology.units[place, phone][around]] for phone, place in symbols.values()
+    ]
+    # Kaldi numbers its pdfs with no gaps, and a triphone model has states that it never uses.
+    used = np.unique(np.concatenate([np.unique(table) for table in pdfs]))
+    pdfs = [np.searchsorted(used, table) for table in pdfs]
+    by_state = ([_asked(x, (0, 2)) for x in np.moveaxis(table, 2, 0)] for table in pdfs)
+    branches = "".join(f"TE -1 {len(x)} ( {''.join(x)})\n" for x in by_state)
+    tree = f"ToPdf TE 1 {len(pdfs) + 1} ( NULL {branches})\n"
+    head = "".join(_transitions(topology, phones, pdfs)).encode()
+
+    def gaussians(mixtures: Mixtures, name: str) -> bytes:
+        host = writable(mixtures, mixtures, name)
+        weights, books = np.asarray(host.weights)[used, 0], np.asarray(host.codebooks)[used]
+        order = np.argsort(-weights, 1, kind="stable")  # those of no weight go last
+        means, variances = (x[books[:, None], order] for x in (host.means, host.variances))
+        kept = Mixtures(means, variances, np.take_along_axis(weights, order, 1))
+        return format_mdl(head, kept, (weights > 0).sum(1).tolist())
+
+    models = {MODEL: model.normalized or model.mixtures}
+    models |= {FIRST_PASS: model.mixtures} if model.normalized else {}
+    numbers = {name: number for number, name in enumerate(["<eps>", *symbols])}
+    names = {name.rpartition("_")[0] for name in symbols} - {"", "sil", "spn"}
+    meta: dict[str, object] = {
+        "version": "3.0.0",
+        "architecture": "gmm-hmm",
+        "phones": sorted(names),
+    }
+    meta |= {"phone_mapping": numbers, "dictionaries": _WORDS, "features": _FEATURES}
+    return {name: gaussians(mixtures, name) for name, mixtures in models.items()} | {
+        "tree": f"ContextDependency 3 1 {tree}EndContextDependency ".encode(),
+        "lda.mat": format_value(matrix, False),
+        "phones.txt": "".join(f"{name} {number}\n" for name, number in numbers.items()).encode(),
+        "meta.json": json.dumps(meta, indent=1).encode(),
+    }
+
+
+def write_dictionary(model: Model, path: Path) -> None:
+    """For MFA, which has its own words and its own phone for silence."""
+    silence = model.topology.phones[model.topology.silence]
+    entries = {
+        word: tuple(tuple("sil" if x == silence else x for x in way) for way in ways)
+        for word, ways in model.lexicon.entries.items()
+    }
+    path.write_bytes(format_lexicon(Lexicon(entries), numbered=False).encode())
