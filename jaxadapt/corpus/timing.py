@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterable, Sequence
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -16,14 +17,15 @@ from ..methods.speaker import Method
 from ..model import Model
 from ..runtime.threads import parallel_map
 from ..segment.confidence import confidences
-from .extraction import transformed
 from .packing import Batch, batches, end_to_end
-from .passes import as_speaker
+from .passes import as_speaker, on_all_cores
 from .screening import Tested, tested, verdicts
-from .stream import screened
 from .transcripts import Transcribed
 
 _FEWEST, _MOST = 1500, 16000  # frames that are adapted on
+# By frame and dimension, how far a path may score below the best states that were scored. Any
+# closer, and adaptation moves boundaries by 2 or 3 ms, in no better direction.
+_CLOSE = 0.032
 _STRAY = 2  # phones by which posteriors may lead or lag a best path
 SCALE = 0.3  # of the posteriors whose means are the boundaries
 
@@ -81,7 +83,8 @@ def _mean_edges(
 
 
 def _timed(model: Model, batch: Batch) -> tuple[dict[Utterance, TimedText], Tested]:
-    batch, topology, timed = batch.aligned(model.mixtures, best=True), model.topology, {}
+    batch = batch if batch.alignment else batch.aligned(model.mixtures, best=True)
+    topology, timed = model.topology, {}
     fit = misfit(model.mixtures, batch.speech, batch.alignment, model.free_loop)
     paths = [visits(x, topology, y) for x, y in zip(batch.networks, batch.paths(), strict=True)]
     rows = batch.networks, paths, batch.split(fit.gaps), _mean_edges(model, batch, paths)
@@ -92,21 +95,36 @@ def _timed(model: Model, batch: Batch) -> tuple[dict[Utterance, TimedText], Test
     return timed, tested(model, batch, fit)
 
 
+def _may_gain(model: Model, aligned: Sequence[Batch]) -> bool:
+    """Whether there is speech enough, and it fits its transcripts poorly enough, to adapt on."""
+    gap = frames = 0.0
+    for batch in aligned:
+        ceilings, totals = jax.device_get(
+            (batch.alignment.ceilings, batch.alignment.log_likelihoods)
+        )
+        found = np.isfinite(totals)
+        gap += np.sum(ceilings[found] - totals[found])
+        frames += batch.speech.lengths[found].sum()
+    return frames >= _FEWEST and gap > _CLOSE * frames * model.mixtures.dim
+
+
 def time_speaker(
     model: Model, speech: Iterable[Transcribed], method: Method | None
 ) -> tuple[dict[Utterance, TimedText], Skipped]:
-    """The timings, and the utterances in doubt. A `method` adapts on the first of the speech."""
-    speech, first, frames = iter(speech), list[Transcribed](), 0
-    while method and frames < _MOST and (item := next(speech, None)):
-        first, frames = [*first, item], frames + len(item.features)
-    speech = itertools.chain(first, speech)
-    speaker = as_speaker(model.mixtures, screened(model, first if frames >= _FEWEST else [], {}))
-    if method and speaker.frames >= _FEWEST:
-        result = method(speaker)
-        model = model.adapted(result.mixtures)
-        if result.feature_transform:
-            speech, again = itertools.tee(speech)
-            moved = transformed(result.feature_transform, (item.features for item in again))
-            speech = (item._replace(features=x) for item, x in zip(speech, moved, strict=True))
-    found = list(parallel_map(lambda x: _timed(model, x), batches(speech, model.topology), 1))
+    """The timings, and the utterances in doubt. A `method` may adapt on the first of the speech."""
+    rest, first, frames = batches(speech, model.topology), list[Batch](), 0
+    while method and frames < _MOST and (batch := next(rest, None)):
+        first, frames = [*first, batch], frames + int(batch.speech.lengths.sum())
+    first = list(on_all_cores(lambda x: x.aligned(model.mixtures, best=True), first))
+    packed: Iterable[Batch] = itertools.chain(first, rest)
+    if method and _may_gain(model, first):
+        doubts = verdicts(on_all_cores(lambda x: tested(model, x), first))
+        sure = (x.only([u.id not in doubts for u in x.utterances]) for x in first)
+        if (speaker := as_speaker(model.mixtures, sure)).frames >= _FEWEST:
+            result = method(speaker)
+            model, move = model.adapted(result.mixtures), result.feature_transform
+            packed = (Batch(*x[:3]) for x in packed)  # to be searched anew
+            if move:
+                packed = (x.changed(features=np.asarray(move(x.speech.features))) for x in packed)
+    found = list(parallel_map(lambda x: _timed(model, x), packed, 1))
     return {u: x for timed, _ in found for u, x in timed.items()}, verdicts(x for _, x in found)

@@ -42,7 +42,8 @@ class Aligner:
         model: `en-us`, a model's folder or zip, or a loaded model.
         lexicon: Takes the place of the model's own.
         add_words: Pronunciations on top of the lexicon in use.
-        adapt: With `auto`, 15 seconds of speech or more are adapted on and aligned again.
+        adapt: With `auto`, 15 seconds or more of speech that fits the model poorly are adapted on
+            and aligned again.
 
     Example:
         ```python

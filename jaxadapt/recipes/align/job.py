@@ -60,7 +60,7 @@ def align_corpus(
         out: If given, a folder for a TextGrid per recording, and for CTM and CSV files.
         lexicon: Takes the place of the model's own.
         add_words: Pronunciations on top of the lexicon in use.
-        adapt: With `auto`, each speaker is adapted to and aligned again.
+        adapt: With `auto`, a speaker who fits the model poorly is adapted to and aligned again.
         force: Write to `out` though it exists. Other files in it stay.
         progress: Called with a task's name and total after each of its steps.
     """
@@ -68,7 +68,7 @@ def align_corpus(
     aligner = Aligner(model, lexicon=lexicon, add_words=add_words, adapt=adapt)
     inputs = input_paths(model, utterances, data, lexicon, add_words)
     with staged(Path(out), force, inputs) if out else contextlib.nullcontext() as folder:
-        compile_ahead(aligner.model, adapt == "auto" and not aligner.model.normalized, best=True)
+        compile_ahead(aligner.model, statistics=False, best=True)
         found, skipped, doubted = aligner.timings(utterances, read_utterances, progress)
         if not found:
             raise nothing_usable(describe(data), skipped)
