@@ -161,7 +161,7 @@ def zips() -> None:
     words, root = _dictionary(_libri(), _timit()), scratch()
     everyone = [ja.Utterance(u.id, "all", u.path, u.text) for u in ja.read_corpus(_timit())]
     ja.adapt_model(_english(), everyone, root / "adapted", lexicon=words, method="mllr")
-    _side_by_side("adapted", root / "adapted/all.zip", root / "adapted/all/lexicon.dic")
+    _side_by_side("adapted", root / "adapted/all.zip", root / "adapted/all/lexicon.dict")
     trained = ja.train_model(_libri(), lexicon=words, features="mfa").model
     ja.export_mfa(trained, root / "trained.zip")
     _side_by_side("trained", root / "trained.zip", root / "trained.dict")

@@ -121,7 +121,7 @@ def pitch_features(
     products, energies, sums = _correlations(frontend, audio, position, length)
     first = jnp.arange(len(position), dtype=position.dtype) - position
     sums = jax.ops.segment_sum(jnp.where((position < count)[:, None], sums, 0), first, len(first))
-    samples = (count * frontend.hop * PITCH_RATE // frontend.sample_rate).astype(audio.dtype)
+    samples = count.astype(audio.dtype) * (PITCH_RATE // frontend.frame_rate)
     mean, square = divide(sums[first], samples[:, None]).T
     window = frontend.window * PITCH_RATE // frontend.sample_rate
     ballast = _BALLAST * (window * (square - mean**2)) ** 2

@@ -11,7 +11,7 @@ _SPHINX = (
 _OTHERS = (
     *("final.mdl", "final.alimdl", "final.mat", "lda.mat", "meta.json", "meta.yaml", "phones.txt"),
     *("cmvn_opts", "splice_opts", "delta_opts", "trans.ark", "hmmdefs", "macros", "tiedlist"),
-    "lexicon.dic",
+    *("lexicon.dic", "lexicon.dict"),
 )
 MODEL_FILES = frozenset({HEADER, ARRAYS, *_SPHINX, *_OTHERS})
 

@@ -8,8 +8,20 @@ from collections.abc import Iterable, Iterator
 Reading = tuple[str, ...]
 
 # These show that a lexicon is English. Other languages have ten and six too.
-_VOWELS = "AA AE AH AO AW AX AY EH ER EY IH IY OW OY UH UW"
-_ARPABET = {*_VOWELS.split(), *"BDFGKLMNPRSTVWYZ", "CH", "DH", "HH", "JH", "NG", "SH", "TH", "ZH"}
+_VOWELS = "AA AE AH AO AW AX AY EH ER EY IH IY OW OY UH UW AXR EA IA IX OH UA UX"
+_ARPABET = {
+    *_VOWELS.split(),
+    *"BDFGKLMNPRSTVWYZ",
+    "CH",
+    "DH",
+    "DX",
+    "HH",
+    "JH",
+    "NG",
+    "SH",
+    "TH",
+    "ZH",
+}
 TELLING = ["one", "two", "three", "four", "five", "seven", "eight", "nine", "the", "and", "with"]
 SYMBOLS = {
     "&": ["and"],

@@ -66,10 +66,10 @@ class Lexicon:
     @functools.cached_property
     def letters(self) -> str:
         """The punctuation and symbols that its spelling uses as letters, such as `:` for length."""
-        words = [] if self.is_english else [x for x in self.entries if x[0] not in "<[{(+"]
+        words = [] if self.is_english else [x for x in self.entries if x[0] not in "<[{(+!"]
         counts = collections.Counter("".join(words))
         marks = (c for c in counts if unicodedata.category(c)[0] in "PS" and c not in "'-._")
-        return "".join(c for c in marks if counts[c] >= _LETTER * len(words))
+        return "".join(c for c in marks if counts[c] >= max(_LETTER * len(words), 3))
 
     def tokenize(self, text: str) -> list[str]:
         """The likeliest words of `text`, in the lexicon's spelling. Unknown ones are as written."""
@@ -105,11 +105,14 @@ class Lexicon:
         return list(dict.fromkeys(usable))
 
     def weighted(self, word: str, topology: Topology) -> dict[tuple[int, ...], tuple[float, ...]]:
-        """The `probabilities` of `word`, by those of its `phones` that have any."""
+        """The `probabilities` of `word`, by those of its `phones` that have any.
+
+        Of pronunciations that the model cannot tell apart, the likeliest counts.
+        """
         ways = (x for x in self.entries.get(word, ()) if (word, x) in self.probabilities)
         return {
             tuple(topology.numbers.get(phone, -1) for phone in way): self.probabilities[word, way]
-            for way in ways
+            for way in sorted(ways, key=lambda way: self.probabilities[word, way])
         }
 
     def extended(self, more: "Lexicon") -> "Lexicon":

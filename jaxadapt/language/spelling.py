@@ -29,12 +29,22 @@ def trimmed(text: str, find: Find) -> str | None:
     return next(filter(None, map(find, sorted(parts, key=len, reverse=True))), None)
 
 
+def _may_part(before: str, after: str) -> bool:
+    """Not before a combining mark, nor within a word of a script that has spaces."""
+    return unicodedata.category(after)[0] != "M" and bool(UNSPACED.search(before + after))
+
+
 def segmented(text: str, find: Find) -> Iterator[str]:
     """The fewest words that leave the fewest characters over. Those stay together, as written."""
+    edges = [True, *map(_may_part, text, text[1:]), True]
     # From each place on: the characters left over, the words, and where the first word ends.
     best = [(0, 0, 0)] * (len(text) + 1)
     for start in reversed(range(len(text))):
-        stops = range(min(start + _LONGEST, len(text)), start, -1)
+        stops = [
+            x
+            for x in range(min(start + _LONGEST, len(text)), start, -1)
+            if edges[start] and edges[x]
+        ]
         known = [(best[x][0], best[x][1] + 1, x) for x in stops if find(text[start:x])]
         unknown = best[start + 1][0] + 1, best[start + 1][1], start
         best[start] = min([*known, unknown], key=lambda option: option[:2])

@@ -84,3 +84,9 @@ def test_the_derivative_in_the_audio(float64):
 def test_wrong_settings_are_refused(settings, message):
     with pytest.raises(ValueError, match=message):
         dataclasses.replace(FRONTEND, **settings)
+
+
+def test_a_long_recording_has_the_pitch_of_its_parts():
+    audio = sung()[0]
+    whole, short = (ja.extract_features(FRONTEND, np.tile(audio, n))[:, -1] for n in (36, 3))
+    assert_allclose(whole[3400:3500], short[100:200], atol=0.02)

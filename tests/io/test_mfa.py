@@ -139,3 +139,11 @@ def test_a_dictionary_is_written_as_it_was_read(packed, tmp_path):
     path.write_text("ab 12.0 A B\nb 3.0 B\n")
     with pytest.warns(ja.Notice, match="after 'ab' are not probabilities"):
         assert not read_lexicon(path).probabilities
+
+
+def test_of_pronunciations_that_merge_the_likeliest_counts_and_is_exported(tmp_path):
+    (path := tmp_path / "words.dict").write_text("ab 0.9 A0 B\nab 0.1 A1 B\nb B\n")
+    model = triphones().with_lexicon(read_lexicon(path))
+    assert model.lexicon.weighted("ab", model.topology) == {(0, 1): (0.9,)}
+    ja.export_mfa(model, tmp_path / "out.zip")
+    assert (tmp_path / "out.dict").read_text() == "ab\t0.9\tA B\nb\tB\n"

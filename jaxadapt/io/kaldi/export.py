@@ -13,6 +13,7 @@ from ...features.dynamics import seven_frames
 from ...features.frontend import MFA_FEATURES, Frontend
 from ...hmm.mixtures import Mixtures
 from ...language.lexicon import Lexicon
+from ...language.tokens import Pronunciation
 from ...language.topology import Position, Topology
 from ...model import Model
 from ..lexicon import format_lexicon
@@ -47,7 +48,7 @@ def _symbols(topology: Topology) -> dict[str, tuple[int, Position]]:
     for name in "sil", "spn":
         symbols[name] = topology.silence, Position.SINGLE
         symbols |= {name + SUFFIXES[place]: (topology.silence, place) for place in places}
-    for name in sorted(set(topology.phones) - {topology.phones[topology.silence]}):
+    for name in sorted(set(topology.phones) - {topology.phones[topology.silence], "sil", "spn"}):
         symbols |= {name + SUFFIXES[place]: (topology.numbers[name], place) for place in places}
     return symbols
 
@@ -131,9 +132,16 @@ def mfa_files(model: Model) -> dict[str, bytes]:
 
 def write_dictionary(model: Model, path: Path) -> None:
     """For MFA, which has its own words and its own phone for silence."""
-    silence = model.topology.phones[model.topology.silence]
-    entries = {
-        word: tuple(tuple("sil" if x == silence else x for x in way) for way in ways)
-        for word, ways in model.lexicon.entries.items()
+    topology, lexicon = model.topology, model.lexicon
+    names = {name: topology.phones[number] for name, number in topology.numbers.items()}
+    names |= {
+        name: "sil" for name, number in topology.numbers.items() if number == topology.silence
     }
-    path.write_bytes(format_lexicon(Lexicon(entries), numbered=False).encode())
+
+    def renamed(way: Pronunciation) -> Pronunciation:
+        return tuple(names.get(phone, phone) for phone in way)
+
+    entries = {w: tuple(dict.fromkeys(map(renamed, ways))) for w, ways in lexicon.entries.items()}
+    rising = sorted(lexicon.probabilities.items(), key=lambda item: item[1])
+    words = Lexicon(entries, {(word, renamed(way)): given for (word, way), given in rising})
+    path.write_bytes(format_lexicon(words, numbered=False).encode())

@@ -47,12 +47,12 @@ def _symbols(
 
 
 def _pauses(given: Settings) -> tuple[float, float, float, float]:
-    """MFA passes over a final correction above 1, and one of 0."""
+    """MFA passes over a final correction above 1, and a 0 for either end."""
     after, first = (given(f"{x}silence_probability", 0.5) for x in ("", "initial_"))
     paused, spoken = (min(given(f"final_{x}silence_correction", 1.0) or 1, 1) for x in ("", "non_"))
     if not (min(after, first, paused, spoken) >= 0 and max(after, first) <= 1):
         raise InputError(f"{given.path}: a probability of silence is not between 0 and 1")
-    return after, first, paused, spoken
+    return after, first or 0.5, paused, spoken
 
 
 def default_dictionary(folder: Path) -> Path | None:
@@ -118,4 +118,5 @@ def write_kaldi(model: Model, origin: Origin, folder: Path) -> None:
     if origin.toolkit == "MFA":
         write_zip(files, folder.with_name(f"{folder.name}.zip"), folder.name)
     words = format_lexicon(model.lexicon, numbered=False).encode()
-    write_files(files | ({"lexicon.dic": words} if words else {}), folder)
+    names = ["lexicon.dic", *["lexicon.dict"] * (origin.toolkit == "MFA")]  # it goes by the ending
+    write_files(files | dict.fromkeys(names if words else [], words), folder)

@@ -47,7 +47,7 @@ class Checkpoint:
             told += _digest(u.id, u.speaker, len(features), network.words)
             heard += _digest(u.id, file(u.path), u.start, u.end, u.channel)
         told, heard = map(sum, zip(*cluster.gather([told, heard]), strict=True))
-        settings = options, model.lexicon.entries
+        settings = options, model.lexicon.entries, *model.lexicon.probabilities.items()
         digests = {"settings": _digest(*settings), "run": _digest(*settings, told), "audio": heard}
         self.digests = {name: f"{value:x}" for name, value in digests.items()}
         self.kept = cluster.leads and os.access(self.path.parent, os.W_OK)
