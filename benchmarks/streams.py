@@ -148,7 +148,7 @@ def orders(recognizer: ja.Recognizer) -> None:
 
 def changes(recognizer: ja.Recognizer) -> None:
     """Every speaker of `digits/test` is followed by each of the others, and by themselves."""
-    stream, before, after = ja.Stream(recognizer), 48, 20
+    stream, before, after = ja.Stream(recognizer), 60, 20
     speakers = by_speaker(ja.read_corpus(data_folder() / "digits/test")).values()
     recordings = (read_utterances(x[: before + after], 16000, {}) for x in speakers)
     heard = [[x for _, x in with_features(recognizer.model.frontend, own)] for own in recordings]

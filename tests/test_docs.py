@@ -33,10 +33,10 @@ def test_the_readme_with_the_real_en_us(tmp_path, monkeypatch):
     for name, voice in ("me", "en-us+m3"), ("you", "en-us+f3"):
         record(Path("recordings", name), voice, ADAPT_ON[:2])
     names = execute("README.md")
-    result, gradients = names["result"], names["gradients"]
+    result, gradient = names["result"], names["gradient"]
     assert result.transform.gain.shape == (2,) and result.transform.gain.min() > 0
     assert np.abs(result.mixtures.means - names["model"].mixtures.means[None]).mean() > 0.1
-    assert np.isfinite(gradients).all() and np.all(gradients != 0)
+    assert np.isfinite(gradient) and gradient != 0
 
 
 def fits_better(mixtures, model):

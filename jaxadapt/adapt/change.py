@@ -9,9 +9,11 @@ from .._arrays import as_float, like
 from .._jit import jitted
 from .kalman import KalmanState
 
-_MEMORY = 16  # scores that the usual level and spread are averaged over
+# The scores that the usual level and spread are averaged over. Adaptation raises the level, and an
+# average that lagged behind would hide a fall.
+_LEVEL, _SPREAD = 10, 48
 _WARM_UP = 8
-_SLACK = 0.5  # standard deviations; smaller falls are drift, which the recursion follows
+_SLACK = 1.0  # standard deviations; smaller falls are drift, which the recursion follows
 _LARGEST = 4.0  # so that one odd utterance raises no alarm
 _DOUBT = 2.5
 
@@ -50,8 +52,9 @@ def watch_score(
     surprise = jnp.clip(jnp.subtract(score, watch.mean), -limit, limit)
     evidence = jnp.where(ready, jnp.maximum(watch.evidence - surprise / spread - _SLACK, 0), 0)
     # While in doubt, learn slowly, or the new level would pass for the usual one.
-    rate = jnp.where(evidence > _DOUBT, 0.25, 1) / jnp.minimum(watch.count + 1, _MEMORY)
-    variance = (1 - rate) * (watch.variance + rate * surprise**2)
+    pace = jnp.where(evidence > _DOUBT, 0.25, 1)
+    rate, slower = (pace / jnp.minimum(watch.count + 1, x) for x in (_LEVEL, _SPREAD))
+    variance = (1 - slower) * (watch.variance + slower * surprise**2)
     after = Watch(watch.mean + rate * surprise, variance, watch.count + 1, evidence)
     known = jnp.isfinite(score)
     changed = known & (evidence > threshold)

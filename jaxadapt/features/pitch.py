@@ -128,7 +128,9 @@ def pitch_features(
     between = _sinc(lags[:, None] - measured / PITCH_RATE, PITCH_RATE / 2, _ZEROS) / PITCH_RATE
 
     def nccf(energies: Array) -> Float[Array, "frames measured"]:
-        return jnp.where(energies > 0, products * jax.lax.rsqrt(energies + (energies <= 0)), 0)
+        return jnp.where(
+            energies > 0, products * jax.lax.rsqrt(jnp.where(energies > 0, energies, 1)), 0
+        )
 
     favoured = jnp.asarray(between * (1 - _SOFT_LOWEST * lags[:, None]), audio.dtype)
     costs = -einsum("tm,lm->tl", nccf(energies + ballast[:, None]), favoured)

@@ -1,6 +1,7 @@
 """One step of a stream: notice a change of speaker, and move the Kalman state on by a chunk."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -23,6 +24,7 @@ from .speaker import Speaker
 # transcripts that must be slow, or a word soon learns the speech that it was mistaken for.
 _DRIFT_SUPERVISED, _DRIFT_UNSUPERVISED = 2_000.0, 200_000.0
 _TAU = 10.0
+_ALARM = 5.0  # lower notices few more changes, and takes drift for some
 
 
 @jitted()
@@ -37,7 +39,7 @@ def _cusum(
     """The unadapted model's score takes out what is due to the words and not the voice."""
     gains = (adapted - unadapted) / lengths.astype(adapted.dtype)  # NaN or infinite if unusable
     gains = jax.lax.stop_gradient(jnp.where(lengths > 0, gains, jnp.nan))
-    watch, alarms = jax.lax.scan(watch_score, watch, gains)
+    watch, alarms = jax.lax.scan(functools.partial(watch_score, threshold=_ALARM), watch, gains)
     return watch, changed | alarms.any()
 
 
