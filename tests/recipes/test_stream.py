@@ -67,7 +67,7 @@ def test_transcripts_teach_a_distant_voice_and_a_new_one_is_noticed(stream):
     assert not right[0] and all(right[-3:]) and not any(found.changed for found in heard)
     speech = chunks(0.98, 3)
     heard, _ = follow(stream, state, speech)
-    assert [found.changed for found in heard] == [False, True, False]  # it takes three utterances
+    assert [found.changed for found in heard] == [True, False, False]  # it takes two utterances
     assert heard[-1].words == [t.split() for t in speech[-1][1]]
 
 
