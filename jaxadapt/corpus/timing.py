@@ -104,7 +104,7 @@ def _may_gain(model: Model, aligned: Sequence[Batch]) -> bool:
         )
         found = np.isfinite(totals)
         gap += np.sum(ceilings[found] - totals[found])
-        frames += batch.speech.lengths[found].sum()
+        frames += int(batch.speech.lengths[found].sum())
     return frames >= _FEWEST and gap > _CLOSE * frames * model.mixtures.dim
 
 

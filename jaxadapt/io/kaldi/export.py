@@ -28,6 +28,7 @@ _FEATURES = {"type": "mfcc", "use_energy": False, "use_pitch": False}
 _FEATURES |= {"uses_cmvn": True, "uses_deltas": False, "uses_splices": True, "snip_edges": True}
 _FEATURES |= {"splice_left_context": _SPLICE, "splice_right_context": _SPLICE}
 _WORDS = {"silence_word": "<eps>", "oov_word": "<unk>", "position_dependent_phones": True}
+_WORDS |= {"bracketed_word": "[bracketed]", "laughter_word": "[laughter]", "clitic_marker": "'"}
 
 
 def _matrix(frontend: Frontend) -> Float[np.ndarray, "dim spliced"]:
