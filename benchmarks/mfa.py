@@ -157,12 +157,12 @@ def speed() -> None:
 
 
 def zips() -> None:
-    """Whether MFA runs what we write."""
+    """Whether MFA runs what we write. Both models have heard the speech that they align."""
     words, root = _dictionary(_libri(), _timit()), scratch()
     everyone = [ja.Utterance(u.id, "all", u.path, u.text) for u in ja.read_corpus(_timit())]
     ja.adapt_model(_english(), everyone, root / "adapted", lexicon=words, method="mllr")
     _side_by_side("adapted", root / "adapted/all.zip", root / "adapted/all/lexicon.dict")
-    trained = ja.train_model(_libri(), lexicon=words, features="mfa").model
+    trained = ja.train_model(_timit(), lexicon=_dictionary(_timit()), features="mfa").model
     ja.export_mfa(trained, root / "trained.zip")
     _side_by_side("trained", root / "trained.zip", root / "trained.dict")
 

@@ -1,6 +1,7 @@
-"""A model that `train` made, as the files of an MFA model. Kaldi's are written as text."""
+"""A model that `train` made, as the files of an MFA model."""
 
 import json
+import struct
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -21,7 +22,7 @@ from ..ragged import writable
 from .folder import FIRST_PASS, MODEL
 from .mdl import format_mdl
 from .phones import SUFFIXES
-from .stream import format_value
+from .stream import BINARY, format_value
 
 _SPLICE = 3  # frames on each side; MFA takes no other number
 _FEATURES = {"type": "mfcc", "use_energy": False, "use_pitch": False}
@@ -29,6 +30,7 @@ _FEATURES |= {"uses_cmvn": True, "uses_deltas": False, "uses_splices": True, "sn
 _FEATURES |= {"splice_left_context": _SPLICE, "splice_right_context": _SPLICE}
 _WORDS = {"silence_word": "<eps>", "oov_word": "<unk>", "position_dependent_phones": True}
 _WORDS |= {"bracketed_word": "[bracketed]", "laughter_word": "[laughter]", "clitic_marker": "'"}
+_WORDS |= {"use_g2p": False}
 
 
 def _matrix(frontend: Frontend) -> Float[np.ndarray, "dim spliced"]:
@@ -54,36 +56,50 @@ def _symbols(topology: Topology) -> dict[str, tuple[int, Position]]:
     return symbols
 
 
-def _asked(table: Int[np.ndarray, "symbols *symbols"], keys: Sequence[int]) -> str:
+def _binary(*values: str | int | np.ndarray | bytes) -> bytes:
+    """MFA reads Kaldi's files in this form alone."""
+    return b"".join(x if isinstance(x, bytes) else format_value(x, True) for x in values)
+
+
+def _integers(values: Int[np.ndarray, " count"]) -> bytes:
+    return _binary(len(values), values.astype("<i4").tobytes())
+
+
+def _table(key: int, branches: Sequence[bytes]) -> bytes:
+    return _binary("TE", key, struct.pack("<bI", -4, len(branches)), "(", *branches, ")")
+
+
+def _asked(table: Int[np.ndarray, "symbols *symbols"], keys: Sequence[int]) -> bytes:
     """A tree that gives the `table`'s pdf, by asking about the neighbour of each axis in turn."""
     if not keys:
-        return f"CE {table} "
+        return _binary("CE", int(table))
     rows, which = np.unique(table, axis=0, return_inverse=True)
-    sets = (" ".join(map(str, np.flatnonzero(which.ravel() == i))) for i in range(len(rows) - 1))
-    splits = (
-        f"SE {keys[0]} [ {members} ]\n{{ {_asked(row, keys[1:])}"
-        for members, row in zip(sets, rows, strict=False)
-    )
-    return "".join(splits) + _asked(rows[-1], keys[1:]) + "} " * (len(rows) - 1)
+    tree = _asked(rows[0], keys[1:])
+    for number, row in enumerate(rows[1:], 1):
+        members = _integers(np.flatnonzero(which.ravel() == number))
+        tree = _binary("SE", keys[0], members, "{", _asked(row, keys[1:]), tree, "}")
+    return tree
 
 
 def _transitions(
     topology: Topology, phones: Sequence[int], pdfs: Sequence[Int[np.ndarray, "left right states"]]
-) -> Iterator[str]:
+) -> Iterator[bytes]:
     """Each phone has one matrix, whatever its context."""
-    yield "<TransitionModel> <Topology>\n"
+    numbers = np.arange(len(phones) + 1)
+    yield _binary(BINARY, "<TransitionModel>", "<Topology>")
+    yield _binary(_integers(numbers[1:]), _integers(numbers - 1), len(phones))
     triples, values = [], [0.0]
     for symbol, (phone, table) in enumerate(zip(phones, pdfs, strict=True), 1):
-        yield f"<TopologyEntry> <ForPhones> {symbol} </ForPhones>\n"
-        for state, row in enumerate(matrix := topology.transitions[topology.matrices[phone]]):
-            arcs = "".join(f"<Transition> {i} {row[i]:.7g} " for i in np.flatnonzero(row))
-            yield f"<State> {state} <PdfClass> {state} {arcs}</State>\n"
-            for pdf in np.unique(table[..., state]):
-                triples.append(f"{symbol} {state} {pdf}\n")
+        yield _binary(len(matrix := topology.transitions[topology.matrices[phone]]) + 1)
+        for state, row in enumerate(matrix):
+            arcs = [struct.pack("<bibf", 4, i, 4, row[i]) for i in np.flatnonzero(row)]
+            yield _binary(state, len(arcs), *arcs)
+            for pdf in np.unique(table[..., state]).tolist():
+                triples.append(_binary(symbol, state, pdf))
                 values += np.log(row[row > 0]).tolist()
-        yield f"<State> {len(matrix)} </State> </TopologyEntry>\n"
-    yield from (f"</Topology>\n<Triples> {len(triples)}\n", *triples, "</Triples>\n<LogProbs>")
-    yield format_value(np.array(values), False).decode() + "</LogProbs>\n</TransitionModel>\n"
+        yield _binary(-1, 0)
+    yield _binary("</Topology>", "<Triples>", len(triples), *triples, "</Triples>")
+    yield _binary("<LogProbs>", np.array(values), "</LogProbs>", "</TransitionModel>")
 
 
 def mfa_files(model: Model) -> dict[str, bytes]:
@@ -101,9 +117,8 @@ def mfa_files(model: Model) -> dict[str, bytes]:
     used = np.unique(np.concatenate([np.unique(table) for table in pdfs]))
     pdfs = [np.searchsorted(used, table) for table in pdfs]
     by_state = ([_asked(x, (0, 2)) for x in np.moveaxis(table, 2, 0)] for table in pdfs)
-    branches = "".join(f"TE -1 {len(x)} ( {''.join(x)})\n" for x in by_state)
-    tree = f"ToPdf TE 1 {len(pdfs) + 1} ( NULL {branches})\n"
-    head = "".join(_transitions(topology, phones, pdfs)).encode()
+    tree = _table(1, [_binary("NULL"), *(_table(-1, x) for x in by_state)])
+    head = b"".join(_transitions(topology, phones, pdfs))
 
     def gaussians(mixtures: Mixtures, name: str) -> bytes:
         host = writable(mixtures, mixtures, name)
@@ -124,8 +139,8 @@ def mfa_files(model: Model) -> dict[str, bytes]:
     }
     meta |= {"phone_mapping": numbers, "dictionaries": _WORDS, "features": _FEATURES}
     return {name: gaussians(mixtures, name) for name, mixtures in models.items()} | {
-        "tree": f"ContextDependency 3 1 {tree}EndContextDependency ".encode(),
-        "lda.mat": format_value(matrix, False),
+        "tree": _binary(BINARY, "ContextDependency", 3, 1, "ToPdf", tree, "EndContextDependency"),
+        "lda.mat": _binary(BINARY, matrix),
         "phones.txt": "".join(f"{name} {number}\n" for name, number in numbers.items()).encode(),
         "meta.json": json.dumps(meta, indent=1).encode(),
     }
