@@ -24,7 +24,7 @@ from .transcripts import Transcribed
 
 _FEWEST, _MOST = 1500, 16000  # frames that are adapted on
 # By frame and dimension, how far a path may score below the best states that were scored. Any
-# closer, and adaptation moves boundaries by 2 or 3 ms, in no better direction.
+# closer, and adaptation moves boundaries by 2 to 5 ms, in no better direction.
 _CLOSE = 0.032
 _STRAY = 2  # phones by which posteriors may lead or lag a best path
 SCALE = 0.3  # of the posteriors whose means are the boundaries

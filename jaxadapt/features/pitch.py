@@ -14,12 +14,12 @@ from jaxtyping import Array, Float, Int
 
 from .._arrays import divide, einsum, varying
 from .frontend import PITCH_RATE, Frontend
+from .spectrum import map_frames
 
 _CUTOFF, _ZEROS = 1000.0, 5  # Hz, of the filter before the NCCF; and the width of the one after it
 _BALLAST = 7000.0  # brings the NCCF of quiet frames near 0, so that the path goes straight there
 _SOFT_LOWEST = 10.0  # Hz; long lags are held back a little
 _AROUND = 75  # frames on each side, whose mean log pitch is taken out
-_BLOCK = 256  # frames whose NCCF is worked out together
 
 
 def _sinc(seconds: np.ndarray, cutoff: float, zeros: int) -> np.ndarray:
@@ -71,10 +71,7 @@ def _correlations(
         energies = jnp.sum(shifted**2, 1) * jnp.sum(x[:window] ** 2)
         return jnp.sum(shifted * x[None, :window], 1), energies, sums
 
-    frames = jnp.arange(len(position), dtype=position.dtype), position, length
-    if len(position) % _BLOCK or len(position) <= _BLOCK:
-        return jax.vmap(one)(frames)
-    return jax.lax.map(one, frames, batch_size=_BLOCK)
+    return map_frames(one, (jnp.arange(len(position), dtype=position.dtype), position, length))
 
 
 def _smoothest_path(

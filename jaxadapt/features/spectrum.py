@@ -1,5 +1,8 @@
 """From a waveform to the power spectra of its frames."""
 
+from collections.abc import Callable
+from typing import Any, TypeVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,10 +10,19 @@ from jaxtyping import Array, Float, Int
 
 from .frontend import Frontend
 
+T = TypeVar("T")
+
 # Sphinx's floors and thresholds assume 16-bit sample values.
 FULL_SCALE = 32768
 _DITHER_PERIOD = 65537
 _BLOCK = 256  # frames; packed speech goes through in such blocks, which stay in a core's cache
+
+
+def map_frames(function: Callable[[Any], T], frames: tuple[Array, ...]) -> T:
+    """`vmap` over frames; in blocks, if they are packed."""
+    if (count := len(frames[0])) % _BLOCK or count <= _BLOCK:
+        return jax.vmap(function)(frames)
+    return jax.lax.map(function, frames, batch_size=_BLOCK)
 
 
 def _window(frontend: Frontend) -> Float[np.ndarray, " window"]:
@@ -79,7 +91,4 @@ def spectra(
         spectrum, whole = jnp.fft.rfft(x, frontend.fft_size), raw if frontend.energy == "raw" else x
         return spectrum.real**2 + spectrum.imag**2, jnp.sum(whole**2)
 
-    frames = frontend.hop * jnp.arange(len(position)), position, length
-    if len(position) % _BLOCK or len(position) <= _BLOCK:
-        return jax.vmap(one)(frames)
-    return jax.lax.map(one, frames, batch_size=_BLOCK)
+    return map_frames(one, (frontend.hop * jnp.arange(len(position)), position, length))

@@ -7,21 +7,10 @@ from collections.abc import Iterable, Iterator
 
 Reading = tuple[str, ...]
 
-# These show that a lexicon is English. Other languages have ten and six too.
 _VOWELS = "AA AE AH AO AW AX AY EH ER EY IH IY OW OY UH UW AXR EA IA IX OH UA UX"
-_ARPABET = {
-    *_VOWELS.split(),
-    *"BDFGKLMNPRSTVWYZ",
-    "CH",
-    "DH",
-    "DX",
-    "HH",
-    "JH",
-    "NG",
-    "SH",
-    "TH",
-    "ZH",
-}
+_CONSONANTS = "B CH D DH DX F G HH JH K L M N NG P R S SH T TH V W Y Z ZH"
+_ARPABET = {*_VOWELS.split(), *_CONSONANTS.split()}
+# These show that a lexicon is English. Other languages have ten and six too.
 TELLING = ["one", "two", "three", "four", "five", "seven", "eight", "nine", "the", "and", "with"]
 SYMBOLS = {
     "&": ["and"],

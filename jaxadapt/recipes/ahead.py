@@ -13,8 +13,8 @@ from ..model import Model
 from ..runtime.compiled import prepare
 
 
-def compile_ahead(model: Model, statistics: bool = True, best: bool = False) -> None:
-    """Make the passes for the usual batch, over no speech."""
+def compile_ahead(model: Model, best: bool = False) -> None:
+    """Make the passes for the usual batch, over no speech: `best` paths, or else statistics."""
     mixtures, topology = model.mixtures, model.topology
     pause, nothing = transcript_network([], model.lexicon, topology), np.zeros((0, mixtures.dim))
     (batch,) = batches([Transcribed(UNNAMED, nothing, pause)], topology)
@@ -22,7 +22,7 @@ def compile_ahead(model: Model, statistics: bool = True, best: bool = False) -> 
 
     def posteriors() -> None:
         found = batch.aligned(mixtures, near=blank)
-        if statistics:
+        if not best:
             accumulate_speech(mixtures, *found.part)
 
     paths = [lambda: batch.aligned(mixtures, near=blank, best=True)] if best else []

@@ -68,7 +68,7 @@ def align_corpus(
     aligner = Aligner(model, lexicon=lexicon, add_words=add_words, adapt=adapt)
     inputs = input_paths(model, utterances, data, lexicon, add_words)
     with staged(Path(out), force, inputs) if out else contextlib.nullcontext() as folder:
-        compile_ahead(aligner.model, statistics=False, best=True)
+        compile_ahead(aligner.model, best=True)
         found, skipped, doubted = aligner.timings(utterances, read_utterances, progress)
         if not found:
             raise nothing_usable(describe(data), skipped)
