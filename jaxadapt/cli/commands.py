@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 from cyclopts import App, Parameter
 
-from ..errors import counted
+from ..errors import counted, notify
 from ..options.adapt import AdaptOptions
 from ..options.bank import BankOptions
 from ..options.decode import DecodeOptions
@@ -311,8 +311,8 @@ def export(
 
     Args:
         model: A model folder.
-        out: The folder to make. Its lexicon.dic is PocketSphinx's dictionary. For MFA, a name
-            that ends in .zip; the dictionary goes beside it.
+        out: The folder to make. Its lexicon.dic is PocketSphinx's dictionary. For a model
+            from train --features mfa, a name that ends in .zip; the dictionary goes beside it.
         lexicon: Pronunciations to use in place of the model's own.
         add_words: Pronunciations on top of the lexicon in use.
         force: Write to OUT though it exists. Other files in it stay.
@@ -323,11 +323,14 @@ def export(
     from ..io.text import guarding_input
 
     with guarding_input():
-        if out.suffix == ".zip":
-            export_mfa(load_model(model, lexicon, add_words=add_words), out, force=force)
+        loaded, zipped = load_model(model, lexicon, add_words=add_words), out.suffix == ".zip"
+        if zipped and loaded.frontend.conventions == "kaldi":
+            export_mfa(loaded, out, force=force)
         else:
             with staged(out, force, input_paths(model, [], lexicon, add_words)) as folder:
-                export_sphinx(load_model(model, lexicon, add_words=add_words), folder)
+                export_sphinx(loaded, folder)
+            if zipped:
+                notify(f"{out} is a folder for PocketSphinx; for MFA, train with --features mfa")
     terminal.say(f"The model is in {out}.")
 
 
