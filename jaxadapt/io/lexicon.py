@@ -79,15 +79,17 @@ def parse_lexicon(lines: Iterable[tuple[int, str]], path: Path) -> Lexicon:
     return Lexicon(entries, probabilities if _are_probabilities(probabilities, path) else {})
 
 
-def _check_columns(rows: list[tuple[int, list[str]]], path: str | Path) -> None:
+def _check_columns(lines: list[Line], path: str | Path) -> None:
     """Cells that are out of place would pass for words and phones."""
+    # Each of these faults has a space before the last tab, which most lines do not.
+    rows = [(n, line.split("\t")) for n, line in lines if -1 < line.find(" ") < line.rfind("\t")]
     for number, (_, *cells) in rows:
         phones = next((i for i, cell in enumerate(cells) if " " in cell.strip()), len(cells))
         rest = "".join(cells[phones + 1 :]).strip()
         if rest and "#" not in "".join(cells) and not _FRACTION.match(cells[phones].strip()):
             raise InputError(f"{path}, line {number}: has a column after the phones; remove it")
     backward = [n for n, cells in rows if " " in cells[0].strip() and " " not in cells[-1]]
-    if len(backward) > len(rows) / 2:
+    if len(backward) > len(lines) / 2:
         raise InputError(f"{path}, line {backward[0]}: the word must come before its phones")
     for number, (word, *_) in rows:
         if " " in word.strip() and not word.startswith(COMMENTS):
@@ -122,7 +124,7 @@ def read_lexicon(path: str | Path) -> Lexicon:
     """
     lines = from_spreadsheet(list(read_lines(Path(path))))
     lines = _without_titles([x for x in lines if not x[1].startswith(COMMENTS)], Path(path))
-    _check_columns([(n, line.split("\t")) for n, line in lines if "\t" in line], path)
+    _check_columns([x for x in lines if "\t" in x[1]], path)
     lexicon = parse_lexicon(lines, Path(path))
     if not lexicon.entries:
         raise InputError(f"{path}: no line of the form 'word phone phone ...'")

@@ -26,9 +26,8 @@ def cells(line: str, mark: str) -> list[str]:
 
 def filled(lines: Iterable[Line]) -> list[Line]:
     """Without comments and empty rows."""
-    return [
-        x for x in lines if not x[1].startswith(("sep=", *COMMENTS)) and x[1].strip(MARKS + '" ')
-    ]
+    remarks, blank = ("sep=", *COMMENTS), MARKS + '" '
+    return [x for x in lines if not x[1].startswith(remarks) and x[1].strip(blank)]
 
 
 def whole_rows(lines: Iterable[Line]) -> Iterator[Line]:
@@ -67,7 +66,7 @@ def from_spreadsheet(lines: list[Line]) -> list[Line]:
     rows = list(whole_rows(lines))
     for mark in ";,\t":
         first = re.compile(rf'"[^"]*"{mark}' + rf"|[^\s{mark}]*{mark}" * (mark != "\t"))
-        shown = sum(bool(first.match(line)) for _, line in rows)
-        if 2 * shown > len(rows) and all(mark in line for _, line in rows[2:] or rows):
+        everywhere = all(mark in line for _, line in rows[2:] or rows)
+        if everywhere and 2 * sum(bool(first.match(line)) for _, line in rows) > len(rows):
             return [(n, "\t".join(filter(None, cells(line, mark)))) for n, line in rows]
     return lines
