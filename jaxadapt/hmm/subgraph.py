@@ -39,13 +39,15 @@ def _needed(tables: Sequence[Arcs], first: int, stop: int, room: int) -> Int[Arr
 
 
 def subgraph(
-    graph: Graph, states: Int[Array, " listed"], room: int
+    graph: Graph, states: Int[Array, " listed"], room: int, used: Bool[Array, " listed"]
 ) -> tuple[Graph, Bool[Array, " listed"]]:
     """The graph of ascending `states`, and which of them lost arcs for want of junctions.
 
     The list is padded with the graph's number of states. It gets the junctions of `room` states.
+    Arcs into states that are not `used` are left out, and so take none of that room.
     """
-    firsts, nodes, tables = _firsts(graph), [states], [_columns(graph.arcs, states)]
+    firsts, nodes = _firsts(graph), [states]
+    tables = [_columns(graph.arcs, jnp.where(used, states, firsts[1]))]
     for layer in range(len(graph.junctions), 0, -1):
         first, stop = firsts[layer : layer + 2]
         size = -(-room // STATES_PER_JUNCTION[layer > 1] // 8) * 8

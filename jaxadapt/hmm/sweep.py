@@ -142,7 +142,9 @@ class Sweep:
         if not self.speech.shared:
             # A short list has less to average over than a window, so it needs more room.
             room = len(states) * (self.run if isinstance(self.states, int) else 1.1)
-            part, lacking = subgraph(graph, states, int(room))
+            scored = (table > IMPOSSIBLE / 2).any(1)
+            used = scored if rows is None else scored[rows]
+            part, lacking = subgraph(graph, states, int(room), used)
             graph = part
         table = table.reshape(len(table), len(times), -1)
         tops = _level(table.max((0, 2)))

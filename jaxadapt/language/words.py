@@ -48,6 +48,7 @@ class _Added(NamedTuple):
     pause: float  # the probability of one after it
     after_pause: float = 0.0  # what is added to the weight if there is one before it
     after_word: float = 0.0
+    openers: Sequence[int] = ()  # the phones behind the entries, if those are a junction
 
 
 def _scaled(factor: float) -> float:
@@ -67,19 +68,21 @@ def _add_step(
         seen, ports = topology.seen(phones), add_word(builder, phones, lefts, rights, index)
         given, usual = step.probabilities.get(phones, ()), (1.0, topology.pauses[0], 1.0, 1.0)
         # As in MFA, a 0 in the columns for pauses says nothing.
-        pause, *before = (x or y for x, y in itertools.zip_longest(given[1:], usual[1:]))
+        pause, quiet, spoken = (x or y for x, y in itertools.zip_longest(given[1:], usual[1:]))
         weight = step.weight - math.log(len(step.ways)) + _scaled(max((given or usual)[0], _LEAST))
-        added.append(_Added(seen[0], seen[-1], *ports, weight, pause, *map(_scaled, before)))
+        before = _scaled(quiet), _scaled(spoken)
+        added.append(_Added(seen[0], seen[-1], *ports, weight, pause, *before))
     if step.stand_ins:
         builder.sources |= dict.fromkeys(range(known, len(builder.units)), Source.GUESS)
         nodes = [builder.phone(p, index) for p in step.stand_ins]
         share = -math.log(len(step.stand_ins))
         builder.sources |= dict.fromkeys(nodes, Source.STAND_IN)
-        for node in nodes:
-            builder.connect([other for other in nodes if other != node], [node], share)
-        ports = dict.fromkeys(sorted(lefts), nodes), dict.fromkeys(sorted(rights), nodes)
+        # With a junction for each phone, a few OOV words in a row would overfill a lattice.
+        builder.connect(nodes, hub := [builder.junction()], share)
+        builder.connect(hub, nodes)
+        ports = dict.fromkeys(sorted(lefts), hub), dict.fromkeys(sorted(rights), nodes)
         weight, pause = step.weight + share, topology.pause
-        added.append(_Added(pause, pause, *ports, weight, topology.pauses[0]))
+        added.append(_Added(pause, pause, *ports, weight, topology.pauses[0], openers=nodes))
     return added
 
 
@@ -136,7 +139,8 @@ def word_network(steps: Sequence[Step], finals: Mapping[int, float], topology: T
                 builder.connect(sources, nodes, onward + _chance(1 - pause))
         builder.connect(pauses[place][1][way.first], way.entries[silence], weight + way.after_pause)
         if place == 0:
-            builder.initial |= dict.fromkeys(way.entries[edge], onward + _chance(1 - opening))
+            openers = way.openers or way.entries[edge]
+            builder.initial |= dict.fromkeys(openers, onward + _chance(1 - opening))
     ends = {p: x + weight for end, weight in finals.items() for p, x in behind[end].items()}
     with_pause, without = map(_scaled, closing)
     for place, (entries, exits) in pauses.items():

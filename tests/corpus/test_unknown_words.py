@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxadapt as ja
 from jaxadapt.io.lexicon import read_lexicon
+from jaxadapt.language.lexicon import Lexicon
 
 from .. import synthetic
 from .test_transcripts import said
@@ -77,3 +78,18 @@ def test_the_users_corrections_are_used_and_kept(tone_model):
     listed.write_text("baad B Q D\n")
     with pytest.raises(ja.InputError, match=r"unknown-words.dic: 'baad' has phones .* Q"):
         ja.align_corpus(tone_model, corpus, add_words=listed)
+
+
+@pytest.mark.filterwarnings("ignore::jaxadapt.Notice")
+def test_pruning_keeps_the_path_through_runs_of_unknown_words(data, english):
+    corpus, rng = ja.read_corpus(data / "libri/adapt")[::4], np.random.default_rng(0)
+    words = sorted({w for u in corpus for w in english.lexicon.tokenize(u.text)})
+    entries = english.lexicon.entries
+    few = Lexicon({w: entries[w] for w in words if w in entries and rng.random() < 0.3})
+    model, losses = english.with_lexicon(few), []
+    for batch in ja.batch_corpus(model, corpus):
+        pruned, exact = (batch.aligned(model.mixtures, exact=x) for x in (False, True))
+        assert not pruned.alignment.doubtful.any()
+        losses.extend(exact.log_likelihoods - pruned.log_likelihoods)
+    # The coarse search can still prefer another way through the garbage model.
+    assert np.quantile(losses, 0.9) < 3 and max(losses) < 100
