@@ -1,6 +1,7 @@
 """Feature-space MLLR and the maximum likelihood linear transform (Gales, 1998 and 1999)."""
 
 import functools
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -27,6 +28,8 @@ from ..hmm.mixtures import (
 from ..hmm.speech import Speech, fits_mixtures
 from ..hmm.statistics import Additive, Statistics, weighted_score
 from .structure import finite_prior, highest_rung, ladder_rungs
+
+_RUN = 512  # Gaussians whose outer products are held at once; all of them would overflow the cache
 
 
 class FeatureStatistics(Additive):
@@ -239,7 +242,17 @@ def _model_frame(mixtures: Mixtures) -> FeatureStatistics:
     precisions = (
         mixtures.per_dimension(shares).reshape(mean.shape) / variance / len(mixtures.codebooks)
     )
-    frame = _from_pulls(mean, precisions, precisions * mean, jnp.ones((), mean.dtype))
+
+    def add(sums: FeatureStatistics, run: Sequence[Array]) -> tuple[FeatureStatistics, None]:
+        mean, precisions = run
+        return sums + _from_pulls(mean, precisions, precisions * mean, 0 * sums.frames), None
+
+    runs = [
+        jnp.pad(x, [(0, -len(x) % _RUN), (0, 0)]).reshape(-1, _RUN, mixtures.dim)
+        for x in (mean, precisions)
+    ]
+    empty = _from_pulls(mean[:0], precisions[:0], precisions[:0], jnp.ones((), mean.dtype))
+    frame = jax.lax.scan(add, varying(empty, runs), runs)[0]
     spread = jnp.pad(einsum("gi,gj->ij", precisions, variance), [(0, 0), (1, 0)])
     return FeatureStatistics(frame.gram + jax.vmap(jnp.diag)(spread), frame.target, frame.frames)
 
