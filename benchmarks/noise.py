@@ -1,6 +1,8 @@
 """The bank and spectral subtraction on AN4 in noise: the papers' tables.
 
-python -m benchmarks.noise [continuous|tied [NOISE ...]]
+python -m benchmarks.noise [continuous|tied [SNR ...]]
+
+Models are made at each SNR, by default 15 dB. The papers have 15, 20 and 25.
 """
 
 import collections
@@ -26,7 +28,7 @@ from jaxadapt.runtime.threads import parallel_map
 from . import judge
 from .common import data_folder, machine, save_plot
 
-NOISES, MADE_AT, TESTED_AT = ("room", "kitchen", "babble"), (15, 20, 25), (10, 15, 20, 25, 30)
+NOISES, TESTED_AT = ("room", "kitchen", "babble"), (10, 15, 20, 25, 30)
 ADAPT_ON = 5  # of each test speaker's 13 utterances, for supervised MLLR; the rest are scored
 Models = dict[str, ja.Model]  # by test speaker
 
@@ -87,7 +89,9 @@ class Experiment:
             for name, found in self.selected(bank, snr).items()
         }
 
-    def run(self, clean_bank: ja.Bank, label: str) -> dict[int, dict[str, dict[int, float]]]:
+    def run(
+        self, clean_bank: ja.Bank, label: str, levels: list[int]
+    ) -> dict[int, dict[str, dict[int, float]]]:
         """Error rates by the ratio that the models were made at, system, and tested ratio."""
         frontend = dataclasses.replace(self.model.frontend, subtraction=ja.Subtraction())
         cleans = {
@@ -95,7 +99,7 @@ class Experiment:
             "clean, subtracted": dataclasses.replace(self.model, frontend=frontend),
         }
         results, known = collections.defaultdict(dict), {}
-        for made_at in MADE_AT:
+        for made_at in levels:
             with tempfile.TemporaryDirectory() as root:
                 systems = {name: functools.partial(self.shared, m) for name, m in cleans.items()}
                 for suffix in "", ", subtracted":
@@ -128,18 +132,18 @@ class Experiment:
         return results
 
 
-def experiments(kind: str, noises: list[str]) -> None:
+def experiments(kind: str, levels: list[int]) -> None:
     etc = data_folder() / "an4/etc"
     # Sphinx's own noise suppression would do part of what subtraction is being tested for.
     options = {"mixtures": kind, "projection": "none", "keep_noise": True}
     model = ja.train_model(etc / "an4_train.fileids", lexicon=etc / "an4.dic", **options).model
-    figure = Figure((11, 0.6 + 2.9 * len(noises)), layout="constrained")
-    grid = figure.subplots(len(noises), len(MADE_AT), sharex=True, sharey=True, squeeze=False)
+    figure = Figure((11, 0.9 + 3.2 * len(levels)), layout="constrained")
+    grid = figure.subplots(len(levels), len(NOISES), sharex=True, sharey=True, squeeze=False)
     with tempfile.TemporaryDirectory() as root:
         ja.build_bank(model, etc / "an4_train.fileids", Path(root, "clean"))
         clean_bank = ja.Bank(model, Path(root, "clean"), select=20)
-        for noise, panels in zip(noises, grid, strict=True):
-            results = Experiment(model, noise).run(clean_bank, f"{kind}, {noise}")
+        for noise, panels in zip(NOISES, grid.T, strict=True):
+            results = Experiment(model, noise).run(clean_bank, f"{kind}, {noise}", levels)
             for axes, (made_at, systems) in zip(panels, results.items(), strict=True):
                 for name, row in systems.items():
                     colour = (
@@ -167,4 +171,4 @@ def experiments(kind: str, noises: list[str]) -> None:
 if __name__ == "__main__":
     print(machine())
     for kind in sys.argv[1:2] or ["continuous", "tied"]:
-        experiments(kind, sys.argv[2:] or list(NOISES))
+        experiments(kind, [*map(int, sys.argv[2:])] or [15])
