@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from ._jit import is_eager
 from .errors import InputError
@@ -28,11 +28,22 @@ from .language.topology import Topology
 from .language.transcript import require_known, transcript_network
 
 _STAND_INS = 5  # with more, a graph would need another layer of junctions
+_ALLOWANCE = 0.09  # see `FreeLoop`; with it, as few right transcripts fail as under `en-us`
 _IDENTIFYING = (
     *("analysis", "alpha", "sample_rate", "frame_rate", "window_seconds", "pre_emphasis"),
     *("filters", "lowest_hz", "highest_hz", "remove_noise", "cosine_transform", "lifter"),
     *("normalize_mean", "normalize_variance", "layout"),
 )
+
+
+def cross_entropies(mixtures: Mixtures, states: Int[np.ndarray, " n"]) -> Float[np.ndarray, "n n"]:
+    """How badly each state's frames fit each other state, with one Gaussian for each, in NumPy."""
+    shares, books = mixtures.per_dimension(mixtures.weights[states].mT), mixtures.codebooks[states]
+    means = (shares * mixtures.means[books]).sum(1)
+    spreads = mixtures.variances[books] + (mixtures.means[books] - means[:, None]) ** 2
+    variances = (shares * spreads).sum(1)
+    squares = (means[:, None] - means) ** 2 + variances[:, None]
+    return np.sum(squares / variances + np.log(variances), 2)
 
 
 class Origin(NamedTuple):
@@ -176,24 +187,14 @@ class Model:
     @functools.cached_property
     def stand_ins(self) -> list[int]:
         """A few phones that between them come nearest to all, for words that are unknown."""
-        topology, mixtures = self.topology, jax.device_get(self.mixtures)
+        topology = self.topology
         spoken = [p for p in range(len(topology.phones)) if p not in topology.fillers]
         states = topology.states[spoken, topology.spoken_arcs.any(1).sum() // 2]
-        shares = mixtures.per_dimension(mixtures.weights[states].mT)
-        books = mixtures.codebooks[states]
-        means = (shares * mixtures.means[books]).sum(1)
-        variances = (
-            shares * (mixtures.variances[books] + (mixtures.means[books] - means[:, None]) ** 2)
-        ).sum(1)
-        # How badly each phone's frames fit each other phone.
-        costs = (
-            ((means[:, None] - means) ** 2 + variances[:, None]) / variances + np.log(variances)
-        ).sum(2)
+        costs = cross_entropies(jax.device_get(self.mixtures), states)
         chosen: list[int] = []
         while len(chosen) < min(_STAND_INS, len(spoken)):
-            totals = np.minimum(costs, costs[:, chosen].min(1, keepdims=True, initial=np.inf)).sum(
-                0
-            )
+            least = costs[:, chosen].min(1, keepdims=True, initial=np.inf)
+            totals = np.minimum(costs, least).sum(0)
             chosen.append(next(int(i) for i in totals.argsort(kind="stable") if i not in chosen))
         return [spoken[i] for i in chosen]
 
@@ -205,7 +206,10 @@ class Model:
         places = np.zeros(len(self.mixtures.codebooks), np.int32)
         places[topology.states] = length * topology.unit_phones[:, None] + np.arange(length)
         spoken = ~np.isin(np.arange(count), list(topology.fillers))
-        return FreeLoop(expand([phone_loop(topology)], topology), places, spoken)  # type: ignore[arg-type]
+        graph, borrowed = expand([phone_loop(topology)], topology), 0.0
+        if topology.tree is not None:
+            borrowed = 1 - len(np.unique(topology.states[:count])) / len(places)
+        return FreeLoop(graph, places, spoken, _ALLOWANCE * borrowed)  # type: ignore[arg-type]
 
     def network(self, text: str, allow_unknown: bool = False) -> Network:
         tokens = read_text(text, self.lexicon)

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import jax
 import numpy as np
 
-from ..errors import Reason, Skip, Skipped
+from ..errors import Reason, Skip, Skipped, notify
 from ..hmm.alignment import Alignment
 from ..hmm.misfit import Misfit, misfit
 from ..hmm.speech import Speech, check_speech
@@ -48,22 +48,26 @@ def doubt_transcripts(model: Model, speech: Speech, alignment: Alignment) -> dic
     return _reasons(evidence(model, speech, alignment))
 
 
-Tested = list[tuple[Utterance, float, bool]]  # each with its `Evidence`
+Tested = list[tuple[Utterance, bool, float, bool]]  # each with `doubtful`, and its `Evidence`
 
 
 def tested(model: Model, batch: Batch, fit: Misfit | None = None) -> Tested:
-    found = jax.device_get(evidence(model, batch.speech, batch.alignment, fit))
-    return list(zip(batch.utterances, *found, strict=False))
+    found = batch.alignment.doubtful, *evidence(model, batch.speech, batch.alignment, fit)
+    return list(zip(batch.utterances, *jax.device_get(found), strict=False))
 
 
 def verdicts(batches: Iterable[Tested]) -> Skipped:
     """`doubt_transcripts` for batches, among which a speaker's utterances may be spread."""
-    speakers, skipped = collections.defaultdict(list), Skipped()
-    for utterance, *found in (row for batch in batches for row in batch):
+    speakers, skipped, pruned = collections.defaultdict(list), Skipped(), set()
+    for utterance, doubtful, *found in (row for batch in batches for row in batch):
         speakers[utterance.speaker].append((utterance.id, *found))
+        if doubtful:
+            pruned.add(utterance.id)
     for rows in speakers.values():
         names, *columns = zip(*rows, strict=True)
         skipped |= {names[i]: why for i, why in _reasons(Evidence(*map(np.array, columns))).items()}  # type: ignore[arg-type]
+    for name in sorted(pruned - skipped.keys()):
+        notify(f"{name}: the search may have missed the best alignment; check its transcript")
     return dict(sorted(skipped.items()))
 
 

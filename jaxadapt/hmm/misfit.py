@@ -7,9 +7,9 @@ import math
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._arrays import divide
+from .._arrays import divide, like
 from .._jit import jitted
 from .._loops import scan_first
 from .alignment import Alignment
@@ -34,11 +34,14 @@ class FreeLoop(eqx.Module):
         graph: Each phone has a run of its states.
         places: For each of the model's states, the one here that stands for it.
         spoken: Which phones are neither silence nor noise.
+        allowance: What is taken off each shortfall. Kaldi's models have no states without
+            context, so their loop borrows some, and those fit even a right transcript less well.
     """
 
     graph: Graph
     places: Int[Array, " states"]
     spoken: Bool[Array, " phones"]
+    allowance: Float[ArrayLike, ""] = 0.0
 
     @property
     def emissions(self) -> Int[Array, "phones run"]:
@@ -135,4 +138,5 @@ def misfit(mixtures: Mixtures, speech: Speech, alignment: Alignment, loop: FreeL
         jnp.concatenate([sums, counts], 1), owners, utterances
     ).T
     gaps = (each * divide(said, contrast)[owners, None]).ravel()
-    return Misfit(divide(gap, contrast), divide(short, total), said, heard, gaps)
+    shortfall = divide(gap - like(gap, loop.allowance)[0] * contrast, contrast)
+    return Misfit(shortfall, divide(short, total), said, heard, gaps)

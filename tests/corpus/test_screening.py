@@ -1,12 +1,15 @@
 """Speech that does not match its transcript is named, and teaches nothing."""
 
+import dataclasses
 import json
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 
 import jaxadapt as ja
+from jaxadapt.corpus import screening
 
 pytestmark = pytest.mark.usefixtures("in_scratch")
 
@@ -41,3 +44,27 @@ def test_the_library_makes_the_same_test(trouble, english):
     speech = jax.tree.map(lambda x: x[0], ja.batch_speakers(english, trouble / "two-swapped/data"))
     found = ja.doubt_transcripts(english, speech, ja.align_speech(english.mixtures, speech))
     assert list(found) == [3, 4]  # the ids sort as 1, 10, 2, ...
+
+
+def test_an_utterance_that_pruning_may_have_harmed_is_named(trouble, english):
+    (batch,) = ja.batch_corpus(english, trouble / "two-swapped/data")
+    batch = batch.aligned(english.mixtures)
+    marks = np.isin(np.arange(len(batch.speech.lengths)), [2, 3])
+    batch = batch._replace(alignment=dataclasses.replace(batch.alignment, doubtful=marks))
+    with pytest.warns(ja.Notice, match="missed the best alignment") as said:
+        skipped = screening.verdicts([screening.tested(english, batch)])
+    assert batch.utterances[3].id in skipped
+    assert [str(x.message).split(":")[0] for x in said] == [batch.utterances[2].id]
+
+
+@pytest.mark.filterwarnings("ignore::jaxadapt.Notice")
+def test_a_kaldi_model_keeps_accented_speech_and_refuses_other_words(data):
+    model = ja.load_model(data / "kaldi/english", data / "ocean/lexicon.dic")
+    right = ja.read_corpus(data / "ocean/adapt")[:60]
+    texts = [u.text for u in right]
+    wrong = [dataclasses.replace(u, text=texts[i - 7]) for i, u in enumerate(right)]
+    kept, passed = (
+        sum(np.sum(x.speech.lengths > 0) for x in ja.batch_corpus(model, corpus, screen=True))
+        for corpus in (right, wrong)
+    )
+    assert kept >= 55 and passed <= 10

@@ -93,7 +93,8 @@ def read_kaldi(bundle: Bundle, lexicon: Lexicon) -> Model:
     )
     names, source = _symbols(bundle, meta, len(transitions.hmms), path)
     silence = str(meta.get("optional_silence_phone", "sil"))
-    topology = make_topology(transitions, Tree(*bundle.file("tree")), names, silence, source)
+    tree = Tree(*bundle.file("tree"))
+    topology = make_topology(transitions, mixtures, tree, names, silence, source)
     topology = dataclasses.replace(topology, pauses=_pauses(Settings(meta, path)))
     model = Model(frontend, mixtures, topology, lexicon, normalized)
     return dataclasses.replace(

@@ -4,12 +4,15 @@ import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from ...errors import InputError
+from ...hmm.mixtures import Mixtures
 from ...language.topology import ContextTree, Topology
 from ...language.words import CHOICE
+from ...model import cross_entropies
 from ..text import split_lines
 from .mdl import Transitions
 from .tree import Answers, Tree
@@ -62,7 +65,7 @@ def _matrices(
 
 
 def _commonest(answers: Answers) -> Int[np.ndarray, " states"]:
-    """Kaldi has no phones without context, so each state takes the pdf that most contexts have."""
+    """For the contexts to which the tree has no answer: the pdf that most contexts have."""
     sizes = np.outer(np.bincount(answers.lefts), np.bincount(answers.rights)).ravel()
     columns = answers.pdfs.reshape(len(sizes), -1).T
     # Not a count for every number, since a damaged tree can answer with a huge one.
@@ -70,8 +73,22 @@ def _commonest(answers: Answers) -> Int[np.ndarray, " states"]:
     return np.array([x[np.bincount(i, sizes * (x[i] >= 0)).argmax()].clip(0) for x, i in found])
 
 
+def _central(mixtures: Mixtures, pdfs: Int[np.ndarray, " units"]) -> int:
+    """Kaldi has no phones without context, so a state takes the pdf that best fits its others."""
+    pdfs = np.unique(pdfs)
+    known = pdfs.clip(max=len(mixtures.codebooks) - 1)  # a damaged tree is reported later
+    # Kaldi gives a pdf Gaussians by the fourth root of its frames.
+    frames = (mixtures.weights[known] > 0).sum((1, 2), dtype=float) ** 4
+    return pdfs[(frames @ cross_entropies(mixtures, known)).argmin()]
+
+
 def make_topology(
-    model: Transitions, tree: Tree, names: Mapping[int, str], silence: str | None, path: Path
+    model: Transitions,
+    mixtures: Mixtures,
+    tree: Tree,
+    names: Mapping[int, str],
+    silence: str | None,
+    path: Path,
 ) -> Topology:
     """`path` is where the `names` of the symbols come from."""
     if missing := model.hmms.keys() - names.keys():
@@ -113,6 +130,9 @@ def make_topology(
         answers.append(len(phones) + sum(len(x) - 1 for x in units.values()) + which.ravel())
         units[symbol] = np.vstack([usual, pdfs])
 
+    mixtures = jax.device_get(mixtures)
+    for symbol in (x for phone, x in enumerate(plain) if phone not in fillers):
+        units[symbol][0] = [_central(mixtures, pdfs) for pdfs in units[symbol][1:].T]
     parts = [(x, units[x][:1]) for x in plain] + [(x, pdfs[1:]) for x, pdfs in units.items()]
     try:
         transitions = np.concatenate(
