@@ -29,6 +29,7 @@ from ..hmm.speech import Speech, fits_mixtures
 from ..hmm.statistics import Additive, Statistics, weighted_score
 from .structure import finite_prior, highest_rung, ladder_rungs
 
+_SWEEPS = 40
 _RUN = 512  # Gaussians whose outer products are held at once; all of them would overflow the cache
 
 
@@ -189,7 +190,7 @@ def fmllr(
     *,
     min_frames: Float[ArrayLike, "*rungs"] | None = None,
     prior: Float[ArrayLike, ""] | None = None,
-    iterations: int = 40,
+    iterations: int = _SWEEPS,
 ) -> FeatureTransform:
     """The affine transform of a speaker's features that best fits them to the model.
 
@@ -208,20 +209,31 @@ def fmllr(
     """
     check_mixtures(mixtures)
     check_shape("statistics.target", statistics.target, mixtures.dim, mixtures.dim + 1)
-    masks, needs = ladder_rungs(mask, min_frames, prior, [slice(0, mixtures.dim)])
+    frame = None if prior is None else model_frame(mixtures)
+    return fmllr_toward(frame, statistics, prior, mask, min_frames, iterations)
+
+
+@jitted("iterations", prior=amount)
+def fmllr_toward(
+    frame: FeatureStatistics | None,
+    statistics: FeatureStatistics,
+    prior: Float[ArrayLike, ""] | None,
+    mask: Bool[ArrayLike, "*rungs dim dim+1"] | None = None,
+    min_frames: Float[ArrayLike, "*rungs"] | None = None,
+    iterations: int = _SWEEPS,
+) -> FeatureTransform:
+    """`fmllr`, given the `model_frame`, which costs far more than this and serves every speaker."""
+    dim = len(statistics.target)
+    masks, needs = ladder_rungs(mask, min_frames, prior, [slice(0, dim)])
     # Frames that are all alike would be stretched without limit.
-    weight, first, second = (
-        statistics.gram[jnp.arange(mixtures.dim), j, k] for j, k in _moments(mixtures.dim)
-    )
+    weight, first, second = (statistics.gram[jnp.arange(dim), j, k] for j, k in _moments(dim))
     varied = jnp.all(second - divide(first**2, weight) > 1e-3 * statistics.frames + 1e-4 * second)
     rung = highest_rung(jnp.where(varied, statistics.frames, 0), needs)
     observed = statistics
-    if prior is not None:
-        statistics += finite_prior(prior, observed.gram.dtype) * _model_frame(mixtures)
+    if frame is not None and prior is not None:
+        statistics += finite_prior(prior, observed.gram.dtype) * frame
     rows = _maximize(statistics, masks[rung] & (rung >= 0), iterations)
-    gain = _objective(observed, rows) - _objective(
-        observed, jnp.eye(mixtures.dim, mixtures.dim + 1, 1, rows.dtype)
-    )
+    gain = _objective(observed, rows) - _objective(observed, jnp.eye(dim, dim + 1, 1, rows.dtype))
     gain += observed.frames * jnp.linalg.slogdet(rows[:, 1:])[1]
     return FeatureTransform(rows[:, 1:], rows[:, 0], observed.frames, rung, gain)
 
@@ -232,7 +244,8 @@ def _moments(dim: int) -> list[tuple[ArrayLike, ArrayLike]]:
     return [(0, 0), (0, index), (index, index)]
 
 
-def _model_frame(mixtures: Mixtures) -> FeatureStatistics:
+@jitted()
+def model_frame(mixtures: Mixtures) -> FeatureStatistics:
     """The expected statistics of one frame drawn from the model, with its states equally likely."""
     books = len(mixtures.means)
     shares = jax.ops.segment_sum(mixtures.weights.mT, mixtures.codebooks, books)

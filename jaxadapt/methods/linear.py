@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._jit import branch, jitted
 from ..adapt.evidence import move_means
-from ..adapt.fmllr import FeatureTransform, fmllr
+from ..adapt.fmllr import FeatureTransform, fmllr_toward, model_frame
 from ..adapt.mllr import mllr
 from ..adapt.structure import LADDERS, Ladder, structure_ladder
 from ..adapt.transform import Transform, apply_transform
@@ -78,13 +78,15 @@ def fmllr_method(
     model: Model, prior: ArrayLike = PRIOR_FRAMES, passes: int = 1, steps: int = 2
 ) -> Method:
     """As `mllr_method`. A model from speaker-adaptive training has mixtures of its own for this."""
+    shared = model_frame(model.normalized) if model.normalized else None
 
     def method(speaker: Speaker) -> Adapted:
         mixtures = model.normalized or speaker.mixtures
+        frame = shared or model_frame(mixtures)
         transform = FeatureTransform.linear(np.eye(mixtures.dim, dtype=mixtures.means.dtype))
         for step in range(passes * steps):
             speaker = speaker.aligned(mixtures) if step and not step % steps else speaker
-            change = fmllr(mixtures, speaker.feature_statistics(mixtures), prior=prior)
+            change = fmllr_toward(frame, speaker.feature_statistics(mixtures), prior)
             transform, speaker = change @ transform, speaker.transformed(change)
         return Adapted(mixtures, speaker, feature_transform=transform)
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..adapt.fmllr import FeatureTransform, fmllr
+from ..adapt.fmllr import FeatureTransform, fmllr_toward, model_frame
 from ..corpus.extraction import Features, transformed
 from ..corpus.packing import batches
 from ..corpus.passes import as_speaker, on_all_cores
@@ -143,11 +143,13 @@ class Trainer:
         return Model(frontend, mixtures, topology, model.lexicon), shard
 
     def _normalize(self, model: Model, affines: np.ndarray, shard: Shard) -> np.ndarray:
+        mixtures, frame = model.mixtures, model_frame(model.mixtures)
+
         def one(speaker: int) -> np.ndarray:
-            name, mixtures = self.speakers[speaker], model.mixtures
+            name = self.speakers[speaker]
             spoken = [(x, [u.speaker == name for u in x.utterances]) for x in shard.batches]
             speech = as_speaker(mixtures, (x.only(chosen) for x, chosen in spoken if any(chosen)))
-            change = fmllr(mixtures, speech.feature_statistics(mixtures), prior=PRIOR_FRAMES)
+            change = fmllr_toward(frame, speech.feature_statistics(mixtures), PRIOR_FRAMES)
             better = change @ _unpacked(affines[speaker])
             return np.column_stack([better.offset, better.matrix])
 
