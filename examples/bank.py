@@ -29,6 +29,6 @@ print(f"for {name}, the bank chose", ", ".join(f"{s} ({w:.2f})" for s, w in chos
 
 # Both share a front end, so their likelihoods can be compared.
 speech = row(ja.batch_speakers(adapted, others), 0)
-for label, own in ("matched to the noise", bank.start), ("adapted", adapted):
-    found = ja.e_step(own.mixtures, speech)
+for label, system in ("matched to the noise", bank.start), ("adapted", adapted):
+    found = ja.e_step(system.mixtures, speech)
     print(f"{label}: {found.log_likelihood / found.frames:.2f} per frame of their other speech")

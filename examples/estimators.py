@@ -18,8 +18,8 @@ parts = jnp.arange(speech.lengths.shape[1]) % 4 == jnp.arange(4)[:, None]
 
 
 @jax.vmap
-def by_fold(own: ja.Speech, alignment: ja.Alignment) -> tuple[ja.Statistics, ...]:
-    *folds, held = (ja.accumulate_speech(mixtures, own, alignment, part) for part in parts)
+def by_fold(speaker: ja.Speech, alignment: ja.Alignment) -> tuple[ja.Statistics, ...]:
+    *folds, held = (ja.accumulate_speech(mixtures, speaker, alignment, part) for part in parts)
     return jax.tree.map(lambda *x: jnp.stack(x), *folds), sum(folds[1:], folds[0]), held
 
 
@@ -37,7 +37,7 @@ methods: dict[str, tuple[Callable[..., ja.Mixtures], ja.Statistics]] = {
         seen,
     ),
     "MLLR in 4 classes": (functools.partial(moved, tree=tree, prior=100.0), seen),
-    "auto": (lambda own: ja.auto_estimate(mixtures, own, tree)[0], folds),
+    "auto": (lambda sums: ja.auto_estimate(mixtures, sums, tree)[0], folds),
 }
 print("held-out gain per frame for", *names)
 before = jax.vmap(ja.expected_log_likelihood, (None, 0))(mixtures, held)

@@ -8,7 +8,7 @@ import jaxadapt as ja
 english, (*others, last), corpus = load(synthesize=digit_corpus)
 if not others:
     raise SystemExit("This example needs two speakers.")
-train, held = ([u for u in corpus if (u.speaker == last) == own] for own in (False, True))
+train, held = ([u for u in corpus if (u.speaker == last) == is_held] for is_held in (False, True))
 
 lexicon = own_words(english, corpus)
 trained = ja.train_model(

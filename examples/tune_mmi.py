@@ -25,12 +25,12 @@ Change = tuple[jax.Array, jax.Array]  # of the matrix and the offset, in units o
 
 @jax.jit
 @jax.value_and_grad
-def loss(change: Change, own: ja.Speech) -> jax.Array:
+def loss(change: Change, speaker: ja.Speech) -> jax.Array:
     matrix = start.matrix + (change[0] * jnp.outer(spread, 1 / spread))[None]
     transform = dataclasses.replace(
         start, matrix=matrix, offset=start.offset + (change[1] * spread)[None]
     )
-    return -ja.mmi(ja.apply_transform(mixtures, transform), own, rivals) / own.lengths.sum()
+    return -ja.mmi(ja.apply_transform(mixtures, transform), speaker, rivals) / speaker.lengths.sum()
 
 
 change = jnp.zeros((mixtures.dim, mixtures.dim)), jnp.zeros(mixtures.dim)

@@ -11,10 +11,10 @@ mixtures, speech = model.mixtures, ja.batch_speakers(model, corpus)
 
 
 @jax.vmap
-def split(own: ja.Speech) -> tuple[ja.Statistics, ja.Statistics]:
+def split(speaker: ja.Speech) -> tuple[ja.Statistics, ja.Statistics]:
     """A speaker's first utterance is adapted on, and the others are held out."""
-    found, first = ja.e_step(mixtures, own), jnp.arange(len(own.lengths)) == 0
-    seen = ja.accumulate_speech(mixtures, own, found.alignment, first)
+    found, first = ja.e_step(mixtures, speaker), jnp.arange(len(speaker.lengths)) == 0
+    seen = ja.accumulate_speech(mixtures, speaker, found.alignment, first)
     return seen, found.statistics - seen
 
 

@@ -10,13 +10,13 @@ speech = ja.batch_speakers(model, corpus, keep_audio=True)
 
 
 @jax.jit
-def warps(own: ja.Speech) -> tuple[ja.WarpEstimate, ja.WarpEstimate]:
+def warps(speaker: ja.Speech) -> tuple[ja.WarpEstimate, ja.WarpEstimate]:
     # With the alignment held fixed, a warp costs only its features and their scores.
-    alignment = ja.align_speech(model.mixtures, own)
+    alignment = ja.align_speech(model.mixtures, speaker)
 
     def score(alpha: jax.Array) -> jax.Array:
-        total = ja.aligned_log_likelihood(model.mixtures, own.warped(alpha), alignment)
-        return total / own.lengths.sum()
+        total = ja.aligned_log_likelihood(model.mixtures, speaker.warped(alpha), alignment)
+        return total / speaker.lengths.sum()
 
     coarse = ja.search_warp(score, ja.warp_grid(model.frontend))
     return coarse, ja.tune_warp(score, coarse.alpha)

@@ -30,9 +30,9 @@ speech = ja.batch_speakers(model, corpus)
 
 
 @jax.vmap
-def split(own: ja.Speech) -> tuple[ja.Statistics, ja.Statistics]:
-    found, early = ja.e_step(mixtures, own), jnp.arange(len(own.lengths)) < 3
-    seen = ja.accumulate_speech(mixtures, own, found.alignment, early)
+def split(speaker: ja.Speech) -> tuple[ja.Statistics, ja.Statistics]:
+    found, early = ja.e_step(mixtures, speaker), jnp.arange(len(speaker.lengths)) < 3
+    seen = ja.accumulate_speech(mixtures, speaker, found.alignment, early)
     return seen, found.statistics - seen
 
 
@@ -75,8 +75,8 @@ for _ in range(30):
     log_priors = optax.apply_updates(log_priors, update)
 
 rivals = {
-    "MAP": lambda own: ja.map_estimate(mixtures, own),
-    "MLLR": lambda own: ja.apply_transform(mixtures, ja.mllr(mixtures, own, prior=100.0)),
+    "MAP": lambda sums: ja.map_estimate(mixtures, sums),
+    "MLLR": lambda sums: ja.apply_transform(mixtures, ja.mllr(mixtures, sums, prior=100.0)),
 }
 figure, (left, right) = plt.subplots(1, 2, figsize=(8, 3), layout="constrained")
 left.plot(curve, label="ours")
@@ -87,8 +87,8 @@ for colour, (name, method) in zip(["C1", "C2"], rivals.items(), strict=True):
 print(f"ours: {curve[0]:.2f} untuned, {curve[-1]:.2f} tuned")
 left.set(xlabel="step", ylabel="new speakers' gain per frame")
 left.legend()
-for name, own in log_priors.items():
-    right.semilogy(jnp.broadcast_to(jnp.exp(own), mixtures.dim), ".-", label=name)
+for name, values in log_priors.items():
+    right.semilogy(jnp.broadcast_to(jnp.exp(values), mixtures.dim), ".-", label=name)
 right.set(xlabel="dimension", ylabel="learned prior, frames")
 right.legend()
 figure.savefig("tutorial-learning.png")

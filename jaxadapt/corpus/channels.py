@@ -53,14 +53,14 @@ def _channels(model: Model, speakers: Sequence[Sequence[Utterance]]) -> list[int
         samples.append([(u, *read_channels(u.path, *span)) for u, *span in spans])
         if samples[0][0][1].shape[1] == 1:
             return []
-    audio = [np.concatenate([x for _, x, _ in own]) for own in samples]
+    audio = [np.concatenate([x for _, x, _ in said]) for said in samples]
     powers = np.array([x.var(0) for x in audio]) + 1e-10
     if found := _favourites(np.log(powers), _LOUDER):
         return found
     covariances = np.array([np.abs(np.cov(x.T)[0]) for x in audio]) + 1e-10
     if np.all(covariances > _ALIKE * np.sqrt(powers * powers[:, :1])):
         return []
-    strengths = np.array([np.sum([_strengths(model, *x) for x in own], 0) for own in samples])
+    strengths = np.array([np.sum([_strengths(model, *x) for x in said], 0) for said in samples])
     return _favourites(strengths / strengths.max(1, keepdims=True).clip(1), 2 * _CLEARER)
 
 

@@ -83,7 +83,7 @@ class Aligner:
         """By utterance or turn; what was not timed; and what was, but is in doubt."""
         cuts = cut(self.model, utterances, skipped := Skipped(), read)
         speakers = [{u: cuts[u] for u in group} for group in by_speaker(cuts).values()]
-        done = parallel_map(lambda own: self._speaker(own, read), speakers)
+        done = parallel_map(lambda group: self._speaker(group, read), speakers)
         found, reasons, timed = dict[Utterance, TimedText](), Skipped(), dict[Utterance, Cut]()
         for texts, doubts in tracked(done, progress, "Aligning", len(speakers)):
             found |= texts
