@@ -92,5 +92,5 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     except ImportError as error:
         raise InputError(
             f"{purpose} needs the '{extra}' extra: "
-            f"run pip install '.[{extra}]' in a clone of jaxadapt"
+            f"install jaxadapt again with [{extra}], such as by pip install '.[{extra}]' in a clone"
         ) from error
