@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -61,7 +62,7 @@ def parse_lexicon(lines: Iterable[tuple[int, str]], path: Path) -> Lexicon:
             del row[1 : next((i + 1 for i, x in enumerate(row[1:-1], 1) if x[-1] == "]"), 1)]
         if "#" in line:
             row[1:] = itertools.takewhile(lambda field: not field.startswith("#"), row[1:])
-    probabilities = {}
+    probabilities, spellings = {}, dict[str, str]()
     for number, row, (word, *phones) in zip(
         numbers, rows, _without_probabilities(rows), strict=True
     ):
@@ -69,6 +70,8 @@ def parse_lexicon(lines: Iterable[tuple[int, str]], path: Path) -> Lexicon:
             notify(f"{path}, line {number}: '{word}' has no phones, and is left out")
             continue
         word = base_word(word)
+        if not word.isascii():  # Unicode has two ways to write an accent
+            word = spellings.setdefault(unicodedata.normalize("NFC", word), word)
         known = entries.get(word, ())
         if tuple(phones) not in known:
             entries[word] = (*known, tuple(phones))
