@@ -38,7 +38,7 @@ def pytest_runtest_setup(item):
 def pytest_collection_modifyitems(items):
     """The files that take longest go first, so that the workers finish together."""
     slowest = ["test_cluster.py", "test_invariants.py", "test_train.py", "test_warp.py"]
-    slowest += ["test_sharding.py", "test_speakers.py"]
+    slowest += ["test_sharding.py", "test_speakers.py", "test_adapter.py"]
     slowest += ["test_adapt.py", "test_traced.py", "test_expectation.py", "test_docs.py"]
     items.sort(key=lambda item: item.path.name not in slowest)
 

@@ -21,6 +21,12 @@ pytestmark = pytest.mark.optimised
 OPTIONS = {"mllr": {"structure": "banded-ladder", "classes": 2}, "map": {"weight_tau": 5.0}}
 
 
+@pytest.fixture(scope="module", autouse=True)
+def compiled_alike():
+    """Earlier tests leave unoptimised programs, which round differently, for one side to reuse."""
+    jax.clear_caches()
+
+
 @pytest.fixture(scope="module")
 def corpus(tmp_path_factory):
     """A distant voice with one wrong transcript, a near one, and one with a single utterance."""
