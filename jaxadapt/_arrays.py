@@ -22,6 +22,11 @@ def round_up(count: int, smallest: int) -> int:
     return smallest << ((max(count, 1) - 1) // smallest).bit_length()
 
 
+def round_up_finely(count: int, smallest: int) -> int:
+    """As `round_up`, with a size halfway between each two."""
+    return min(round_up(count, smallest), round_up(count, 3 * smallest // 2))
+
+
 def is_real(frames: int, length: Int[ArrayLike, ""] | None) -> Bool[Array, " frames"]:
     """Which frames are not padding."""
     return jnp.arange(frames) < (frames if length is None else length)

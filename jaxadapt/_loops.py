@@ -15,6 +15,15 @@ from ._arrays import varying
 
 T = TypeVar("T")
 
+CHUNKS = 16  # in which the wide layout scores a speaker's tiles; fewer would take more memory
+
+
+def map_in_chunks(function: Callable[[Any], T], rows: Any) -> T:
+    """`lax.map` in a few large steps, each of which a gradient works out again."""
+    count = len(jax.tree.leaves(rows)[0])
+    size = count // math.gcd(count, CHUNKS)
+    return jax.lax.map(jax.checkpoint(function, prevent_cse=False), rows, batch_size=size)
+
 
 @custom_vmap
 def batch_max(value: Array) -> Array:

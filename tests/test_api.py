@@ -119,7 +119,17 @@ def test_released_import_paths_lead_to_todays_classes(style):
 
 
 LAYERS = [
-    {"__version__", "_arrays", "_checks", "_jit", "_loops", "_solve", "_moved", "errors"},
+    {
+        "__version__",
+        "_arrays",
+        "_checks",
+        "_device",
+        "_jit",
+        "_loops",
+        "_solve",
+        "_moved",
+        "errors",
+    },
     {"features"},
     {"hmm"},
     {"adapt"},
@@ -146,7 +156,7 @@ def test_imports_point_one_way():
                 seen.add((parts[0], (node.module or node.names[0].name).split(".")[0]))
     assert ("adapt", "hmm") in seen
     assert not {(a, b) for a, b in seen if level[a] < level[b]}
-    assert {b for a, b in seen if a == "runtime"} <= {"_arrays", "_jit", "errors", "io"}
+    assert {b for a, b in seen if a == "runtime"} <= {"_arrays", "_device", "_jit", "errors", "io"}
 
 
 def test_the_package_is_marked_as_typed():

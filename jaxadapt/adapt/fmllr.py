@@ -13,7 +13,7 @@ from .._checks import amount, amounts, check_shape, whole
 from .._jit import jitted
 from .._solve import masked_solve
 from ..hmm.alignment import Alignment
-from ..hmm.blocks import Blocks, Terms, block_gradients
+from ..hmm.blocks import Blocks, Terms
 from ..hmm.expectation import Weights, fold_aligned, without_garbage
 from ..hmm.mixtures import (
     Mixtures,
@@ -132,9 +132,9 @@ def accumulate_speech_features(
     """As `accumulate_speech`, for `fmllr`."""
 
     def visit(
-        sums: FeatureStatistics, _: Blocks, model: Natural, terms: Terms, shares: Array
+        sums: FeatureStatistics, blocks: Blocks, model: Natural, terms: Terms, shares: Array
     ) -> FeatureStatistics:
-        gradients = block_gradients(model, terms, shares)[1]
+        gradients = blocks.gradients(model, terms, shares)[1]
         terms, gradients = (x.reshape(len(x), -1, x.shape[-1]) for x in (terms, gradients))
         features = split_terms(mixtures, terms.swapaxes(0, 1))[0]
         return sums + _from_gradients(mixtures, features, gradients.mT, shares.sum())

@@ -9,8 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
-from .._arrays import round_up
+from .._arrays import round_up, round_up_finely
 from .._checks import check_shape
+from .._device import is_wide
 from ..features.frontend import Frontend
 from ..hmm.alignment import Alignment, align_speech
 from ..hmm.graph import Graph
@@ -19,7 +20,14 @@ from ..hmm.search import BestPath
 from ..hmm.speech import TILE, Audio, Speech, check_speech
 from ..hmm.subgraph import STATES_PER_JUNCTION
 from ..io.corpus import Utterance
-from ..language.arcs import JUNCTION_WIDTH, common_shape, graph_shape, pad_graph, standard_shape
+from ..language.arcs import (
+    JUNCTION_WIDTH,
+    common_shape,
+    graph_shape,
+    most_arcs,
+    pad_graph,
+    standard_shape,
+)
 from ..language.network import Network, expand
 from ..language.topology import Topology
 from ..methods.speaker import Part
@@ -30,6 +38,8 @@ from .transcripts import Transcribed
 
 _SMALL = 2048  # frames in a batch for recognition: so one speaker keeps several cores busy
 _USUAL = 4096  # the states that a batch allows one utterance, unless it needs more
+_SHORT = 512  # the least that a tight shape allows one utterance, in frames and in states
+_FOLDED = 32  # the most arcs that a state is given in place of its junctions
 
 
 def best_paths(speech: Speech, alignment: Alignment) -> list[BestPath]:
@@ -156,16 +166,21 @@ def pack(
         groups: Of utterances.
         graphs: What expands each utterance's network; or one graph that they all share.
         least: The frames are this times a power of two.
-        slots: For utterances. By default there are as many as tiles, whatever the groups hold.
+        slots: For utterances. If they are given, the shape is tight, as the wide layout needs,
+            since it pays for all its padding. If not, it holds whatever fits in the frames.
         frontend: If given, each utterance's `audio` is kept for it.
     """
     # An utterance's last samples lie beyond the hop of its last frame.
     spare = -(-frontend.window // frontend.hop) if frontend else 0
     frames = round_up(max(sum(_room(x.features, spare) for x in group) for group in groups), least)
+    items = list(itertools.chain(*groups))
+    longest = max(len(item.features) for item in items)
+    if is_wide():
+        slots = slots or round_up(max(map(len, groups)), 4)
     count = slots or round_up(max(map(len, groups)), frames // TILE)
 
     def lay_out(
-        group: Sequence[Transcribed], graph: Graph, states: np.ndarray, *most: int
+        group: Sequence[Transcribed], graph: Graph, states: np.ndarray, **bounds: Any
     ) -> Batch:
         utterances, features, networks, weights, samples = zip(*group, strict=True)
         room, lengths = (
@@ -173,7 +188,7 @@ def pack(
         )
         starts, stops = room.cumsum(dtype=np.int32) - room, states.cumsum(dtype=np.int32)
         arrays: Any = starts, lengths, graph, np.stack([stops - states, stops], 1)
-        speech = Speech(end_to_end(features, starts, frames), *arrays, *most)  # type: ignore[arg-type]
+        speech = Speech(end_to_end(features, starts, frames), *arrays, **bounds)  # type: ignore[arg-type]
         if frontend:
             joined = end_to_end(samples, frontend.hop * starts.astype(int), frontend.hop * frames)
             audio = Audio(frontend, joined, _padded(map(len, samples), count))  # type: ignore[arg-type]
@@ -184,30 +199,39 @@ def pack(
         return Batch(utterances, networks, speech, weights=end_to_end(each, starts, frames))
 
     if isinstance(graphs, Graph):
-        plain = (lay_out(group, graphs, _padded((), count), frames, 0) for group in groups)
+        most_frames = round_up_finely(longest, _SHORT) if slots else frames
+        none = _padded((), count)
+        plain = (lay_out(x, graphs, none, most_frames=most_frames, most_states=0) for x in groups)
         return [batch._replace(speech=batch.speech.with_graph(graphs)) for batch in plain]
-    run, items = graphs.states.shape[1], list(itertools.chain(*groups))
+    run = graphs.states.shape[1]
     joined = [expand([item.network for item in group], graphs) for group in groups]
     shape = common_shape(list(map(graph_shape, joined)))
-    states = round_up(shape.states, frames)
+    states = round_up(shape.states, frames // 2 if slots else frames)
     shape = standard_shape(shape, states)._replace(states=states + -states % run)
+    largest = max(_states_needed(item.network, graphs) for item in items)
     # The limits on an utterance's frames and states grow together, so that they are few.
-    needs = (max(-(-len(x.features) // 2), _states_needed(x.network, graphs)) for x in items)
-    most = round_up(max(needs), min(least, _USUAL))
+    most = round_up(max(-(-longest // 2), largest), min(least, _USUAL))
+    bounds = {"most_frames": 2 * most, "most_states": most, "phone_states": run}
+    if slots and most <= _USUAL:
+        arcs = round_up_finely(max(map(most_arcs, joined)), 8)
+        bounds["most_frames"] = round_up_finely(longest, _SHORT)
+        bounds["most_states"] = round_up_finely(largest, _SHORT)
+        bounds["most_arcs"] = arcs if arcs <= _FOLDED else 0
     spans = (run * _padded((len(x.network.units) for x in group), count) for group in groups)
     rows = zip(groups, (pad_graph(graph, shape) for graph in joined), spans, strict=True)
-    return [lay_out(*row, 2 * most, most, run) for row in rows]
+    return [lay_out(*row, **bounds) for row in rows]
 
 
 def batches(items: Iterable[Transcribed], graphs: Topology | Graph) -> Iterator[Batch]:
-    """Stream the utterances in order. All batches have one shape, but those of very long ones."""
+    """Stream the utterances in order. On a CPU all batches have one shape, but very long ones'."""
 
     def size(item: Transcribed) -> int:
         states = 0 if isinstance(graphs, Graph) else _states_needed(item.network, graphs)
         return max(_room(item.features), states, TILE)
 
     frames = _SMALL if isinstance(graphs, Graph) else sizes().frames
-    return (pack([group], graphs, frames)[0] for group in bundles(items, size, frames))
+    least = min(frames, _SMALL) if is_wide() else frames
+    return (pack([group], graphs, least)[0] for group in bundles(items, size, frames))
 
 
 def shared_batches(

@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._arrays import varying
 from .._checks import positive
+from .._device import is_wide
 from .._jit import branch, jitted, loop_while
 from .._loops import batch_max, known
 from .blocks import collapse
@@ -24,6 +25,7 @@ from .graph import WarpRule
 from .lattice import LOOSENING, Lattice, Pruning, no_lattice
 from .passes import Found, Passes, Rows, Scores
 from .speech import TILE, Speech, fits_mixtures, places
+from .wide import fits_wide
 
 _AROUND = 4  # tiles on each side of a doubted one, which the first retry loosens too
 _TRIES = 3  # of one search's lattice: as it is, looser around the doubts, and looser everywhere
@@ -46,7 +48,7 @@ class Alignment(eqx.Module):
         warps: And in the 3-D search, the number of each frame's warp.
         doubtful: The utterances that pruning may still have harmed after the last retry, and
             those in which it found no path.
-        parallel: That of the `Pruning`, which sums over the alignment follow too.
+        parallel: Whether sums over the alignment take the wide layout.
     """
 
     log_likelihoods: Float[Array, " utterances"]
@@ -93,7 +95,7 @@ def _search(passes: Passes, single: Array | None) -> Lattice:
 
 def _coarse_search(passes: Passes) -> Lattice:
     mixtures, states = passes.mixtures, passes.speech.graph.emissions
-    single = mixtures and collapse(mixtures, states, passes.pruning.parallel)
+    single = mixtures and collapse(mixtures, states)
     return _search(_for_any_model(passes), single)
 
 
@@ -102,9 +104,9 @@ def _exact_search(passes: Passes, chosen: Bool[Array, " utterances"], old: Latti
     return passes.exact_search(chosen, old)
 
 
-@jitted(scans=True)
-def _on_whole_graphs(passes: Passes) -> tuple[Float[Array, "utterances 2"], Rows]:
-    return passes.on_whole_graphs()
+@jitted("wide", scans=True)
+def _on_whole_graphs(passes: Passes, wide: bool) -> tuple[Float[Array, "utterances 2"], Rows]:
+    return passes.on_whole_graphs(wide)
 
 
 @jitted()
@@ -196,9 +198,10 @@ def _passes(
     speech = dataclasses.replace(speech, features=speech.features.astype(dtype), audio=None)
     # With 1 in place of None, and the retries left out, all callers share the same programs.
     scale = jnp.asarray(1 if scale is None else scale, dtype)
-    sizes = dataclasses.replace(pruning, fallback=True)
+    sizes = dataclasses.replace(pruning, fallback=True, parallel=None)
+    parallel = is_wide() if pruning.parallel is None else pruning.parallel
     bonus = None if log_jacobians is None else jnp.asarray(log_jacobians, dtype)
-    return Passes(mixtures, speech, rule, bonus, scale, best, sizes)
+    return Passes(mixtures, speech, rule, bonus, scale, best, sizes, parallel)
 
 
 @jitted("exact", staged=True, prepare=with_scores, speech=fits_mixtures, scale=positive)
@@ -264,8 +267,10 @@ def align_speech(
             f"near is of other speech or pruning: its lattice has shape {lattice.phones.shape}, "
             f"and this speech's {shape}"
         )
-    if exact or speech.shared:
-        (totals, rows), searches, doubtful = _on_whole_graphs(passes), speech.lengths, None
+    wide = pruning.parallel or (passes.parallel and fits_wide(passes.speech))
+    if wide or exact or speech.shared:
+        totals, rows = _on_whole_graphs(passes, wide)
+        searches, doubtful = speech.lengths, None
     else:
         # A loop of unknown length has no gradient, so it only finds the lattice and the values.
         end = _pruned(jax.lax.stop_gradient(passes), lattice, pruning.fallback)
@@ -274,5 +279,5 @@ def align_speech(
         lattice = end.lattice._replace(margins=end.found.margins)
         searches, doubtful = end.searches, end.pending
     scores, paths, doubtful = _by_utterance(totals, searches, doubtful, rows[3:])
-    fields: list[Any] = [*scores, *rows[:3], lattice, *paths, doubtful, pruning.parallel]
+    fields: list[Any] = [*scores, *rows[:3], lattice, *paths, doubtful, passes.parallel]
     return Alignment(*fields)

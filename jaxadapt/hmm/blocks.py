@@ -3,9 +3,12 @@
 Frames come in rows, and each row wants some states. A *pair* is a row with a few of its states that
 share a codebook. Pairs are sorted by codebook into blocks, as a mixture of experts routes its
 tokens, so that one matrix product serves a block and hard rows borrow from easy ones.
+
+The wide layout routes nothing: it takes whole `Rows`, with all the states that they list.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -13,27 +16,29 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import divide, einsum, log, reciprocal
+from .._arrays import divide, einsum, log, reciprocal, varying
 from .._jit import jitted
-from .._loops import fold_first
+from .._loops import CHUNKS, fold_first, map_in_chunks
 from .mixtures import (
     SMALLEST_WEIGHT,
     Mixtures,
     Natural,
     by_stream,
     natural,
+    powers,
     score_block,
+    score_states,
     split_terms,
 )
 from .recursion import IMPOSSIBLE
 
 T = TypeVar("T")
 Terms = Float[Array, "streams blocks pairs frames terms"]
+Shares = Float[Array, "blocks pairs members frames"]
 
 _FRAMES = 128  # in a block, whose products then fit a core's cache
 _MEMBERS = 4, 64  # the fewest and the most states of a pair
 _RUN = 8  # blocks; with fewer in a row, branching would cost more than it saves
-_PARALLEL_STEPS = 64  # into which an accelerator groups all the blocks that there could be
 
 
 class Blocks(NamedTuple):
@@ -51,9 +56,46 @@ class Blocks(NamedTuple):
     def of(self, model: Natural) -> Natural:
         return Natural(model.coefficients[self.codebooks], model.weights[self.states])
 
+    def scores(self, model: Natural, terms: Terms) -> Shares:
+        return _score_blocks(self.of(model), terms)
+
+    def gradients(self, model: Natural, terms: Terms, shares: Shares) -> tuple[Natural, Terms]:
+        """Those of the scores' sum, weighted by `shares`. `add` takes the first."""
+        return _block_gradients(self.of(model), terms, shares)
+
     def add(self, sums: Natural, part: Natural) -> Natural:
         coefficients = sums.coefficients.at[self.codebooks].add(part.coefficients)
         return Natural(coefficients, sums.weights.at[self.states].add(part.weights))
+
+
+class Rows(Blocks):
+    """One block, whose pairs are rows with all their states. `codebooks` are the model's."""
+
+    def scores(self, model: Natural, terms: Terms) -> Shares:
+        def one(states: Array, terms: Array) -> Array:
+            return score_states(model, self.codebooks, states, terms.mT, parallel=True)
+
+        return jax.vmap(one, (0, 1))(self.states[0], terms[:, 0])[None]
+
+    def gradients(self, model: Natural, terms: Terms, shares: Shares) -> tuple[Natural, Terms]:
+        return jax.vjp(self.scores, model, terms)[1](shares)
+
+    def add(self, sums: Natural, part: Natural) -> Natural:
+        return jax.tree.map(jnp.add, sums, part)
+
+
+def fold_rows(
+    mixtures: Mixtures, states: Int[Array, "rows listed"], visit: Callable[[T, Blocks], T], carry: T
+) -> T:
+    """Fold `visit` over all the listed states, in a few large steps."""
+    numbers = jnp.arange(len(states), dtype=jnp.int32).reshape(math.gcd(len(states), CHUNKS), 1, -1)
+    slots = jnp.arange(states.shape[1], dtype=jnp.int32)[None, None]
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def step(carry: T, rows: Array) -> tuple[T, None]:
+        return varying(visit(carry, Rows(rows, slots, states[rows], mixtures.codebooks))), None
+
+    return jax.lax.scan(step, varying(carry), numbers)[0]
 
 
 def fold_blocks(
@@ -61,7 +103,6 @@ def fold_blocks(
     states: Int[Array, "rows listed"],
     wanted: Bool[Array, "rows listed"],
     frames: int,
-    parallel: bool,
     visit: Callable[[T, Blocks], T],
     carry: T,
 ) -> T:
@@ -82,13 +123,12 @@ def fold_blocks(
     pairs = pairs.at[:, -1].add(-pairs.sum(1, dtype=pairs.dtype) % size).ravel()
     ends, firsts = pairs.cumsum(dtype=pairs.dtype), counts.cumsum(0, dtype=counts.dtype) - counts
     most = -(-rows * min(listed, listed // members + books) // size) + books
-    group = -(-most // _PARALLEL_STEPS) if parallel else 1
 
     def step(carry: T, number: Array) -> T:
-        pair = number * group * size + jnp.arange(group * size, dtype=number.dtype)
-        cell = jnp.searchsorted(ends, pair.reshape(group, size), "right").clip(max=len(ends) - 1)
+        pair = number * size + jnp.arange(size, dtype=number.dtype)[None]
+        cell = jnp.searchsorted(ends, pair, "right").clip(max=len(ends) - 1)
         book, row = divmod(cell, rows)
-        ranks = members * (pair.reshape(cell.shape) - ends[cell] + pairs[cell])
+        ranks = members * (pair - ends[cell] + pairs[cell])
         ranks = ranks[..., None] + jnp.arange(members, dtype=ranks.dtype)[None, None]
         slots = order[row[..., None], firsts[book, row, None] + ranks] % listed
         chosen = states[row[..., None], slots]
@@ -96,8 +136,7 @@ def fold_blocks(
         blocks = Blocks(row, slots, chosen, book[:, :1, None] if shared else codebooks[chosen])
         return visit(carry, blocks)
 
-    count, run = -(-ends[-1] // (group * size)), 1 if parallel else min(_RUN, rows)
-    return fold_first(count, -(-most // group), step, carry, run)
+    return fold_first(-(-ends[-1] // size), most, step, carry, min(_RUN, rows))
 
 
 def row_terms(
@@ -120,7 +159,7 @@ def _shared(model: Natural, terms: Terms) -> tuple[Array, Array, Array, Array]:
     return weights, densities, einsum("sbpmk,sbptk->sbpmt", weights, densities), best.mT
 
 
-def score_blocks(model: Natural, terms: Terms) -> Float[Array, "blocks pairs members frames"]:
+def _score_blocks(model: Natural, terms: Terms) -> Shares:
     """`model` is from `Blocks.of`."""
     if model.coefficients.shape[2] > 1:
         return jax.vmap(jax.vmap(score_block, (0, 1)), (0, 1))(model, terms.mT)
@@ -128,12 +167,9 @@ def score_blocks(model: Natural, terms: Terms) -> Float[Array, "blocks pairs mem
     return jnp.sum(log(mixed) + best, 0)
 
 
-def block_gradients(
-    model: Natural, terms: Terms, shares: Float[Array, "blocks pairs members frames"]
-) -> tuple[Natural, Terms]:
-    """Those of the scores' sum, weighted by `shares`."""
+def _block_gradients(model: Natural, terms: Terms, shares: Shares) -> tuple[Natural, Terms]:
     if model.coefficients.shape[2] > 1:
-        return jax.vjp(score_blocks, model, terms)[1](shares)
+        return jax.vjp(_score_blocks, model, terms)[1](shares)
     # `vjp` gives the same and takes half as long again, in products too small to be worth it.
     weights, densities, mixed, _ = _shared(model, terms)
     ratios, (members, frames) = (shares[None] * reciprocal(mixed))[..., None], shares.shape[2:]
@@ -158,13 +194,19 @@ def score_wanted(
     parallel: bool,
 ) -> Float[Array, "rows listed frames"]:
     """`table`, with the scores of the wanted states put in. `model` is `natural(mixtures)`."""
+    if parallel:
+
+        def score(row: tuple[Array, Array]) -> Float[Array, "listed frames"]:
+            return score_states(model, mixtures.codebooks, row[0], powers(mixtures, row[1]), True)
+
+        return jnp.where(wanted[..., None], map_in_chunks(score, (states, features)), table)
     terms = row_terms(mixtures, features)
 
     def visit(table: Array, blocks: Blocks) -> Array:
-        scores = score_blocks(blocks.of(model), terms[:, blocks.rows])
+        scores = blocks.scores(model, terms[:, blocks.rows])
         return table.at[blocks.cells].set(scores, mode="drop", unique_indices=True)
 
-    return fold_blocks(mixtures, states, wanted, features.shape[1], parallel, visit, table)
+    return fold_blocks(mixtures, states, wanted, features.shape[1], visit, table)
 
 
 def score_listed(
@@ -201,8 +243,8 @@ def score_phones(
     return jnp.stack(by_place, 1), functools.reduce(jnp.maximum, by_place)
 
 
-@jitted("parallel", scans=True)
-def collapse(mixtures: Mixtures, states: Array, parallel: bool) -> Float[Array, "states terms"]:
+@jitted(scans=True)
+def collapse(mixtures: Mixtures, states: Array) -> Float[Array, "states terms"]:
     """The coarse model: for each of `states`, one Gaussian with its mean and variance."""
     mean, count = by_stream(mixtures, mixtures.means), len(mixtures.codebooks)
     parts = [jnp.ones_like(mean[..., :1]), mean, by_stream(mixtures, mixtures.variances) + mean**2]
@@ -215,7 +257,7 @@ def collapse(mixtures: Mixtures, states: Array, parallel: bool) -> Float[Array, 
     table = jnp.zeros((count, *moments.coefficients.shape[1::2]), jnp.result_type(*moments))
     every = jnp.arange(count, dtype=jnp.int32)[None]
     wanted = jnp.zeros(count, bool).at[states].set(True)[None]
-    table = fold_blocks(mixtures, every, wanted, _FRAMES, parallel, visit, table)
+    table = fold_blocks(mixtures, every, wanted, _FRAMES, visit, table)
     mean, square = split_terms(mixtures, divide(table, table[..., :1]))
     # Rounding may leave nothing of a narrow state's variance.
     variance = jnp.maximum(square - mean**2, 1e-5 * square + 1e-10)

@@ -13,7 +13,7 @@ from .._checks import check_shape, warp_factor
 from .._jit import jitted
 from .._loops import known
 from .alignment import Alignment, align_speech
-from .blocks import Blocks, Terms, block_gradients, fold_blocks, row_terms, score_blocks
+from .blocks import Blocks, Terms, fold_blocks, fold_rows, row_terms
 from .lattice import Lattice, Pruning
 from .mixtures import Mixtures, Natural, natural
 from .speech import TILE, Speech, fits_mixtures, in_rows, places
@@ -81,6 +81,10 @@ def _faded(posteriors: Array) -> Array:
     return posteriors * rise**2 * (3 - 2 * rise)
 
 
+def _row_frames(alignment: Alignment) -> int:
+    return TILE if alignment.parallel else ROW
+
+
 def fold_aligned(
     visit: Callable[[T, Blocks, Natural, Terms, Array], T],
     carry: T,
@@ -91,40 +95,45 @@ def fold_aligned(
 ) -> T:
     """Fold `visit` over the few states that have any posterior in each row of frames.
 
-    It takes the carry, some blocks, their part of the model, their terms, and their weighted
+    It takes the carry, some blocks, the model, their terms, and their weighted
     posteriors.
     """
 
+    frames = _row_frames(alignment)
+    parts = TILE // frames
+
     def fold(given: tuple) -> T:
         carry, mixtures, speech, alignment, counts, counted = given
-        (tiles, listed), model = alignment.states.shape, natural(mixtures)
-        occupancy = alignment.occupancy.reshape(tiles, listed, TILE // ROW, -1)
+        tiles, listed = alignment.states.shape
+        model = natural(mixtures)
+        occupancy = alignment.occupancy.reshape(tiles, listed, parts, -1)
         counts, counted = (
-            x.repeat(occupancy.shape[3] // ROW).reshape(tiles, 1, TILE // ROW, -1)
+            x.repeat(occupancy.shape[3] // frames).reshape(tiles, 1, parts, -1)
             for x in (counts, counted)
         )
-        wanted = jnp.any(counted & ~(jnp.abs(occupancy) < _NEGLIGIBLE), 3).mT.reshape(-1, listed)
-        features = jnp.where(counted.reshape(len(wanted), -1, 1), in_rows(speech, ROW), 0)
+        features = jnp.where(counted.reshape(tiles * parts, -1, 1), in_rows(speech, frames), 0)
         terms = row_terms(mixtures, features)
 
         def step(carry: T, blocks: Blocks) -> T:
-            tile, row = divmod(blocks.rows[..., None], TILE // ROW)
+            tile, row = divmod(blocks.rows[..., None], parts)
             shares = _faded(occupancy[tile, blocks.slots, row]) * counts[tile, 0, row]
             shares = jnp.where(blocks.slots[..., None] < listed, shares, 0)
-            return visit(carry, blocks, blocks.of(model), terms[:, blocks.rows], shares)
+            return visit(carry, blocks, model, terms[:, blocks.rows], shares)
 
-        states = speech.graph.emissions[alignment.states].repeat(TILE // ROW, 0)
-        return fold_blocks(
-            mixtures, states, wanted, features.shape[1], alignment.parallel, step, carry
-        )
+        states = speech.graph.emissions[alignment.states].repeat(parts, 0)
+        if alignment.parallel:
+            return fold_rows(mixtures, states, step, carry)
+        wanted = jnp.any(counted & ~(jnp.abs(occupancy) < _NEGLIGIBLE), 3).mT.reshape(-1, listed)
+        return fold_blocks(mixtures, states, wanted, features.shape[1], step, carry)
 
     counts = frame_weights(speech, alignment, weights)
     given = carry, mixtures, speech, alignment, counts
-    if weights is None:
-        return fold((*given, counts != 0))
+    real = frame_weights(speech, alignment, None) != 0
+    if weights is None or alignment.parallel:
+        return fold((*given, real))
     # Frames of no weight are passed over, but the derivative in the weights needs them.
     value = fold(jax.lax.stop_gradient((*given, counts != 0)))
-    return known(value, (*given, frame_weights(speech, alignment, None) != 0), function=fold)
+    return known(value, (*given, real), function=fold)
 
 
 def at_warp(speech: Speech, alpha: Float[ArrayLike, ""] | None) -> Speech:
@@ -150,7 +159,7 @@ def accumulate_speech(
     def visit(
         sums: Natural, blocks: Blocks, model: Natural, terms: Terms, shares: Array
     ) -> Natural:
-        return blocks.add(sums, block_gradients(model, terms, shares)[0])
+        return blocks.add(sums, blocks.gradients(model, terms, shares)[0])
 
     dtype = jnp.result_type(alignment.occupancy, speech.features, mixtures.means)
     zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, dtype), natural(mixtures))
@@ -177,12 +186,13 @@ def aligned_scores(
     """Each utterance's part of `aligned_log_likelihood`."""
 
     def visit(sums: Array, blocks: Blocks, model: Natural, terms: Terms, shares: Array) -> Array:
-        return sums.at[blocks.rows].add(jnp.sum(shares * score_blocks(model, terms), (2, 3)))
+        return sums.at[blocks.rows].add(jnp.sum(shares * blocks.scores(model, terms), (2, 3)))
 
     dtype = jnp.result_type(alignment.occupancy, speech.features, mixtures.means)
-    zeros = jnp.zeros(len(speech.features) // ROW, dtype)
+    owners = places(speech)[0][:: _row_frames(alignment)]
+    zeros = jnp.zeros(len(owners), dtype)
     by_row = fold_aligned(visit, zeros, mixtures, speech, alignment, weights)
-    return jax.ops.segment_sum(by_row, places(speech)[0][::ROW], len(speech.lengths))
+    return jax.ops.segment_sum(by_row, owners, len(speech.lengths))
 
 
 @jitted("best", "exact", staged=True, speech=fits_mixtures, alpha=warp_factor)

@@ -16,12 +16,13 @@ class Arcs(eqx.Module):
 
     Weights are log probabilities, and an unused slot has weight `-inf`. `pattern` may
     promise that the sources need not be looked up: in a `band`, slot `i` of node `n` comes from
-    node `n - 1 - i`, and in a `full` table from node `i`.
+    node `n - 1 - i`, and in a `full` table from node `i`. A `narrow` table promises nothing,
+    and has its slots taken one by one, which an accelerator does in one kernel.
     """
 
     sources: Int[Array, "width nodes"]
     weights: Float[Array, "width nodes"]
-    pattern: Literal["band", "full"] | None = eqx.field(static=True, default=None)
+    pattern: Literal["band", "full", "narrow"] | None = eqx.field(static=True, default=None)
 
 
 class Graph(eqx.Module):

@@ -29,14 +29,15 @@ class Pruning:
             24 times as many, and lists twice as many.
         fallback: Whether the last retry picks its lattice by an exact search. Without it a
             jitted caller compiles sooner, and `Alignment.doubtful` marks what needed it.
-        parallel: Whether to take utterances side by side and score in large blocks, as suits an
-            accelerator. It changes no result. By default it is true on all devices but CPUs.
+        parallel: Whether to prune nothing and take all the utterances side by side, as suits an
+            accelerator. By default that is done on all devices but CPUs, if the memory budget
+            allows it.
     """
 
     phones: int = 48
     window: int = 88
     fallback: bool = True
-    parallel: bool = dataclasses.field(default_factory=lambda: jax.default_backend() != "cpu")
+    parallel: bool | None = None
 
     def __post_init__(self) -> None:
         if not 2 <= self.phones <= self.window:

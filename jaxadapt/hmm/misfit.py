@@ -23,6 +23,7 @@ from .subgraph import merge_runs
 from .sweep import middles, steps
 
 _TILES = 8  # that the loop decodes together
+_CHUNKS = 4  # in which the wide layout decodes them all
 _STEPS = steps(3)  # it decodes a frame in three
 _RUSHED = 3  # frames; longer runs of states are there for silence's sake
 
@@ -117,9 +118,14 @@ def misfit(mixtures: Mixtures, speech: Speech, alignment: Alignment, loop: FreeL
         lengths = (real[tiles] > 0).sum(1)
         return None, jax.vmap(_compare, (None, 1, 1, 0, 0))(loop, scores, best, told, lengths)
 
-    used, size = weights.any(1), len(weights) if parallel else math.gcd(len(weights), _TILES)
-    order, busy = jnp.argsort(~used), -(-used.sum(dtype=jnp.int32) // size)
-    _, found = scan_first(busy, compare, None, order.reshape(-1, size))
+    used = weights.any(1)
+    order = jnp.argsort(~used)
+    if parallel:
+        _, found = jax.lax.scan(compare, None, order.reshape(math.gcd(len(order), _CHUNKS), -1))
+    else:
+        size = math.gcd(len(order), _TILES)
+        busy = -(-used.sum(dtype=jnp.int32) // size)
+        _, found = scan_first(busy, compare, None, order.reshape(-1, size))
     sums, path, level = (x.reshape(len(order), -1)[jnp.argsort(order)] for x in found)
 
     occupancy = alignment.occupancy[..., heard_at] * real[:, None]

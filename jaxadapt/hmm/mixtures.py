@@ -153,14 +153,13 @@ def powers(
     return jnp.concatenate([jnp.ones_like(x[:, :1]), x, x**2], 1)
 
 
-def _densities(
+def _log_densities(
     coefficients: Float[Array, "streams *codebooks components terms"],
     terms: Float[Array, "streams terms frames"],
 ) -> tuple[Float[Array, "streams *codebooks components frames"], Array]:
-    """Each density over its codebook's best, and the log of that best."""
-    log_densities = einsum("s...e,set->s...t", coefficients, terms)
-    best = jax.lax.stop_gradient(log_densities.max(-2, keepdims=True))
-    return jnp.exp(log_densities - best), best
+    """Each Gaussian's, and the best in each codebook."""
+    each = einsum("s...e,set->s...t", coefficients, terms)
+    return each, jax.lax.stop_gradient(each.max(-2, keepdims=True))
 
 
 def score_block(
@@ -168,8 +167,8 @@ def score_block(
 ) -> Float[Array, "states frames"]:
     """The scores of states that have a codebook each."""
     weights = block.weights.swapaxes(0, 1) + SMALLEST_WEIGHT
-    shares, best = _densities(block.coefficients.swapaxes(0, 1), terms)
-    return jnp.sum(log(einsum("smk,smkt->smt", weights, shares)) + best[:, :, 0], 0)
+    each, best = _log_densities(block.coefficients.swapaxes(0, 1), terms)
+    return jnp.sum(log(einsum("smk,smkt->smt", weights, jnp.exp(each - best))) + best[:, :, 0], 0)
 
 
 def score_states(
@@ -177,13 +176,21 @@ def score_states(
     codebooks: Int[Array, " states"],
     states: Int[Array, " chosen"],
     terms: Float[Array, "streams terms frames"],
+    parallel: bool = False,
 ) -> Float[Array, "chosen frames"]:
+    """With `parallel`, all the states are mixed at once, and not a few at a time."""
     codebooks, weights = codebooks[states], model.weights[states]
     if len(states) <= len(model.coefficients):
         return score_block(Natural(model.coefficients[codebooks], weights), terms)
 
     # More states than codebooks: evaluate each codebook once, and share it.
-    shares, best = _densities(model.coefficients.swapaxes(0, 1), terms)
+    each, best = _log_densities(model.coefficients.swapaxes(0, 1), terms)
+    if parallel:
+        # This is one kernel. A product with a matrix would write out each state's densities.
+        shares = jnp.exp(each[:, codebooks] - best[:, codebooks])
+        mixed = jnp.sum((weights.swapaxes(0, 1) + SMALLEST_WEIGHT)[..., None] * shares, 2)
+        return jnp.sum(log(mixed) + best[:, codebooks, 0], 0)
+    shares = jnp.exp(each - best)
 
     @jax.checkpoint
     def mix(state: tuple[Array, Array]) -> Float[Array, " frames"]:

@@ -31,6 +31,7 @@ from .recursion import IMPOSSIBLE
 from .speech import TILE, Speech, in_rows, places, real_frames
 from .subgraph import farthest, merge_runs
 from .sweep import EDGE, Sweep, Tile, steps
+from .wide import side_by_side
 
 _SOFTENING = 0.1  # multiplies the coarse scores
 _SUSPICIOUS = 0.01  # the posterior that a marginal phone, or one at a window's edge, may have
@@ -80,6 +81,7 @@ class Passes(eqx.Module):
     scale: Float[Array, ""]
     best: bool = eqx.field(static=True)
     pruning: Pruning = eqx.field(static=True)
+    parallel: bool = eqx.field(static=True)  # whether whole rows are scored, and not blocks
 
     @property
     def _count(self) -> int:
@@ -88,9 +90,7 @@ class Passes(eqx.Module):
 
     def _sweep(self, states: Array | int, score: Any, inputs: Any, **options: Any) -> Sweep:
         speech = dataclasses.replace(self.speech, graph=scaled(self.speech.graph, self.scale))
-        return Sweep(
-            speech, states, score, inputs, self.pruning.parallel, rule=self.rule, **options
-        )
+        return Sweep(speech, states, score, inputs, rule=self.rule, **options)
 
     def _weighed(self, table: Float[Array, "rows frames*warps"]) -> Array:
         possible = table > IMPOSSIBLE / 2
@@ -151,7 +151,7 @@ class Passes(eqx.Module):
                 wanted = jnp.zeros(count, bool).at[rows].max(wanted)
             if mixtures is None:
                 return self._weighed(looked_up(features, states, wanted)), rows
-            table = score_listed(mixtures, model, features, states, wanted, self.pruning.parallel)
+            table = score_listed(mixtures, model, features, states, wanted, self.parallel)
             return self._weighed(table), rows
 
         return self._sweep(width, score, in_rows(speech), best=best, frugal=not speech.shared)
@@ -190,9 +190,11 @@ class Passes(eqx.Module):
             one = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), one)
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (len(features) // TILE, *x.shape)), one)
 
-    def on_whole_graphs(self) -> tuple[Float[Array, "utterances 2"], Rows]:
+    def on_whole_graphs(self, wide: bool) -> tuple[Float[Array, "utterances 2"], Rows]:
         width = min(self.speech.most_states, len(self.speech.graph.loops))
         sweep = self._unpruned(width, self.best)
+        if wide:
+            return side_by_side(sweep, self._rows, self._no_rows(width))
         return sweep(self.speech.lengths > 0, self._rows, self._no_rows(width))
 
     def nothing_found(self, lattice: Lattice) -> tuple[Scores, Found]:
@@ -229,8 +231,8 @@ class Passes(eqx.Module):
         if self.mixtures is None:
             table = jnp.where(new[..., None], looked_up(*given, new), table)
         else:
-            model, parallel = natural(self.mixtures), self.pruning.parallel
-            table = score_wanted(self.mixtures, model, *given, new, table, parallel)
+            model = natural(self.mixtures)
+            table = score_wanted(self.mixtures, model, *given, new, table, self.parallel)
         return Scores(table.reshape(scores.table.shape), scores.known | wanted, wanted, rows)
 
     def on_lattice(

@@ -7,6 +7,7 @@ With a `WarpRule`, scores and states have a last axis of warps: that is the 3-D 
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -55,9 +56,24 @@ def _log_add_jvp(
     return _log_add(a, b), db + jax.nn.sigmoid(a - b) * (da - db)
 
 
-def _spread(values: Array, like: Array) -> Array:
-    """Give `values` the warp axis that `like` may have."""
+def spread(values: Array, like: Array) -> Array:
+    """Give `values` the last axes that `like` has more, such as that of the warps."""
     return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
+
+
+def level(top: Array) -> Array:
+    """What may be taken out of some scores: nothing if all are impossible, and so they stay."""
+    return jnp.where(top > IMPOSSIBLE / 2, top, 0)
+
+
+def _scan(step: Callable, carry: Any, xs: Any, unroll: int, reverse: bool = False) -> Any:
+    """Unrolled steps are kept apart, or XLA would fuse them and repeat their work."""
+
+    def apart(carry: Any, x: Any) -> tuple[Any, Any]:
+        carry, y = step(carry, x)
+        return lax.optimization_barrier(carry), y
+
+    return lax.scan(apart if unroll > 1 else step, carry, xs, reverse=reverse, unroll=unroll)
 
 
 def _combine(
@@ -73,6 +89,9 @@ def _combine(
             winner = jnp.where(offers[index] > top, index, winner)
             top = jnp.maximum(top, offers[index])
         return top, winner
+    if not best and isinstance(offers, list):
+        top = lax.stop_gradient(functools.reduce(jnp.maximum, offers))
+        return top + jnp.log(sum(jnp.exp(offer - top) for offer in offers)), None
     stacked = jnp.asarray(offers)
     top = stacked.max(0)
     if best:
@@ -87,15 +106,16 @@ def _collect(arcs: Arcs, values: Float[Array, "earlier *warps"], best: bool) -> 
         padding = [(len(weights), 0), (0, 0)][: values.ndim]
         padded = jnp.pad(values, padding, constant_values=IMPOSSIBLE)
         shifted = (padded[len(weights) - 1 - i :][: len(values)] for i in range(len(weights)))
-        return _combine([x + _spread(w, x) for x, w in zip(shifted, weights, strict=True)], best)
+        return _combine([x + spread(w, x) for x, w in zip(shifted, weights, strict=True)], best)
     if arcs.pattern == "full" and best:
         # Only one winner will be asked for, so `trace` finds it from the values.
         if len(values) <= _UNROLLED:
-            each = (x[None] + _spread(w, values) for x, w in zip(values, weights, strict=True))
+            each = (x[None] + spread(w, values) for x, w in zip(values, weights, strict=True))
             return functools.reduce(lambda a, b: jnp.where(a > b, a, b), each), values
-        return (values[:, None] + _spread(weights, values[:, None])).max(0), values
+        return (values[:, None] + spread(weights, values[:, None])).max(0), values
     offers = take(values, arcs.sources)
-    return _combine(offers + _spread(weights, offers), best)
+    offers += spread(weights, offers)
+    return _combine(list(offers) if arcs.pattern == "narrow" else offers, best)
 
 
 def _steps(rule: WarpRule) -> list[int]:
@@ -157,7 +177,7 @@ def _arrive(
     (move, slot), change = _collect(graph.arcs, nodes.values, best), None
     if rule and not rule.everywhere:
         move, change = _change_warp(move, graph.onsets, rule, best)
-    stay = alpha + _spread(_possible(graph.loops), alpha)
+    stay = alpha + spread(_possible(graph.loops), alpha)
     arrival = jnp.maximum(move, stay) if best else _log_add(move, stay)
     if rule and rule.everywhere:
         arrival, change = _change_warp(arrival, None, rule, best)
@@ -169,16 +189,18 @@ def advance(
     alpha: Float[Array, "states *warps"],
     scores: Float[Array, "frames columns *warps"],
     times: Int[Array, " frames"],
-    length: Int[Array, ""],
+    length: Int[Array, "*states"],
     best: bool,
     rule: WarpRule | None = None,
     rescale: bool = True,
+    unroll: int = 1,
 ) -> tuple[Float[Array, "states *warps"], Float[Array, ""], Any]:
     """Run over the frames numbered `times`. Those from `length` on are padding.
 
     `alpha` is ignored at time 0. `rescale` keeps it near zero, and so keeps float32 exact enough
     over any number of frames; a caller that goes piece by piece can do that between them. If the
-    graph has no `emissions`, the scores are in the order of its states.
+    graph has no `emissions`, the scores are in the order of its states. Without `rescale`, each
+    state may have a `length` of its own, so that the graph can hold several utterances.
 
     Returns:
         The new `alpha`, the total taken out of it, and the history for `backward` or `trace`.
@@ -192,15 +214,16 @@ def advance(
         if rescale:
             shift = jnp.where((time > 0) & (time < length), lax.stop_gradient(alpha.max()), 0)
             arrival -= shift
-        arrival = jnp.where(time == 0, _spread(graph.initial, alpha), arrival)
+        arrival = jnp.where(time == 0, spread(graph.initial, alpha), arrival)
         row = row if graph.emissions is None else take(row, graph.emissions)
-        updated = _possible(arrival + jnp.where(time < length, row, 0))
-        after = _through_junctions(graph, jnp.where(time < length, updated, alpha), best)
+        real = spread(time < length, alpha)
+        updated = _possible(arrival + jnp.where(real, row, 0))
+        after = _through_junctions(graph, jnp.where(real, updated, alpha), best)
         return after, (shift, nodes.values if choices is None else choices)
 
     # Recomputing a step is cheaper than storing its intermediates for the gradient.
     step, start = jax.checkpoint(step, prevent_cse=False), _through_junctions(graph, alpha, best)
-    nodes, (shifts, history) = lax.scan(step, varying(start, (graph, scores)), (scores, times))
+    nodes, (shifts, history) = _scan(step, varying(start, (graph, scores)), (scores, times), unroll)
     return nodes.values[:states], shifts.sum() if rescale else jnp.zeros((), alpha.dtype), history
 
 
@@ -216,7 +239,7 @@ def finish(
     That is the best path's last cell of `alpha`, or the posteriors of the last frame. With no path
     the score is `-inf`, with no frames 0, and in both cases the cell is -1 or the posteriors are 0.
     """
-    endings = (alpha + _spread(_possible(final), alpha)).ravel()
+    endings = (alpha + spread(_possible(final), alpha)).ravel()
     total = shift + (endings.max() if best else jax.nn.logsumexp(endings))
     found = (total > IMPOSSIBLE / 2) & (length > 0)
     total = jnp.where(found, total, jnp.where(length > 0, -jnp.inf, 0))
@@ -229,7 +252,7 @@ def _division(layer: Arcs, history: Any, nodes: slice) -> Float[Array, "frames w
     """Each arc's share of its junction. With frames last, whole vectors are gathered."""
     values = jnp.moveaxis(history, 0, -1)
     offers, total = take(values, layer.sources), values[None, nodes]
-    lead = offers + _spread(_possible(layer.weights), offers) - total
+    lead = offers + spread(_possible(layer.weights), offers) - total
     # Shares of an impossible junction must be 0, or a gradient would grow through them to infinity.
     return jnp.moveaxis(jnp.exp(jnp.where(total > IMPOSSIBLE / 2, lead, IMPOSSIBLE)), -1, 0)
 
@@ -239,8 +262,9 @@ def backward(
     occupancy: Float[Array, "states *warps"],
     history: Float[Array, "frames nodes *warps"] | _Product,
     times: Int[Array, " frames"],
-    length: Int[Array, ""],
+    length: Int[Array, "*states"],
     rule: WarpRule | None = None,
+    unroll: int = 1,
 ) -> tuple[Array, Float[Array, "frames states *warps"], Float[Array, " states"]]:
     """The backward pass: hand each frame's posteriors to the frame before.
 
@@ -287,17 +311,19 @@ def backward(
         for (sources, nodes), shares in zip(junctions, division, strict=True):
             earlier = earlier.at[sources].add(shares * earlier[None, nodes], **UNCHECKED)
         inside = (time > 0) & (time < length)
-        earlier = jnp.where(inside, earlier[:states], occupancy)
+        earlier = jnp.where(spread(inside, occupancy), earlier[:states], occupancy)
         stayed = jnp.where(inside, stayed, 0)
         carry = earlier, stays + stayed, row(frame - 1)
-        return carry, jnp.where(time < length, occupancy, 0)
+        return carry, jnp.where(spread(time < length, occupancy), occupancy, 0)
 
     stays = jnp.zeros_like(occupancy, shape=states)
     if len(times) == 0:
         return occupancy, occupancy[None][:0], stays
     start = (occupancy, stays, row(len(times) - 1))
     frames = jnp.arange(len(times), dtype=times.dtype)
-    (occupancy, stays, _), posteriors = lax.scan(step, start, (frames, divisions), reverse=True)
+    (occupancy, stays, _), posteriors = lax.scan(
+        step, start, (frames, divisions), reverse=True, unroll=unroll
+    )
     return occupancy, posteriors, stays
 
 
@@ -308,6 +334,7 @@ def trace(
     times: Int[Array, " frames"],
     length: Int[Array, ""],
     rule: WarpRule | None = None,
+    unroll: int = 1,
 ) -> tuple[Int[Array, ""], Int[Array, " frames"], Bool[Array, " frames"]]:
     """Follow the best path back from `cell`: a state, or `state * warps + warp`.
 
@@ -354,5 +381,5 @@ def trace(
 
     if len(times) == 0:
         return cell, jnp.zeros(0, cell.dtype), jnp.zeros(0, bool)
-    cell, (cells, entered) = lax.scan(step, cell, jnp.arange(len(times)), reverse=True)
+    cell, (cells, entered) = _scan(step, cell, jnp.arange(len(times)), unroll, True)
     return cell, cells, entered

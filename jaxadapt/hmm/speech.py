@@ -46,6 +46,7 @@ class Speech(eqx.Module):
         phone_states: The graph is made of runs of so many states, each entered at its first.
         audio: The samples, if they were kept.
         shared: Whether every utterance has the whole graph, as after `with_graph`.
+        most_arcs: No state has more ways in, through any junctions; or 0 if there is no such bound.
     """
 
     features: Float[Array, "frames *warps dim"]
@@ -58,6 +59,7 @@ class Speech(eqx.Module):
     phone_states: int = eqx.field(static=True, default=1)
     audio: Audio | None = None
     shared: bool = eqx.field(static=True, default=False)
+    most_arcs: int = eqx.field(static=True, default=0)
 
     def __getitem__(self, speakers: Any) -> "Speech":
         """One or some of a batch's speakers."""
@@ -83,7 +85,13 @@ class Speech(eqx.Module):
         states = len(graph.loops)
         spans: Any = np.tile(np.array([0, states], np.int32), (len(self.lengths), 1))
         return dataclasses.replace(
-            self, graph=graph, spans=spans, most_states=states, phone_states=1, shared=True
+            self,
+            graph=graph,
+            spans=spans,
+            most_states=states,
+            phone_states=1,
+            shared=True,
+            most_arcs=0,
         )
 
 

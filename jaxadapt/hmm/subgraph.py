@@ -1,10 +1,12 @@
 """Some of a graph's states, with the arcs and junctions among them, as a graph of their own."""
 
+import dataclasses
 import itertools
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from .._arrays import take
@@ -74,6 +76,51 @@ def subgraph(
     onsets = None if graph.onsets is None else graph.onsets[states]
     part = Graph(None, initial, final, loops, layers[-1], tuple(layers[:-1]), onsets)
     return part, lacking[-len(states) :]
+
+
+def without_junctions(graph: Graph, width: int) -> Graph:
+    """The same HMM, with an arc for each way through the junctions, so that a step is one kernel.
+
+    No state may have more than `width` ways in.
+    """
+    states = jnp.arange(len(graph.loops), dtype=jnp.int32)
+    weights = jnp.full((width, len(states)), -jnp.inf, graph.loops.dtype).at[0].set(0)
+    ways = Arcs(jnp.tile(states, (width, 1)), weights)  # from the states into each node so far
+
+    def into(layer: Arcs) -> Arcs:
+        sources = ways.sources[:, layer.sources].swapaxes(0, 1)
+        weights = ways.weights[:, layer.sources].swapaxes(0, 1) + layer.weights[:, None]
+        every = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), Arcs(sources, weights))
+        used = jnp.argsort(every.weights == -jnp.inf, 0)[:width]
+        return jax.tree.map(lambda x: jnp.take_along_axis(x, used, 0), every)
+
+    for layer in graph.junctions:
+        ways = jax.tree.map(lambda *x: jnp.concatenate(x, 1), ways, into(layer))
+    arcs = into(graph.arcs)
+    sources = jnp.where(arcs.weights == -jnp.inf, states[None], arcs.sources)
+    return dataclasses.replace(graph, arcs=Arcs(sources, arcs.weights, "narrow"), junctions=())
+
+
+def copies(graph: Graph, count: int) -> Graph:
+    """So many of a graph, side by side."""
+    firsts = np.int32(_firsts(graph))
+    layers = np.repeat(np.arange(len(firsts) - 1), np.diff(firsts))
+    in_first_copy = jnp.asarray(
+        np.arange(firsts[-1], dtype=np.int32) + (count - 1) * firsts[layers]
+    )
+    strides = jnp.asarray(np.diff(firsts)[layers])
+
+    def repeated(arcs: Arcs) -> Arcs:
+        shifts = strides[arcs.sources][:, None] * np.arange(count, dtype=np.int32)[None, :, None]
+        sources = in_first_copy[arcs.sources][:, None] + shifts
+        return Arcs(jax.lax.collapse(sources, 1), jnp.tile(arcs.weights, (1, count)))
+
+    def is_arcs(x: object) -> bool:
+        return isinstance(x, Arcs)
+
+    return jax.tree.map(
+        lambda x: repeated(x) if is_arcs(x) else jnp.tile(x, count), graph, is_leaf=is_arcs
+    )
 
 
 def farthest(graph: Graph) -> Int[Array, " states"]:

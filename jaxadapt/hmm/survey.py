@@ -9,13 +9,14 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._arrays import like
 from .._checks import positive
+from .._device import is_wide
 from .._jit import jitted
 from .blocks import score_phones
 from .graph import Graph, scaled
-from .lattice import Pruning
 from .mixtures import Mixtures, natural
 from .speech import TILE, Speech, check_speech, in_rows, places, real_frames
 from .sweep import Sweep, Tile, middles, steps
+from .wide import fits_wide, side_by_side
 
 
 class Sketch(eqx.Module):
@@ -65,7 +66,7 @@ def survey(
     features = speech.features.astype(jnp.result_type(speech.features, mixtures.means))
     (scale,), graph = like(features, scale), sketch.graph
     speech = dataclasses.replace(speech.with_graph(scaled(graph, scale)), features=features)
-    model, parallel = natural(mixtures), Pruning().parallel
+    model, parallel = natural(mixtures), is_wide()
     run, (phones, words) = len(graph.loops) // len(sketch.phones), sketch.sizes
     step = steps(run)
     (heard_at, sizes), real = middles(step), real_frames(speech).reshape(-1, TILE)
@@ -85,8 +86,11 @@ def survey(
 
     start = (jnp.zeros((len(real), *x), scale.dtype) for x in ((words,), (TILE, phones)))
     inputs = in_rows(speech)[:, heard_at], real[:, heard_at]
-    sweep = Sweep(speech, len(sketch.phones), score, inputs, parallel, run=run)
-    found = sweep(speech.lengths > 0, collect, Survey(*start))[1]
+    sweep = Sweep(speech, len(sketch.phones), score, inputs, run=run)
+    if parallel and fits_wide(speech):
+        _, found = side_by_side(sweep, collect, Survey(*start))
+    else:
+        _, found = sweep(speech.lengths > 0, collect, Survey(*start))
     by_utterance = jnp.zeros((len(speech.lengths), words), scale.dtype)
     return Survey(
         by_utterance.at[places(speech)[0][::TILE]].max(found.words),

@@ -135,6 +135,15 @@ def make_graph(
     return Graph(columns.astype(np.int32), start, end, matrix.diagonal().copy(), _table(matrix))
 
 
+def most_arcs(graph: Graph) -> int:
+    """The most ways into any one state from the others, through any junctions."""
+    ways = np.ones(len(graph.loops), int)
+    for layer in *graph.junctions, graph.arcs:
+        into = ways[layer.sources].sum(0, where=layer.weights > -np.inf)
+        ways = np.append(ways, into)
+    return int(into.max(initial=0))
+
+
 class Shape(NamedTuple):
     """The size of a graph's tables."""
 

@@ -74,6 +74,7 @@ def _along(speech: Speech, path: Int[Array, " frames"], entered: Array) -> Speec
         spans=jnp.stack([stops - counts, stops], 1),
         most_states=min(speech.most_frames, frames),
         shared=False,
+        most_arcs=0,
     )
 
 

@@ -2,18 +2,11 @@
 
 import contextlib
 import contextvars
-import functools
 import math
-import os
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
-
-from ..errors import InputError
-
-VARIABLE = "JAXADAPT_MEMORY_GB"
-_USUAL = 2.0  # gigabytes
+from .._device import USUAL_GIGABYTES, budget_gigabytes
 
 
 class Sizes(NamedTuple):
@@ -26,25 +19,12 @@ class Sizes(NamedTuple):
 _SMALL, _small = Sizes(2048, 512), contextvars.ContextVar("small", default=False)
 
 
-@functools.cache
-def _for_budget(setting: str | None) -> Sizes:
-    if setting is None:
-        usage = jax.local_devices()[0].memory_stats() or {}
-        gigabytes = usage["bytes_limit"] / 2e9 if "bytes_limit" in usage else _USUAL
-    else:
-        try:
-            gigabytes = float(setting)
-        except ValueError:
-            gigabytes = math.nan
-        if not 0 < gigabytes < math.inf:
-            raise InputError(f"{VARIABLE} must be a positive number of gigabytes, not '{setting}'")
-    scale = 2.0 ** min(max(math.floor(math.log2(gigabytes / _USUAL)), -2), 4)
-    return Sizes(*(int(size * scale) for size in Sizes()))
-
-
 def sizes() -> Sizes:
-    """For `JAXADAPT_MEMORY_GB` on each device: by default 2, or half of an accelerator's memory."""
-    return _SMALL if _small.get() else _for_budget(os.environ.get(VARIABLE))
+    if _small.get():
+        return _SMALL
+    doublings = math.floor(math.log2(budget_gigabytes() / USUAL_GIGABYTES))
+    scale = 2.0 ** min(max(doublings, -2), 4)
+    return Sizes(*(int(size * scale) for size in Sizes()))
 
 
 @contextlib.contextmanager

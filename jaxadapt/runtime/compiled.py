@@ -20,6 +20,7 @@ import equinox as eqx
 import jax
 import jaxlib
 
+from .._device import budget_gigabytes, is_wide
 from .._jit import Jitted, compiler_options
 from ..errors import notify
 
@@ -117,7 +118,7 @@ class _Store:
             return outline.encode() + b"\n" + exported.serialize()
 
         names = function.__module__, function.__qualname__
-        key = *names, tree, *static.items(), *map(jax.typeof, arrays)
+        key = *names, is_wide(), budget_gigabytes(), tree, *static.items(), *map(jax.typeof, arrays)
         if key not in self.programs:
             setting = key, self.build, jax.default_backend(), jax.dtypes.result_type(float)
             path = self.folder / hashlib.sha256(repr(setting).encode()).hexdigest()[:40]

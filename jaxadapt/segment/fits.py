@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._device import is_wide
 from .._jit import jitted
 from ..hmm.blocks import score_phones
-from ..hmm.lattice import Pruning
 from ..hmm.mixtures import Mixtures, natural
 from ..model import Model
 
@@ -19,7 +19,7 @@ Fits = Float[np.ndarray, "steps phones+1"]  # the last column is for a pause of 
 
 @jitted(scans=True)
 def _phone_scores(mixtures: Mixtures, frames: Array, emissions: Array) -> Array:
-    return score_phones(mixtures, natural(mixtures), frames, emissions, Pruning().parallel)[1].T
+    return score_phones(mixtures, natural(mixtures), frames, emissions, is_wide())[1].T
 
 
 def _running(

@@ -1,0 +1,214 @@
+"""The wide layout, for accelerators: every utterance at once, with no pruning and no branches.
+
+A speaker's graphs lie side by side in one `Graph`. So one run of the recursion serves all the
+utterances, if each state is given the scores and the length of its own. A *turn* is one tile's
+worth of steps, and the number of turns follows the longest utterance.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._arrays import varying
+from .._device import budget_gigabytes
+from .._loops import map_in_chunks
+from .graph import Graph
+from .recursion import IMPOSSIBLE, advance, backward, finish, level, spread, trace
+from .speech import TILE, Speech, places
+from .subgraph import copies, without_junctions
+from .sweep import Sweep, Tile, in_steps
+
+T = TypeVar("T")
+
+_UNROLL = 8  # steps of the recursion, which then share a loop's counter and its copies
+_TABLES = 6  # arrays as large as the history that are alive at once
+
+
+def _turns(speech: Speech) -> int:
+    return -(-min(speech.most_frames, len(speech.features)) // TILE)
+
+
+def wide_gigabytes(speech: Speech) -> float:
+    """The memory that a search of one speaker's speech takes in this layout."""
+    states = len(speech.graph.loops) * (len(speech.lengths) if speech.shared else 1)
+    warps = math.prod(speech.features.shape[1:-1])
+    return _TABLES * _turns(speech) * TILE * states * warps * speech.features.dtype.itemsize / 1e9
+
+
+def fits_wide(speech: Speech) -> bool:
+    return wide_gigabytes(speech) <= budget_gigabytes()
+
+
+class _Layout(NamedTuple):
+    """Where the utterances lie in the one graph that is searched."""
+
+    graph: Graph
+    firsts: Int[Array, " utterances"]  # each one's first state
+    windows: Int[Array, "utterances width"]  # its states, padded with the graph's number of them
+    owners: Int[Array, " states"]  # each state's utterance; past the last for one that has none
+
+    def by_utterance(self, values: Float[Array, "states *rest"], fill: float) -> Array:
+        return values.at[self.windows].get(mode="fill", fill_value=fill)
+
+    def by_state(self, values: Array) -> Array:
+        """From a value for each utterance."""
+        return values.at[self.owners].get(mode="fill", fill_value=0)
+
+    @property
+    def columns(self) -> Int[Array, " states"]:
+        """Each state's place in its utterance's window."""
+        return jnp.arange(len(self.owners), dtype=self.firsts.dtype) - self.by_state(self.firsts)
+
+
+def _layout(sweep: Sweep, width: int) -> _Layout:
+    speech, graph = sweep.speech, sweep.graph
+    firsts, stops = jnp.asarray(speech.spans).T // sweep.run
+    if speech.shared:
+        graph = copies(graph, len(firsts))
+        firsts = width * jnp.arange(len(firsts), dtype=firsts.dtype)
+        stops = firsts + width
+    elif speech.most_arcs:
+        graph = without_junctions(graph, speech.most_arcs)
+    count = len(graph.loops)
+    windows = firsts[:, None] + jnp.arange(width, dtype=firsts.dtype)[None]
+    windows = jnp.where(windows < stops[:, None], windows, count)
+    numbers = jnp.arange(len(firsts), dtype=firsts.dtype)
+    owners = jnp.full(count, len(firsts), firsts.dtype)
+    owners = owners.at[windows].set(numbers[:, None], mode="drop")
+    return _Layout(dataclasses.replace(graph, emissions=None), firsts, windows, owners)
+
+
+def _scores(
+    sweep: Sweep, states: Int[Array, "tiles width"]
+) -> tuple[Float[Array, "tiles width steps *warps"], Float[Array, "tiles steps"]]:
+    """Each tile's scores, less the best of each step; and those best ones."""
+    warps = sweep.speech.features.shape[1:-1]
+
+    def score(tile: tuple[Any, Array]) -> Array:
+        table, rows = sweep.score(*tile)
+        return table if rows is None else table[rows]
+
+    table = map_in_chunks(score, (sweep.inputs, states))
+    table = table.reshape(*states.shape, -1, *warps)
+    tops = level(table.max([1, *range(3, table.ndim)]))
+    return table - spread(jax.lax.stop_gradient(tops)[:, None], table), tops
+
+
+def _forward(
+    sweep: Sweep,
+    layout: _Layout,
+    scores: Float[Array, "turns steps states *warps"],
+    times: Int[Array, "turns steps"],
+    lengths: Int[Array, " utterances"],
+) -> tuple[Float[Array, " utterances"], Array, Any]:
+    """Each utterance's score, where its walk back starts, and the history of each turn."""
+    limits = layout.by_state(lengths)
+
+    @jax.checkpoint
+    def turn(alpha: Array, given: tuple[Array, Array]) -> tuple[Array, tuple[Array, Any]]:
+        alpha, _, history = advance(
+            layout.graph, alpha, *given, limits, sweep.best, sweep.rule, False, _UNROLL
+        )
+        windows = layout.by_utterance(jax.lax.stop_gradient(alpha), IMPOSSIBLE)
+        tops = level(windows.reshape(len(lengths), -1).max(1))
+        return alpha - spread(layout.by_state(tops), alpha), (tops, history)
+
+    start = varying(jnp.zeros_like(scores[0, 0]), (layout, scores))
+    alpha, (tops, history) = jax.lax.scan(turn, start, (scores, times))
+    final = layout.by_utterance(jnp.asarray(layout.graph.final), -jnp.inf)
+    last = layout.by_utterance(alpha, IMPOSSIBLE)
+    totals, endings = jax.vmap(finish, (0, 0, 0, 0, None))(
+        final, last, tops.sum(0), lengths, sweep.best
+    )
+    return totals, endings, history
+
+
+def _posteriors(
+    sweep: Sweep,
+    layout: _Layout,
+    endings: Float[Array, "utterances width *warps"],
+    history: Any,
+    times: Int[Array, "turns steps"],
+    lengths: Int[Array, " utterances"],
+) -> tuple[Float[Array, "turns states steps *warps"], Float[Array, "turns states"]]:
+    """The posteriors, and how often each state's loop is taken in each turn."""
+    limits = layout.by_state(lengths)
+
+    @jax.checkpoint
+    def turn(after: Array, given: tuple[Any, Array]) -> tuple[Array, tuple[Array, Array]]:
+        before, posteriors, loops = backward(
+            layout.graph, after, *given, limits, sweep.rule, _UNROLL
+        )
+        return before, (posteriors.swapaxes(0, 1), loops)
+
+    start = endings.at[layout.owners, layout.columns].get(mode="fill", fill_value=0)
+    return jax.lax.scan(turn, start, (history, times), reverse=True)[1]
+
+
+def _best_paths(
+    sweep: Sweep,
+    layout: _Layout,
+    endings: Int[Array, " utterances"],
+    history: Any,
+    times: Int[Array, "turns steps"],
+    lengths: Int[Array, " utterances"],
+) -> tuple[Int[Array, "utterances turns steps"], Array]:
+    """The cells of each path in its own window, and where it entered a state."""
+    history = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), history)
+    warps = math.prod(sweep.speech.features.shape[1:-1])
+
+    def walk(ending: Array, first: Array, length: Array) -> tuple[Array, Array]:
+        cell = jnp.where(ending < 0, -1, first * warps + ending)
+        _, cells, entered = trace(
+            layout.graph, cell, history, times.ravel(), length, sweep.rule, _UNROLL
+        )
+        cells = jnp.where(cells < 0, -1, cells - first * warps)
+        return cells.reshape(times.shape), entered.reshape(times.shape)
+
+    return jax.vmap(walk)(endings, layout.firsts, lengths)
+
+
+def side_by_side(
+    sweep: Sweep, collect: Callable[[Tile], T], idle: T
+) -> tuple[Float[Array, "utterances 2"], T]:
+    """What calling `sweep` on all the utterances gives. Its window must hold each whole graph."""
+    speech, width = sweep.speech, sweep.width
+    layout, lengths = _layout(sweep, width), in_steps(speech.lengths, sweep.run)
+    owners, position = (x[::TILE] for x in places(speech))
+    turn = position // TILE
+    busy = position < speech.lengths[owners]
+    windows = layout.windows[owners]
+    states = jnp.broadcast_to(layout.windows[0], windows.shape) if speech.shared else windows
+
+    table, tops = _scores(sweep, states)
+    turns, steps = _turns(speech), table.shape[2]
+    times = jnp.arange(turns * steps, dtype=lengths.dtype).reshape(turns, steps)
+    first_tiles = layout.by_state(jnp.asarray(speech.starts) // TILE)
+    tiles = first_tiles[None] + jnp.arange(turns, dtype=first_tiles.dtype)[:, None]
+    scores = table.at[tiles, layout.columns[None]].get(mode="clip").swapaxes(1, 2)
+    totals, endings, history = _forward(sweep, layout, scores, times, lengths)
+
+    if sweep.best:
+        paths = _best_paths(sweep, layout, endings, history, times, lengths)
+        cells, entered = (x[owners, turn] for x in paths)
+        found = {"cells": cells, "entered": entered}
+    else:
+        sums = _posteriors(sweep, layout, endings, history, times, lengths)
+        posteriors, loops = (
+            x.at[turn[:, None], windows].get(mode="fill", fill_value=0) for x in sums
+        )
+        found = {"posteriors": posteriors.swapaxes(1, 2), "loops": loops}
+    rows = jax.vmap(collect)(Tile(states, **found))
+    result = jax.tree.map(lambda new, old: jnp.where(spread(busy, new), new, old), rows, idle)
+
+    real = busy[:, None] & (times[turn] < lengths[owners, None])
+    ceilings = jax.ops.segment_sum(tops.sum(1, where=real), owners, len(lengths))
+    totals += jax.lax.stop_gradient(ceilings)
+    # An utterance beyond `most_frames` would be cut short in silence.
+    totals = jnp.where(lengths > times.size, jnp.nan, totals)
+    return jnp.stack([totals, ceilings], 1), result
