@@ -12,10 +12,18 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Int
 
 from ._arrays import varying
+from ._device import is_wide
 
 T = TypeVar("T")
 
 CHUNKS = 16  # in which the wide layout scores a speaker's tiles; fewer would take more memory
+
+
+def map_in_blocks(function: Callable[[Any], T], rows: Any, size: int | None = None) -> T:
+    """`lax.map`, so that the work fits a core's cache; or in the wide layout, all rows at once."""
+    if is_wide():
+        return jax.vmap(function)(rows)
+    return jax.lax.map(function, rows, batch_size=size)
 
 
 def map_in_chunks(function: Callable[[Any], T], rows: Any) -> T:

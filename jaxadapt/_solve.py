@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ._arrays import divide, einsum
+from ._loops import map_in_blocks
 
 
 def _whitener(matrix: Float[Array, "n n"], least: float) -> Float[Array, "n n"]:
@@ -86,5 +87,5 @@ def log_evidence(
             jnp.where(scale > 0, scale * jnp.diagonal(root), 1)
         ).sum()
 
-    fit, volume = jax.lax.map(lambda weight: parts(gram + weight * prior), weights)
+    fit, volume = map_in_blocks(lambda weight: parts(gram + weight * prior), weights)
     return fit + volume - parts(prior)[1] + free.sum().astype(gram.dtype) * jnp.log(weights) / 2

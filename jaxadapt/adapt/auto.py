@@ -17,6 +17,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .._arrays import divide, einsum, like
 from .._checks import amount, check_shape, positive
 from .._jit import jitted
+from .._loops import map_in_blocks
 from ..hmm.mixtures import Mixtures, check_mixtures, replace
 from ..hmm.statistics import Statistics, expected_log_likelihood, gaussian_term, is_varied, scatter
 from .evidence import move_means
@@ -105,7 +106,7 @@ def held_out_means(
     mixtures: Mixtures, folds: Statistics, tree: ClassTree, trust: Float[Array, ""] | float = 1.0
 ) -> tuple[Float[Array, "folds+1 codebooks components dim"], Float[Array, "folds+1 classes 3"]]:
     """`move_means` on each of `held_out_sums`."""
-    return jax.lax.map(lambda sums: move_means(mixtures, sums, tree, trust), held_out_sums(folds))
+    return map_in_blocks(lambda sums: move_means(mixtures, sums, tree, trust), held_out_sums(folds))
 
 
 @jitted()

@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import einsum, like
 from .._checks import positive
+from .._device import is_wide
 from .._jit import jitted
 from .._solve import log_evidence, masked_solve
 from ..hmm.mixtures import Mixtures
@@ -66,7 +67,7 @@ def auto_mllr(
     weights = jnp.asarray(_PRIORS, grams.dtype)
 
     def adapt_class(changes: Array, node: Array) -> tuple[Array, Array]:
-        change, chosen = changes[parents[node]], []
+        change, chosen = jnp.where(node > 0, changes[parents[node]], 0), []
         for mask in masks:
             # Small structures have small equations.
             kept = np.argsort(~mask, 1, kind="stable")[:, : mask.sum(1).max()]
@@ -81,9 +82,22 @@ def auto_mllr(
             step = jax.vmap(masked_solve)(gram + weight * prior, target, free & worthwhile)
             change = change.at[rows, kept].add(step)
             chosen.append(jnp.where(worthwhile, weight, jnp.inf))
-        return changes.at[node].set(change), jnp.stack(chosen)
+        return change, jnp.stack(chosen)
 
-    changes, chosen = jax.lax.scan(adapt_class, jnp.zeros_like(targets), jnp.arange(len(parents)))
+    def next_class(changes: Array, node: Array) -> tuple[Array, Array]:
+        change, chosen = adapt_class(changes, node)
+        return changes.at[node].set(change), chosen
+
+    def next_level(changes: Array, _: None) -> tuple[Array, Array]:
+        """All the classes at once. Each turn settles one more level."""
+        return jax.vmap(adapt_class, (None, 0))(changes, nodes)
+
+    nodes, none = jnp.arange(len(parents)), jnp.zeros_like(targets)
+    if is_wide():
+        changes, by_turn = jax.lax.scan(next_level, none, length=len(tree.sizes))
+        chosen = by_turn[-1]
+    else:
+        changes, chosen = jax.lax.scan(next_class, none, nodes)
     leaves, parts = changes[firsts[-2] :], zip(mixtures.parts, mixtures.streams, strict=True)
     transform = from_changes([leaves[:, part, : width + 1] for part, width in parts], tree)
     return transform, chosen / trust

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from .._arrays import divide, einsum, varying, zero_padding
 from .._checks import amount, amounts, check_shape, whole
 from .._jit import jitted
-from .._solve import masked_solve
+from .._solve import log_determinant, masked_solve
 from ..hmm.alignment import Alignment
 from ..hmm.blocks import Blocks, Terms
 from ..hmm.expectation import Weights, fold_aligned, without_garbage
@@ -176,10 +176,14 @@ def _maximize(
         moved = einsum("j,jk->k", (row - rows[i])[1:], inverse)
         return rows.at[i].set(row), inverse - jnp.outer(inverse[:, i], moved) / (1 + moved[i])
 
-    def sweep(_: Array, rows: Array) -> Array:
-        return jax.lax.fori_loop(0, dim, update, (rows, jnp.linalg.inv(rows[:, 1:])))[0]
+    def sweep(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, inverse = jax.lax.fori_loop(0, dim, update, carry)
+        # A step of Newton's method takes out the rounding that the updates left in the inverse.
+        error = identity[:, 1:] - einsum("ij,jk->ik", rows[:, 1:], inverse)
+        return rows, inverse + einsum("ij,jk->ik", inverse, error)
 
-    return jax.lax.fori_loop(0, iterations, sweep, varying(identity, statistics))
+    start = varying((identity, identity[:, 1:]), statistics)
+    return jax.lax.fori_loop(0, iterations, sweep, start)[0]
 
 
 @jitted("iterations", min_frames=amounts, prior=amount)
@@ -234,7 +238,7 @@ def fmllr_toward(
         statistics += finite_prior(prior, observed.gram.dtype) * frame
     rows = _maximize(statistics, masks[rung] & (rung >= 0), iterations)
     gain = _objective(observed, rows) - _objective(observed, jnp.eye(dim, dim + 1, 1, rows.dtype))
-    gain += observed.frames * jnp.linalg.slogdet(rows[:, 1:])[1]
+    gain += observed.frames * log_determinant(einsum("ij,kj->ik", rows[:, 1:], rows[:, 1:])) / 2
     return FeatureTransform(rows[:, 1:], rows[:, 0], observed.frames, rung, gain)
 
 

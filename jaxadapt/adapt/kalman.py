@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._arrays import einsum, like
 from .._checks import amount, check_shape
+from .._device import is_wide
 from .._jit import jitted
 from ..hmm.mixtures import Mixtures, check_mixtures, replace
 from ..hmm.statistics import Statistics, check_statistics
@@ -86,6 +87,8 @@ class _Block(NamedTuple):
 
 
 def _block_size(gaussians: int, entries: int) -> int:
+    if is_wide():
+        return gaussians
     most = max(1, min(gaussians, _BLOCK_ENTRIES // entries))
     return next(size for size in range(most, 0, -1) if gaussians % size == 0)
 
@@ -109,6 +112,8 @@ def _update(
         gain = q / (variance + count[:, None] * q)
         return gain * residual, gain * variance
     q += (variance / u0)[:, None] * jnp.eye(q.shape[1], dtype=q.dtype)[None]
+    if is_wide():
+        return jax.vmap(_observe)(q, residual, variance, count)
     # A short chunk leaves most Gaussians unseen.
     return jax.lax.cond(
         count.any(),

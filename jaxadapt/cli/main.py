@@ -35,6 +35,8 @@ def main() -> None:
     # Importing and tracing make many objects and little garbage, and no user reads JAX's locations.
     gc.set_threshold(100_000)
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+    # Or a command would take most of every GPU's memory, whether it uses that GPU or not.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     status = run(sys.argv[1:])
     if status:  # the usual way out waits for compilations, and for processes that may wait for us
         sys.stdout.flush()

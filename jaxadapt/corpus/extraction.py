@@ -30,6 +30,7 @@ Extractor = Callable[..., Array]  # as `extract_packed`, perhaps with an axis of
 UNNAMED = Utterance("", "", Path())
 
 _LOOKED_UP = 128  # utterances at a time, in a cache
+_LEAST = 4096  # frames; under a large budget, a speaker with few is not padded to a whole pack
 _warped = jax.jit(jax.vmap(extract_packed, (None, None, None, None, 0), 1))
 
 
@@ -75,7 +76,7 @@ def extract_pack(
 ) -> list[Features]:
     """Utterances laid end to end in one buffer, so that any lengths share one compilation."""
     starts = np.cumsum([0, *(_hops(frontend, audio) for audio in pack)])
-    frames = round_up(int(starts[-1]), _pack_frames(extractor))
+    frames = round_up(int(starts[-1]), min(_pack_frames(extractor), _LEAST))
     samples = np.zeros(frames * frontend.hop, np.float32)
     position, length = np.zeros((2, frames), np.int32)
     for audio, start, stop in zip(pack, starts, starts[1:], strict=False):
@@ -144,7 +145,10 @@ def audio_features(frontend: Frontend, audio: Iterable[Audio]) -> list[Features]
 
 def _normalize_speaker(frontend: Frontend, items: list[tuple[Utterance, Features]]) -> Extracted:
     lengths = np.array([len(x) for _, x in items], np.int32)
-    starts, size = lengths.cumsum() - lengths, round_up(int(lengths.sum()), sizes().pack)
+    starts, size = (
+        lengths.cumsum() - lengths,
+        round_up(int(lengths.sum()), min(sizes().pack, _LEAST)),
+    )
     frames = np.arange(lengths.sum()) - starts.repeat(lengths), lengths.repeat(lengths)
     position, count = (np.pad(x, (0, size - len(x))).astype(np.int32) for x in frames)
     statics = np.concatenate([x for _, x in items])

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -36,7 +36,7 @@ from ..runtime.threads import bundles
 from .extraction import UNNAMED, Features
 from .transcripts import Transcribed
 
-_SMALL = 2048  # frames in a batch for recognition: so one speaker keeps several cores busy
+SMALL = 2048  # frames in a batch for recognition: so one speaker keeps several cores busy
 _USUAL = 4096  # the states that a batch allows one utterance, unless it needs more
 _SHORT = 512  # the least that a tight shape allows one utterance, in frames and in states
 _FOLDED = 32  # the most arcs that a state is given in place of its junctions
@@ -116,6 +116,9 @@ class Batch(NamedTuple):
         """With the other utterances' lengths set to 0."""
         lengths = self.speech.lengths
         return self.changed(lengths=lengths * np.pad(chosen, (0, len(lengths) - len(chosen))))
+
+    def without(self, ids: Container[str]) -> "Batch":
+        return self.only([utterance.id not in ids for utterance in self.utterances])
 
     def with_features(self, features: Iterator[Features]) -> "Batch":
         """Takes as many as it has utterances."""
@@ -229,8 +232,8 @@ def batches(items: Iterable[Transcribed], graphs: Topology | Graph) -> Iterator[
         states = 0 if isinstance(graphs, Graph) else _states_needed(item.network, graphs)
         return max(_room(item.features), states, TILE)
 
-    frames = _SMALL if isinstance(graphs, Graph) else sizes().frames
-    least = min(frames, _SMALL) if is_wide() else frames
+    frames = SMALL if isinstance(graphs, Graph) else sizes().frames
+    least = min(frames, SMALL) if is_wide() else frames
     return (pack([group], graphs, least)[0] for group in bundles(items, size, frames))
 
 

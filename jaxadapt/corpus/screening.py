@@ -9,11 +9,14 @@ import numpy as np
 from ..errors import Reason, Skip, Skipped, notify
 from ..hmm.alignment import Alignment
 from ..hmm.misfit import Misfit, misfit
+from ..hmm.mixtures import Mixtures
 from ..hmm.speech import Speech, check_speech
 from ..io.corpus import Utterance
-from ..methods.screening import Evidence, doubted, evidence, raw_doubt
+from ..methods.screening import Evidence, Reference, doubted, evidence, raw_doubt
 from ..model import Model
 from ..runtime.threads import parallel_map
+from ..runtime.together import together
+from .groups import Row
 from .packing import Batch
 from .transcripts import NO_PATH
 
@@ -45,15 +48,29 @@ def doubt_transcripts(model: Model, speech: Speech, alignment: Alignment) -> dic
         By their numbers, the utterances in doubt, and why. A length of 0 leaves one out.
     """
     check_speech(speech, model.mixtures.dim)
-    return _reasons(evidence(model, speech, alignment))
+    return _reasons(evidence(Reference.of(model), model.mixtures, speech, alignment))
 
 
 Tested = list[tuple[Utterance, bool, float, bool]]  # each with `doubtful`, and its `Evidence`
 
 
-def tested(model: Model, batch: Batch, fit: Misfit | None = None) -> Tested:
-    found = batch.alignment.doubtful, *evidence(model, batch.speech, batch.alignment, fit)
-    return list(zip(batch.utterances, *jax.device_get(found), strict=False))
+_evidence = together(evidence)
+
+
+def tested(
+    model: Model, mixtures: Sequence[Mixtures], row: Row, fits: Sequence[Misfit] | None = None
+) -> Tested:
+    """For a batch of each speaker of a group, with the mixtures that aligned it."""
+    references = [Reference.of(model)] * len(row)
+    speech, alignments = [x.speech for x in row], [x.alignment for x in row]
+    found = _evidence(references, mixtures, speech, alignments, fits or [None] * len(row))
+    return [
+        fields
+        for batch, own in zip(row, found, strict=True)
+        for fields in zip(
+            batch.utterances, *jax.device_get((batch.alignment.doubtful, *own)), strict=False
+        )
+    ]
 
 
 def verdicts(batches: Iterable[Tested]) -> Skipped:

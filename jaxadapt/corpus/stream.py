@@ -1,17 +1,17 @@
 """From a corpus to a stream of batches."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
-import jax
-
 from ..errors import Skipped, notify_skipped
+from ..hmm.mixtures import Mixtures
 from ..io.corpus import Utterance, by_speaker
 from ..language.grammar import phone_loop
 from ..model import Model
 from .cutting import speakers_of, usable_pieces
 from .extraction import Features, corpus_features
+from .groups import Row, aligned, on_device
 from .inputs import CorpusLike, LexiconLike, ModelLike, as_corpus, as_model
 from .packing import Batch, batches
 from .passes import kept, on_all_cores
@@ -20,20 +20,33 @@ from .transcripts import Transcribed, with_networks
 from .unknown import report_unknown
 
 
+def screened_group(
+    model: Model, mixtures: Sequence[Mixtures], rows: Iterable[Row], best: bool = False
+) -> tuple[list[list[Batch]], Skipped]:
+    """Each speaker's batches, aligned; and the utterances that do not fit their text.
+
+    Those are left in their batches, with no frames.
+    """
+    evidence: list[Tested] = []
+
+    def test(row: Row) -> Row:
+        row = aligned(mixtures, on_device(row), best)
+        evidence.append(tested(model, mixtures, row))
+        return row
+
+    found = kept(on_all_cores(test, rows))
+    doubts = verdicts(evidence)
+    return [[row[i].without(doubts) for row in found] for i in range(len(mixtures))], doubts
+
+
 def screened(
     model: Model, speech: Iterable[Transcribed], skipped: Skipped, best: bool = False
 ) -> list[Batch]:
-    """One speaker's, aligned. What does not fit its text has no frames, and is in `skipped`."""
-    evidence: list[Tested] = []
-
-    def test(batch: Batch) -> Batch:
-        batch = batch.changed(features=jax.device_put(batch.speech.features))
-        evidence.append(tested(model, batch := batch.aligned(model.mixtures, best=best)))
-        return batch
-
-    found = kept(on_all_cores(test, batches(speech, model.topology)))
-    skipped.update(doubts := verdicts(evidence))
-    return [batch.only([u.id not in doubts for u in batch.utterances]) for batch in found]
+    """`screened_group` for one speaker."""
+    rows = ([batch] for batch in batches(speech, model.topology))
+    (found,), doubts = screened_group(model, [model.mixtures], rows, best)
+    skipped.update(doubts)
+    return found
 
 
 def transcribed(

@@ -1,23 +1,27 @@
-"""One speaker's utterances: adapting to them, timing them, and saying how sure that is."""
+"""Speakers' utterances: adapting to them, timing them, and saying how sure that is."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from ..errors import Skipped
+from ..hmm.alignment import Alignment, align_speech
 from ..hmm.lattice import MARGINAL, PARTS, Lattice, Pruning, search_sizes
 from ..hmm.misfit import misfit
+from ..hmm.mixtures import Mixtures
 from ..hmm.speech import TILE, Speech
 from ..io.corpus import Utterance
 from ..language.segments import TimedText, Visits, chain, in_seconds, labelled, visits
-from ..methods.speaker import Method
+from ..methods.speaker import Adapted
 from ..model import Model
 from ..runtime.threads import parallel_map
+from ..runtime.together import together
 from ..segment.confidence import confidences
-from .packing import Batch, batches, end_to_end
+from .groups import Group, GroupMethod, Row, aligned, grouped, on_device
+from .packing import Batch, end_to_end
 from .passes import as_speaker, on_all_cores
 from .screening import Tested, tested, verdicts
 from .transcripts import Transcribed
@@ -47,52 +51,76 @@ def lattice_along(speech: Speech, path: Int[np.ndarray, " frames"]) -> Lattice:
     return Lattice(phones.astype(np.int32), margins.astype(np.int16), edges)  # type: ignore[arg-type]
 
 
-def _durations(
-    model: Model, chains: Batch, best: Sequence[Int[np.ndarray, " phones"]]
-) -> list[Float[np.ndarray, " phones"]]:
-    """The posterior means of the phones' frames, which lie near the best path's."""
-    speech, run = chains.speech, model.topology.states.shape[1]
-    spans = np.asarray(speech.spans)[: len(best)] // run
-    each = [np.arange(*span).repeat(counts) for span, counts in zip(spans, best, strict=True)]
-    path = end_to_end(each, speech.starts, len(speech.features)).astype(np.int32)
-    lattice = lattice_along(speech, path)
-    found = chains.aligned(model.mixtures, scale=SCALE, near=lattice).alignment
-    phones, frames = np.asarray(found.states) // run, np.einsum("tmf->tm", found.occupancy)
+@together
+def _soft_alignments(mixtures: Mixtures, speech: Speech, near: Lattice) -> Alignment:
+    return align_speech(mixtures, speech, scale=SCALE, near=near)
+
+
+_misfits = together(misfit)
+
+
+def _lattice(chains: Batch, paths: Iterator[Visits]) -> Lattice:
+    """Along as many of the best paths as the batch has utterances."""
+    speech = chains.speech
+    spans = np.asarray(speech.spans)[: len(chains.utterances)] // speech.phone_states
+    each = [np.arange(*span).repeat(np.diff(next(paths).edges)) for span in spans]
+    phones = end_to_end(each, speech.starts, len(speech.features))
+    return lattice_along(speech, phones.astype(np.int32))
+
+
+def _durations(chains: Batch, found: Alignment) -> list[Float[np.ndarray, " phones"]]:
+    """The posterior means of the phones' frames."""
+    speech, run = chains.speech, chains.speech.phone_states
+    phones = np.asarray(found.states) // run
+    frames = np.einsum("tmf->tm", found.occupancy)
     means = np.bincount(phones.ravel(), frames.ravel(), len(speech.graph.loops) // run)
+    spans = np.asarray(speech.spans)[: len(chains.utterances)] // run
     return [means[first:stop] for first, stop in spans]
 
 
 def _mean_edges(
-    model: Model, batch: Batch, paths: Sequence[Visits]
-) -> list[Float[np.ndarray, " edges"]]:
+    model: Model, mixtures: Sequence[Mixtures], row: Row, paths: Sequence[Sequence[Visits]]
+) -> dict[Utterance, Float[np.ndarray, " edges"]]:
     """Each boundary's posterior mean, given the best path's phones: a sum of mean durations."""
-    rows = zip(
-        batch.utterances, batch.split(batch.speech.features), batch.networks, paths, strict=True
-    )
-    items = (
-        Transcribed(u, x, chain(network, path.nodes))
-        for u, x, network, path in rows
-        if len(path.nodes)
-    )
-    best = (np.diff(path.edges) for path in paths if len(path.nodes))
-    means = itertools.chain.from_iterable(
-        _durations(model, chains, [*itertools.islice(best, len(chains.utterances))])
-        for chains in batches(items, model.topology)
-    )
-    return [np.append(0, next(means).cumsum() if len(path.nodes) else []) for path in paths]
+
+    def as_chains(batch: Batch, paths: Sequence[Visits]) -> Iterator[Transcribed]:
+        columns = batch.utterances, batch.split(batch.speech.features), batch.networks, paths
+        for utterance, features, network, path in zip(*columns, strict=True):
+            if len(path.nodes):
+                yield Transcribed(utterance, features, chain(network, path.nodes))
+
+    edges = {}
+    for keys, rows in grouped(dict(enumerate(map(as_chains, row, paths))), model.topology):
+        best = [(path for path in paths[key] if len(path.nodes)) for key in keys]
+        for chains in rows:
+            speech, lattices = [x.speech for x in chains], list(map(_lattice, chains, best))
+            found = _soft_alignments([mixtures[key] for key in keys], speech, lattices)
+            for batch, durations in zip(chains, map(_durations, chains, found), strict=True):
+                for utterance, own in zip(batch.utterances, durations, strict=True):
+                    edges[utterance] = np.append(0, own.cumsum())
+    return edges
 
 
-def _timed(model: Model, batch: Batch) -> tuple[dict[Utterance, TimedText], Tested]:
-    batch = batch if batch.alignment else batch.aligned(model.mixtures, best=True)
+def _timed(
+    model: Model, mixtures: Sequence[Mixtures], row: Row
+) -> tuple[dict[Utterance, TimedText], Tested]:
+    row = row if row[0].alignment else aligned(mixtures, on_device(row), best=True)
     topology, timed = model.topology, {}
-    fit = misfit(model.mixtures, batch.speech, batch.alignment, model.free_loop)
-    paths = [visits(x, topology, y) for x, y in zip(batch.networks, batch.paths(), strict=True)]
-    rows = batch.networks, paths, batch.split(fit.gaps), _mean_edges(model, batch, paths)
-    for utterance, network, path, gaps, edges in zip(batch.utterances, *rows, strict=True):
-        found = labelled(network, topology, path.nodes)
-        times = in_seconds(found, edges, model.frontend, utterance.start)
-        timed[utterance] = TimedText(*times, *confidences(found, path.edges, gaps))
-    return timed, tested(model, batch, fit)
+    speech, alignments = [x.speech for x in row], [x.alignment for x in row]
+    fits = _misfits(mixtures, speech, alignments, [model.free_loop] * len(row))
+    paths = [
+        [visits(x, topology, y) for x, y in zip(batch.networks, batch.paths(), strict=True)]
+        for batch in row
+    ]
+    edges = _mean_edges(model, mixtures, row, paths)
+    for batch, fit, own in zip(row, fits, paths, strict=True):
+        columns = batch.utterances, batch.networks, own, batch.split(fit.gaps)
+        for utterance, network, path, gaps in zip(*columns, strict=True):
+            found = labelled(network, topology, path.nodes)
+            means = edges.get(utterance, np.zeros(1))
+            times = in_seconds(found, means, model.frontend, utterance.start)
+            timed[utterance] = TimedText(*times, *confidences(found, path.edges, gaps))
+    return timed, tested(model, mixtures, row, fits)
 
 
 def _may_gain(model: Model, aligned: Sequence[Batch]) -> bool:
@@ -108,23 +136,40 @@ def _may_gain(model: Model, aligned: Sequence[Batch]) -> bool:
     return frames >= _FEWEST and gap > _CLOSE * frames * model.mixtures.dim
 
 
-def time_speaker(
-    model: Model, speech: Iterable[Transcribed], method: Method | None
+def _adapted(model: Model, rows: Sequence[Row], method: GroupMethod) -> dict[int, Adapted]:
+    """By their places in the group, the results for the speakers who stand to gain."""
+    poor = {i: own for i, own in enumerate(zip(*rows, strict=True)) if _may_gain(model, own)}
+    if not poor:
+        return {}
+    mixtures = [model.mixtures] * len(rows[0])
+    doubts = verdicts(on_all_cores(lambda row: tested(model, mixtures, row), rows))
+    sure = {
+        i: as_speaker(model.mixtures, (batch.without(doubts) for batch in own))
+        for i, own in poor.items()
+    }
+    sure = {i: speaker for i, speaker in sure.items() if speaker.frames >= _FEWEST}
+    return dict(zip(sure, method(list(sure.values())), strict=True))
+
+
+def time_group(
+    model: Model, group: Group, method: GroupMethod | None
 ) -> tuple[dict[Utterance, TimedText], Skipped]:
     """The timings, and the utterances in doubt. A `method` may adapt on the first of the speech."""
-    rest, first, frames = batches(speech, model.topology), list[Batch](), 0
-    while method and frames < _MOST and (batch := next(rest, None)):
-        first, frames = [*first, batch], frames + int(batch.speech.lengths.sum())
-    first = list(on_all_cores(lambda x: x.aligned(model.mixtures, best=True), first))
-    packed: Iterable[Batch] = itertools.chain(first, rest)
-    if method and _may_gain(model, first):
-        doubts = verdicts(on_all_cores(lambda x: tested(model, x), first))
-        sure = (x.only([u.id not in doubts for u in x.utterances]) for x in first)
-        if (speaker := as_speaker(model.mixtures, sure)).frames >= _FEWEST:
-            result = method(speaker)
-            model, move = model.adapted(result.mixtures), result.feature_transform
-            packed = (Batch(*x[:3]) for x in packed)  # to be searched anew
-            if move:
-                packed = (x.changed(features=np.asarray(move(x.speech.features))) for x in packed)
-    found = list(parallel_map(lambda x: _timed(model, x), packed, 1))
+    mixtures = [model.mixtures] * len(group.keys)
+    first, frames = list[Row](), 0
+    while method and frames < _MOST and (row := next(group.rows, None)):
+        first.append(row)
+        frames += int(row[0].speech.lengths.sum())
+    first = list(on_all_cores(lambda row: aligned(mixtures, on_device(row), best=True), first))
+    rows: Iterable[Row] = itertools.chain(first, group.rows)
+
+    def anew(place: int, batch: Batch) -> Batch:
+        batch = Batch(batch.utterances, batch.networks, batch.speech)
+        move = results[place].feature_transform if place in results else None
+        return batch.changed(features=move(batch.speech.features)) if move else batch
+
+    if results := _adapted(model, first, method) if method else {}:
+        mixtures = [results[i].mixtures if i in results else x for i, x in enumerate(mixtures)]
+        rows = (list(itertools.starmap(anew, enumerate(row))) for row in rows)
+    found = list(parallel_map(lambda row: _timed(model, mixtures, row), rows, 1))
     return {u: x for timed, _ in found for u, x in timed.items()}, verdicts(x for _, x in found)

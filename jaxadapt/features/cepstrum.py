@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 from .._arrays import einsum, like, varying
 from .._checks import check_shape, warp_factor
 from .._jit import jitted
+from .._loops import map_in_blocks
 from .._solve import masked_solve
 from .allpass import Alpha, allpass_frequency, allpass_slope
 
@@ -128,7 +129,7 @@ def mel_cepstrum(
     log_power, (alpha,) = jnp.log(_positive(power)), like(power, alpha)
     cosines = _cosines(allpass_frequency(alpha, _grid(power)[0]), 2 * order + 1)
     start = jax.lax.stop_gradient(_warped_cepstrum(log_power, alpha, order))
-    return jax.lax.map(lambda x: _converge(*x, cosines), (start, log_power), batch_size=_BLOCK)
+    return map_in_blocks(lambda x: _converge(*x, cosines), (start, log_power), _BLOCK)
 
 
 @jitted("order", "poles", alpha=warp_factor)
@@ -148,7 +149,7 @@ def all_pole_cepstrum(
     power += 10 * jnp.finfo(power.dtype).eps * power.mean(1, keepdims=True)
     lags = einsum("tb,mb->tm", power, _cosines(omega, poles + 1) * weights[None])
     i, j = np.indices((poles, poles))
-    taps = jax.lax.map(lambda r: _solve(r[abs(i - j)], r[1:]), lags, batch_size=_BLOCK)
+    taps = map_in_blocks(lambda r: _solve(r[abs(i - j)], r[1:]), lags, _BLOCK)
 
     def inverse(points: int) -> Float[Array, "frames points"]:
         angles = np.outer(np.arange(1, poles + 1), np.linspace(0, np.pi, points))

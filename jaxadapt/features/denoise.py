@@ -8,10 +8,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import einsum
+from .._device import is_wide
 
 _MAX_GAIN = 20.0
 _PEAK_DECAY = 0.85
 _NEIGHBOURS = 4
+_UNROLL = 16  # frames, which an accelerator then takes in a few kernels
 
 
 def _lower_envelope(envelope: Array, value: Array) -> Array:
@@ -41,9 +43,8 @@ def suppress_noise(
 
     filters = energies.shape[1]
     tracks = jnp.zeros_like(energies, shape=(4, filters))
-    _, (signal, power) = jax.lax.scan(
-        jax.checkpoint(step, prevent_cse=False), tracks, (energies, restart)
-    )
+    step, unroll = jax.checkpoint(step, prevent_cse=False), _UNROLL if is_wide() else 1
+    _, (signal, power) = jax.lax.scan(step, tracks, (energies, restart), unroll=unroll)
     # The upper limit goes on the divisor, so that digital silence divides by no zero.
     gain = jnp.maximum(signal / jnp.maximum(power, signal / _MAX_GAIN), 1 / _MAX_GAIN)
     near = np.abs(np.subtract.outer(np.arange(filters), np.arange(filters))) <= _NEIGHBOURS

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._loops import map_in_blocks
 from .frontend import Frontend
 
 T = TypeVar("T")
@@ -22,7 +23,7 @@ def map_frames(function: Callable[[Any], T], frames: tuple[Array, ...]) -> T:
     """`vmap` over frames; in blocks, if they are packed."""
     if (count := len(frames[0])) % _BLOCK or count <= _BLOCK:
         return jax.vmap(function)(frames)
-    return jax.lax.map(function, frames, batch_size=_BLOCK)
+    return map_in_blocks(function, frames, _BLOCK)
 
 
 def _window(frontend: Frontend) -> Float[np.ndarray, " window"]:

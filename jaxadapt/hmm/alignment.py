@@ -36,7 +36,8 @@ class Alignment(eqx.Module):
 
     Attributes:
         log_likelihoods: Each utterance's; `-inf` if it has no path, and 0 if it has no frames.
-        ceilings: What they would be with each frame in the best of the states that were scored.
+        ceilings: What they would be with each frame in the best of the states that were scored;
+            in the wide layout, of those near the path.
         widened: How many times each utterance was searched again, with less pruning.
         states: The states of `speech.graph` that each tile lists: its likeliest, 96 at most.
             A shared graph has 512, and one state stands for all that emit alike.

@@ -153,13 +153,14 @@ def powers(
     return jnp.concatenate([jnp.ones_like(x[:, :1]), x, x**2], 1)
 
 
-def _log_densities(
+def _densities(
     coefficients: Float[Array, "streams *codebooks components terms"],
     terms: Float[Array, "streams terms frames"],
 ) -> tuple[Float[Array, "streams *codebooks components frames"], Array]:
-    """Each Gaussian's, and the best in each codebook."""
-    each = einsum("s...e,set->s...t", coefficients, terms)
-    return each, jax.lax.stop_gradient(each.max(-2, keepdims=True))
+    """Each density over its codebook's best, and the log of that best."""
+    log_densities = einsum("s...e,set->s...t", coefficients, terms)
+    best = jax.lax.stop_gradient(log_densities.max(-2, keepdims=True))
+    return jnp.exp(log_densities - best), best
 
 
 def score_block(
@@ -167,8 +168,8 @@ def score_block(
 ) -> Float[Array, "states frames"]:
     """The scores of states that have a codebook each."""
     weights = block.weights.swapaxes(0, 1) + SMALLEST_WEIGHT
-    each, best = _log_densities(block.coefficients.swapaxes(0, 1), terms)
-    return jnp.sum(log(einsum("smk,smkt->smt", weights, jnp.exp(each - best))) + best[:, :, 0], 0)
+    shares, best = _densities(block.coefficients.swapaxes(0, 1), terms)
+    return jnp.sum(log(einsum("smk,smkt->smt", weights, shares)) + best[:, :, 0], 0)
 
 
 def score_states(
@@ -184,13 +185,14 @@ def score_states(
         return score_block(Natural(model.coefficients[codebooks], weights), terms)
 
     # More states than codebooks: evaluate each codebook once, and share it.
-    each, best = _log_densities(model.coefficients.swapaxes(0, 1), terms)
     if parallel:
+        each = einsum("scke,set->sckt", model.coefficients.swapaxes(0, 1), terms)
+        best = jax.lax.stop_gradient(each.max(2, keepdims=True))[:, codebooks]
         # This is one kernel. A product with a matrix would write out each state's densities.
-        shares = jnp.exp(each[:, codebooks] - best[:, codebooks])
+        shares = jnp.exp(each[:, codebooks] - best)
         mixed = jnp.sum((weights.swapaxes(0, 1) + SMALLEST_WEIGHT)[..., None] * shares, 2)
-        return jnp.sum(log(mixed) + best[:, codebooks, 0], 0)
-    shares = jnp.exp(each - best)
+        return jnp.sum(log(mixed) + best[:, :, 0], 0)
+    shares, best = _densities(model.coefficients.swapaxes(0, 1), terms)
 
     @jax.checkpoint
     def mix(state: tuple[Array, Array]) -> Float[Array, " frames"]:

@@ -103,7 +103,7 @@ def without_junctions(graph: Graph, width: int) -> Graph:
 
 def copies(graph: Graph, count: int) -> Graph:
     """So many of a graph, side by side."""
-    firsts = np.int32(_firsts(graph))
+    firsts = np.array(_firsts(graph), np.int32)
     layers = np.repeat(np.arange(len(firsts) - 1), np.diff(firsts))
     in_first_copy = jnp.asarray(
         np.arange(firsts[-1], dtype=np.int32) + (count - 1) * firsts[layers]

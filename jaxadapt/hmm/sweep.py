@@ -230,7 +230,7 @@ class Sweep:
         _, (taken, kept) = scan_first(busy, forward, (blank, every), (inputs, lists, clocks))
         start = jnp.zeros_like(kept[1][0]), every, result
         given = order, None if keep else inputs, clocks, kept
-        (*_, result), _ = scan_first(busy, back, start, given, reverse=True)
+        result = scan_first(busy, back, start, given, reverse=True)[0][2]
         owners = places(speech)[0][::TILE].at[order].get(mode="fill", fill_value=len(chosen))
         totals = jnp.zeros((len(chosen), 2), taken.dtype).at[owners].add(taken, mode="drop")
         return totals, result

@@ -27,6 +27,7 @@ T = TypeVar("T")
 
 _UNROLL = 8  # steps of the recursion, which then share a loop's counter and its copies
 _TABLES = 6  # arrays as large as the history that are alive at once
+_NEARBY = 9  # phones on each side of the likeliest; the best of them is about a lattice's best
 
 
 def _turns(speech: Speech) -> int:
@@ -95,8 +96,8 @@ def _scores(
 
     table = map_in_chunks(score, (sweep.inputs, states))
     table = table.reshape(*states.shape, -1, *warps)
-    tops = level(table.max([1, *range(3, table.ndim)]))
-    return table - spread(jax.lax.stop_gradient(tops)[:, None], table), tops
+    tops = jax.lax.stop_gradient(level(table.max([1, *range(3, table.ndim)])))
+    return table - spread(tops[:, None], table), tops
 
 
 def _forward(
@@ -173,6 +174,21 @@ def _best_paths(
     return jax.vmap(walk)(endings, layout.firsts, lengths)
 
 
+def _best_nearby(
+    speech: Speech, table: Float[Array, "tiles width steps *warps"], found: Tile
+) -> Float[Array, "tiles steps"]:
+    """The ceiling of each step. Over a whole transcript it would grow with its length."""
+    table = table.reshape(*table.shape[:3], -1)
+    if speech.shared:
+        return table.max((1, 3))
+    cells = found.cells
+    if cells is None:
+        cells = jax.lax.argmax(jax.lax.collapse(found.posteriors, 2), 2, jnp.int32)
+    phones = jnp.arange(table.shape[1], dtype=cells.dtype) // speech.phone_states
+    away = phones[None, :, None] - phones[cells // table.shape[3]][:, None]
+    return level(table.max((1, 3), where=abs(away[..., None]) <= _NEARBY, initial=IMPOSSIBLE))
+
+
 def side_by_side(
     sweep: Sweep, collect: Callable[[Tile], T], idle: T
 ) -> tuple[Float[Array, "utterances 2"], T]:
@@ -196,19 +212,22 @@ def side_by_side(
     if sweep.best:
         paths = _best_paths(sweep, layout, endings, history, times, lengths)
         cells, entered = (x[owners, turn] for x in paths)
-        found = {"cells": cells, "entered": entered}
+        found = Tile(states, cells=cells, entered=entered)
     else:
         sums = _posteriors(sweep, layout, endings, history, times, lengths)
         posteriors, loops = (
             x.at[turn[:, None], windows].get(mode="fill", fill_value=0) for x in sums
         )
-        found = {"posteriors": posteriors.swapaxes(1, 2), "loops": loops}
-    rows = jax.vmap(collect)(Tile(states, **found))
+        found = Tile(states, posteriors=posteriors.swapaxes(1, 2), loops=loops)
+    rows = jax.vmap(collect)(found)
     result = jax.tree.map(lambda new, old: jnp.where(spread(busy, new), new, old), rows, idle)
 
-    real = busy[:, None] & (times[turn] < lengths[owners, None])
-    ceilings = jax.ops.segment_sum(tops.sum(1, where=real), owners, len(lengths))
-    totals += jax.lax.stop_gradient(ceilings)
+    def summed(values: Float[Array, "tiles steps"]) -> Float[Array, " utterances"]:
+        real = busy[:, None] & (times[turn] < lengths[owners, None])
+        return jax.ops.segment_sum(values.sum(1, where=real), owners, len(lengths))
+
+    totals += summed(tops)
+    ceilings = summed(tops + _best_nearby(speech, table, found))
     # An utterance beyond `most_frames` would be cut short in silence.
     totals = jnp.where(lengths > times.size, jnp.nan, totals)
     return jnp.stack([totals, ceilings], 1), result

@@ -51,7 +51,9 @@ def method_options(name: str) -> set[str]:
 def _chained(first: "Method", second: "Method", speaker: "Speaker") -> "Adapted":
     earlier = first(speaker)
     later = second(earlier.speaker.aligned(earlier.mixtures))
-    return dataclasses.replace(earlier, **{k: x for k, x in vars(later).items() if x is not None})
+    found = {name: value for name, value in vars(later).items() if value is not None}
+    found["statistics"] = later.statistics  # the earlier ones are of another alignment
+    return dataclasses.replace(earlier, **found)
 
 
 def make_method(model: "Model", name: str, **options: Any) -> "Method":

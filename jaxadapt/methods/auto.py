@@ -158,6 +158,6 @@ def auto_method(model: Model) -> Method:
         unchanged = speaker.mixtures, jnp.asarray(model.frontend.alpha, trust.dtype)
         mixtures, alpha = branch(gain < 0, lambda: unchanged, lambda: (adapted(last), warm.alpha))
         choice = Choice(row(transform_priors, last), fitted.priors, gain)
-        return Adapted(mixtures, warm.speaker, alpha, choice=choice)
+        return Adapted(mixtures, warm.speaker, alpha, choice=choice, statistics=sums.sum())
 
     return method

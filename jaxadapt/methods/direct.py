@@ -21,8 +21,9 @@ def iterated(estimate: Callable[[Mixtures, Statistics], Mixtures], passes: int) 
         start = mixtures = speaker.mixtures
         for number in range(passes):
             speaker = speaker.aligned(mixtures) if number else speaker
-            mixtures = estimate(start, speaker.statistics())
-        return Adapted(mixtures, speaker)
+            statistics = speaker.statistics()
+            mixtures = estimate(start, statistics)
+        return Adapted(mixtures, speaker, statistics=statistics)
 
     return method
 

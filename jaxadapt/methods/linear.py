@@ -66,10 +66,12 @@ def mllr_method(
         start = mixtures = speaker.mixtures
         for step in range(passes * steps):
             speaker = speaker.aligned(mixtures) if step and not step % steps else speaker
-            transform = solve(start, speaker.statistics(mixtures), variances=variances)
+            statistics = speaker.statistics(mixtures)
+            transform = solve(start, statistics, variances=variances)
             mixtures = apply_transform(start, transform)
         mixtures = branch(transform.gain == 0, lambda: start, lambda: mixtures)
-        return Adapted(mixtures, speaker, transform=transform)
+        own = statistics if steps == 1 else None  # later steps have other mixtures' statistics
+        return Adapted(mixtures, speaker, transform=transform, statistics=own)
 
     return method
 

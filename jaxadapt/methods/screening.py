@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._jit import branch, is_eager, jitted
 from ..hmm.alignment import Alignment
-from ..hmm.misfit import Misfit, misfit
+from ..hmm.misfit import FreeLoop, Misfit, misfit
+from ..hmm.mixtures import Mixtures
 from ..hmm.speech import TILE, Speech, places
 from ..model import Model
 from .speaker import Speaker
@@ -66,15 +67,32 @@ def _weighed(lengths: Array, scores: Array, tested: Array, fit: Misfit | None) -
     return Evidence(jnp.where(lengths > 0, doubt, -jnp.inf), silent)
 
 
-def evidence(model: Model, speech: Speech, found: Alignment, fit: Misfit | None = None) -> Evidence:
-    """`found` is by the model's mixtures, and `fit` is its `misfit` if that is at hand."""
-    mixtures, speech, found = jax.lax.stop_gradient((model.mixtures, speech, found))
-    tested = _to_test(speech, found, model.topology.states[model.topology.silence], mixtures.dim)
+class Reference(NamedTuple):
+    """What the test needs of a model, beside its mixtures."""
+
+    loop: FreeLoop
+    silence: Int[ArrayLike, " states"]
+
+    @classmethod
+    def of(cls, model: Model) -> "Reference":
+        return cls(model.free_loop, model.topology.states[model.topology.silence])
+
+
+def evidence(
+    reference: Reference,
+    mixtures: Mixtures,
+    speech: Speech,
+    found: Alignment,
+    fit: Misfit | None = None,
+) -> Evidence:
+    """`found` is by the mixtures, and `fit` is its `misfit` if that is at hand."""
+    mixtures, speech, found = jax.lax.stop_gradient((mixtures, speech, found))
+    tested = _to_test(speech, found, reference.silence, mixtures.dim)
     rest = dataclasses.replace(speech, lengths=tested)
     given = (speech.lengths, found.log_likelihoods)
     return branch(
         tested.any(),
-        lambda: _weighed(*given, tested, fit or misfit(mixtures, rest, found, model.free_loop)),
+        lambda: _weighed(*given, tested, fit or misfit(mixtures, rest, found, reference.loop)),
         lambda: _weighed(*given, tested, None),
     )
 
@@ -93,7 +111,7 @@ def doubted(speaker: Sequence[Evidence]) -> Bool[Array, " utterances"]:
 
 def screen(model: Model, speaker: Speaker) -> Speaker:
     """Without the utterances in doubt."""
-    model = model.with_mixtures(speaker.mixtures)
-    verdicts = doubted([evidence(model, *part[:2]) for part in speaker.parts])
+    reference = Reference.of(model)
+    verdicts = doubted([evidence(reference, speaker.mixtures, *x[:2]) for x in speaker.parts])
     edges = np.cumsum([0, *(len(part.speech.lengths) for part in speaker.parts)])
     return speaker.only(~verdicts[a:b] for a, b in itertools.pairwise(edges))

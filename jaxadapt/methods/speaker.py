@@ -147,6 +147,7 @@ class Adapted(eqx.Module):
         feature_transform: fMLLR's. `mixtures` are for features that have been through it.
         choice: The priors that `auto` picked. Its `gain` is in the held-out log-likelihood, and 0
             for one utterance. If it is below 0, the model was left as it was.
+        statistics: Those of `speaker`, if the method's last estimate was made from them.
     """
 
     mixtures: Mixtures
@@ -155,6 +156,7 @@ class Adapted(eqx.Module):
     transform: Transform | None = None
     feature_transform: FeatureTransform | None = None
     choice: Choice | None = None
+    statistics: Statistics | None = None
 
 
 Method = Callable[[Speaker], Adapted]  # it starts from the speaker's `mixtures`

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._device import is_wide
 from ..corpus.extraction import UNNAMED
 from ..corpus.packing import batches
 from ..corpus.transcripts import Transcribed
@@ -15,6 +16,8 @@ from ..runtime.compiled import prepare
 
 def compile_ahead(model: Model, best: bool = False) -> None:
     """Make the passes for the usual batch, over no speech: `best` paths, or else statistics."""
+    if is_wide():  # its shapes follow the speech
+        return
     mixtures, topology = model.mixtures, model.topology
     pause, nothing = transcript_network([], model.lexicon, topology), np.zeros((0, mixtures.dim))
     (batch,) = batches([Transcribed(UNNAMED, nothing, pause)], topology)

@@ -159,7 +159,9 @@ class Trainer:
 
     def _doubts(self, model: Model, shard: Shard) -> Skipped:
         """By the monophones, which are too small to have learned the wrong transcripts."""
-        found = self.cluster.map(lambda batch: tested(model, batch), shard.batches)
+        found = self.cluster.map(
+            lambda batch: tested(model, [model.mixtures], [batch]), shard.batches
+        )
         doubted = merge_skipped(self.cluster, verdicts(found))
         if not all(self.cluster.gather(any(s.utterance.id not in doubted for s in self.raw))):
             raise nothing_usable("the speech to train on", doubted)

@@ -2,14 +2,15 @@
 
 import dataclasses
 import shutil
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Unpack
 
 from jax.sharding import Mesh
 
 from ...corpus.cutting import speakers_of, usable_pieces
-from ...corpus.extraction import Recording, corpus_features, read_utterances
+from ...corpus.extraction import Audio, Recording, corpus_features, read_utterances
+from ...corpus.groups import GroupMethod, for_groups, grouped, turns
 from ...corpus.inputs import (
     CorpusLike,
     LexiconLike,
@@ -20,11 +21,10 @@ from ...corpus.inputs import (
     describe,
     input_paths,
 )
-from ...corpus.packing import Batch
 from ...corpus.passes import as_speaker
 from ...corpus.pauses import cut_at_pauses
-from ...corpus.stream import batch_corpus, screened
-from ...corpus.transcripts import nothing_usable
+from ...corpus.stream import screened_group
+from ...corpus.transcripts import Transcribed, nothing_usable, with_networks
 from ...corpus.unknown import NAME, find_unknown, joined_unknown, name_unknown
 from ...errors import InputError, Reason, Skip, Skipped, counted, notify
 from ...io.corpus import Utterance, by_speaker
@@ -32,7 +32,7 @@ from ...io.models import write_like_source
 from ...io.output import file_names
 from ...io.text import guarding_input
 from ...methods import make_method
-from ...methods.speaker import Adapted, Method
+from ...methods.speaker import Adapted, Method, Speaker
 from ...model import Model
 from ...options.adapt import AdaptOptions
 from ...options.bank import SelectionOptions
@@ -41,6 +41,7 @@ from ...options.keywords import AdaptKeywords
 from ...options.search import SearchOptions
 from ...runtime.cluster import Cluster
 from ...runtime.progress import Progress, silent, tracked
+from ...runtime.threads import parallel_map
 from ..ahead import compile_ahead
 from ..bank.selection import NO_SPEECH, Bank
 from .hypotheses import FirstPass, Transcriber
@@ -49,22 +50,52 @@ from .report import SpeakerReport, merge_reports, outcome, write_report
 _KEPT = "none (no usable speech, so the earlier model stays)"
 
 
-def _adapt_speaker(
-    model: Model, speech: Sequence[Batch], method: Method, options: AdaptOptions, folder: Path
-) -> tuple:
-    """Writes the model. Returns the report's fields from `seconds` to `choice`."""
-    speaker, fmllr = as_speaker(model.mixtures, speech), dict[str, Any]()
-    result = method(speaker) if speaker.frames else Adapted(model.mixtures, speaker)
-    adapted = model.adapted(result.mixtures)
+@dataclasses.dataclass
+class _Heard:
+    """What has been read of one speaker."""
+
+    start: Model  # the one to adapt, which a bank may have made
+    chosen: dict[str, float] | None  # the bank's speakers that it was made of
+    speech: Iterable[Transcribed]
+    skipped: Skipped
+    audio: Sequence[Audio] = ()  # what the bank heard
+
+
+def _write_model(
+    model: Model,
+    name: str,
+    speaker: Speaker,
+    result: Adapted,
+    method: Method,
+    options: AdaptOptions,
+    folder: Path,
+) -> None:
+    adapted, fmllr = model.adapted(result.mixtures), dict[str, Any]()
     if model.normalized and adapted is not model:
         # These mixtures are for speech that fMLLR has normalised, so they are adapted on such.
         moved = make_method(model, "fmllr")(speaker)
         normalized = method(moved.speaker.unaligned().aligned(moved.mixtures)).mixtures
         adapted = dataclasses.replace(adapted, normalized=normalized)
-        fmllr = {speech[0].utterances[0].speaker: moved.feature_transform}
+        fmllr = {name: moved.feature_transform}
     alone = options.method == "mllr" and not options.bank and adapted is not model
     write_like_source(adapted, folder, result.transform if alone else None, fmllr)
-    return outcome(model, speaker, result, options)
+
+
+def _adapt_speakers(
+    heard: Mapping[str, _Heard], method: GroupMethod
+) -> Iterator[tuple[str, Speaker, Adapted]]:
+    """Each speaker's name, their speech as the test of transcripts left it, and the result."""
+    model = next(iter(heard.values())).start
+    for names, rows in grouped({name: x.speech for name, x in heard.items()}, model.topology):
+        starts = [heard[name].start.mixtures for name in names]
+        found, doubts = screened_group(model, starts, rows)
+        speakers = dict(zip(names, map(as_speaker, starts, found), strict=True))
+        usable = {name: speaker for name, speaker in speakers.items() if speaker.frames}
+        results = dict(zip(usable, method(list(usable.values())), strict=True))
+        for (name, speaker), own in zip(speakers.items(), found, strict=True):
+            ids = {u.id for batch in own for u in batch.utterances}
+            heard[name].skipped |= {x: doubts[x] for x in ids & doubts.keys()}
+            yield name, speaker, results.get(name) or Adapted(speaker.mixtures, speaker)
 
 
 def _audible(bank: Bank, utterances: Iterable[Utterance], skipped: Skipped) -> list[Recording]:
@@ -147,34 +178,32 @@ def adapt_model(
         if not alone and (first_pass or settings.unsupervised):
             transcribe = Transcriber(bank.start if bank else loaded, settings, first_pass)
 
-        def one(name: str) -> SpeakerReport:
+        for_group = for_groups(method)
+
+        def read(name: str) -> _Heard:
             speech: Iterable[Utterance] = tracked(speakers[name], progress, "Reading", total)
-            start, chosen, folder, skipped = loaded, None, root / folders[name], Skipped()
+            start, chosen, audio, skipped = loaded, None, list[Audio](), Skipped()
             if not (alone or transcribe):
-                speech = usable_pieces(loaded, speech, skipped)
+                speech = sorted(usable_pieces(loaded, speech, skipped), key=lambda u: u.id)
             elif transcribe and not first_pass:
                 speech = cut_at_pauses(speech)
             if bank:
                 recordings = _audible(bank, speech, skipped)
                 speech, audio = [u for u, _ in recordings], [x for _, x in recordings]
                 start, chosen = bank(audio) if audio else (bank.start, None)
-            if alone:  # this needs no transcripts, and so has no likelihoods to report
-                write_like_source(start, folder)
-                seconds = sum(map(len, audio)) / start.frontend.sample_rate
-                used, fields = len(audio), (seconds, None, None, "none", None)
-            else:
-                if transcribe:
-                    items = list(corpus_features(start.frontend, speech, skipped, cache))
-                    found = screened(start, transcribe(start, items, skipped), skipped)
-                else:
-                    found = [
-                        *batch_corpus(start, speech, screen=True, cache=cache, skipped=skipped)
-                    ]
-                used = sum(int((batch.speech.lengths > 0).sum()) for batch in found)
-                fields = _adapt_speaker(start, found, method, settings, folder)
+            if alone:
+                return _Heard(start, chosen, (), skipped, audio)
+            items = corpus_features(start.frontend, speech, skipped, cache)
+            if transcribe:
+                return _Heard(start, chosen, transcribe(start, list(items), skipped), skipped)
+            return _Heard(start, chosen, with_networks(start, items, skipped), skipped)
+
+        def report(name: str, heard: _Heard, used: int, *fields: Any) -> SpeakerReport:
+            folder, chosen = root / folders[name], heard.chosen
+            progress("Adapting", len(names))
             unknown = {} if alone or transcribe else find_unknown(loaded, speakers[name])
-            reasons = dict(sorted(skipped.items()))
-            report = SpeakerReport(folder.name, used, reasons, *fields, chosen, unknown)
+            reasons = dict(sorted(heard.skipped.items()))
+            report = SpeakerReport(folder.name, used, reasons, *fields, chosen, unknown)  # type: ignore[call-arg]
             if not used and (Path(out) / folder.name).is_dir():
                 shutil.rmtree(folder)
                 folder.with_name(f"{folder.name}.zip").unlink(missing_ok=True)
@@ -186,8 +215,26 @@ def adapt_model(
             )
             return dataclasses.replace(report, applied=applied)
 
-        done = tracked(cluster.map(one, names), progress, "Adapting", len(names))
-        reports = merge_reports(cluster, dict(zip(names, done, strict=True)))
+        def from_bank(name: str, heard: _Heard) -> SpeakerReport:
+            """This needs no transcripts, and so has no likelihoods to report."""
+            write_like_source(heard.start, root / folders[name])
+            seconds = sum(map(len, heard.audio)) / heard.start.frontend.sample_rate
+            return report(name, heard, len(heard.audio), seconds, None, None, "none", None)
+
+        def some(names: Sequence[str]) -> dict[str, SpeakerReport]:
+            heard = dict(zip(names, parallel_map(read, names), strict=True))
+            if alone:
+                return {name: from_bank(name, x) for name, x in heard.items()}
+            reports = {}
+            for name, speaker, result in _adapt_speakers(heard, for_group):
+                start = heard[name].start
+                _write_model(start, name, speaker, result, method, settings, root / folders[name])
+                fields = outcome(start, speaker, result, settings)
+                reports[name] = report(name, heard[name], int(speaker.utterances), *fields)
+            return reports
+
+        done = cluster.map(some, turns(names, len(cluster.devices)))
+        reports = merge_reports(cluster, {name: x for part in done for name, x in part.items()})
         if not any(report.used for report in reports.values()):
             skipped = {k: v for report in reports.values() for k, v in report.skipped.items()}
             raise nothing_usable(describe(data), skipped)

@@ -14,7 +14,7 @@ from ...adapt.auto import STEPS
 from ...adapt.structure import FALLBACKS, LADDERS
 from ...corpus.unknown import Unknown
 from ...errors import Skipped, skips_from_json, skips_to_json
-from ...hmm.mixtures import Mixtures
+from ...hmm.statistics import expected_log_likelihood
 from ...methods.speaker import Adapted, Speaker
 from ...model import Model
 from ...options.adapt import AdaptOptions
@@ -31,7 +31,7 @@ class SpeakerReport:
         skipped: Why each of the others was not.
         seconds: The length of those used.
         before: Their log-likelihood per frame under the given model; None if there are none.
-        after: And under the adapted one: a close lower bound, from the last alignment.
+        after: And under the adapted one: a lower bound, from the last alignment.
         applied: What was done to the model, in words.
         choice: For `auto`, the prior of each step that it took, and `held_out_gain`: the rise in
             log-likelihood per frame on held-out utterances, or None if there is only one.
@@ -84,21 +84,25 @@ def _mllr(transform: Any, options: AdaptOptions) -> str:
     return f"MLLR by class ({', '.join(counts + shared)})"
 
 
-def _log_likelihood(speaker: Speaker, mixtures: Mixtures) -> float:
+def _log_likelihood(result: Adapted) -> float:
     """EM's lower bound from the speaker's last alignment, which spares a search."""
-    total, parts = float(speaker.log_likelihood), [x._replace(weights=None) for x in speaker.parts]
-    if mixtures is speaker.mixtures:
-        return total
-    new, old = map(dataclasses.replace(speaker, parts=parts).scores, (mixtures, speaker.mixtures))
-    return total + float((np.concatenate(new) - np.concatenate(old)).sum())
+    speaker, models = result.speaker, (result.mixtures, result.speaker.mixtures)
+    if result.statistics and all(part.weights is None for part in speaker.parts):
+        new, old = (np.asarray(expected_log_likelihood(x, result.statistics)) for x in models)
+    else:
+        whole = dataclasses.replace(
+            speaker, parts=[x._replace(weights=None) for x in speaker.parts]
+        )
+        new, old = (np.concatenate(whole.scores(x)) for x in models)
+    return float(speaker.log_likelihood) + float(np.sum(np.subtract(new, old)))
 
 
 def outcome(model: Model, start: Speaker, result: Adapted, options: AdaptOptions) -> tuple:
     """A report's fields from `seconds` to `choice`."""
     if not (frames := int(start.frames)):
         return 0.0, None, None, "none (no usable speech)", None
-    last = start if result.mixtures is start.mixtures else result.speaker
-    scores = float(start.log_likelihood) / frames, _log_likelihood(last, result.mixtures) / frames
+    before = float(start.log_likelihood)
+    after = before if result.mixtures is start.mixtures else _log_likelihood(result)
     steps, choice = [x.upper().replace("NONE", "none") for x in options.method.split("+")], None
     if result.choice:
         steps[0], choice = _auto(result, model.frontend.alpha, bool(start.utterances > 1), frames)
@@ -106,7 +110,13 @@ def outcome(model: Model, start: Speaker, result: Adapted, options: AdaptOptions
         steps[0], choice = f"warp {result.alpha:z.2f}", {"alpha": float(result.alpha)}
     elif result.transform:
         steps[0] = _mllr(result.transform, options)
-    return frames / model.frontend.frame_rate, *scores, ", ".join(steps), choice
+    return (
+        frames / model.frontend.frame_rate,
+        before / frames,
+        after / frames,
+        ", ".join(steps),
+        choice,
+    )
 
 
 def merge_reports(cluster: Cluster, reports: dict[str, SpeakerReport]) -> dict[str, SpeakerReport]:

@@ -1,6 +1,7 @@
 """A model that is loaded once, and times any number of recordings."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import functools
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Literal
 
@@ -8,10 +9,11 @@ from jaxtyping import ArrayLike, Float
 
 from ...corpus.cutting import LONG, cut, notify_losses
 from ...corpus.extraction import Recording, checked_samples, read_utterances, with_features
+from ...corpus.groups import for_groups, grouped, turns
 from ...corpus.inputs import LexiconLike, ModelLike, as_model
 from ...corpus.stretch import Cut, Reader
-from ...corpus.timing import time_speaker
-from ...corpus.transcripts import nothing_usable, with_networks
+from ...corpus.timing import time_group
+from ...corpus.transcripts import Transcribed, nothing_usable, with_networks
 from ...corpus.unknown import report_unknown
 from ...errors import InputError, Reason, Skip, Skipped, notify
 from ...io.audio import convert, duration
@@ -19,7 +21,7 @@ from ...io.corpus import Utterance, by_speaker
 from ...language.segments import TimedText, joined
 from ...methods import make_method
 from ...runtime.budget import small_batches
-from ...runtime.progress import Progress, silent, tracked
+from ...runtime.progress import Progress, silent
 from ...runtime.threads import parallel_map
 
 _MUCH = 0.05  # of a text or of the speech, to have left out
@@ -65,27 +67,39 @@ class Aligner:
         self.model.require_lexicon()
         # Transforms alone, which cannot learn a wrong word as MAP would.
         name, passes = ("fmllr", 1) if self.model.normalized else ("auto-mllr", 2)
-        self.method = make_method(self.model, name, passes=passes) if adapt == "auto" else None
+        self.method = None
+        if adapt == "auto":
+            self.method = for_groups(make_method(self.model, name, passes=passes))
 
-    def _speaker(
-        self, cuts: Mapping[Utterance, Cut], read: Reader
+    def _speakers(
+        self, speakers: Sequence[Sequence[Utterance]], read: Reader, step: Callable[[], None]
     ) -> tuple[dict[Utterance, TimedText], Skipped]:
-        """The timings of one speaker's pieces, and why some have none or are in doubt."""
+        """The timings of some speakers' pieces, and why some have none or are in doubt."""
         model, skipped = self.model, Skipped()
-        pieces = (piece for result in cuts.values() for piece in result.pieces)
-        items = with_features(model.frontend, read(pieces, model.frontend.sample_rate, skipped))
-        found, doubts = time_speaker(model, with_networks(model, items, skipped), self.method)
-        return {u: x for u, x in found.items() if _is_timed(doubts.get(u.id))}, skipped | doubts
+        timed: dict[Utterance, TimedText] = {}
+
+        def speech(pieces: Sequence[Utterance]) -> Iterator[Transcribed]:
+            recordings = read(pieces, model.frontend.sample_rate, skipped)
+            return with_networks(model, with_features(model.frontend, recordings), skipped)
+
+        for group in grouped(dict(enumerate(map(speech, speakers))), model.topology):
+            found, doubts = time_group(model, group, self.method)
+            timed |= {u: x for u, x in found.items() if _is_timed(doubts.get(u.id))}
+            skipped |= doubts
+            for _ in group.keys:
+                step()
+        return timed, skipped
 
     def timings(
         self, utterances: Sequence[Utterance], read: Reader, progress: Progress = silent
     ) -> tuple[dict[Utterance, TimedText], Skipped, Skipped]:
         """By utterance or turn; what was not timed; and what was, but is in doubt."""
         cuts = cut(self.model, utterances, skipped := Skipped(), read)
-        speakers = [{u: cuts[u] for u in group} for group in by_speaker(cuts).values()]
-        done = parallel_map(lambda group: self._speaker(group, read), speakers)
+        speakers = [[x for u in own for x in cuts[u].pieces] for own in by_speaker(cuts).values()]
+        step = functools.partial(progress, "Aligning", len(speakers))
+        done = parallel_map(lambda some: self._speakers(some, read, step), turns(speakers))
         found, reasons, timed = dict[Utterance, TimedText](), Skipped(), dict[Utterance, Cut]()
-        for texts, doubts in tracked(done, progress, "Aligning", len(speakers)):
+        for texts, doubts in done:
             found |= texts
             reasons |= doubts
         for u, result in cuts.items():

@@ -1,0 +1,106 @@
+"""Speakers in groups, each of which goes through a pass in one call.
+
+On a CPU every speaker is alone. An accelerator needs many at once to be kept busy.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+
+from .._device import budget_gigabytes, is_wide
+from ..hmm.alignment import Alignment, align_speech
+from ..hmm.mixtures import Mixtures
+from ..hmm.speech import Speech
+from ..hmm.wide import wide_gigabytes
+from ..language.topology import Topology
+from ..methods.speaker import Adapted, Method, Speaker
+from ..runtime.budget import sizes
+from ..runtime.threads import bundles
+from ..runtime.together import together
+from .packing import SMALL, Batch, batches, pack
+from .transcripts import Transcribed
+
+K = TypeVar("K")
+T = TypeVar("T")
+Row = list[Batch]  # one for each speaker of a group, all of one shape
+GroupMethod = Callable[[Sequence[Speaker]], list[Adapted]]
+
+_SPEAKERS = 32  # that are read before any is worked on
+_BRIEF = 16384  # frames; a speaker who has more fills an accelerator alone
+
+
+class Group(NamedTuple):
+    """One speaker with any number of batches, or several with one each."""
+
+    keys: list
+    rows: Iterator[Row]
+
+
+def turns(speakers: Sequence[T], devices: int = 1) -> Iterator[list[T]]:
+    """As many at a time as `grouped` should be given, but so that every device has some."""
+    most = min(_SPEAKERS, -(-len(speakers) // devices)) if is_wide() else 1
+    return bundles(speakers, lambda _: 1, most)
+
+
+def grouped(speakers: Mapping[K, Iterable[Transcribed]], topology: Topology) -> Iterator[Group]:
+    """The speech of a speaker who is alone is still streamed."""
+    brief: dict[K, list[Transcribed]] = {}
+    for key, speech in speakers.items():
+        if len(speakers) > 1:
+            runs = bundles(speech, lambda item: len(item.features), min(_BRIEF, sizes().frames))
+            if len(first := list(itertools.islice(runs, 2))) == 1:
+                brief[key] = first[0]
+                continue
+            speech = itertools.chain.from_iterable(itertools.chain(first, runs))
+        yield Group([key], ([batch] for batch in batches(speech, topology)))
+    if brief:
+        row = pack(list(brief.values()), topology, SMALL)
+        most = budget_gigabytes() / (2 * wide_gigabytes(row[0].speech))
+        size = 1 << max(int(most).bit_length() - 1, 0)
+        for first_index in range(0, len(row), size):
+            chosen = slice(first_index, first_index + size)
+            yield Group(list(brief)[chosen], iter([row[chosen]]))
+
+
+def on_device(row: Row) -> Row:
+    """With the features copied there once, for all the passes that follow."""
+    return [batch.changed(features=jax.device_put(batch.speech.features)) for batch in row]
+
+
+@together
+def _posteriors(mixtures: Mixtures, speech: Speech) -> Alignment:
+    return align_speech(mixtures, speech)
+
+
+@together
+def _best_paths(mixtures: Mixtures, speech: Speech) -> Alignment:
+    return align_speech(mixtures, speech, best=True)
+
+
+def aligned(mixtures: Sequence[Mixtures], row: Row, best: bool = False) -> Row:
+    """Each speaker's batch, under that speaker's mixtures."""
+    found = (_best_paths if best else _posteriors)(mixtures, [batch.speech for batch in row])
+    return [batch._replace(alignment=x) for batch, x in zip(row, found, strict=True)]
+
+
+def for_groups(method: Method) -> GroupMethod:
+    """The method, for a list of a group's speakers. Keep it, since it holds its compilations."""
+    mapped = together(method)
+
+    def run(speakers: Sequence[Speaker]) -> list[Adapted]:
+        results = mapped(speakers)
+        if len(speakers) < 2:
+            return results
+        # A model that is left as it was is told by being the same object.
+        return [
+            dataclasses.replace(result, mixtures=speaker.mixtures)
+            if eqx.tree_equal(result.mixtures, speaker.mixtures)
+            else result
+            for speaker, result in zip(speakers, results, strict=True)
+        ]
+
+    return run
