@@ -33,6 +33,12 @@ def is_eager(*trees: Any) -> bool:
     return not isinstance(_probe(), jax.core.Tracer)
 
 
+def _has_values(tree: Any) -> bool:
+    """As `is_eager`, but true also under a bare `grad` or `jvp`, which carries its values along."""
+    tracers = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.core.Tracer))
+    return all(x.to_concrete_value() is not None for x in tracers) and is_eager()
+
+
 def compiler_options(scans: bool) -> dict[str, Any]:
     """On CPUs these compile in a third of the time, and the passes then take a tenth longer.
 
@@ -99,7 +105,8 @@ class Jitted:
         open_ = [x for name, rule in rules if (x := rule(name, given[name], given)) is not None]
         if (self._staged or self.scans or Jitted.launch) and is_eager(given):
             return self._from_python(given)
-        result = self.traced(*arguments, **named)
+        in_stages = self._staged and _has_values(given)
+        result = (self.__wrapped__ if in_stages else self.traced)(*arguments, **named)
         if not open_:
             return result
         fine = functools.reduce(jnp.logical_and, open_)

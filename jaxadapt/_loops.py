@@ -8,11 +8,12 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import custom_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array, Int
 
 from ._arrays import varying
 from ._device import is_wide
+from ._jit import is_eager
 
 T = TypeVar("T")
 
@@ -31,6 +32,16 @@ def map_in_chunks(function: Callable[[Any], T], rows: Any) -> T:
     count = len(jax.tree.leaves(rows)[0])
     size = count // math.gcd(count, CHUNKS)
     return jax.lax.map(jax.checkpoint(function, prevent_cse=False), rows, batch_size=size)
+
+
+def one_by_one(function: Callable[..., T], *arguments: Any) -> T:
+    """Call a function that needs no derivative. Under `vmap` it takes the speakers in turn.
+
+    On a CPU that is quicker to compile and to run, since each speaker takes their own branches.
+    """
+    if is_eager(arguments):
+        return function(*arguments)
+    return sequential_vmap(function)(*arguments)
 
 
 @custom_vmap
@@ -91,10 +102,19 @@ def fold_first(
 
 @eqx.filter_custom_jvp
 def known(value: T, inputs: Any, *, function: Callable[[Any], T]) -> T:
-    """`function(inputs)`, whose `value` is at hand. It is run only for a derivative."""
+    """`function(inputs)`, whose `value` is at hand. It is run only for a derivative that is used.
+
+    `function` should be the same object at each call, or it is traced anew.
+    """
     return value
+
+
+@eqx.filter_jit
+def _tangent(function: Callable[[Any], T], inputs: Any, tangents: Any) -> T:
+    """With a checkpoint, a gradient keeps nothing but the inputs until it knows what it needs."""
+    return eqx.filter_jvp(eqx.filter_checkpoint(function), (inputs,), (tangents,))[1]
 
 
 @known.def_jvp
 def _known_jvp(primals: tuple, tangents: tuple, *, function: Callable[[Any], T]) -> tuple[T, T]:
-    return eqx.filter_jvp(function, primals[1:], tangents[1:])
+    return known(*primals, function=function), _tangent(function, primals[1], tangents[1])

@@ -18,7 +18,7 @@ from .._arrays import varying
 from .._checks import positive
 from .._device import is_wide
 from .._jit import branch, jitted, loop_while
-from .._loops import batch_max, known
+from .._loops import batch_max, known, one_by_one
 from .blocks import collapse
 from .given import Scorer, with_scores
 from .graph import WarpRule
@@ -274,7 +274,9 @@ def align_speech(
         searches, doubtful = speech.lengths, None
     else:
         # A loop of unknown length has no gradient, so it only finds the lattice and the values.
-        end = _pruned(jax.lax.stop_gradient(passes), lattice, pruning.fallback)
+        search = functools.partial(_pruned, fallback=pruning.fallback)
+        given = jax.lax.stop_gradient(passes), lattice
+        end = search(*given) if passes.parallel else one_by_one(search, *given)
         values = end.totals, end.found.rows
         totals, rows = known(values, (passes, end.lattice), function=_on_lattice)
         lattice = end.lattice._replace(margins=end.found.margins)

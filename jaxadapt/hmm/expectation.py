@@ -195,6 +195,10 @@ def aligned_scores(
     return jax.ops.segment_sum(by_row, owners, len(speech.lengths))
 
 
+def _statistics(given: tuple[Mixtures, Speech, Alignment]) -> Statistics:
+    return accumulate_speech(*given, weights=None)
+
+
 @jitted("best", "exact", staged=True, speech=fits_mixtures, alpha=warp_factor)
 def e_step(
     mixtures: Mixtures,
@@ -228,9 +232,9 @@ def e_step(
     """
     speech = at_warp(speech, alpha)
     alignment = align_speech(mixtures, speech, best=best, near=near, exact=exact, pruning=pruning)
-    totals = alignment.log_likelihoods
+    totals, given = alignment.log_likelihoods, (mixtures, speech, alignment)
     return Expectation(
-        accumulate_speech(mixtures, speech, alignment),
+        known(_statistics(jax.lax.stop_gradient(given)), given, function=_statistics),
         totals.sum(),
         speech.lengths.sum(where=totals != -jnp.inf),
         (alignment.widened > 0).sum(),

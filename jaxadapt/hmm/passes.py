@@ -37,6 +37,7 @@ _SOFTENING = 0.1  # multiplies the coarse scores
 _SUSPICIOUS = 0.01  # the posterior that a marginal phone, or one at a window's edge, may have
 _LEAP = 6 * EDGE  # phones; a path near a shorter arc that is cut has rivals at the edge
 _WIDEST = 64  # windows that the exact search of a retry spans, at most
+_RARELY_NEEDED = 2**25  # bytes for an exact search's history; with none it compiles twice
 _KEPT, _KEPT_SHARED = 96, 512  # the most states that a tile keeps: of a transcript, of any graph
 
 
@@ -154,7 +155,8 @@ class Passes(eqx.Module):
             table = score_listed(mixtures, model, features, states, wanted, self.parallel)
             return self._weighed(table), rows
 
-        return self._sweep(width, score, in_rows(speech), best=best, frugal=not speech.shared)
+        frugal = {} if speech.shared else {"history_bytes": _RARELY_NEEDED}
+        return self._sweep(width, score, in_rows(speech), best=best, **frugal)
 
     def exact_search(self, chosen: Bool[Array, " utterances"], old: Lattice) -> Lattice:
         width = room(self.speech, _WIDEST * self.pruning.window) * self.speech.phone_states

@@ -17,7 +17,6 @@ from .subgraph import locate, merge_runs, subgraph
 
 T = TypeVar("T")
 
-_HISTORY_BYTES = 2**28  # a longer history is not kept, and the backward pass works it out again
 _LONGEST_STEP = 3  # frames; a phone may take no more, whatever its number of states
 _BEAM = 0.25  # for each state of a window: it keeps those so near the best,
 _BEHIND = 1 / 8, 3 / 5  # but the share of it that lies behind the best stays within these
@@ -108,7 +107,7 @@ class Sweep:
         best: Whether to find the best path, or posteriors.
         rule: For the 3-D search.
         run: How many states count as one. Time and the scores then go by in `steps`.
-        frugal: Keep no history, however short.
+        history_bytes: A longer history is not kept, and the backward pass works it out again.
     """
 
     speech: Speech
@@ -118,7 +117,7 @@ class Sweep:
     best: bool = False
     rule: WarpRule | None = None
     run: int = 1
-    frugal: bool = False
+    history_bytes: int = 2**28
 
     @property
     def graph(self) -> Graph:
@@ -189,7 +188,7 @@ class Sweep:
         blank = jnp.zeros((self.width, *speech.features.shape[1:-1]), speech.features.dtype)
         every = jnp.arange(self.width, dtype=jnp.int32)
         size = order.size * (steps(self.run)[-1] + 1.0) * blank.size * (2 if self.best else 5)
-        keep = size <= _HISTORY_BYTES and not self.frugal
+        keep = size <= self.history_bytes
 
         def forward(carry: tuple[Array, Array], given: tuple) -> tuple[tuple, tuple]:
             alpha, old = carry

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._jit import branch, is_eager, jitted
+from .._loops import one_by_one
 from ..hmm.alignment import Alignment
 from ..hmm.misfit import FreeLoop, Misfit, misfit
 from ..hmm.mixtures import Mixtures
@@ -78,15 +79,9 @@ class Reference(NamedTuple):
         return cls(model.free_loop, model.topology.states[model.topology.silence])
 
 
-def evidence(
-    reference: Reference,
-    mixtures: Mixtures,
-    speech: Speech,
-    found: Alignment,
-    fit: Misfit | None = None,
+def _evidence(
+    reference: Reference, mixtures: Mixtures, speech: Speech, found: Alignment, fit: Misfit | None
 ) -> Evidence:
-    """`found` is by the mixtures, and `fit` is its `misfit` if that is at hand."""
-    mixtures, speech, found = jax.lax.stop_gradient((mixtures, speech, found))
     tested = _to_test(speech, found, reference.silence, mixtures.dim)
     rest = dataclasses.replace(speech, lengths=tested)
     given = (speech.lengths, found.log_likelihoods)
@@ -95,6 +90,18 @@ def evidence(
         lambda: _weighed(*given, tested, fit or misfit(mixtures, rest, found, reference.loop)),
         lambda: _weighed(*given, tested, None),
     )
+
+
+def evidence(
+    reference: Reference,
+    mixtures: Mixtures,
+    speech: Speech,
+    found: Alignment,
+    fit: Misfit | None = None,
+) -> Evidence:
+    """`found` is by the mixtures, and `fit` is its `misfit` if that is at hand."""
+    given = jax.lax.stop_gradient((reference, mixtures, speech, found, fit))
+    return _evidence(*given) if found.parallel else one_by_one(_evidence, *given)
 
 
 def doubted(speaker: Sequence[Evidence]) -> Bool[Array, " utterances"]:
