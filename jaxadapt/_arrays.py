@@ -106,6 +106,8 @@ def varying(tree: T, source: Any = None) -> T:
     def cast(x: Array) -> Array:
         if mesh.explicit_axes and jax.typeof(x).sharding.mesh.empty:
             x = _replicate(x, list(filter(eqx.is_array, jax.tree.leaves(source))), mesh)
+        elif mesh.auto_axes and jax.typeof(x).sharding.mesh.empty:
+            x = jnp.add(x, jnp.zeros_like(x))  # `vmap` cannot split what is on no mesh
         same = tuple(axis for axis in axes if axis not in jax.typeof(x).mat.varying)
         return jax.lax.pcast(x, same, to="varying") if same else x
 

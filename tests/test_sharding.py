@@ -3,14 +3,20 @@
 JAX fixes the number of devices as it starts, so this file runs itself once in a child process.
 """
 
+import functools
 import json
 import sys
+import tempfile
 import traceback
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 
+import jaxadapt as ja
+
+from . import synthetic
 from .shared import on_two_devices
 from .test_invariants import CASES, assert_close, jitted, summary
 
@@ -41,6 +47,21 @@ def check(name, mesh):
             jax.eval_shape(way, *speakers)
 
 
+def check_gradient_in_alpha(mesh):
+    """Outside `jax.set_mesh`, and on transcripts that are long enough to be pruned."""
+    model, scratch = synthetic.tone_model(), tempfile.TemporaryDirectory()
+    corpus = synthetic.write_corpus(Path(scratch.name), {"high": 1.05, "low": 0.95}, 1)
+    given = np.float32([0.01, 0.02]), ja.batch_speakers(model, corpus, keep_audio=True)
+    pruning = ja.Pruning(fallback=False)
+
+    @jax.grad
+    def slope(alpha, speech):
+        return ja.e_step(model.mixtures, speech, alpha=alpha, pruning=pruning).log_likelihood
+
+    found = jax.jit(jax.vmap(slope))(*jax.device_put(given, jax.NamedSharding(mesh, ROWS)))
+    assert_close(found, np.stack([slope(given[0][i], given[1][i]) for i in range(2)]))
+
+
 @pytest.mark.slow
 def test_sharded_speakers_get_what_each_gets_alone():
     failures = json.loads(on_two_devices(__name__))
@@ -51,9 +72,11 @@ if __name__ == "__main__":
     from . import conftest  # noqa: F401 (for its settings)
 
     mesh, failed = jax.make_mesh((2,), ("speakers",)), {}
-    for name in sys.argv[1:] or CASES:
+    checks = {name: functools.partial(check, name) for name in CASES}
+    checks["gradient in alpha"] = check_gradient_in_alpha
+    for name in sys.argv[1:] or checks:
         try:
-            check(name, mesh)
+            checks[name](mesh)
         except Exception:
             failed[name] = traceback.format_exc()
     print(json.dumps(failed))
