@@ -82,7 +82,7 @@ def _program(entry: bytes, scans: bool) -> Callable[..., Any]:
     # Unless the device is named, each mix of placed and unplaced arguments compiles anew.
     @functools.cache
     def on(device: Any) -> Callable[..., Any]:
-        placed = jax.sharding.SingleDeviceSharding(device)
+        placed = jax.device_put(0, device).sharding
         return jax.jit(function, in_shardings=placed, compiler_options=compiler_options(scans))
 
     def call(*arrays: Any) -> Any:

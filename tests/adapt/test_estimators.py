@@ -131,6 +131,16 @@ def test_fmllr_undoes_a_planted_distortion_and_falls_back_under_vmap(distorted):
     assert finite(jax.grad(lambda x: jax.vmap(fit)(x, batch[1]).matrix.sum())(batch[0]))
 
 
+def test_fmllr_calls_no_lapack(distorted):
+    """Its batched routines hang when they are called from as many threads as there are cores."""
+    model, _, features, occupancy = distorted
+    moments = ja.accumulate_features(model, features, occupancy)
+    speakers = jax.tree.map(lambda x: np.stack([x] * 8), moments)
+    program = jax.jit(jax.vmap(ja.fmllr, (None, 0))).lower(model, speakers)
+    assert "lapack" not in program.as_text()
+    assert "lapack" in jax.jit(jax.numpy.linalg.inv).lower(speakers.gram).as_text()
+
+
 def test_mllt_decorrelates_the_residuals():
     rng = np.random.default_rng(0)
     mixing, states = np.eye(3) + rng.normal(0, 0.4, (3, 3)), rng.integers(8, size=8000)

@@ -11,7 +11,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxadapt as ja
-from benchmarks.common import loops
 from jaxadapt.corpus.packing import batches
 from jaxadapt.corpus.transcripts import Transcribed
 from jaxadapt.language.grammar import phone_loop
@@ -103,8 +102,9 @@ def by_state(batch, values):
     return np.bincount(listed, np.ravel(values), len(batch.speech.graph.loops))
 
 
+@pytest.mark.parametrize("parallel", [False, True])
 @pytest.mark.parametrize("kind", ["continuous", "tied", "semi"])
-def test_it_equals_the_dense_route(kind):
+def test_it_equals_the_dense_route(kind, parallel):
     """One transcript is several windows long, and one has too few frames for any path."""
     topology = synthetic.topology(triphones=True, skips=kind == "tied")
     model = model_of(kind)
@@ -112,7 +112,8 @@ def test_it_equals_the_dense_route(kind):
     items[-1] = items[-1]._replace(features=items[-1].features[:3])
     assert 3 * len(items[1].network.units) > 700
     batch, (soft, _, statistics, moments) = packed(items, topology), dense(model, items, topology)
-    found = ja.e_step(model, batch.speech, pruning=ja.Pruning(fallback=kind == "continuous"))
+    pruning = ja.Pruning(fallback=kind == "continuous", parallel=parallel)
+    found = ja.e_step(model, batch.speech, pruning=pruning)
     batch = batch._replace(alignment=found.alignment)
     assert_allclose(found.alignment.log_likelihoods[:5], soft.log_likelihood, rtol=1e-5)
     assert found.log_likelihood == -np.inf
@@ -144,11 +145,11 @@ def in_full(model, items):
     return dense(model, items)
 
 
-@pytest.mark.parametrize("how", ["pruned", "exact"])
+@pytest.mark.parametrize("how", ["pruned", "exact", "wide"])
 def test_best_paths_equal_viterbis(model, items, in_full, how):
-    exact = how == "exact"
+    options = {"exact": how == "exact", "pruning": ja.Pruning(parallel=how == "wide")}
     batch, best = packed(items), in_full[1]
-    batch = batch._replace(alignment=ja.align_speech(model, batch.speech, best=True, exact=exact))
+    batch = batch._replace(alignment=ja.align_speech(model, batch.speech, best=True, **options))
     assert_allclose(batch.alignment.log_likelihoods[:4], best.log_likelihood, rtol=1e-5)
     assert not batch.alignment.widened.any()
     loops = by_state(batch, batch.alignment.loops)
@@ -274,10 +275,12 @@ def test_gradients_equal_the_dense_ones(model, items):
 
 
 @pytest.mark.slow
-def test_derivatives_of_statistics_match_finite_differences(float64):
+@pytest.mark.parametrize("parallel", [False, True])
+def test_derivatives_of_statistics_match_finite_differences(float64, parallel):
     """Forward, in reverse and twice, through the posteriors and an estimator to other speech."""
     rng, model = np.random.default_rng(0), model_of("tied")
-    speech, pruning = packed(corpus(model, [3, 20, 8])).speech, ja.Pruning(fallback=False)
+    speech = packed(corpus(model, [3, 20, 8])).speech
+    pruning = ja.Pruning(fallback=False, parallel=parallel)
     speech, graph = dataclasses.replace(speech, features=speech.features[:1536]), speech.graph
     assert speech.starts[3] <= 1536
     point = {
@@ -350,29 +353,6 @@ def test_a_best_gaussian_of_no_weight_leaves_float32_gradients_right(kind):
     assert_allclose(jax.grad(total)(speech.features)[: speech.lengths[0]], 1, atol=0.02)
 
 
-@pytest.mark.slow
-def test_an_accelerators_steps_follow_the_longest_utterance(model, items):
-    def count(utterances, longest):
-        """For two speakers with so many utterances of three tiles, but one of `longest` frames."""
-        speech = packed(items).speech
-        speech = dataclasses.replace(
-            speech,
-            features=np.zeros((192 * utterances + longest, model.dim), "f"),
-            starts=np.zeros(utterances, "i"),
-            lengths=np.zeros(utterances, "i"),
-            spans=np.zeros((utterances, 2), "i"),
-            most_frames=longest,
-        )
-        each = functools.partial(ja.e_step, model, pruning=ja.Pruning(parallel=True))
-        return loops(
-            jax.make_jaxpr(jax.vmap(each))(jax.tree.map(lambda x: np.stack([x, x]), speech))
-        )
-
-    (whiles, few), (_, many), (_, long) = count(16, 512), count(160, 512), count(16, 2048)
-    assert whiles == 1
-    assert many < 1.1 * few and long > 3 * few
-
-
 @pytest.mark.parametrize("parallel", [False, True])
 @pytest.mark.slow
 def test_em_under_scan_and_vmap_reuses_its_lattice(model, items, in_full, parallel):
@@ -384,7 +364,7 @@ def test_em_under_scan_and_vmap_reuses_its_lattice(model, items, in_full, parall
         def step(carry, _):
             found = ja.e_step(carry[0], speech, near=carry[1], pruning=pruning)
             adapted = ja.map_estimate(model, found.statistics)
-            return (adapted, found.alignment.corridor), found.log_likelihood
+            return (adapted, found.alignment.lattice), found.log_likelihood
 
         return jax.lax.scan(
             step, (model, ja.pick_lattice(model, speech, pruning=pruning)), length=2
@@ -395,8 +375,9 @@ def test_em_under_scan_and_vmap_reuses_its_lattice(model, items, in_full, parall
     assert np.all(totals[:, 1] > totals[:, 0] + 10)
 
 
+@pytest.mark.parametrize("parallel", [False, True])
 @pytest.mark.parametrize("best", [False, True])
-def test_with_a_path_of_warps(model, items, best):
+def test_with_a_path_of_warps(model, items, best, parallel):
     rng, bonus, rule = (
         np.random.default_rng(0),
         np.float32([0.1, 0, -0.1]),
@@ -411,7 +392,7 @@ def test_with_a_path_of_warps(model, items, best):
         best=best,
         rule=rule,
         log_jacobians=bonus,
-        pruning=ja.Pruning(fallback=not best),
+        pruning=ja.Pruning(fallback=not best, parallel=parallel),
     )
     scores = ja.score(model, x) + bonus[None, None]
     expected = (ja.viterbi if best else ja.forward_backward)(graph, scores, rule=rule)

@@ -42,7 +42,8 @@ def densely(search, network, items, **options):
 
 def test_sums_and_best_paths_equal_the_dense_ones(network, items):
     speech, expected = packed(items).speech, densely(ja.forward, network, items)
-    for options in {}, {"exact": True}, {"near": ja.pick_lattice(network, speech)}:
+    wide = {"pruning": ja.Pruning(parallel=True)}
+    for options in {}, {"exact": True}, {"near": ja.pick_lattice(network, speech)}, wide:
         found = ja.align_speech(network, speech, **options)
         assert_allclose(found.log_likelihoods[:4], expected, rtol=1e-5)
         assert not found.widened.any()

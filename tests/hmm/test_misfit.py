@@ -12,14 +12,16 @@ from jaxadapt.hmm.speech import TILE
 from jaxadapt.hmm.subgraph import merge_runs
 
 
-def test_the_shortfall_of_a_wrong_transcript_equals_the_dense_one(data):
+@pytest.mark.parametrize("parallel", [False, True])
+def test_the_shortfall_of_a_wrong_transcript_equals_the_dense_one(data, parallel):
     model = ja.load_model("en-us")
     utterance = dataclasses.replace(
         ja.read_corpus(data / "trouble/two-swapped/data")[1], text="he was not an ill disposed man"
     )
     speech = jax.tree.map(lambda x: x[0], ja.batch_speakers(model, [utterance]))
     loop, graph = model.free_loop, model.graph(utterance.text)
-    alignment = ja.align_speech(model.mixtures, speech, exact=True)
+    pruning = ja.Pruning(parallel=parallel)
+    alignment = ja.align_speech(model.mixtures, speech, exact=True, pruning=pruning)
     found = ja.misfit(model.mixtures, speech, alignment, loop)
 
     scores = np.asarray(ja.score(model.mixtures, speech.features[: speech.lengths[0]]))
