@@ -6,7 +6,5 @@ answers `--help` without importing JAX.
 
 import lazy_loader
 
-from . import _moved as _moved
-
-__version__ = "0.1.0.dev0"
+__version__ = "0.2.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -43,7 +43,7 @@ class Alignment(eqx.Module):
             A shared graph has 512, and one state stands for all that emit alike.
         occupancy: Their posteriors at the tile's frames; 0 in padding or with no path.
         loops: How often their loops are taken in the tile.
-        corridor: Another name for `lattice`.
+        lattice: What a later pass starts from, with `near=`; None if nothing was pruned.
         path: For a best path, the state of `speech.graph` at each frame; -1 where there is none.
         entered: With it, whether the path came into the state there.
         warps: And in the 3-D search, the number of each frame's warp.
@@ -58,17 +58,12 @@ class Alignment(eqx.Module):
     states: Int[Array, "tiles listed"]
     occupancy: Float[Array, "tiles listed 64 *warps"]
     loops: Float[Array, "tiles listed"]
-    corridor: Lattice | None
+    lattice: Lattice | None
     path: Int[Array, " frames"] | None = None
     entered: Bool[Array, " frames"] | None = None
     warps: Int[Array, " frames"] | None = None
     doubtful: Bool[Array, " utterances"] | None = None
     parallel: bool = eqx.field(static=True, default=False)
-
-    @property
-    def lattice(self) -> Lattice | None:
-        """What a later pass starts from, with `near=`; None if nothing was pruned."""
-        return self.corridor
 
 
 class _Attempt(NamedTuple):
