@@ -1,5 +1,10 @@
-"""How near the pruned `e_step` comes to the exact one, speaker by speaker."""
+"""How near `e_step` comes to the exact one, speaker by speaker: pruned, and in the wide layout.
 
+python -m benchmarks.agreement [wide]
+"""
+
+import functools
+import sys
 import warnings
 
 import jax
@@ -26,8 +31,27 @@ def compare(task: str, model: ja.Model) -> None:
     )
 
 
+def compare_wide(task: str, model: ja.Model) -> None:
+    """On every sixth speaker, since a CPU takes long over this layout."""
+    speakers = ja.batch_speakers(model, data_folder() / task)
+    wide = ja.Pruning(parallel=True)
+    gaps, differing = [], 0
+    for row in range(0, len(speakers.lengths), 6):
+        search = functools.partial(ja.e_step, model.mixtures, speakers[row])
+        ours = jax.tree.leaves(search(pruning=wide).statistics)
+        exact = jax.tree.leaves(search(exact=True).statistics)
+        gaps += [np.abs(a - b).sum() / np.abs(b).sum() for a, b in zip(ours, exact, strict=True)]
+        path = search(best=True, pruning=wide).alignment.path
+        differing += np.sum(path != search(best=True, exact=True).alignment.path)
+    print(
+        f"{task}: the statistics differ by {max(gaps):.0e} at most, "
+        f"and the best paths in {differing} frames"
+    )
+
+
 if __name__ == "__main__":
+    check = compare_wide if sys.argv[1:] == ["wide"] else compare
     warnings.simplefilter("ignore", ja.Notice)
     print(machine())
-    compare("ocean/adapt", ja.load_model("en-us", data_folder() / "ocean/lexicon.dic"))
-    compare("libri/adapt", ja.load_model("en-us"))
+    check("ocean/adapt", ja.load_model("en-us", data_folder() / "ocean/lexicon.dic"))
+    check("libri/adapt", ja.load_model("en-us"))

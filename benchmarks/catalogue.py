@@ -1,4 +1,4 @@
-"""A call of every public function of the core, for the tests and the accelerator check."""
+"""A call of every public function of the core, for the tests of what they all promise."""
 
 import dataclasses
 from collections.abc import Callable

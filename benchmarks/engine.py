@@ -1,13 +1,15 @@
 """The E-step's memory and speed, and the commands'.
 
-python -m benchmarks.engine [adapting | warping | warm | length | commands]
+python -m benchmarks.engine [adapting | warping | warm | compiling | length | commands]
 
-With JAXADAPT_RIVAL set to a commit, `warm` and `commands` race that commit too.
+With JAXADAPT_RIVAL set to a commit, `warm`, `compiling` and `commands` race that commit too.
 """
 
 import contextlib
 import dataclasses
+import functools
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -26,7 +28,6 @@ from .common import (
     DOCS,
     all_known,
     data_folder,
-    loops,
     machine,
     peak_gigabytes,
     process,
@@ -109,14 +110,12 @@ def warm() -> None:
     lexicon, corpus = _ocean()
     model = ja.load_model("en-us", lexicon)
     mixtures, speech = model.mixtures, ja.batch_speakers(model, corpus)
-    mapped = jax.jit(jax.vmap(lambda m, x, p: ja.e_step(m, x, pruning=p), (None, 0, None)))
+    mapped = jax.jit(jax.vmap(ja.e_step, (None, 0)))
     one_by_one = jax.jit(lambda m, *x: jax.lax.map(lambda x: ja.e_step(m, *x), x))
     misfit = jax.jit(lambda m, *x: jax.lax.map(lambda x: ja.misfit(m, *x, model.free_loop), x))
-    usual, wide = ja.Pruning(parallel=False), ja.Pruning(parallel=True)
-    found = mapped(mixtures, speech, usual).alignment
+    found = mapped(mixtures, speech).alignment
     works = {
-        "vmap(e_step)": lambda: mapped(mixtures, speech, usual),
-        "with an accelerator's sizes": lambda: mapped(mixtures, speech, wide),
+        "vmap(e_step)": lambda: mapped(mixtures, speech),
         "lax.map(e_step)": lambda: one_by_one(mixtures, speech),
         "lax.map(misfit)": lambda: misfit(mixtures, speech, found),
     }
@@ -132,9 +131,23 @@ def warm() -> None:
         race(1, *works.values())
         for name, time_ in zip(works, race(3, *works.values()), strict=True):
             print(f"{name}: {1e6 * time_ / speech.lengths.sum():.1f} µs a frame")
-    for pruning in usual, wide:
-        whiles, chain = loops(mapped.trace(mixtures, speech, pruning).jaxpr)
-        print(f"parallel={pruning.parallel}: {whiles} while loop, and {chain} steps at most")
+
+
+def compiling() -> None:
+    """The two calls of the README's example, on two speakers, each time in a new process."""
+    lexicon, corpus = _ocean()
+    example = re.search(r"```python\n(.*?)```", (DOCS.parent / "README.md").read_text(), re.S)[1]
+    example = example.replace('"en-us"', f'"en-us", "{lexicon}"')
+    example = example.replace('"recordings"', f'ja.read_corpus("{corpus}")[:20]')
+    runs = {folder: [] for folder in [DOCS.parent, *filter(None, [_rival()])]}
+    for folder in [*runs] * 3:
+        work = functools.partial(
+            subprocess.check_output, [sys.executable, "-c", example], cwd=folder
+        )
+        runs[folder].append(seconds(work))
+    print(
+        "The README's example:", "; the rival ".join(f"{np.median(x):.0f} s" for x in runs.values())
+    )
 
 
 def _joined(task: str, lexicon: Path | None) -> None:
@@ -191,7 +204,7 @@ def commands() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ja.Notice)
-    parts = {f.__name__: f for f in (adapting, warping, warm, length, commands)}
+    parts = {f.__name__: f for f in (adapting, warping, warm, compiling, length, commands)}
     if len(sys.argv) == 2:
         parts[sys.argv[1]]()
     else:

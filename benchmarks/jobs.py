@@ -20,6 +20,8 @@ class Job(NamedTuple):
 
 @dataclasses.dataclass
 class Jobs:
+    STAGED = ("e_step", "mllr+map", "auto", "auto-mllr", "fmllr", "3-D search")
+
     model: ja.Model
     corpus: Sequence[ja.Utterance]
 
@@ -96,14 +98,11 @@ class Jobs:
         return Job(align, self._speech)
 
     def _features(self, frontend: ja.Frontend) -> Job:
-        speech = ja.batch_speakers(self.model, self.corpus, keep_audio=True)
-        speech = dataclasses.replace(speech, audio=dataclasses.replace(speech.audio, frontend=None))
-
         def extract(speech: ja.Speech) -> jax.Array:
             audio = dataclasses.replace(speech.audio, frontend=frontend)
             return dataclasses.replace(speech, audio=audio).warped(frontend.alpha).features
 
-        return Job(extract, speech)
+        return Job(extract, self._audio)
 
     def makers(self) -> dict[str, Callable[[], Job]]:
         """By name. A job reads its speech when it is made."""
