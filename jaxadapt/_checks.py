@@ -23,7 +23,8 @@ class ShapeError(ValueError, AssertionError):
 
 def check_shape(name: str, value: Any, *expected: int | str) -> None:
     """A string stands for an axis of any size."""
-    shape, sizes = jnp.shape(value), [None if isinstance(n, str) else n for n in expected]
+    shape = jnp.shape(value)
+    sizes = [None if isinstance(n, str) else n for n in expected]
 
     def fits(shape: Sequence[int]) -> bool:
         try:

@@ -92,15 +92,20 @@ class Jitted:
             return function(*map(_opaque, arguments), **{k: _opaque(x) for k, x in named.items()})
 
         self.traced = jax.jit(shardable(hidden), static_argnames=static)
-        self.static, self.scans, self._rules, self._staged = static, scans, rules, staged
+        self.static = static
+        self.scans = scans
+        self._rules = rules
+        self._staged = staged
         self._prepare = prepare
-        self._signature, self._alone = inspect.signature(function), None if scans else self.traced
+        self._signature = inspect.signature(function)
+        self._alone = None if scans else self.traced
         functools.update_wrapper(self, function)
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
         given = self._signature.bind(*arguments, **named).arguments
         if self._prepare:
-            arguments, named = (), (given := self._prepare(given))
+            arguments = ()
+            named = (given := self._prepare(given))
         rules = ((name, rule) for name, rule in self._rules.items() if given.get(name) is not None)
         open_ = [x for name, rule in rules if (x := rule(name, given[name], given)) is not None]
         if (self._staged or self.scans or Jitted.launch) and is_eager(given):

@@ -64,7 +64,9 @@ def scan_first(
 
     Under `vmap` all go on as long as any has work, so a step past `count` must do no harm.
     """
-    count, step, carry = batch_max(count), jax.jit(step), varying(carry)
+    count = batch_max(count)
+    step = jax.jit(step)
+    carry = varying(carry)
 
     def idle(carry: T, x: Any) -> tuple[T, Any]:
         shapes = jax.eval_shape(step, carry, x)[1]

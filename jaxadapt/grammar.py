@@ -161,7 +161,8 @@ class Grammar:
 
         This is the grammar that `decode` searches. `SearchOptions` describes the arguments.
         """
-        topology, source = model.topology, lm or "the lexicon"
+        topology = model.topology
+        source = lm or "the lexicon"
         names = (name for i, name in enumerate(topology.phones) if i not in topology.fillers)
         lexicon = Lexicon({p: ((p,),) for p in names}) if phones else model.require_lexicon()
         fillers = model.filler_words().entries
@@ -204,7 +205,8 @@ def _weights(
 def _pronunciations(
     model: Model, lexicon: Lexicon, words: list[str], source: str | Path
 ) -> Mapping[str, list[tuple[int, ...]]]:
-    known, dropped = {}, []
+    known = {}
+    dropped = []
     for word in words:
         try:
             known[word] = lexicon.phones(lexicon.find(word) or word, model.topology)

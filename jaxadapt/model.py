@@ -38,7 +38,8 @@ _IDENTIFYING = (
 
 def cross_entropies(mixtures: Mixtures, states: Int[np.ndarray, " n"]) -> Float[np.ndarray, "n n"]:
     """How badly each state's frames fit each other state, with one Gaussian for each, in NumPy."""
-    shares, books = mixtures.per_dimension(mixtures.weights[states].mT), mixtures.codebooks[states]
+    shares = mixtures.per_dimension(mixtures.weights[states].mT)
+    books = mixtures.codebooks[states]
     means = (shares * mixtures.means[books]).sum(1)
     spreads = mixtures.variances[books] + (mixtures.means[books] - means[:, None]) ** 2
     variances = (shares * spreads).sum(1)
@@ -90,7 +91,8 @@ class Model:
             )
 
     def __repr__(self) -> str:
-        (books, components, dim), frontend = self.mixtures.means.shape, self.frontend
+        books, components, dim = self.mixtures.means.shape
+        frontend = self.frontend
         return (
             f"<Model: {frontend.analysis} at {frontend.sample_rate} Hz, {dim} dimensions, "
             f"{len(self.topology.phones)} phones, {len(self.mixtures.codebooks)} states, "
@@ -113,7 +115,8 @@ class Model:
     @property
     def silence(self) -> Bool[np.ndarray, " codebooks"] | None:
         """For `class_tree`: the codebooks that only silence and noise use, if there are any."""
-        topology, codebooks = self.topology, np.asarray(self.mixtures.codebooks)
+        topology = self.topology
+        codebooks = np.asarray(self.mixtures.codebooks)
         spoken = ~np.isin(self.state_phones, list(topology.fillers))
         silence = ~np.isin(np.arange(len(self.mixtures.means)), codebooks[spoken])
         return silence if silence.any() else None
@@ -136,7 +139,8 @@ class Model:
     @functools.cached_property
     def _phone_counts(self) -> tuple[np.ndarray, np.ndarray]:
         """Each state's phone, and how often each phone occurs in a sample of the lexicon."""
-        topology, entries = self.topology, self.lexicon.entries
+        topology = self.topology
+        entries = self.lexicon.entries
         sample = itertools.islice(entries.values(), None, None, 1 + len(entries) // 2000)
         used = [topology.numbers[p] for ways in sample for p in ways[0] if p in topology.numbers]
         counts = np.bincount(np.array(used, int), minlength=len(topology.phones))
@@ -206,7 +210,8 @@ class Model:
         places = np.zeros(len(self.mixtures.codebooks), np.int32)
         places[topology.states] = length * topology.unit_phones[:, None] + np.arange(length)
         spoken = ~np.isin(np.arange(count), list(topology.fillers))
-        graph, borrowed = expand([phone_loop(topology)], topology), 0.0
+        graph = expand([phone_loop(topology)], topology)
+        borrowed = 0.0
         if topology.tree is not None:
             borrowed = 1 - len(np.unique(topology.states[:count])) / len(places)
         return FreeLoop(graph, places, spoken, _ALLOWANCE * borrowed)  # type: ignore[arg-type]

@@ -25,7 +25,8 @@ def plot_warp_scores(estimates: Mapping[str, WarpEstimate], axes: Axes | None = 
     """Score against alpha, for each name, relative to its best."""
     axes = _or_new(axes)
     for name, estimate in estimates.items():
-        alphas, scores = np.asarray(estimate.alphas), np.asarray(estimate.scores - estimate.score)
+        alphas = np.asarray(estimate.alphas)
+        scores = np.asarray(estimate.scores - estimate.score)
         (line,) = axes.plot(np.sort(alphas), scores[alphas.argsort()], ".-", label=name)
         axes.plot(estimate.alpha, 0, "*", color=line.get_color(), markersize=11)
     axes.set(xlabel="alpha", ylabel="log-likelihood, less the best")
@@ -35,7 +36,8 @@ def plot_warp_scores(estimates: Mapping[str, WarpEstimate], axes: Axes | None = 
 
 def plot_warp_histograms(groups: Mapping[str, Iterable[float]], axes: Axes | None = None) -> Axes:
     """How the warps of each group of speakers are spread."""
-    axes, warps = _or_new(axes), {name: list(map(float, alphas)) for name, alphas in groups.items()}
+    axes = _or_new(axes)
+    warps = {name: list(map(float, alphas)) for name, alphas in groups.items()}
     edges = np.histogram_bin_edges(np.concatenate(list(warps.values())), 18)
     for name, alphas in warps.items():
         axes.hist(alphas, edges, alpha=0.55, label=name)
@@ -53,10 +55,13 @@ def plot_warp_path(
     axes: Axes | None = None,
 ) -> Axes:
     """Each frame's warp over the spectrogram. `phones` are (start, end, label), in seconds."""
-    axes, samples, path = _or_new(axes), np.asarray(audio), np.asarray(alphas)
+    axes = _or_new(axes)
+    samples = np.asarray(audio)
+    path = np.asarray(alphas)
     position = np.arange(len(path))
     power, _ = spectra(frontend, samples, position, np.full_like(position, len(samples)))  # type: ignore[arg-type]
-    decibels, top = 10 * np.log10(np.asarray(power).T + 1), frontend.sample_rate / 2000
+    decibels = 10 * np.log10(np.asarray(power).T + 1)
+    top = frontend.sample_rate / 2000
     extent = 0, len(path) / frontend.frame_rate, 0, top
     floor = decibels.max() - 60
     axes.imshow(decibels, "Greys", origin="lower", aspect="auto", extent=extent, vmin=floor)
@@ -80,7 +85,8 @@ def plot_alignment(
     axes: Axes | None = None,
 ) -> Axes:
     """The waveform from `start` to `end` seconds, its words, and their confidence as bars."""
-    axes, samples = _or_new(axes), np.asarray(audio)
+    axes = _or_new(axes)
+    samples = np.asarray(audio)
     end = len(samples) / sample_rate if end is None else end
     samples = samples[round(start * sample_rate) : round(end * sample_rate)]
     edges = np.arange(0, len(samples), 1 + len(samples) // 4000)

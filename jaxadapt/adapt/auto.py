@@ -96,7 +96,8 @@ def fold_model(mixtures: Mixtures, folds: Statistics, fitted: Fitted, fold: Arra
     def others(x: Array) -> Array:
         return sum((jnp.where(i == fold, 0, x[i]) for i in range(len(x))), jnp.zeros_like(x[0]))
 
-    seen, (by_codebook, by_state) = jax.tree.map(others, folds), fitted.priors[3:]
+    seen = jax.tree.map(others, folds)
+    by_codebook, by_state = fitted.priors[3:]
     moved = weight_estimate(mixtures, seen, by_state, codebook_tau=by_codebook)
     return replace(moved, means=fitted.means[fold], variances=fitted.variances[fold])
 
@@ -122,7 +123,8 @@ def cross_validated_steps(
 
     `mean_prior` takes the place of the first choice. Every prior is divided by `trust`.
     """
-    sums, numbers = held_out_sums(folds), jnp.arange(len(means), dtype=jnp.int32)
+    sums = held_out_sums(folds)
+    numbers = jnp.arange(len(means), dtype=jnp.int32)
     varied = is_varied(mixtures, jax.tree.map(lambda x: x[-1], sums))
     candidates = jnp.asarray(PRIORS, means.dtype)
     # A step must win by more than rounding.
@@ -143,7 +145,8 @@ def cross_validated_steps(
             candidates
         )
 
-    priors, gaussians = [], (means, jnp.broadcast_to(mixtures.variances, means.shape))
+    priors = []
+    gaussians = (means, jnp.broadcast_to(mixtures.variances, means.shape))
     for step in _own_means, functools.partial(_class_variances, tree), _own_variances:
         if step is _own_means and mean_prior is not None:
             priors.append(jnp.where(varied, mean_prior, jnp.inf) / trust)

@@ -11,7 +11,8 @@ from .kalman import KalmanState
 
 # The scores that the usual level and spread are averaged over. Adaptation raises the level, and an
 # average that lagged behind would hide a fall.
-_LEVEL, _SPREAD = 10, 48
+_LEVEL = 10
+_SPREAD = 48
 _WARM_UP = 8
 _SLACK = 1.0  # standard deviations; smaller falls are drift, which the recursion follows
 _LARGEST = 4.0  # so that one odd utterance raises no alarm
@@ -47,7 +48,8 @@ def watch_score(
     watch = Watch(*like(score, *jax.tree.leaves(watch)))
     # A variance from few scores may be far too small, so widen it as Student's t does.
     widening = (watch.count + 1) / jnp.maximum(watch.count - 3, 1)
-    spread, ready = jnp.sqrt(widening * watch.variance + 1e-6), watch.count >= _WARM_UP
+    spread = jnp.sqrt(widening * watch.variance + 1e-6)
+    ready = watch.count >= _WARM_UP
     limit = jnp.where(ready, _LARGEST * spread, jnp.inf)
     surprise = jnp.clip(jnp.subtract(score, watch.mean), -limit, limit)
     evidence = jnp.where(ready, jnp.maximum(watch.evidence - surprise / spread - _SLACK, 0), 0)

@@ -56,7 +56,8 @@ def auto_mllr(
         )
         for name in FALLBACKS
     ]
-    varied, rows = is_varied(mixtures, statistics), np.arange(mixtures.dim)[:, None]
+    varied = is_varied(mixtures, statistics)
+    rows = np.arange(mixtures.dim)[:, None]
     firsts = np.cumsum([0, *tree.sizes])
     parents = jnp.concatenate(
         [
@@ -67,12 +68,15 @@ def auto_mllr(
     weights = jnp.asarray(_PRIORS, grams.dtype)
 
     def adapt_class(changes: Array, node: Array) -> tuple[Array, Array]:
-        change, chosen = jnp.where(node > 0, changes[parents[node]], 0), []
+        change = jnp.where(node > 0, changes[parents[node]], 0)
+        chosen = []
         for mask in masks:
             # Small structures have small equations.
             kept = np.argsort(~mask, 1, kind="stable")[:, : mask.sum(1).max()]
             block = node, rows[..., None], kept[..., None], kept[:, None]
-            gram, prior, free = grams[block], priors[block], mask[rows, kept] & varied
+            gram = grams[block]
+            prior = priors[block]
+            free = mask[rows, kept] & varied
             target = (targets[node] - einsum("ijk,ik->ij", grams[node], change))[rows, kept]
             evidence = jax.vmap(log_evidence, (0, 0, 0, 0, None))(
                 gram, target, free, prior, weights
@@ -92,13 +96,15 @@ def auto_mllr(
         """All the classes at once. Each turn settles one more level."""
         return jax.vmap(adapt_class, (None, 0))(changes, nodes)
 
-    nodes, none = jnp.arange(len(parents)), jnp.zeros_like(targets)
+    nodes = jnp.arange(len(parents))
+    none = jnp.zeros_like(targets)
     if is_wide():
         changes, by_turn = jax.lax.scan(next_level, none, length=len(tree.sizes))
         chosen = by_turn[-1]
     else:
         changes, chosen = jax.lax.scan(next_class, none, nodes)
-    leaves, parts = changes[firsts[-2] :], zip(mixtures.parts, mixtures.streams, strict=True)
+    leaves = changes[firsts[-2] :]
+    parts = zip(mixtures.parts, mixtures.streams, strict=True)
     transform = from_changes([leaves[:, part, : width + 1] for part, width in parts], tree)
     return transform, chosen / trust
 

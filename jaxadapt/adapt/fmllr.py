@@ -120,7 +120,8 @@ def accumulate_features(
 ) -> FeatureStatistics:
     """As `accumulate`, for `fmllr`."""
     total = weighted_score(mixtures, features, occupancy, states, length)
-    features, occupancy = zero_padding(features, length), zero_padding(occupancy, length)
+    features = zero_padding(features, length)
+    occupancy = zero_padding(occupancy, length)
     gradients = jax.grad(total, 1)(natural(mixtures), powers(mixtures, features))
     return _from_gradients(mixtures, features, gradients, occupancy.sum())
 
@@ -139,7 +140,8 @@ def accumulate_speech_features(
         features = split_terms(mixtures, terms.swapaxes(0, 1))[0]
         return sums + _from_gradients(mixtures, features, gradients.mT, shares.sum())
 
-    dim, dtype = mixtures.dim, jnp.result_type(alignment.occupancy, speech.features, mixtures.means)
+    dim = mixtures.dim
+    dtype = jnp.result_type(alignment.occupancy, speech.features, mixtures.means)
     shapes = (dim, dim + 1, dim + 1), (dim, dim + 1), ()
     zeros = FeatureStatistics(*(jnp.zeros(shape, dtype) for shape in shapes))
     return fold_aligned(visit, zeros, mixtures, speech, without_garbage(speech, alignment), weights)
@@ -155,7 +157,8 @@ def _maximize(
     statistics: FeatureStatistics, free: Bool[Array, "dim dim+1"], iterations: int
 ) -> Float[Array, "dim dim+1"]:
     """Set each row of `[offset, matrix]` in turn to its best value, given the others."""
-    dim, gram = len(free), statistics.gram
+    dim = len(free)
+    gram = statistics.gram
     identity = jnp.eye(dim, dim + 1, 1, gram.dtype)
     inverses = jax.vmap(masked_solve, (0, None, 0))(gram, jnp.eye(dim + 1, dtype=gram.dtype), free)
     # Where each row would go if there were no determinant.
@@ -168,7 +171,8 @@ def _maximize(
         cofactors = jnp.pad(inverse[:, i], (1, 0))  # up to a scale
         direction = einsum("jk,k->j", inverses[i], cofactors)
         # Along `direction` the determinant is b + a t, and the best t solves t (b + a t) = frames.
-        a, b = jnp.sum(cofactors * direction), jnp.sum(cofactors * plain[i])
+        a = jnp.sum(cofactors * direction)
+        b = jnp.sum(cofactors * plain[i])
         root = jnp.sqrt(b**2 + 4 * a * statistics.frames + 1e-20)
         # In MLLT b is 0 but for rounding, and the roots tie. Then the row keeps its sign.
         root = jnp.where(b < -1e-2 * root, -root, root)

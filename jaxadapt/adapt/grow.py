@@ -53,7 +53,8 @@ def split_gaussians(
     heavy = jnp.sum(occupancy >= 2 * jnp.maximum(min_frames, _IN_USE), 1, keepdims=True)
     splits = jnp.clip(jnp.minimum(size, components) - used, 0, heavy)
     # The j-th heaviest Gaussian puts its other half in the j-th free place.
-    parent, child = rank < splits, (rank >= used) & (rank < used + splits)
+    parent = rank < splits
+    child = (rank >= used) & (rank < used + splits)
     source = jnp.take_along_axis(order, jnp.where(child, rank - used, rank), 1)
 
     means, variances = (

@@ -154,10 +154,13 @@ def kalman_step(
         ```
     """
     check_statistics(mixtures, statistics)
-    current, u0 = kalman_mixtures(mixtures, state), like(state.means, u0)[0].clip(_LEAST_PRIOR)
+    current = kalman_mixtures(mixtures, state)
+    u0 = like(state.means, u0)[0].clip(_LEAST_PRIOR)
     predicted = (current if dynamics is None else apply_transform(current, dynamics)).means
     residuals = statistics.first - mixtures.per_dimension(statistics.occupancy) * predicted
-    full, shifts, covariances = state.covariances.ndim == 4, [], []
+    full = state.covariances.ndim == 4
+    shifts = []
+    covariances = []
     for stream, (part, width) in enumerate(zip(mixtures.parts, mixtures.streams, strict=True)):
         classes = (
             None if dynamics is None or dynamics.classes is None else dynamics.classes[..., stream]

@@ -44,7 +44,8 @@ def map_estimate(
             dimension's mean variance.
     """
     check_statistics(mixtures, statistics)
-    count, old = mixtures.per_dimension(statistics.occupancy), mixtures.variances
+    count = mixtures.per_dimension(statistics.occupancy)
+    old = mixtures.variances
     tau, variance_tau, weight_tau = like(old, tau, variance_tau, weight_tau)
     shift = divide(
         statistics.first - count * mixtures.means, count + jnp.broadcast_to(tau, old.shape)

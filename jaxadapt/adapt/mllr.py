@@ -90,7 +90,8 @@ def mllr(
     dtype = jnp.result_type(mixtures.means, statistics.first)
     prior = None if prior is None else finite_prior(prior, dtype)
     parents = [jnp.zeros(1, int), *(tree.parents if tree else ())]
-    leaves, fits = [], []
+    leaves = []
+    fits = []
     for stream, (part, width) in enumerate(zip(mixtures.parts, mixtures.streams, strict=True)):
         levels = regressions(mixtures, statistics, tree, stream)
         grams = [] if prior is None else [g * prior for g in prior_grams(mixtures, tree, stream)]

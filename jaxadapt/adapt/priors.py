@@ -98,7 +98,8 @@ def tune_priors(
         return jax.vmap(one)(seen, held).sum()
 
     def step(carry: tuple[Priors, Any], _: None) -> tuple[Any, tuple[Priors, Array]]:
-        (logs, state), (value, gradient) = carry, jax.value_and_grad(total)(carry[0])
+        logs, state = carry
+        value, gradient = jax.value_and_grad(total)(carry[0])
         with jax.numpy_dtype_promotion("standard"):  # optax mixes its integer count with floats
             move, state = optimizer.update(jax.tree.map(jnp.negative, gradient), state, logs)
         return (optax.apply_updates(logs, move), state), (logs, value)

@@ -46,7 +46,8 @@ def _class_products(
         return einsum("ga,gb->ab", left, right)[None]
     # Sort by class and pad each class to whole runs, whose number has a static bound.
     count = len(leaves)
-    runs, order = count // _RUN + classes, jnp.argsort(leaves)
+    runs = count // _RUN + classes
+    order = jnp.argsort(leaves)
     padding = -jnp.bincount(leaves, length=classes) % _RUN
     places = jnp.arange(count) + (jnp.cumsum(padding) - padding)[leaves[order]]
     members = jnp.full(runs * _RUN, count, order.dtype).at[places].set(order).reshape(runs, _RUN)
@@ -59,7 +60,8 @@ def regressions(
     mixtures: Mixtures, statistics: Statistics, tree: ClassTree | None, stream: int
 ) -> list[Regression]:
     """The equations of every level of the tree, the root first."""
-    part, width = mixtures.parts[stream], mixtures.streams[stream]
+    part = mixtures.parts[stream]
+    width = mixtures.streams[stream]
     if tree is not None:
         check_shape("tree.leaves", tree.leaves, *statistics.occupancy.shape)
     mean, variance, first, spread = (

@@ -68,7 +68,8 @@ def own_classes(name: str, transform: Transform, given: Mapping[str, Any]) -> Ve
 @jitted(transform=own_classes)
 def apply_transform(mixtures: Mixtures, transform: Transform) -> Mixtures:
     """The mixtures with their means and variances transformed."""
-    means, scales = [], []
+    means = []
+    scales = []
     for stream, part in enumerate(mixtures.parts):
         classes = 0 if transform.classes is None else transform.classes[..., stream]
         moved = einsum(

@@ -47,7 +47,8 @@ def principal_voices(
     rank: int,
 ) -> Eigenvoices:
     """Each dimension of each Gaussian counts by its `occupancy`, over its variance."""
-    offsets, count = means - means.mean(0, keepdims=True), len(means)
+    offsets = means - means.mean(0, keepdims=True)
+    count = len(means)
     metric = divide(mixtures.per_dimension(occupancy), occupancy.sum()) / robust_variances(mixtures)
     gram = einsum("sckd,rckd->sr", offsets * metric[None], offsets)
     mixes = jnp.linalg.eigh(gram).eigenvectors[:, ::-1][:, : min(rank, count - 1)]
@@ -98,7 +99,8 @@ def eigenvoice_estimate(
     """
     check_statistics(mixtures, statistics)
     check_shape("voices.directions", directions := voices.directions, "rank", *mixtures.means.shape)
-    count, variances = mixtures.per_dimension(statistics.occupancy), robust_variances(mixtures)
+    count = mixtures.per_dimension(statistics.occupancy)
+    variances = robust_variances(mixtures)
     prior = jnp.broadcast_to(like(directions, prior)[0], len(directions))
     free = jnp.isfinite(prior)
     gram = einsum("rckd,sckd->rs", directions * (count / variances)[None], directions)

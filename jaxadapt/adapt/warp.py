@@ -98,7 +98,8 @@ def _climb(
         return -score(jnp.tanh(place).clip(-_LARGEST, _LARGEST))
 
     def step(carry: tuple[Array, Any], _: None) -> tuple[Any, tuple[Array, Array]]:
-        (alpha, state), place = carry, jnp.arctanh(carry[0])
+        alpha, state = carry
+        place = jnp.arctanh(carry[0])
         value, gradient = jax.value_and_grad(score)(alpha)
         downhill = jnp.where(jnp.isfinite(gradient), -gradient * (1 - alpha**2), 0)
         move, state = optax.with_extra_args_support(optimizer).update(
@@ -162,7 +163,8 @@ def tune_warp(
     # As a pytree, the function shows `grad` and `vmap` the arrays that it closes over.
     closed = eqx.filter_closure_convert(score, alpha)
     if (cast := varying(alpha, closed)) is not alpha:  # the pytree takes only the type it has seen
-        alpha, closed = cast, eqx.filter_closure_convert(score, cast)
+        alpha = cast
+        closed = eqx.filter_closure_convert(score, cast)
     arrays, rest = eqx.partition(closed, eqx.is_array)
     score = jax.tree_util.Partial(lambda leaves, x: eqx.combine(leaves, rest)(x), arrays)
     fixed = jax.lax.stop_gradient((score, alpha))

@@ -12,7 +12,8 @@ from ..hmm.statistics import Statistics, check_statistics
 from .map import map_weights
 
 # In frames. These and the kernel's defaults were learned much as in examples/tune_weights.py.
-CODEBOOK_TAU, STATE_TAU = 0.1, 6.0
+CODEBOOK_TAU = 0.1
+STATE_TAU = 6.0
 
 
 def _distances(mixtures: Mixtures) -> Float[Array, "codebooks streams components components"]:
@@ -55,7 +56,8 @@ def weight_estimate(
             codebook's typical variance.
     """
     check_statistics(mixtures, statistics)
-    old, counts = mixtures.weights, statistics.state_occupancy
+    old = mixtures.weights
+    counts = statistics.state_occupancy
     check_shape("statistics.state_occupancy", counts, *old.shape)
     tau, codebook_tau, share, reach = like(old, tau, codebook_tau, share, reach)
     itself = jnp.eye(old.shape[2], dtype=bool)[None, None]

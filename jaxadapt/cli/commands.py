@@ -323,7 +323,8 @@ def export(
     from ..io.text import guarding_input
 
     with guarding_input():
-        loaded, zipped = load_model(model, lexicon, add_words=add_words), out.suffix == ".zip"
+        loaded = load_model(model, lexicon, add_words=add_words)
+        zipped = out.suffix == ".zip"
         if zipped and loaded.frontend.conventions == "kaldi":
             export_mfa(loaded, out, force=force)
         else:

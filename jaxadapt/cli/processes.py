@@ -12,7 +12,9 @@ from ..errors import InputError
 from ..io.workspace import was_abandoned
 from . import signals, terminal
 
-_ADDRESS, _COUNT, _RANK = "JAX_COORDINATOR_ADDRESS", "JAXADAPT_PROCESSES", "JAXADAPT_PROCESS"
+_ADDRESS = "JAX_COORDINATOR_ADDRESS"
+_COUNT = "JAXADAPT_PROCESSES"
+_RANK = "JAXADAPT_PROCESS"
 _PATIENCE = 300_000  # milliseconds
 
 

@@ -66,7 +66,8 @@ def _channels(model: Model, speakers: Sequence[Sequence[Utterance]]) -> list[int
 
 def own_channels(model: Model, utterances: Iterable[Utterance]) -> list[Utterance]:
     """With a channel for each speaker of a timed transcript, where the channels tell them apart."""
-    every, timed = list(utterances), collections.defaultdict(list)
+    every = list(utterances)
+    timed = collections.defaultdict(list)
     for u in every:
         if u.slack and u.channel is None and not u.problem and (u.end or 0) > u.start + 0.1:
             timed[u.path].append(u)

@@ -39,7 +39,8 @@ def _groups(utterances: Iterable[Utterance]) -> Iterator[list[Utterance]]:
         near = u.slack and last.slack and u.start - reached < u.slack + last.slack
         if group and not (near and (u.speaker, u.path) == (last.speaker, last.path)):
             yield group
-            group, reached = [], 0.0
+            group = []
+            reached = 0.0
         group.append(u)
         reached = max(reached, u.end or 0)
     yield from [group] if group else []
@@ -48,7 +49,8 @@ def _groups(utterances: Iterable[Utterance]) -> Iterator[list[Utterance]]:
 def _cut_group(
     model: Model, group: list[Utterance], read: Reader, skipped: Skipped
 ) -> dict[Utterance, Cut]:
-    first, unchanged = group[0], {u: Cut([u]) for u in group}
+    first = group[0]
+    unchanged = {u: Cut([u]) for u in group}
     shortest = 0 if first.slack or first.turns else LONG
     if first.problem or not first.text or (first.end or np.inf) - first.start <= shortest:
         return unchanged
@@ -70,7 +72,8 @@ def _cut_group(
         return cuts
     kept = {}
     for u in group:
-        (pieces, *gaps), length = cuts.get(u, Cut([])), (u.end or end) - u.start
+        pieces, *gaps = cuts.get(u, Cut([]))
+        length = (u.end or end) - u.start
         intact = not (u.slack or any(gaps)) and length <= 2 * LONG
         if (pieces and intact) or (not pieces and length <= _WHOLE):
             kept[u] = unchanged[u]
@@ -122,7 +125,8 @@ def speakers_of(model: Model, utterances: Iterable[Utterance]) -> dict[str, list
 
     What needs all of a recording's speakers is done first: their channels, and their turns.
     """
-    every, skipped = own_channels(model, utterances), Skipped()
+    every = own_channels(model, utterances)
+    skipped = Skipped()
     pieces = usable_pieces(model, (u for u in every if u.turns), skipped)
     notify_skipped(skipped)
     whole = (dataclasses.replace(u, turns=()) if u.turns else u for u in pieces)

@@ -81,7 +81,8 @@ def extract_pack(
     position, length = np.zeros((2, frames), np.int32)
     for audio, start, stop in zip(pack, starts, starts[1:], strict=False):
         samples[start * frontend.hop :][: len(audio)] = audio
-        position[start:stop], length[start:stop] = np.arange(stop - start), len(audio)
+        position[start:stop] = np.arange(stop - start)
+        length[start:stop] = len(audio)
     features = np.asarray(extractor(frontend, samples, position, length))
     return [
         features[s : s + frontend.frames(len(a))].copy() for a, s in zip(pack, starts, strict=False)
@@ -145,10 +146,8 @@ def audio_features(frontend: Frontend, audio: Iterable[Audio]) -> list[Features]
 
 def _normalize_speaker(frontend: Frontend, items: list[tuple[Utterance, Features]]) -> Extracted:
     lengths = np.array([len(x) for _, x in items], np.int32)
-    starts, size = (
-        lengths.cumsum() - lengths,
-        round_up(int(lengths.sum()), min(sizes().pack, _LEAST)),
-    )
+    starts = lengths.cumsum() - lengths
+    size = round_up(int(lengths.sum()), min(sizes().pack, _LEAST))
     frames = np.arange(lengths.sum()) - starts.repeat(lengths), lengths.repeat(lengths)
     position, count = (np.pad(x, (0, size - len(x))).astype(np.int32) for x in frames)
     statics = np.concatenate([x for _, x in items])

@@ -102,7 +102,8 @@ class Batch(NamedTuple):
 
     def split(self, values: ArrayLike | None) -> list[np.ndarray]:
         """Each utterance's own part of something that goes with the frames."""
-        rows, lengths = np.asarray(values), self.speech.lengths[: len(self.utterances)]
+        rows = np.asarray(values)
+        lengths = self.speech.lengths[: len(self.utterances)]
         return [rows[s : s + n] for s, n in zip(self.speech.starts, lengths, strict=False)]
 
     def paths(self) -> list[BestPath]:
@@ -122,7 +123,8 @@ class Batch(NamedTuple):
 
     def with_features(self, features: Iterator[Features]) -> "Batch":
         """Takes as many as it has utterances."""
-        taken, speech = list(itertools.islice(features, len(self.utterances))), self.speech
+        taken = list(itertools.islice(features, len(self.utterances)))
+        speech = self.speech
         return self.changed(features=end_to_end(taken, speech.starts, len(speech.features)))
 
     def items(self) -> list[Transcribed]:
@@ -189,7 +191,8 @@ def pack(
         room, lengths = (
             _padded(x, count) for x in ((_room(x, spare) for x in features), map(len, features))
         )
-        starts, stops = room.cumsum(dtype=np.int32) - room, states.cumsum(dtype=np.int32)
+        starts = room.cumsum(dtype=np.int32) - room
+        stops = states.cumsum(dtype=np.int32)
         arrays: Any = starts, lengths, graph, np.stack([stops - states, stops], 1)
         speech = Speech(end_to_end(features, starts, frames), *arrays, **bounds)  # type: ignore[arg-type]
         if frontend:

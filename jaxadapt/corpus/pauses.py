@@ -18,7 +18,8 @@ def _quietest(u: Utterance, start: float, end: float) -> float:
 
 
 def _pieces(u: Utterance) -> list[Utterance]:
-    cuts, end = [u.start], u.end or duration(u.path)
+    cuts = [u.start]
+    end = u.end or duration(u.path)
     while end - cuts[-1] > _LONGEST:
         cuts.append(_quietest(u, cuts[-1] + _LONGEST / 2, min(cuts[-1] + _LONGEST, end - 1)))
     if len(cuts) == 1:

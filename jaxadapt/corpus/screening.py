@@ -62,7 +62,8 @@ def tested(
 ) -> Tested:
     """For a batch of each speaker of a group, with the mixtures that aligned it."""
     references = [Reference.of(model)] * len(row)
-    speech, alignments = [x.speech for x in row], [x.alignment for x in row]
+    speech = [x.speech for x in row]
+    alignments = [x.alignment for x in row]
     found = _evidence(references, mixtures, speech, alignments, fits or [None] * len(row))
     return [
         fields
@@ -75,7 +76,9 @@ def tested(
 
 def verdicts(batches: Iterable[Tested]) -> Skipped:
     """`doubt_transcripts` for batches, among which a speaker's utterances may be spread."""
-    speakers, skipped, pruned = collections.defaultdict(list), Skipped(), set()
+    speakers = collections.defaultdict(list)
+    skipped = Skipped()
+    pruned = set()
     for utterance, doubtful, *found in (row for batch in batches for row in batch):
         speakers[utterance.speaker].append((utterance.id, *found))
         if doubtful:

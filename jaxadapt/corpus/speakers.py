@@ -30,7 +30,8 @@ def _in_place(
     speech: Iterable[Transcribed],
 ) -> tuple[list[Transcribed], list[bool]]:
     """An item for every utterance, and which can be used. With no `audio`, none is kept."""
-    frontend, known = model.frontend, {item.utterance: item for item in speech}
+    frontend = model.frontend
+    known = {item.utterance: item for item in speech}
     # What cannot be aligned still counts toward the speaker's mean, as in the commands.
     kept = audio if frontend.normalize_mean == "speaker" else known.keys() & audio.keys()
     pause = transcript_network([], model.lexicon, model.topology)
@@ -48,7 +49,8 @@ def with_audio(
     model: Model, recordings: Sequence[Recording], speech: Sequence[Transcribed]
 ) -> Speech:
     """Some of one speaker's `recordings`, ready for `Speech.warped`. The features are left out."""
-    audio, frontend = dict(recordings), model.frontend
+    audio = dict(recordings)
+    frontend = model.frontend
     blank = [
         x._replace(features=np.zeros((len(x.features), feature_dim(frontend)))) for x in speech
     ]
@@ -81,8 +83,10 @@ def batch_speakers(
         unsupervised: Need no transcripts, and give each utterance a loop of phones.
             `Speech.with_graph` puts a `Grammar`'s graph in its place.
     """
-    loaded, groups = as_model(model, lexicon, add_words), by_speaker(as_corpus(corpus)).values()
-    frontend, skipped = loaded.frontend, Skipped()
+    loaded = as_model(model, lexicon, add_words)
+    groups = by_speaker(as_corpus(corpus)).values()
+    frontend = loaded.frontend
+    skipped = Skipped()
 
     def read(group: list[Utterance]) -> tuple[list[Transcribed], list[bool]]:
         audio = dict(read_utterances(group, frontend.sample_rate, skipped))
@@ -94,7 +98,8 @@ def batch_speakers(
         raise nothing_usable(describe(corpus), skipped)
     notify_skipped(skipped)
     report_unknown(loaded, () if unsupervised else itertools.chain(*groups))
-    (items, usable), slots = zip(*speakers, strict=True), max(map(len, groups))
+    items, usable = zip(*speakers, strict=True)
+    slots = max(map(len, groups))
     packed = pack(
         items, loaded.topology, _LEAST, slots=slots, frontend=frontend if keep_audio else None
     )

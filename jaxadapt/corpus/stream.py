@@ -96,7 +96,8 @@ def batch_corpus(
     """
     if unsupervised and (cut or screen):
         raise ValueError("cut and screen need transcripts, so they do not go with unsupervised")
-    loaded, utterances = as_model(model, lexicon, add_words), as_corpus(corpus)
+    loaded = as_model(model, lexicon, add_words)
+    utterances = as_corpus(corpus)
     speakers = (speakers_of(loaded, utterances) if cut else by_speaker(utterances)).values()
     unused = Skipped() if skipped is None else skipped
     pieces = (usable_pieces(loaded, group, unused) if cut else group for group in speakers)

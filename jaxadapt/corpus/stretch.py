@@ -93,16 +93,20 @@ class Stretch:
         return min(round(self.start + int(step * STEP) * hop, 6), self.end)
 
     def _fits(self) -> Fits:
-        frontend, whole = self.model.frontend, self.utterances[0]
+        frontend = self.model.frontend
+        whole = self.utterances[0]
         if frontend.normalize_mean == "speaker":
             frontend = dataclasses.replace(frontend, normalize_mean="utterance")
         rate = frontend.sample_rate
         steps = int((self.end - self.start) * rate / (STEP * frontend.hop)) + 1
 
         def one(first: int) -> Fits:
-            lead, last = min(first, SIDE), first + _BLOCK + SIDE >= steps
-            start, end = self._seconds(first - lead), self._seconds(first + _BLOCK + SIDE)
-            block, skipped = dataclasses.replace(whole, start=start, end=end), Skipped()
+            lead = min(first, SIDE)
+            last = first + _BLOCK + SIDE >= steps
+            start = self._seconds(first - lead)
+            end = self._seconds(first + _BLOCK + SIDE)
+            block = dataclasses.replace(whole, start=start, end=end)
+            skipped = Skipped()
             if not (audio := list(self.read([block], rate, skipped))):
                 raise InputError(skipped[whole.id])
             ((_, features),) = with_features(frontend, audio)
@@ -113,12 +117,14 @@ class Stretch:
     def _pieces(self, found: Matches) -> Iterator[tuple[int, Utterance]]:
         for indices, *steps in pieces(found, np.array([word.owner for word in self.words])):
             u = self.utterances[owner := self.words[indices[0]].owner]
-            (start, end), text = map(self._seconds, steps), _text(self.words[i] for i in indices)
+            start, end = map(self._seconds, steps)
+            text = _text(self.words[i] for i in indices)
             fields = u.speaker, u.path, text, start, end, u.recording or u.id
             yield owner, Utterance(f"{u.id}@{start:08.2f}", *fields, channel=u.channel)
 
     def _batches(self, found: Matches, every: int = 1) -> Iterator[Batch]:
-        model, chosen = self.model, [piece for _, piece in self._pieces(found)][::every]
+        model = self.model
+        chosen = [piece for _, piece in self._pieces(found)][::every]
         audio = self.read(sorted(chosen, key=lambda u: u.speaker), model.frontend.sample_rate, {})
         speech = with_networks(model, with_features(model.frontend, audio), {})
         return batches(speech, model.topology)
@@ -133,7 +139,8 @@ class Stretch:
         if self._is_whole(found):
             return found
         starts = np.array([self._seconds(step) for step in found.words[:, 1]])
-        kept, untold = np.ones(len(starts), bool), found.untold.copy()
+        kept = np.ones(len(starts), bool)
+        untold = found.untold.copy()
         for piece in found_by_chance(self.model, self._batches(found)):
             kept[slice(*starts.searchsorted([piece.start, piece.end or 0]))] = False
         kept &= kept.sum() >= min(_SCRAP, len(self.words) / 2)
@@ -143,7 +150,8 @@ class Stretch:
 
     def match(self) -> Matches:
         """A model that fits poorly is adapted on what it has found, and then looks again."""
-        found, mixtures = self._confirmed(), self.model.mixtures
+        found = self._confirmed()
+        mixtures = self.model.mixtures
         seconds = self._seconds(np.sum(found.words[:, 2] - found.words[:, 1])) - self.start
         if self._is_whole(found) or found.shortfall < _POOR or seconds < _FEWEST:
             return found
@@ -153,7 +161,8 @@ class Stretch:
 
     def cuts(self, found: Matches) -> list[Cut]:
         """One for each utterance."""
-        words, seconds = self.words, self._seconds
+        words = self.words
+        seconds = self._seconds
         parts: list[tuple[list, list, list]] = [([], [], []) for _ in self.utterances]
         for owner, piece in self._pieces(found):
             parts[owner][0].append(piece)

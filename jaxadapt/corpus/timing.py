@@ -39,8 +39,10 @@ def lattice_along(speech: Speech, path: Int[np.ndarray, " frames"]) -> Lattice:
 
     One more phone on each side is marginal, so a path that strays further is retried.
     """
-    parts, listed = path.reshape(-1, PARTS, TILE // PARTS), search_sizes(speech, Pruning())[0]
-    first, last = parts[..., :1], parts.max(2, keepdims=True)
+    parts = path.reshape(-1, PARTS, TILE // PARTS)
+    listed = search_sizes(speech, Pruning())[0]
+    first = parts[..., :1]
+    last = parts.max(2, keepdims=True)
     owners = np.searchsorted(speech.starts, TILE * np.arange(len(parts)), "right") - 1
     start, stop = np.asarray(speech.spans)[owners].T[..., None] // speech.phone_states
     phones = np.maximum(parts[:, :1, 0] - 2 * _STRAY, start) + np.arange(listed)
@@ -93,7 +95,8 @@ def _mean_edges(
     for keys, rows in grouped(dict(enumerate(map(as_chains, row, paths))), model.topology):
         best = [(path for path in paths[key] if len(path.nodes)) for key in keys]
         for chains in rows:
-            speech, lattices = [x.speech for x in chains], list(map(_lattice, chains, best))
+            speech = [x.speech for x in chains]
+            lattices = list(map(_lattice, chains, best))
             found = _soft_alignments([mixtures[key] for key in keys], speech, lattices)
             for batch, durations in zip(chains, map(_durations, chains, found), strict=True):
                 for utterance, own in zip(batch.utterances, durations, strict=True):
@@ -105,8 +108,10 @@ def _timed(
     model: Model, mixtures: Sequence[Mixtures], row: Row
 ) -> tuple[dict[Utterance, TimedText], Tested]:
     row = row if row[0].alignment else aligned(mixtures, on_device(row), best=True)
-    topology, timed = model.topology, {}
-    speech, alignments = [x.speech for x in row], [x.alignment for x in row]
+    topology = model.topology
+    timed = {}
+    speech = [x.speech for x in row]
+    alignments = [x.alignment for x in row]
     fits = _misfits(mixtures, speech, alignments, [model.free_loop] * len(row))
     paths = [
         [visits(x, topology, y) for x, y in zip(batch.networks, batch.paths(), strict=True)]
@@ -156,7 +161,8 @@ def time_group(
 ) -> tuple[dict[Utterance, TimedText], Skipped]:
     """The timings, and the utterances in doubt. A `method` may adapt on the first of the speech."""
     mixtures = [model.mixtures] * len(group.keys)
-    first, frames = list[Row](), 0
+    first = list[Row]()
+    frames = 0
     while method and frames < _MOST and (row := next(group.rows, None)):
         first.append(row)
         frames += int(row[0].speech.lengths.sum())

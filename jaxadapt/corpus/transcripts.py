@@ -51,7 +51,8 @@ def is_constant(features: Features) -> bool:
 
 
 def _network(model: Model, utterance: Utterance, features: Features) -> Network | Skip:
-    lexicon, topology = model.lexicon, model.topology
+    lexicon = model.lexicon
+    topology = model.topology
     tokens = read_text(utterance.text or "", lexicon)
     named = f"{utterance.path}: " if utterance.path.name else ""
     if not tokens:

@@ -31,7 +31,8 @@ def joined_unknown(entries: Iterable[tuple[str, list[str]]]) -> Unknown:
 
 
 def find_unknown(model: Model, utterances: Iterable[Utterance]) -> Unknown:
-    lexicon, topology = model.lexicon, model.topology
+    lexicon = model.lexicon
+    topology = model.topology
     return joined_unknown(
         (word, [utterance.id])
         for utterance in utterances

@@ -37,7 +37,8 @@ class Candidates:
             self.alphas = warp_grid(frontend, options.warps, options.warp_spacing)
         except ValueError as error:
             raise InputError(f"--warps and --warp-spacing: {error}") from error
-        self.plain, self.log_jacobians = None, np.zeros_like(self.alphas)
+        self.plain = None
+        self.log_jacobians = np.zeros_like(self.alphas)
         if options.jacobian:
             self.plain = _unspliced(frontend)
             self.log_jacobians = np.asarray(_log_jacobians(self.plain, self.alphas))

@@ -45,7 +45,8 @@ def _newton(
     cepstrum: Float[Array, " order+1"], log_power: Float[Array, " bins"], cosines: Array
 ) -> tuple[Float[Array, " order+1"], Float[Array, "order+1 order+1"]]:
     """The criterion's negative gradient and its curvature, both halved."""
-    size, weights = len(cepstrum), _grid(log_power)[1]
+    size = len(cepstrum)
+    weights = _grid(log_power)[1]
     ratio = jnp.exp(log_power - 2 * einsum("m,mb->b", cepstrum, cosines[:size]))
     moments = einsum("b,mb->m", ratio, cosines * weights[None])
     i, j = np.indices((size, size))
@@ -126,7 +127,8 @@ def mel_cepstrum(
         alpha: The all-pass warp; 0.46 is the mel scale at 16 kHz.
         order: The last coefficient.
     """
-    log_power, (alpha,) = jnp.log(_positive(power)), like(power, alpha)
+    log_power = jnp.log(_positive(power))
+    (alpha,) = like(power, alpha)
     cosines = _cosines(allpass_frequency(alpha, _grid(power)[0]), 2 * order + 1)
     start = jax.lax.stop_gradient(_warped_cepstrum(log_power, alpha, order))
     return map_in_blocks(lambda x: _converge(*x, cosines), (start, log_power), _BLOCK)

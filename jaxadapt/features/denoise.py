@@ -43,7 +43,8 @@ def suppress_noise(
 
     filters = energies.shape[1]
     tracks = jnp.zeros_like(energies, shape=(4, filters))
-    step, unroll = jax.checkpoint(step, prevent_cse=False), _UNROLL if is_wide() else 1
+    step = jax.checkpoint(step, prevent_cse=False)
+    unroll = _UNROLL if is_wide() else 1
     _, (signal, power) = jax.lax.scan(step, tracks, (energies, restart), unroll=unroll)
     # The upper limit goes on the divisor, so that digital silence divides by no zero.
     gain = jnp.maximum(signal / jnp.maximum(power, signal / _MAX_GAIN), 1 / _MAX_GAIN)

@@ -80,7 +80,8 @@ def log_energy(
     """HTK may measure it from its utterance's peak. A frame is number `position` of `count`."""
     values = jnp.log(jnp.maximum(energy, np.finfo(np.float32).eps.item()))
     if frontend.energy_range:
-        (scale, decibels), first = frontend.energy_range, jnp.arange(len(values)) - position
+        scale, decibels = frontend.energy_range
+        first = jnp.arange(len(values)) - position
         peaks = jax.ops.segment_max(jnp.where(position < count, values, -1e3), first, len(first))
         values = 1 - scale * jnp.minimum(peaks[first] - values, decibels * math.log(10) / 10)
     return values[:, None]
@@ -113,7 +114,8 @@ def _regressions(
     frontend: Frontend, statics: Array, at: Callable[[int, Array], Array]
 ) -> list[Array]:
     """At an utterance's ends HTK repeats the deltas of each order, and Kaldi only the statics."""
-    blocks, taps = [statics], np.ones(1)
+    blocks = [statics]
+    taps = np.ones(1)
     for reach in frontend.context:
         slope = np.arange(-reach, reach + 1) / np.sum(np.arange(-reach, reach + 1) ** 2)
         htk = frontend.conventions == "htk"

@@ -160,7 +160,8 @@ class Frontend(eqx.Module):
                 f"pitch is not implemented for {self.frame_rate} frames a second at "
                 f"{self.sample_rate} Hz"
             )
-        (lowest, highest), step = self.pitch_range, self.pitch_step
+        lowest, highest = self.pitch_range
+        step = self.pitch_step
         if not (10 <= lowest < highest <= 1600 and 0.001 <= step < 1 and self.pitch_penalty >= 0):
             raise ValueError(
                 f"pitch from {lowest} to {highest} Hz, in steps of {step} and with a penalty of "
@@ -170,7 +171,8 @@ class Frontend(eqx.Module):
     @classmethod
     def mel_cepstral(cls, sample_rate: int = 16000, **settings: Any) -> "Frontend":
         """Mel-cepstral analysis at the alpha that best fits the mel scale: 0.46 at 16 kHz."""
-        omega, alphas = np.linspace(0, np.pi, 257), np.arange(100)[:, None] / 100
+        omega = np.linspace(0, np.pi, 257)
+        alphas = np.arange(100)[:, None] / 100
         mels = np.log1p(omega / np.pi * sample_rate / 2 / 700)
         warped = omega + 2 * np.arctan(alphas * np.sin(omega) / (1 - alphas * np.cos(omega)))
         alpha = alphas[np.square(warped - np.pi * mels / mels[-1]).sum(1).argmin(), 0].item()

@@ -30,8 +30,11 @@ def _corners(frontend: Frontend) -> Float[np.ndarray, " filters+2"]:
 
 
 def mel_filters(frontend: Frontend) -> Float[np.ndarray, "bins filters"]:
-    corners, spacing = _corners(frontend), frontend.sample_rate / frontend.fft_size
-    low, centre, high = corners[:-2], corners[1:-1], corners[2:]
+    corners = _corners(frontend)
+    spacing = frontend.sample_rate / frontend.fft_size
+    low = corners[:-2]
+    centre = corners[1:-1]
+    high = corners[2:]
     hz = spacing * np.arange(frontend.fft_size // 2 + 1)[:, None]
     if frontend.conventions == "htk":  # it leaves out bins within half a step of the band's ends
         hz = np.where((hz > low[0] + spacing / 2) & (hz <= high[-1] - spacing / 2), hz, 0)
@@ -49,7 +52,8 @@ def _warped_filters(frontend: Frontend, alpha: Float[Array, ""]) -> Float[Array,
     """
     table = mel_filters(frontend)
     rises = np.diff(table, axis=0, prepend=0, append=0)
-    product, total = rises[:-1] * rises[1:], rises[:-1] + rises[1:]
+    product = rises[:-1] * rises[1:]
+    total = rises[:-1] + rises[1:]
     slopes = np.divide(2 * product, total, np.zeros_like(table), where=product > 0)
     values, tangents = (jnp.asarray(x, alpha.dtype) for x in (table, slopes))
 
@@ -69,7 +73,8 @@ def _warped_filters(frontend: Frontend, alpha: Float[Array, ""]) -> Float[Array,
 
 def warp_mfcc(frontend: Frontend, alpha: Alpha) -> Float[Array, "cepstra cepstra"]:
     """Warp cepstra by reading the smooth spectrum that they describe at the filters' new places."""
-    count, nyquist = frontend.filters, frontend.sample_rate / 2
+    count = frontend.filters
+    nyquist = frontend.sample_rate / 2
     low, high = np.log(700 + np.array([frontend.lowest_hz, frontend.highest_hz])).tolist()
     centres = np.exp(np.linspace(low, high, count + 2)[1:-1]) - 700
     change = allpass_compose(frontend.alpha, -alpha)
@@ -86,7 +91,8 @@ def warp_mfcc(frontend: Frontend, alpha: Alpha) -> Float[Array, "cepstra cepstra
 
 def _cosines(frontend: Frontend) -> Float[np.ndarray, "filters cepstra"]:
     """The cosine transform with the lifter folded in."""
-    count, order = frontend.filters, np.arange(frontend.cepstra)
+    count = frontend.filters
+    order = np.arange(frontend.cepstra)
     basis = np.cos(np.pi / count * np.outer(np.arange(count) + 0.5, order))
     if frontend.cosine_transform == "legacy":
         basis[0] /= 2
@@ -99,7 +105,8 @@ def _cosines(frontend: Frontend) -> Float[np.ndarray, "filters cepstra"]:
 
 
 def _lifter(frontend: Frontend) -> Float[np.ndarray, " cepstra"]:
-    length, order = frontend.lifter, np.arange(frontend.cepstra)
+    length = frontend.lifter
+    order = np.arange(frontend.cepstra)
     half = length // 2 if frontend.conventions == "sphinx" else length / 2
     return 1 + half * np.sin(np.pi * order / (length or 1))
 

@@ -42,7 +42,8 @@ def mix_noise(
     check_shape("audio", audio, "samples")
     check_shape("noise", noise, "samples")
     check_shape("snr", snr)
-    real, (snr, noise) = is_real(len(audio), length), like(audio, snr, noise)
+    real = is_real(len(audio), length)
+    snr, noise = like(audio, snr, noise)
     start = jax.random.randint(key, (), 0, len(noise))
     audio, added = (
         jnp.where(real, x, 0) for x in (audio, noise[(start + jnp.arange(len(audio))) % len(noise)])

@@ -32,7 +32,8 @@ def _lags(frontend: Frontend) -> tuple[Float[np.ndarray, " lags"], Int[np.ndarra
     """The candidates, in seconds; and the whole lags, in samples, that they are read off."""
     lowest, highest = frontend.pitch_range
     count = 1 + int(math.log(highest / lowest) / math.log1p(frontend.pitch_step))
-    first, last = PITCH_RATE / highest - _ZEROS / 2, PITCH_RATE / lowest + _ZEROS / 2
+    first = PITCH_RATE / highest - _ZEROS / 2
+    last = PITCH_RATE / lowest + _ZEROS / 2
     measured = np.arange(math.ceil(first), math.floor(last) + 1)
     return (1 + frontend.pitch_step) ** np.arange(count) / highest, measured
 
@@ -56,8 +57,10 @@ def _correlations(
     frontend: Frontend, audio: Array, position: Array, length: Array
 ) -> tuple[Float[Array, "frames measured"], Float[Array, "frames measured"], Array]:
     """Each window's products with its shifted self, and of their energies; and its hop's sums."""
-    measured, factor = _lags(frontend)[1], frontend.sample_rate // PITCH_RATE
-    hop, window = frontend.hop // factor, frontend.window // factor
+    measured = _lags(frontend)[1]
+    factor = frontend.sample_rate // PITCH_RATE
+    hop = frontend.hop // factor
+    window = frontend.window // factor
     count = window + int(measured[-1])
     lead = count // 2 - hop // 2 if frontend.centred else 0
 
@@ -112,7 +115,8 @@ def pitch_features(
 
     Derivatives hold the path of lags fixed.
     """
-    (lags, measured), count = _lags(frontend), jnp.asarray(frontend.frames(length))
+    lags, measured = _lags(frontend)
+    count = jnp.asarray(frontend.frames(length))
     if not len(position):
         return jnp.zeros((0, len(frontend.pitch)), audio.dtype)
     products, energies, sums = _correlations(frontend, audio, position, length)

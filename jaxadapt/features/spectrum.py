@@ -27,7 +27,8 @@ def map_frames(function: Callable[[Any], T], frames: tuple[Array, ...]) -> T:
 
 
 def _window(frontend: Frontend) -> Float[np.ndarray, " window"]:
-    hann, hamming = np.hanning(frontend.window), np.hamming(frontend.window)
+    hann = np.hanning(frontend.window)
+    hamming = np.hamming(frontend.window)
     shapes = {"hamming": hamming, "hann": hann, "povey": hann**0.85, "rectangular": hann**0}
     return shapes[frontend.window_shape]
 
@@ -50,7 +51,8 @@ def _own_frame(
     frontend: Frontend, padded: Array, start: Array, position: Array, length: Array
 ) -> tuple[Array, Array]:
     """The same, where each frame is treated on its own."""
-    hop, window = frontend.hop, frontend.window
+    hop = frontend.hop
+    window = frontend.window
     sample = hop * position + jnp.arange(window)
     if frontend.centred:
         sample += hop // 2 - window // 2
@@ -89,7 +91,8 @@ def spectra(
     def one(frame: tuple[Array, Array, Array]) -> tuple[Float[Array, " bins"], Float[Array, ""]]:
         raw, x = cut(frontend, padded, *frame)
         x *= jnp.asarray(_window(frontend), x.dtype)
-        spectrum, whole = jnp.fft.rfft(x, frontend.fft_size), raw if frontend.energy == "raw" else x
+        spectrum = jnp.fft.rfft(x, frontend.fft_size)
+        whole = raw if frontend.energy == "raw" else x
         return spectrum.real**2 + spectrum.imag**2, jnp.sum(whole**2)
 
     return map_frames(one, (frontend.hop * jnp.arange(len(position)), position, length))

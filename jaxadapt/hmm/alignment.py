@@ -90,7 +90,8 @@ def _search(passes: Passes, single: Array | None) -> Lattice:
 
 
 def _coarse_search(passes: Passes) -> Lattice:
-    mixtures, states = passes.mixtures, passes.speech.graph.emissions
+    mixtures = passes.mixtures
+    states = passes.speech.graph.emissions
     single = mixtures and collapse(mixtures, states)
     return _search(_for_any_model(passes), single)
 
@@ -118,7 +119,8 @@ def _scored(
     passes: Passes, number: Array, lattice: Lattice, scores: Scores, doubted: Array, chosen: Array
 ) -> tuple[Lattice, Scores]:
     """The lattice of attempt `number`, which is looser than the last, and its scores."""
-    owners, searched_anew = places(passes.speech)[0][::TILE], number % _TRIES == 0
+    owners = places(passes.speech)[0][::TILE]
+    searched_anew = number % _TRIES == 0
     loose = jax.lax.reduce_window(
         doubted, False, jax.lax.bitwise_or, [2 * _AROUND + 1], [1], "SAME"
     )
@@ -133,7 +135,8 @@ def _swept(passes: Passes, old: _Attempt) -> tuple:
     """The attempt's number, and its fields from `found` on."""
     number, lattice, scores, found, totals, searches, chosen, _ = old
     new, found = passes.on_lattice(lattice, chosen, scores, found)
-    totals, searches = jnp.where(chosen[:, None], new, totals), searches + chosen.astype(jnp.int32)
+    totals = jnp.where(chosen[:, None], new, totals)
+    searches = searches + chosen.astype(jnp.int32)
     pending = jnp.zeros_like(chosen).at[places(passes.speech)[0][::TILE]].max(found.doubted)
     return number + 1, found, totals, searches, pending, batch_max(pending.any())
 
@@ -158,7 +161,8 @@ def _pruned(passes: Passes, lattice: Lattice | None, fallback: bool) -> _Attempt
 def _on_lattice(given: tuple[Passes, Lattice]) -> tuple[Float[Array, "utterances 2"], Rows]:
     """The last attempt's results for every utterance, as plain JAX."""
     passes, lattice = given
-    every, (scores, found) = passes.speech.lengths > 0, passes.nothing_found(lattice)
+    every = passes.speech.lengths > 0
+    scores, found = passes.nothing_found(lattice)
     scores = passes.score_lattice(lattice, every, scores)
     totals, found = passes.on_lattice(lattice, every, scores, found)
     return totals, found.rows
@@ -266,7 +270,8 @@ def align_speech(
     wide = pruning.parallel or (passes.parallel and fits_wide(passes.speech))
     if wide or exact or speech.shared:
         totals, rows = _on_whole_graphs(passes, wide)
-        searches, doubtful = speech.lengths, None
+        searches = speech.lengths
+        doubtful = None
     else:
         # A loop of unknown length has no gradient, so it only finds the lattice and the values.
         search = functools.partial(_pruned, fallback=pruning.fallback)
@@ -275,7 +280,8 @@ def align_speech(
         values = end.totals, end.found.rows
         totals, rows = known(values, (passes, end.lattice), function=_on_lattice)
         lattice = end.lattice._replace(margins=end.found.margins)
-        searches, doubtful = end.searches, end.pending
+        searches = end.searches
+        doubtful = end.pending
     scores, paths, doubtful = _by_utterance(totals, searches, doubtful, rows[3:])
     fields: list[Any] = [*scores, *rows[:3], lattice, *paths, doubtful, passes.parallel]
     return Alignment(*fields)

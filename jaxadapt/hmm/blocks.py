@@ -107,7 +107,8 @@ def fold_blocks(
     carry: T,
 ) -> T:
     """Fold `visit` over the wanted states of rows that have `frames` frames each."""
-    (rows, listed), codebooks = states.shape, jnp.asarray(mixtures.codebooks, jnp.int32)
+    rows, listed = states.shape
+    codebooks = jnp.asarray(mixtures.codebooks, jnp.int32)
     shared = len(codebooks) >= 2 * len(mixtures.means)
     books, kinds = (len(mixtures.means), codebooks[states]) if shared else (1, 0)
     members = 1 << (5 * listed // (4 * books)).bit_length() if shared else frames // 2
@@ -121,7 +122,8 @@ def fold_blocks(
     counts = counts.at[kinds, jnp.arange(rows)[:, None]].add(1, mode="drop")
     pairs = -(-counts // members)
     pairs = pairs.at[:, -1].add(-pairs.sum(1, dtype=pairs.dtype) % size).ravel()
-    ends, firsts = pairs.cumsum(dtype=pairs.dtype), counts.cumsum(0, dtype=counts.dtype) - counts
+    ends = pairs.cumsum(dtype=pairs.dtype)
+    firsts = counts.cumsum(0, dtype=counts.dtype) - counts
     most = -(-rows * min(listed, listed // members + books) // size) + books
 
     def step(carry: T, number: Array) -> T:
@@ -172,7 +174,8 @@ def _block_gradients(model: Natural, terms: Terms, shares: Shares) -> tuple[Natu
         return jax.vjp(_score_blocks, model, terms)[1](shares)
     # `vjp` gives the same and takes half as long again, in products too small to be worth it.
     weights, densities, mixed, _ = _shared(model, terms)
-    ratios, (members, frames) = (shares[None] * reciprocal(mixed))[..., None], shares.shape[2:]
+    ratios = (shares[None] * reciprocal(mixed))[..., None]
+    members, frames = shares.shape[2:]
     posteriors = densities * sum(
         ratios[:, :, :, m] * weights[:, :, :, m, None] for m in range(members)
     )
@@ -246,7 +249,8 @@ def score_phones(
 @jitted(scans=True)
 def collapse(mixtures: Mixtures, states: Array) -> Float[Array, "states terms"]:
     """The coarse model: for each of `states`, one Gaussian with its mean and variance."""
-    mean, count = by_stream(mixtures, mixtures.means), len(mixtures.codebooks)
+    mean = by_stream(mixtures, mixtures.means)
+    count = len(mixtures.codebooks)
     parts = [jnp.ones_like(mean[..., :1]), mean, by_stream(mixtures, mixtures.variances) + mean**2]
     moments = Natural(jnp.concatenate(parts, -1).swapaxes(1, 2), mixtures.weights)
 

@@ -22,7 +22,8 @@ from .speech import Speech, fits_mixtures
 
 def _checked(given: dict[str, Any]) -> dict[str, Any]:
     """A state that no rival path has can be raised for ever. Traced graphs cannot be checked."""
-    speech, graph = given["speech"], given["graph"]
+    speech = given["speech"]
+    graph = given["graph"]
     arrays = speech.graph.emissions, speech.spans, speech.lengths, graph.emissions
     if speech.lengths.ndim == 1 and not any(isinstance(x, jax.core.Tracer) for x in arrays):
         emissions, spans, lengths, rivals = map(np.asarray, arrays)

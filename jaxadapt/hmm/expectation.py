@@ -48,7 +48,8 @@ def frame_weights(
     speech: Speech, alignment: Alignment, weights: Weights
 ) -> Float[Array, "tiles 64"]:
     """What each frame counts for: 0 in padding, and where there is no path."""
-    frames, utterances = speech.features.shape[:-1], speech.lengths.shape
+    frames = speech.features.shape[:-1]
+    utterances = speech.lengths.shape
     tiles, _, _, *warps = alignment.occupancy.shape
     if ((tiles * TILE, *warps), alignment.log_likelihoods.shape) != (frames, utterances):
         raise ValueError(
@@ -232,7 +233,8 @@ def e_step(
     """
     speech = at_warp(speech, alpha)
     alignment = align_speech(mixtures, speech, best=best, near=near, exact=exact, pruning=pruning)
-    totals, given = alignment.log_likelihoods, (mixtures, speech, alignment)
+    totals = alignment.log_likelihoods
+    given = (mixtures, speech, alignment)
     return Expectation(
         known(_statistics(jax.lax.stop_gradient(given)), given, function=_statistics),
         totals.sum(),

@@ -48,7 +48,8 @@ class Pruning:
 
 def room(speech: Speech, phones: int) -> int:
     """So many phones, or as many as the graphs have. Those of under three states count for less."""
-    run, states = speech.phone_states, min(speech.most_states, len(speech.graph.loops))
+    run = speech.phone_states
+    states = min(speech.most_states, len(speech.graph.loops))
     return min(phones * max(run, 3) // run, -(-states // run))
 
 

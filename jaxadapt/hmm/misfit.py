@@ -83,14 +83,21 @@ def _compare(
     length: Int[Array, ""],
 ) -> tuple[Float[Array, "4"], Int[Array, "64"], Float[Array, " steps"]]:
     """For one tile: its sums, the transcript's phones, and the score of what the loop picks."""
-    phones, spoken, (heard_at, sizes) = len(loop.spoken), loop.spoken[:, None], middles(_STEPS)
-    graph, sizes = merge_runs(loop.graph, len(scores) // phones), sizes.astype(scores.dtype)[None]
+    phones = len(loop.spoken)
+    spoken = loop.spoken[:, None]
+    heard_at, sizes = middles(_STEPS)
+    graph = merge_runs(loop.graph, len(scores) // phones)
+    sizes = sizes.astype(scores.dtype)[None]
     graph = dataclasses.replace(graph, emissions=jnp.arange(phones, dtype=jnp.int32))
     free = forward_backward(graph, (best * sizes).T, length).occupancy.T
-    by_phone, told = told.reshape(phones, -1, TILE).sum(1), told[:, heard_at]
-    said, share, level = by_phone.sum(0, where=spoken), told.sum(0), (free * best).sum(0)
+    by_phone = told.reshape(phones, -1, TILE).sum(1)
+    told = told[:, heard_at]
+    said = by_phone.sum(0, where=spoken)
+    share = told.sum(0)
+    level = (free * best).sum(0)
     path = jnp.where(said > 0.5, jax.lax.argmax(by_phone, 0, jnp.int32), -1)
-    said, heard = said[heard_at], share * free.sum(0, where=spoken)
+    said = said[heard_at]
+    heard = share * free.sum(0, where=spoken)
     middling = _median(jnp.where(spoken, best, best.min(0)[None]))
     gaps = share * level - (told * scores).sum(0), share * (level - middling)
     sums = jnp.stack([*(jnp.maximum(said, heard) * gap for gap in gaps), said, heard])
@@ -104,10 +111,15 @@ def misfit(mixtures: Mixtures, speech: Speech, alignment: Alignment, loop: FreeL
     No utterance is compared with another, so this holds even if all the transcripts are wrong.
     `doubt_transcripts` makes a verdict of it.
     """
-    weights, model = frame_weights(speech, alignment, None), natural(mixtures)
-    count, parallel, heard_at = len(loop.graph.emissions), alignment.parallel, middles(_STEPS)[0]
-    states, features = speech.graph.emissions[alignment.states], in_rows(speech)[:, heard_at]
-    known, real = without_garbage(speech, alignment).occupancy, weights[:, heard_at]
+    weights = frame_weights(speech, alignment, None)
+    model = natural(mixtures)
+    count = len(loop.graph.emissions)
+    parallel = alignment.parallel
+    heard_at = middles(_STEPS)[0]
+    states = speech.graph.emissions[alignment.states]
+    features = in_rows(speech)[:, heard_at]
+    known = without_garbage(speech, alignment).occupancy
+    real = weights[:, heard_at]
 
     def compare(_: None, tiles: Int[Array, " tiles"]) -> tuple[None, tuple[Array, ...]]:
         frames = features[tiles].reshape(-1, mixtures.dim)
@@ -135,11 +147,13 @@ def misfit(mixtures: Mixtures, speech: Speech, alignment: Alignment, loop: FreeL
     each = (occupancy * (level[:, None] - aligned)).sum(1, where=wanted[..., None])
     each = each[:, _STEPS] * weights
 
-    path, run = jnp.where(weights > 0, path, -1).ravel(), count // len(loop.spoken)
+    path = jnp.where(weights > 0, path, -1).ravel()
+    run = count // len(loop.spoken)
     begins = (path >= 0) & (path != jnp.roll(path, 1))
     counts = jnp.stack([begins & (path != jnp.roll(path, -min(run, _RUSHED))), begins], 1)
     counts = counts.reshape(-1, TILE, 2).sum(1, dtype=sums.dtype)
-    owners, utterances = places(speech)[0][::TILE], len(speech.lengths)
+    owners = places(speech)[0][::TILE]
+    utterances = len(speech.lengths)
     gap, contrast, said, heard, short, total = jax.ops.segment_sum(
         jnp.concatenate([sums, counts], 1), owners, utterances
     ).T

@@ -112,7 +112,8 @@ def by_stream(
     mixtures: Mixtures, values: Float[Array, "*rest dim"]
 ) -> Float[Array, "*rest streams width"]:
     """Streams side by side, so that one product serves all. Narrow ones are padded with 0."""
-    width, rest = max(mixtures.streams), [(0, 0)] * (values.ndim - 1)
+    width = max(mixtures.streams)
+    rest = [(0, 0)] * (values.ndim - 1)
     if min(mixtures.streams) == width:
         return values.reshape(*values.shape[:-1], len(mixtures.streams), width)
     parts = (values[..., part] for part in mixtures.parts)
@@ -138,7 +139,8 @@ class Natural(NamedTuple):
 
 def natural(mixtures: Mixtures) -> Natural:
     check_mixtures(mixtures)
-    mean, variance = mixtures.means, mixtures.variances
+    mean = mixtures.means
+    variance = mixtures.variances
     spread = mean**2 / variance + jnp.log(2 * jnp.pi * variance)
     constant, *slopes = (by_stream(mixtures, x) for x in (spread, mean / variance, -0.5 / variance))
     coefficients = jnp.concatenate([constant.sum(-1, keepdims=True) / -2, *slopes], -1)
@@ -180,7 +182,8 @@ def score_states(
     parallel: bool = False,
 ) -> Float[Array, "chosen frames"]:
     """With `parallel`, all the states are mixed at once, and not a few at a time."""
-    codebooks, weights = codebooks[states], model.weights[states]
+    codebooks = codebooks[states]
+    weights = model.weights[states]
     if len(states) <= len(model.coefficients):
         return score_block(Natural(model.coefficients[codebooks], weights), terms)
 

@@ -102,10 +102,12 @@ class Passes(eqx.Module):
     def _window_search(self, sweep: Sweep, chosen: Array, old: Lattice) -> Lattice:
         """`old`, with the chosen utterances' lattice picked from the posteriors in a window."""
         run = self.speech.phone_states
-        reach, each = farthest(merge_runs(self.speech.graph, run)), run // sweep.run
+        reach = farthest(merge_runs(self.speech.graph, run))
+        each = run // sweep.run
 
         def collect(tile: Tile) -> Lattice:
-            phones, (first, stop) = tile.states[::each] // each, tile.span // each
+            phones = tile.states[::each] // each
+            first, stop = tile.span // each
             posteriors = tile.posteriors.at[0].max(tile.before)[steps(sweep.run)]
             posteriors = by_part(posteriors, each * tile.before[0].size)
             front = phones.min(where=tile.lacking.reshape(-1, each).any(1), initial=phones[-1] + 1)
@@ -121,7 +123,8 @@ class Passes(eqx.Module):
         factor = self.scale * (softening(speech) if single is None else _SOFTENING)
 
         def score(given: tuple[Array, Array], phones: Array) -> tuple[Array, None]:
-            (x, real), states = given, run * phones[None] + np.arange(run, dtype=np.int32)[:, None]
+            x, real = given
+            states = run * phones[None] + np.arange(run, dtype=np.int32)[:, None]
             pool = jax.nn.one_hot(steps(run), steps(run)[-1] + 1, dtype=x.dtype)
             pool = jnp.where(real[:, None], pool, 0)
             if single is None:
@@ -141,11 +144,14 @@ class Passes(eqx.Module):
         return self._window_search(sweep, speech.lengths > 0, no_lattice(speech, self.pruning))
 
     def _unpruned(self, width: int, best: bool) -> Sweep:
-        speech, mixtures, count = self.speech, self.mixtures, self._count
+        speech = self.speech
+        mixtures = self.mixtures
+        count = self._count
         model: Any = mixtures and natural(mixtures)
 
         def score(features: Array, listed: Array) -> tuple[Array, Array | None]:
-            states, rows = speech.graph.emissions[listed], None
+            states = speech.graph.emissions[listed]
+            rows = None
             wanted = listed < len(speech.graph.loops)
             if width > count:  # then score each of the model's states once
                 states, rows = jnp.arange(count, dtype=states.dtype), states
@@ -170,9 +176,11 @@ class Passes(eqx.Module):
 
     def _from_posteriors(self, states: Array, posteriors: Array, loops: Array) -> Rows:
         """Keeps the likeliest states, and scales them to hold all the posterior."""
-        posteriors, most = posteriors.swapaxes(0, 1), _KEPT_SHARED if self.speech.shared else _KEPT
+        posteriors = posteriors.swapaxes(0, 1)
+        most = _KEPT_SHARED if self.speech.shared else _KEPT
         if self.speech.shared and len(states) > most:
-            alike, count = self.speech.graph.emissions, self._count
+            alike = self.speech.graph.emissions
+            count = self._count
             posteriors, loops = (jax.ops.segment_sum(x, alike, count) for x in (posteriors, loops))
             states = jnp.zeros(count, jnp.int32).at[alike].max(states)
         mass = posteriors.reshape(len(loops), -1).sum(1)
@@ -183,7 +191,8 @@ class Passes(eqx.Module):
         return Rows(states[best], kept, loops)
 
     def _no_rows(self, width: int) -> Rows:
-        features, states = self.speech.features, jnp.zeros(width, jnp.int32)
+        features = self.speech.features
+        states = jnp.zeros(width, jnp.int32)
         if self.best:
             one = _from_path(states, jnp.full(TILE, -1, jnp.int32), jnp.zeros(TILE, bool), features)
         else:
@@ -200,15 +209,18 @@ class Passes(eqx.Module):
         return sweep(self.speech.lengths > 0, self._rows, self._no_rows(width))
 
     def nothing_found(self, lattice: Lattice) -> tuple[Scores, Found]:
-        features, (tiles, phones) = self.speech.features, lattice.phones.shape
+        features = self.speech.features
+        tiles, phones = lattice.phones.shape
         shape = tiles, PARTS, phones * self.speech.phone_states
         frames = TILE // PARTS * features[0, ..., 0].size
-        none, rows = jnp.zeros(shape, bool), jnp.zeros(shape[::2], jnp.int32)
+        none = jnp.zeros(shape, bool)
+        rows = jnp.zeros(shape[::2], jnp.int32)
         scores = Scores(jnp.zeros((*shape, frames), features.dtype), none, none, rows)
         return scores, Found(self._no_rows(shape[2]), jnp.zeros(tiles, bool), lattice.margins)
 
     def _listed(self, lattice: Lattice) -> Int[Array, "tiles listed"]:
-        run, count = self.speech.phone_states, len(self.speech.graph.loops)
+        run = self.speech.phone_states
+        count = len(self.speech.graph.loops)
         slots = jnp.arange(lattice.phones.shape[1] * run, dtype=jnp.int32)
         states = lattice.phones.repeat(run, 1) * run + slots[None] % run
         return jnp.where(states < 0, count, states.clip(max=count))
@@ -218,8 +230,11 @@ class Passes(eqx.Module):
 
     def score_lattice(self, lattice: Lattice, chosen: Array, scores: Scores) -> Scores:
         """With what `scores` lacks, for the chosen utterances."""
-        speech, states, listed = self.speech, self._listed(lattice), scores.known.shape[2]
-        slots, real = jnp.arange(listed, dtype=jnp.int32), states < len(speech.graph.loops)
+        speech = self.speech
+        states = self._listed(lattice)
+        listed = scores.known.shape[2]
+        slots = jnp.arange(listed, dtype=jnp.int32)
+        real = states < len(speech.graph.loops)
         wanted = (lattice.margins >= 0).repeat(speech.phone_states, 2)
         wanted &= (self._busy(chosen)[:, None] & real)[:, None]
 
@@ -241,7 +256,8 @@ class Passes(eqx.Module):
         self, lattice: Lattice, chosen: Array, scores: Scores, old: Found
     ) -> tuple[Float[Array, "utterances 2"], Found]:
         """The recursion, for the chosen utterances. It needs no mixtures."""
-        run, listed = self.speech.phone_states, scores.known.shape[2]
+        run = self.speech.phone_states
+        listed = scores.known.shape[2]
 
         def score(given: tuple[Array, Array, Array], _: Array) -> tuple[Array, None]:
             table, wanted, rows = given
@@ -249,7 +265,8 @@ class Passes(eqx.Module):
             return self._weighed(table.swapaxes(0, 1)[rows].reshape(listed, -1)), None
 
         def collect(tile: Tile) -> Found:
-            margins, edges = lattice.margins[tile.number], lattice.edges[tile.number]
+            margins = lattice.margins[tile.number]
+            edges = lattice.edges[tile.number]
             warps = self.speech.features[0, ..., 0].size
             posteriors = tile.posteriors
             if posteriors is None:
@@ -270,7 +287,8 @@ class Passes(eqx.Module):
 def _from_path(states: Array, cells: Int[Array, " tile"], entered: Array, like: Array) -> Rows:
     path, warps = divmod(cells, like.shape[1] if like.ndim == 3 else 1)
     slots = jnp.where(cells < 0, TILE, jnp.cumsum(entered.at[0].set(False), dtype=cells.dtype))
-    occupancy, path = jax.nn.one_hot(slots, TILE, dtype=like.dtype, axis=0), states[path]
+    occupancy = jax.nn.one_hot(slots, TILE, dtype=like.dtype, axis=0)
+    path = states[path]
     visited = jnp.zeros_like(path).at[slots].set(path, mode="drop")
     loops = occupancy.sum(1, where=~entered[None])
     rows = Rows(visited, occupancy, loops, jnp.where(cells < 0, -1, path), entered)

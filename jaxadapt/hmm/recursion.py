@@ -52,7 +52,8 @@ def _log_add_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     # Unlike logaddexp's, these two shares sum to 1 however large the arguments are.
-    (a, b), (da, db) = primals, tangents
+    a, b = primals
+    da, db = tangents
     return _log_add(a, b), db + jax.nn.sigmoid(a - b) * (da - db)
 
 
@@ -84,7 +85,8 @@ def _combine(
         return offers[0], None
     if best and len(offers) <= (_UNROLLED if isinstance(offers, list) else 8):
         # These comparisons vectorise, and an argmax does not.
-        top, winner = offers[0], jnp.zeros(offers[0].shape, jnp.uint8)
+        top = offers[0]
+        winner = jnp.zeros(offers[0].shape, jnp.uint8)
         for index in range(1, len(offers)):
             winner = jnp.where(offers[index] > top, index, winner)
             top = jnp.maximum(top, offers[index])
@@ -143,7 +145,8 @@ class _Nodes(NamedTuple):
 
 
 def _through_junctions(graph: Graph, alpha: Float[Array, "states *warps"], best: bool) -> _Nodes:
-    values, slots = alpha, []
+    values = alpha
+    slots = []
     for layer in graph.junctions:
         value, slot = _collect(layer, values, best)
         values = jnp.concatenate([values, value])
@@ -174,7 +177,8 @@ def _arrive(
         shares = jnp.exp(alpha - top)
         sums = einsum("i,ij->j", shares, matrix)
         return top + jnp.log(sums), _Product(shares, sums)
-    (move, slot), change = _collect(graph.arcs, nodes.values, best), None
+    move, slot = _collect(graph.arcs, nodes.values, best)
+    change = None
     if rule and not rule.everywhere:
         move, change = _change_warp(move, graph.onsets, rule, best)
     stay = alpha + spread(_possible(graph.loops), alpha)
@@ -205,11 +209,14 @@ def advance(
     Returns:
         The new `alpha`, the total taken out of it, and the history for `backward` or `trace`.
     """
-    states, matrix = len(alpha), _matrix(graph, best, rule)
+    states = len(alpha)
+    matrix = _matrix(graph, best, rule)
 
     # Junctions end a step. At its start XLA would fuse them into a gather, and not vectorise.
     def step(nodes: _Nodes, frame: tuple[Array, Array]) -> tuple[_Nodes, tuple[Array | None, Any]]:
-        (row, time), alpha, shift = frame, nodes.values[:states], None
+        row, time = frame
+        alpha = nodes.values[:states]
+        shift = None
         arrival, choices = _arrive(graph, matrix, nodes, best, rule)
         if rescale:
             shift = jnp.where((time > 0) & (time < length), lax.stop_gradient(alpha.max()), 0)
@@ -222,7 +229,8 @@ def advance(
         return after, (shift, nodes.values if choices is None else choices)
 
     # Recomputing a step is cheaper than storing its intermediates for the gradient.
-    step, start = jax.checkpoint(step, prevent_cse=False), _through_junctions(graph, alpha, best)
+    step = jax.checkpoint(step, prevent_cse=False)
+    start = _through_junctions(graph, alpha, best)
     nodes, (shifts, history) = _scan(step, varying(start, (graph, scores)), (scores, times), unroll)
     return nodes.values[:states], shifts.sum() if rescale else jnp.zeros((), alpha.dtype), history
 
@@ -251,7 +259,8 @@ def finish(
 def _division(layer: Arcs, history: Any, nodes: slice) -> Float[Array, "frames width nodes *warps"]:
     """Each arc's share of its junction. With frames last, whole vectors are gathered."""
     values = jnp.moveaxis(history, 0, -1)
-    offers, total = take(values, layer.sources), values[None, nodes]
+    offers = take(values, layer.sources)
+    total = values[None, nodes]
     lead = offers + spread(_possible(layer.weights), offers) - total
     # Shares of an impossible junction must be 0, or a gradient would grow through them to infinity.
     return jnp.moveaxis(jnp.exp(jnp.where(total > IMPOSSIBLE / 2, lead, IMPOSSIBLE)), -1, 0)
@@ -276,9 +285,11 @@ def backward(
         loop was taken.
     """
     states = first = len(occupancy)
-    junctions, divisions = list[tuple[Array, slice]](), list[Array]()
+    junctions = list[tuple[Array, slice]]()
+    divisions = list[Array]()
     for layer in graph.junctions:  # the last layer comes first
-        nodes, first = slice(first, first + layer.sources.shape[1]), first + layer.sources.shape[1]
+        nodes = slice(first, first + layer.sources.shape[1])
+        first = first + layer.sources.shape[1]
         junctions.insert(0, (layer.sources, nodes))
         divisions.insert(0, _division(layer, history, nodes))
 
@@ -290,7 +301,8 @@ def backward(
     def share_out(values: Array | None, frame: Array, occupancy: Array) -> tuple[Array, Array]:
         if not isinstance(history, _Product):
             return jax.vjp(arrive, values, graph.loops.astype(history.dtype))[1](occupancy)
-        shares, ratio = history.shares[frame], occupancy / history.sums[frame]
+        shares = history.shares[frame]
+        ratio = occupancy / history.sums[frame]
         return shares * einsum("j,ji->i", ratio, transposed), shares * ratio * jnp.exp(graph.loops)
 
     def row(frame: Array | int) -> Any:
@@ -305,7 +317,8 @@ def backward(
 
     # Each step fetches the next one's row, since a gather from a slice does not vectorise.
     def step(carry: tuple[Array, Array, Array], given: tuple) -> tuple[Any, Array]:
-        (occupancy, stays, values), (frame, division) = carry, given
+        occupancy, stays, values = carry
+        frame, division = given
         time = times[0] + frame
         earlier, stayed = share_out(values, frame, occupancy)
         for (sources, nodes), shares in zip(junctions, division, strict=True):

@@ -56,7 +56,8 @@ class BestPath(eqx.Module):
 
 
 def _fits_scores(name: str, graph: Graph, given: Mapping[str, Any]) -> Verdict:
-    scores, warps = given["scores"], ["warps"] * bool(given.get("rule"))
+    scores = given["scores"]
+    warps = ["warps"] * bool(given.get("rule"))
     check_shape("scores", scores, "frames", "columns", *warps)
     for field in "loops", "emissions", "initial", "final":
         check_shape(f"{name}.{field}", getattr(graph, field), graph.loops.shape[-1])

@@ -116,7 +116,8 @@ def fits_mixtures(name: str, speech: Speech, given: Mapping[str, Any]) -> Verdic
 
 def places(speech: Speech) -> tuple[Int[Array, " frames"], Int[Array, " frames"]]:
     """Each frame's utterance, and its number in that. Padding lies beyond an utterance's length."""
-    frames, starts = jnp.arange(len(speech.features), dtype=speech.lengths.dtype), speech.starts
+    frames = jnp.arange(len(speech.features), dtype=speech.lengths.dtype)
+    starts = speech.starts
     owners = jnp.searchsorted(starts, frames[::TILE], "right", method="compare_all") - 1
     return owners.repeat(TILE), frames - jnp.asarray(starts)[owners].repeat(TILE)
 
@@ -130,7 +131,8 @@ def real_frames(speech: Speech) -> Bool[Array, " frames"]:
 def states_used(speech: Speech, count: int) -> Bool[Array, " count"]:
     """Which of a model's states occur in the graphs of the utterances that have frames."""
     check_speech(speech)
-    states, present = len(speech.graph.loops), (speech.lengths > 0).astype(jnp.int32)
+    states = len(speech.graph.loops)
+    present = (speech.lengths > 0).astype(jnp.int32)
     edges = jnp.zeros(states + 1, jnp.int32).at[speech.spans.T].add(jnp.stack([present, -present]))
     return jnp.zeros(count, bool).at[speech.graph.emissions].max(edges.cumsum()[:-1] > 0)
 

@@ -170,7 +170,8 @@ def weight_term(mixtures: Mixtures, statistics: Statistics) -> Float[Array, ""]:
 
 def scatter(mixtures: Mixtures, statistics: Statistics) -> Float[Array, "codebooks components dim"]:
     """The weighted sum of squared distances from each Gaussian's mean to its frames."""
-    count, mean = mixtures.per_dimension(statistics.occupancy), mixtures.means
+    count = mixtures.per_dimension(statistics.occupancy)
+    mean = mixtures.means
     return statistics.second - mean * (2 * statistics.first - count * mean)
 
 

@@ -28,7 +28,8 @@ def locate(listed: Int[Array, " listed"], items: Array) -> tuple[Array, Array]:
 
 
 def _columns(arcs: Arcs, nodes: Int[Array, " nodes"]) -> Arcs:
-    real, nodes = nodes < arcs.sources.shape[1], nodes.clip(max=arcs.sources.shape[1] - 1)
+    real = nodes < arcs.sources.shape[1]
+    nodes = nodes.clip(max=arcs.sources.shape[1] - 1)
     return Arcs(arcs.sources[:, nodes], jnp.where(real[None], arcs.weights[:, nodes], -jnp.inf))
 
 
@@ -48,7 +49,8 @@ def subgraph(
     The list is padded with the graph's number of states. It gets the junctions of `room` states.
     Arcs into states that are not `used` are left out, and so take none of that room.
     """
-    firsts, nodes = _firsts(graph), [states]
+    firsts = _firsts(graph)
+    nodes = [states]
     tables = [_columns(graph.arcs, jnp.where(used, states, firsts[1]))]
     for layer in range(len(graph.junctions), 0, -1):
         first, stop = firsts[layer : layer + 2]
@@ -59,9 +61,11 @@ def subgraph(
 
     # Doubled, the numbers leave room for each layer's padding, and so they all ascend.
     listed = jnp.concatenate([2 * x - x // n for x, n in zip(nodes, firsts[1:], strict=True)])
-    lacking, layers = jnp.zeros(len(states), bool), []
+    lacking = jnp.zeros(len(states), bool)
+    layers = []
     for table in *tables[1:], tables[0]:
-        (places, found), real = locate(listed, 2 * table.sources), table.weights > -jnp.inf
+        places, found = locate(listed, 2 * table.sources)
+        real = table.weights > -jnp.inf
         lost = real & (table.sources >= firsts[1]) & (~found | lacking[places])
         lacking = jnp.concatenate([lacking, lost.any(0)])
         # Were unused slots all to name one source, the backward pass would queue up to add 0 to it.
@@ -125,7 +129,8 @@ def copies(graph: Graph, count: int) -> Graph:
 
 def farthest(graph: Graph) -> Int[Array, " states"]:
     """The last state that each leads to."""
-    layers, firsts = [graph.arcs, *graph.junctions], _firsts(graph)
+    layers = [graph.arcs, *graph.junctions]
+    firsts = _firsts(graph)
     last = jnp.zeros(firsts[-1], jnp.int32)
     for i in 0, *range(len(layers) - 1, 0, -1):
         targets = last[firsts[i] : firsts[i + 1]] if i else jnp.arange(firsts[1], dtype=last.dtype)

@@ -64,12 +64,16 @@ def survey(
     """
     check_speech(speech, mixtures.dim)
     features = speech.features.astype(jnp.result_type(speech.features, mixtures.means))
-    (scale,), graph = like(features, scale), sketch.graph
+    (scale,) = like(features, scale)
+    graph = sketch.graph
     speech = dataclasses.replace(speech.with_graph(scaled(graph, scale)), features=features)
-    model, parallel = natural(mixtures), is_wide()
-    run, (phones, words) = len(graph.loops) // len(sketch.phones), sketch.sizes
+    model = natural(mixtures)
+    parallel = is_wide()
+    run = len(graph.loops) // len(sketch.phones)
+    phones, words = sketch.sizes
     step = steps(run)
-    (heard_at, sizes), real = middles(step), real_frames(speech).reshape(-1, TILE)
+    heard_at, sizes = middles(step)
+    real = real_frames(speech).reshape(-1, TILE)
 
     def score(given: tuple[Array, Array], _: Array) -> tuple[Array, None]:
         """A step's middle frame stands for it, and a phone has the score of its best state."""

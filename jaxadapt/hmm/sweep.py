@@ -39,7 +39,8 @@ def middles(
 
 def in_steps(lengths: Int[Array, " utterances"], run: int) -> Int[Array, " utterances"]:
     """The numbers of steps that so many frames fall in."""
-    last, count = lengths - 1, int(steps(run)[-1]) + 1
+    last = lengths - 1
+    count = int(steps(run)[-1]) + 1
     return last // TILE * count + last % TILE * count // TILE + 1
 
 
@@ -79,9 +80,11 @@ def _window(
     alpha: Float[Array, "listed *warps"], old: Array, span: Array, first: Array, padding: int
 ) -> Int[Array, " listed"]:
     """The run of states that follows `old`, where the best of the scores `alpha` is 0."""
-    width, alpha = len(alpha), alpha.reshape(len(alpha), -1).max(1)
+    width = len(alpha)
+    alpha = alpha.reshape(len(alpha), -1).max(1)
     least, most = (int(share * width) for share in _BEHIND)
-    best, last = alpha.argmax(), (alpha > -_BEAM * width).argmax() - EDGE - 1
+    best = alpha.argmax()
+    last = (alpha > -_BEAM * width).argmax() - EDGE - 1
     moved = old[0] + jnp.clip(last, best - most, best - least).clip(0).astype(old.dtype)
     start = jnp.where(first, span[0], jnp.minimum(moved, span[1] - width).clip(span[0]))
     states = start + jnp.arange(width, dtype=old.dtype)
@@ -145,9 +148,11 @@ class Sweep:
             - where the walk back starts, if the utterance ends here;
             - what the walk back needs: the tile's graph, its `lacking` states, and the history.
         """
-        times, length = self._times(clock), clock.length
+        times = self._times(clock)
+        length = clock.length
         table, rows = self.score(given, states)
-        part, lacking = None, jnp.zeros(len(states), bool)
+        part = None
+        lacking = jnp.zeros(len(states), bool)
         if not self.speech.shared:
             # A short list has less to average over than a window, so it needs more room.
             room = len(states) * (self.run if isinstance(self.states, int) else 1.1)
@@ -179,7 +184,8 @@ class Sweep:
             - each utterance's score, and its ceiling: that with every frame in its best state;
             - the result.
         """
-        speech, graph = self.speech, self.graph
+        speech = self.speech
+        graph = self.graph
         order, busy = _busy_tiles(speech, chosen)
         lists = None if isinstance(self.states, int) else self.states
         inputs, lists, clocks = jax.tree.map(

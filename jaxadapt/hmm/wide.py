@@ -67,7 +67,8 @@ class _Layout(NamedTuple):
 
 
 def _layout(sweep: Sweep, width: int) -> _Layout:
-    speech, graph = sweep.speech, sweep.graph
+    speech = sweep.speech
+    graph = sweep.graph
     firsts, stops = jnp.asarray(speech.spans).T // sweep.run
     if speech.shared:
         graph = copies(graph, len(firsts))
@@ -193,8 +194,10 @@ def side_by_side(
     sweep: Sweep, collect: Callable[[Tile], T], idle: T
 ) -> tuple[Float[Array, "utterances 2"], T]:
     """What calling `sweep` on all the utterances gives. Its window must hold each whole graph."""
-    speech, width = sweep.speech, sweep.width
-    layout, lengths = _layout(sweep, width), in_steps(speech.lengths, sweep.run)
+    speech = sweep.speech
+    width = sweep.width
+    layout = _layout(sweep, width)
+    lengths = in_steps(speech.lengths, sweep.run)
     owners, position = (x[::TILE] for x in places(speech))
     turn = position // TILE
     busy = position < speech.lengths[owners]
@@ -202,7 +205,8 @@ def side_by_side(
     states = jnp.broadcast_to(layout.windows[0], windows.shape) if speech.shared else windows
 
     table, tops = _scores(sweep, states)
-    turns, steps = _turns(speech), table.shape[2]
+    turns = _turns(speech)
+    steps = table.shape[2]
     times = jnp.arange(turns * steps, dtype=lengths.dtype).reshape(turns, steps)
     first_tiles = layout.by_state(jnp.asarray(speech.starts) // TILE)
     tiles = first_tiles[None] + jnp.arange(turns, dtype=first_tiles.dtype)[:, None]

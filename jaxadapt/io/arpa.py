@@ -38,7 +38,8 @@ def read_arpa(path: str | Path) -> Bigram:
     unigrams: dict[str, float] = {}
     backoffs: dict[str, float] = {}
     followers: dict[str, dict[str, float]] = {}
-    declared, order = {}, 0
+    declared = {}
+    order = 0
     for number, line in lines:
         if line == "\\end\\":
             break
@@ -51,11 +52,13 @@ def read_arpa(path: str | Path) -> Bigram:
             try:
                 if len(fields) not in (order + 1, order + 2):
                     raise ValueError(line)
-                probability, word = _natural(fields[0]), _word(fields[order])
+                probability = _natural(fields[0])
+                word = _word(fields[order])
                 if order == 2:
                     followers.setdefault(_word(fields[1]), {})[word] = probability
                 else:
-                    unigrams[word], backoffs[word] = probability, _natural([*fields, "0"][2])
+                    unigrams[word] = probability
+                    backoffs[word] = _natural([*fields, "0"][2])
             except ValueError:
                 raise InputError(
                     f"{path}, line {number}: expected a log probability, {order} words "

@@ -123,7 +123,8 @@ def _mono(
         if not 0 <= channel < count:
             raise InputError(f"{path}: has {count} channels, so none numbered {channel} from 0")
         return samples[:, channel]
-    mixed, powers = samples.mean(1), samples.var(0)
+    mixed = samples.mean(1)
+    powers = samples.var(0)
     # Unrelated channels would leave 1 / count.
     if mixed.var() >= powers.mean() / count / 2:
         return mixed
@@ -138,7 +139,8 @@ def read_channels(
     with _opened(path) as file:
         if not file.frames:
             raise InputError(f"{path}: the file has no samples")
-        rate, seconds = file.samplerate, file.frames / file.samplerate
+        rate = file.samplerate
+        seconds = file.frames / file.samplerate
         # Segment lists often overshoot a recording by a rounding error.
         if start >= seconds or (end or 0) > seconds + 0.5:
             raise InputError(f"{path}: has {seconds:.2f} s, so no segment {start} to {end} s")
@@ -183,7 +185,8 @@ def lacks_upper_band(samples: Float[np.ndarray, " samples"], rate: int) -> bool:
     """Whether there is only a trace above 4.4 kHz, as in telephone speech that was resampled."""
     frames = samples[: len(samples) // 256 * 256].reshape(-1, 256)
     frames = frames[:: 1 + len(frames) // 64] * np.hanning(256)
-    power, hz = np.sum(np.abs(np.fft.rfft(frames)) ** 2, 0), np.fft.rfftfreq(256, 1 / rate)
+    power = np.sum(np.abs(np.fft.rfft(frames)) ** 2, 0)
+    hz = np.fft.rfftfreq(256, 1 / rate)
     below, above = (power[(low < hz) & (hz < low + 1500)] for low in (2000, 4400))
     return bool(len(above) and above.mean() < 1e-4 * below.mean())
 

@@ -24,8 +24,12 @@ from ..model import Model
 from . import store
 from .output import staged
 
-_INDEX, _START, _SPEAKERS, _VOICES = "index", "start", "speakers", "voices"
-_LOCK, _NORMALIZED = ".lock", "normalized."
+_INDEX = "index"
+_START = "start"
+_SPEAKERS = "speakers"
+_VOICES = "voices"
+_LOCK = ".lock"
+_NORMALIZED = "normalized."
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -111,7 +115,8 @@ def write_voices(pooled: Mixtures, voices: Eigenvoices, root: Path) -> None:
 def read_voices(root: Path, start: Mixtures) -> tuple[Mixtures, Eigenvoices]:
     """The model of all the speakers, and how they differ from it."""
     with store.opened(root / _VOICES, "bank voices") as fields:
-        pooled, directions = Mixtures(**store.section(fields, "pooled.")), fields["directions"]
+        pooled = Mixtures(**store.section(fields, "pooled."))
+        directions = fields["directions"]
         check_shape("its means", pooled.means, *start.means.shape)
         check_shape("its directions", directions, "rank", *start.means.shape)
         return pooled, Eigenvoices(jax.device_put(directions))

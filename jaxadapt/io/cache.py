@@ -24,7 +24,8 @@ T = TypeVar("T")
 Features = Float[np.ndarray, "frames *warps dim"]
 
 _ALIGNMENT = 64  # bytes; JAX then reads an array where it lies
-_MAPS, _LOCK = weakref.WeakSet[mmap.mmap](), threading.Lock()
+_MAPS = weakref.WeakSet[mmap.mmap]()
+_LOCK = threading.Lock()
 
 
 def _checksum(data: bytes) -> bytes:

@@ -71,7 +71,9 @@ def is_audio(path: Path) -> bool:
 def files_under(folder: Path) -> list[Path]:
     """Sorted, and without hidden ones. A folder counts once, however many links lead to it."""
     real = Path(os.path.realpath(folder))
-    files, seen, links = list[Path](), {*map(str, real.parents)}, [folder] * folder.is_dir()
+    files = list[Path]()
+    seen = {*map(str, real.parents)}
+    links = [folder] * folder.is_dir()
     for top in links:  # which grows, so that a folder is met by its own name first
         for root, folders, names in os.walk(top, onerror=_unreadable):
             if (real_root := os.path.realpath(root)) in seen:

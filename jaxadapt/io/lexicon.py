@@ -52,7 +52,8 @@ def _are_probabilities(columns: Mapping[Any, tuple[float, ...]], path: Path) -> 
 
 def parse_lexicon(lines: Iterable[tuple[int, str]], path: Path) -> Lexicon:
     entries: dict[str, tuple[Pronunciation, ...]] = {}
-    numbers, rows = [], []
+    numbers = []
+    rows = []
     for number, line in lines:
         if line.startswith(COMMENTS) or line == "#":
             continue
@@ -62,7 +63,8 @@ def parse_lexicon(lines: Iterable[tuple[int, str]], path: Path) -> Lexicon:
             del row[1 : next((i + 1 for i, x in enumerate(row[1:-1], 1) if x[-1] == "]"), 1)]
         if "#" in line:
             row[1:] = itertools.takewhile(lambda field: not field.startswith("#"), row[1:])
-    probabilities, spellings = {}, dict[str, str]()
+    probabilities = {}
+    spellings = dict[str, str]()
     for number, row, (word, *phones) in zip(
         numbers, rows, _without_probabilities(rows), strict=True
     ):
@@ -102,7 +104,8 @@ def _check_columns(lines: list[Line], path: str | Path) -> None:
 def _without_titles(lines: list[Line], path: Path) -> list[Line]:
     """A title or a total has a word or a number where phones should be, that no other line has."""
     top = next((i for i, (_, line) in enumerate(lines[:5]) if _HEADER.fullmatch(line)), -1)
-    titles, lines = lines[: max(top, 0)], lines[top + 1 :]
+    titles = lines[: max(top, 0)]
+    lines = lines[top + 1 :]
     body = lines[min(2, len(lines) // 2) : -1]
     usual = {x for _, line in body[:: 1 + len(body) // 2000] for x in line.split()[1:]}
     longest = max([3, *map(len, usual)])

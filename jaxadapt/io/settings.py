@@ -15,7 +15,8 @@ _SWITCHES |= {"f": False, "false": False, "no": False, "0": False}
 class Settings:
     def __init__(self, values: Mapping[str, object], path: Path) -> None:
         self.values = {name: x for name, x in values.items() if x not in (None, "null")}
-        self.path, self.read = path, set[str]()
+        self.path = path
+        self.read = set[str]()
 
     def __call__(self, name: str, default: T) -> T:
         """The value, in the type of `default`."""

@@ -136,10 +136,13 @@ def write_fields(kind: str, fields: Fields, folder: Path) -> None:
 
 
 def read_fields(folder: Path) -> tuple[str, Fields]:
-    text, data = decode(read_bytes(folder / HEADER), folder / HEADER), read_bytes(folder / ARRAYS)
+    text = decode(read_bytes(folder / HEADER), folder / HEADER)
+    data = read_bytes(folder / ARRAYS)
     try:
         header = json.loads(text)
-        version, kind, fields = int(header["version"]), str(header["kind"]), dict(header["fields"])
+        version = int(header["version"])
+        kind = str(header["kind"])
+        fields = dict(header["fields"])
     except (ValueError, KeyError, TypeError, OverflowError, RecursionError) as error:
         raise InputError(f"{folder / HEADER}: cut short or damaged ({error})") from error
     if version > VERSION:

@@ -26,7 +26,8 @@ def cells(line: str, mark: str) -> list[str]:
 
 def filled(lines: Iterable[Line]) -> list[Line]:
     """Without comments and empty rows."""
-    remarks, blank = ("sep=", *COMMENTS), MARKS + '" '
+    remarks = ("sep=", *COMMENTS)
+    blank = MARKS + '" '
     return [x for x in lines if not x[1].startswith(remarks) and x[1].strip(blank)]
 
 

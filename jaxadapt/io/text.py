@@ -70,7 +70,8 @@ def decode(data: bytes, path: Path) -> str:
         if len(data) > MAX_BYTES:
             raise InputError(f"{path}: unpacks to more than the limit of 1 GiB")
     encodings = [name for mark, name in _MARKS.items() if data.startswith(mark)][:1]
-    even, odd = data[:200:2].count(0), data[1:200:2].count(0)
+    even = data[:200:2].count(0)
+    odd = data[1:200:2].count(0)
     if not encodings and abs(even - odd) > min(1, len(data) // 8):
         encodings = ["utf-16-be" if even > odd else "utf-16-le"]
     try:
@@ -107,7 +108,8 @@ def _with_stray_bytes(data: bytes, path: Path) -> str:
             )
     # All of Windows's code pages agree on curly quotes and dashes, but not on letters.
     if unsure := [(number, line) for number, line in odd if _UNSURE.search(line)]:
-        (number, line), more = unsure[0], f" and {len(unsure) - 1} more" * (len(unsure) > 1)
+        number, line = unsure[0]
+        more = f" and {len(unsure) - 1} more" * (len(unsure) > 1)
         word = next(word for word in line.split() if _UNSURE.search(word)).translate(_WINDOWS)
         notify(
             f"{path}, line {number}{more}: not in UTF-8, so read as Windows-1252; "

@@ -13,7 +13,8 @@ from ..language.segments import Interval
 def write_textgrid(tiers: Mapping[str, Sequence[Interval]], seconds: float, path: Path) -> None:
     grid = textgrid.Textgrid(0, seconds)
     for name, intervals in tiers.items():
-        entries, reached = [], 0.0
+        entries = []
+        reached = 0.0
         # A tier may not overlap itself, as segments cut from one recording can.
         for start, end, label in sorted(intervals):
             if (start := max(start, reached)) < (end := min(end, seconds)):

@@ -65,12 +65,15 @@ class Transcoded:
 
     def _decode(self, av: Any, source: Any) -> bool:
         """Returns whether the file is cut short."""
-        stream, mp3 = source.streams.audio[0], source.format.name == "mp3"
+        stream = source.streams.audio[0]
+        mp3 = source.format.name == "mp3"
         clocked = source.format.name.startswith(_CLOCKED)
         promised = stream.duration * stream.time_base if stream.duration else 0
         if not promised and len(source.streams) == 1:
             promised = (source.duration or 0) / av.time_base
-        last, form, lost = b"", None, 0
+        last = b""
+        form = None
+        lost = 0
         converter: Any = None
 
         def keep(frame: Any) -> None:
@@ -84,7 +87,8 @@ class Transcoded:
             except av.InvalidDataError:
                 if not mp3:  # where MP3 files were joined, tags stand between the frames
                     raise
-                frames, lost = [], lost + 1
+                frames = []
+                lost = lost + 1
             last = bytes(packet) or last if mp3 else last
             for frame in frames:
                 if not self.channels:

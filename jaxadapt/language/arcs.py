@@ -69,7 +69,8 @@ def arrange(
     while np.any(depth[targets[inner]] <= depth[sources[inner]]):
         np.maximum.at(depth, targets[inner], depth[sources[inner]] + 1)
     # Junctions go in the order of the states that feed them, so that a run of states needs a run.
-    sizes, anchor = np.bincount(depth), np.where(depth > 0, 0, np.arange(nodes))
+    sizes = np.bincount(depth)
+    anchor = np.where(depth > 0, 0, np.arange(nodes))
     for layer in range(1, len(sizes)):
         into = depth[targets] == layer
         np.maximum.at(anchor, targets[into], anchor[sources[into]])
@@ -83,7 +84,8 @@ def arrange(
         shape = slots[into].max(initial=0) + 1, sizes[layer]
         table = Arcs(_unused(shape, states), np.full(shape, -np.inf, weights.dtype))
         cells = slots[into], place[targets[into]]
-        table.sources[cells], table.weights[cells] = number[sources[into]], weights[into]
+        table.sources[cells] = number[sources[into]]
+        table.weights[cells] = weights[into]
         tables.append(table)
     return tables
 
@@ -93,7 +95,8 @@ def _table(matrix: Float[np.ndarray, "states states"]) -> Arcs:
     states = len(matrix)
     others = np.where(np.eye(states, dtype=bool), -np.inf, matrix)
     sources, targets = np.nonzero(others > -np.inf)
-    index, reach = np.arange(states, dtype=np.int32), targets - sources
+    index = np.arange(states, dtype=np.int32)
+    reach = targets - sources
     if states > 1 and matrix.min() > _UNLIKELY:
         return Arcs(np.tile(index[:, None], states), others, "full")
     if len(reach) and reach.min() > 0 and reach.max() <= _WIDEST_BAND:
@@ -116,7 +119,8 @@ def make_graph(
         final: The probability of ending after each state. By default 1.
         emissions: The column of the scores that each state emits by. By default its own number.
     """
-    matrix, start = np.asarray(transitions), np.asarray(initial)
+    matrix = np.asarray(transitions)
+    start = np.asarray(initial)
     states = len(start)
     end = np.ones(states) if final is None else np.asarray(final)
     columns = np.arange(states) if emissions is None else np.asarray(emissions)
@@ -166,7 +170,8 @@ def common_shape(shapes: Sequence[Shape]) -> Shape:
 
 def standard_shape(least: Shape, states: int) -> Shape:
     """Room for `states`, and for the junctions that a transcript of so many may have."""
-    layers, junctions = [*least.junctions, *[(0, 0)] * (_LAYERS - len(least.junctions))], []
+    layers = [*least.junctions, *[(0, 0)] * (_LAYERS - len(least.junctions))]
+    junctions = []
     for depth, (width, nodes) in enumerate(layers):
         usual = max(states // STATES_PER_JUNCTION[depth > 0], 1)
         junctions.append((max(width, JUNCTION_WIDTH), round_up(nodes, usual)))
@@ -181,7 +186,8 @@ def pad_graph(graph: Graph, shape: Shape) -> Graph:
         result[tuple(map(slice, values.shape))] = values
         return result
 
-    sizes, layers = [(shape.width, shape.states), *shape.junctions], [graph.arcs, *graph.junctions]
+    sizes = [(shape.width, shape.states), *shape.junctions]
+    layers = [graph.arcs, *graph.junctions]
     layers += [Arcs(graph.arcs.sources[:0, :0], graph.arcs.weights[:0, :0])] * (
         len(sizes) - len(layers)
     )

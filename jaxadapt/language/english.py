@@ -152,6 +152,7 @@ def possessive(phones: Reading) -> Reading | None:
     if not all(phone.upper().rstrip("012") in _ARPABET for phone in phones):
         return None
     last = phones[-1].upper()
-    hissed, voiceless = ("S", "Z", "SH", "ZH", "CH", "JH"), ("P", "T", "K", "F", "TH")
+    hissed = ("S", "Z", "SH", "ZH", "CH", "JH")
+    voiceless = ("P", "T", "K", "F", "TH")
     ending = "IH Z" if last in hissed else "S" if last in voiceless else "Z"
     return (*phones, *(ending.lower() if phones[-1].islower() else ending).split())

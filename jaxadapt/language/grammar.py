@@ -78,8 +78,10 @@ def bigram_network(language: Language, topology: Topology) -> Network:
 
     A pause costs nothing, and does not hide the word before it.
     """
-    (bigram, pronunciations, _, insertion_penalty), scaled = language, language.scaled
-    builder, silence = Builder(topology), topology.pause
+    bigram, pronunciations, _, insertion_penalty = language
+    scaled = language.scaled
+    builder = Builder(topology)
+    silence = topology.pause
     edges = [_edges(topology, phones) for ways in pronunciations.values() for phones in ways]
     rights, lefts = ({silence, *phones} for phones in zip(*edges, strict=True))
     spoken: dict[str, list[_Spoken]] = {}
@@ -94,7 +96,8 @@ def bigram_network(language: Language, topology: Topology) -> Network:
     def onward(history: str, word: str) -> float:
         return scaled(bigram.log_probability(history, word)) - insertion_penalty
 
-    backoff, few = _Backoff(builder), len(pronunciations) <= _FEW
+    backoff = _Backoff(builder)
+    few = len(pronunciations) <= _FEW
     for item in (item for items in spoken.values() for item in items):
         weight = scaled(bigram.unigrams[item.word]) - insertion_penalty
         for node, contexts in () if few else _by_node(item.entries).items():
@@ -137,9 +140,11 @@ def sketch_network(language: Language, topology: Topology) -> Network:
 
     Phones at a word's edge have no contexts, and any word may be reached by backing off.
     """
-    (bigram, pronunciations, _, insertion_penalty), scaled = language, language.scaled
+    bigram, pronunciations, _, insertion_penalty = language
+    scaled = language.scaled
     builder = Builder(topology)
-    entries, anywhere = {word: list[int]() for word in pronunciations}, builder.junction()
+    entries = {word: list[int]() for word in pronunciations}
+    anywhere = builder.junction()
     hubs = {word: builder.junction() for word in [START, *pronunciations]}
 
     def add_pause(history: str, before: list[int]) -> int:
@@ -174,7 +179,8 @@ def sketch_network(language: Language, topology: Topology) -> Network:
 
 def phone_loop(topology: Topology) -> Network:
     """Any sequence of phones, with no contexts: a small stand-in for a missing transcript."""
-    builder, count = Builder(topology), len(topology.phones)
+    builder = Builder(topology)
+    count = len(topology.phones)
     nodes = [builder.phone(phone, phone) for phone in range(count)]
     hub = builder.junction()
     builder.connect(nodes, [hub])
@@ -186,7 +192,8 @@ def phone_loop(topology: Topology) -> Network:
 
 def _pairs(network: Network) -> Iterator[tuple[int | None, int | None]]:
     """The units that follow one another in a transcript, with None for its start and its end."""
-    arcs, units = network.arcs[:, :2].astype(int).tolist(), network.units.tolist()
+    arcs = network.arcs[:, :2].astype(int).tolist()
+    units = network.units.tolist()
     onward = defaultdict(list)
     for source, target in arcs:
         onward[source].append(target)
@@ -201,7 +208,8 @@ def _pairs(network: Network) -> Iterator[tuple[int | None, int | None]]:
 
 def phone_bigram(networks: Iterable[Network], topology: Topology) -> Network:
     """The networks laid over one another, with one node for all the units that sound alike."""
-    builder, nodes = Builder(topology), dict[tuple, int]()
+    builder = Builder(topology)
+    nodes = dict[tuple, int]()
 
     @functools.cache
     def node(unit: int | None) -> int | None:

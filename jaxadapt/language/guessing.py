@@ -20,7 +20,8 @@ class Guesser:
     """`entries` has each word, in lower case, with one pronunciation."""
 
     def __init__(self, entries: Mapping[str, Phones]) -> None:
-        self.entries, self.text = entries, "\n".join(["", *entries, ""])
+        self.entries = entries
+        self.text = "\n".join(["", *entries, ""])
         counts: dict[str, Counter[str]] = defaultdict(Counter)
         # Where there are as many phones as letters, they mostly pair off in order.
         even = [(word, phones) for word, phones in entries.items() if len(word) == len(phones)]
@@ -38,7 +39,8 @@ class Guesser:
         phones = self.entries[word]
         best: dict[int, tuple[float, tuple[Phones, ...]]] = {0: (0.0, ())}
         for letter in word:
-            earlier, best = best, {}
+            earlier = best
+            best = {}
             for (used, (score, way)), count in itertools.product(earlier.items(), range(3)):
                 if len(run := phones[used : used + count]) == count:
                     fit = max((self.says.get((letter, x), -8.0) for x in run), default=_SILENT)
@@ -48,7 +50,8 @@ class Guesser:
 
     def _letter(self, word: str, index: int, before: Phones | None) -> Phones | None:
         """`word` has a line break at each end. The letter on the left was taken to say `before`."""
-        left, right = index, index + 1
+        left = index
+        right = index + 1
         # Grow the context to each side in turn, for as long as some word has it.
         for side in [1, -1] * _AROUND:
             wider = max(left - (side < 0), 0), min(right + (side > 0), len(word))
@@ -57,7 +60,8 @@ class Guesser:
         found = re.finditer(re.escape(word[left:right]), self.text)
         places = [match.start() + index - left for match in itertools.islice(found, 50 * _VOTERS)]
         for place in places[:: 1 + len(places) // _VOTERS]:
-            start, stop = self.text.rfind("\n", 0, place) + 1, self.text.find("\n", place)
+            start = self.text.rfind("\n", 0, place) + 1
+            stop = self.text.find("\n", place)
             if paired := self._paired(self.text[start:stop]):
                 agrees = place > start and paired[place - start - 1] == before
                 votes[paired[place - start]] += 1 + 2 * agrees

@@ -87,7 +87,9 @@ class Lexicon:
 
     def phones(self, word: str, topology: Topology) -> list[tuple[int, ...]]:
         """The pronunciations of `word` that the model can say, as phone numbers."""
-        numbers, usable, unknown = topology.numbers, [], set[str]()
+        numbers = topology.numbers
+        usable = []
+        unknown = set[str]()
         for pronunciation in self.entries[word]:
             try:
                 usable.append(tuple([numbers[phone] for phone in pronunciation]))

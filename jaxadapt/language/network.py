@@ -14,7 +14,8 @@ from ..hmm.graph import Graph
 from .arcs import JUNCTION_WIDTH, arrange
 from .topology import Position, Topology
 
-NO_WORD, PAUSE = -1, -2
+NO_WORD = -1
+PAUSE = -2
 
 
 class Source(enum.IntEnum):
@@ -64,27 +65,32 @@ def expand(networks: Sequence[Network], topology: Topology) -> Graph:
     Expanding several at once costs little more than expanding one.
     """
     units = np.concatenate([network.units for network in networks])
-    count, length = len(units), topology.states.shape[1]
+    count = len(units)
+    length = topology.states.shape[1]
     with np.errstate(divide="ignore"):
         inside = np.log(topology.transitions[topology.matrices[units]])
     firsts = np.cumsum([(0, 0), *((len(n.units), n.junctions) for n in networks[:-1])], 0)
     shifts = np.repeat(firsts, [len(network.arcs) for network in networks], 0)
     arcs = np.concatenate([network.arcs for network in networks])
-    ends, weight = arcs[:, :2].astype(np.intp), arcs[:, 2]
+    ends = arcs[:, :2].astype(np.intp)
+    weight = arcs[:, 2]
     # A phone stands for its first state, and the junctions follow the states.
     nodes = np.where(
         ends < 0, count * length - 1 - ends + shifts[:, 1:], (ends + shifts[:, :1]) * length
     )
-    (source, target), spoken = nodes.T, ends[:, 0] >= 0
+    source, target = nodes.T
+    spoken = ends[:, 0] >= 0
 
     groups = [(source[~spoken], target[~spoken], weight[~spoken])]
     for i in np.flatnonzero(topology.allowed[:, -1]):
         leaving = inside[source[spoken] // length, i, -1]
         groups.append((source[spoken] + i, target[spoken], weight[spoken] + leaving))
-    inner, first = topology.allowed[:, :-1] & ~np.eye(length, dtype=bool), length * np.arange(count)
+    inner = topology.allowed[:, :-1] & ~np.eye(length, dtype=bool)
+    first = length * np.arange(count)
     groups += [(first + i, first + j, inside[:, i, j]) for i, j in np.argwhere(inner)]
     sources, targets, weights = map(np.concatenate, zip(*groups, strict=True))
-    real, width = weights > -np.inf, state_width(topology)
+    real = weights > -np.inf
+    width = state_width(topology)
     *junctions, into_states = arrange(
         sources[real],
         targets[real],
@@ -100,7 +106,8 @@ def expand(networks: Sequence[Network], topology: Topology) -> Graph:
         for phone, value in network.final.items():
             final[offset + phone] = value
     final += inside[:, :, -1]
-    emissions, loops = topology.states[units].ravel(), inside.diagonal(0, 1, 2).ravel()
+    emissions = topology.states[units].ravel()
+    loops = inside.diagonal(0, 1, 2).ravel()
     onsets = np.arange(len(loops)) % length == 0
     teaches = np.concatenate([n.sources == Source.LEXICON for n in networks]).repeat(length)
     return Graph(

@@ -4,7 +4,8 @@ import dataclasses
 import math
 from collections.abc import Iterable, Mapping
 
-START, END = "<s>", "</s>"
+START = "<s>"
+END = "</s>"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -36,7 +37,8 @@ class Bigram:
         alone = surprise(self.unigrams.values())
 
         def after(history: str) -> float:
-            listed, backoff = self.followers.get(history, {}), self.backoffs.get(history, 0.0)
+            listed = self.followers.get(history, {})
+            backoff = self.backoffs.get(history, 0.0)
             rest = max(0.0, 1 - sum(map(math.exp, listed.values())))
             return surprise(listed.values()) + (
                 rest * (alone - backoff) if backoff > -math.inf else 0

@@ -66,7 +66,8 @@ class Visits(NamedTuple):
 
 
 def visits(network: Network, topology: Topology, path: BestPath) -> Visits:
-    states, entered = np.asarray(path.states), np.asarray(path.entered)
+    states = np.asarray(path.states)
+    entered = np.asarray(path.entered)
     check_shape("path.states", states, "frames")
     if (
         np.isnan(path.log_likelihood)
@@ -92,7 +93,8 @@ def labelled(network: Network, topology: Topology, nodes: Int[np.ndarray, " visi
         if network.sources[node] == Source.STAND_IN:
             phone = UNHEARD
             if index and network.starts[nodes[index - 1]] == word:  # one more turn of its loop
-                begin, word = found.phones.pop().start, NO_WORD
+                begin = found.phones.pop().start
+                word = NO_WORD
         found.phones.append(Interval(begin, index + 1, phone))
         if word == NO_WORD:
             found.words[-1] = found.words[-1]._replace(end=index + 1)
@@ -138,7 +140,8 @@ def frame_contexts(
     network: Network, topology: Topology, path: BestPath
 ) -> Int[np.ndarray, "frames 5"]:
     """Each frame's position in the word, phone, left and right neighbour, and state number."""
-    (visited, edges), nodes = visits(network, topology, path), np.asarray(path.states)
+    visited, edges = visits(network, topology, path)
+    nodes = np.asarray(path.states)
     phones = topology.unit_phones[network.units[visited]]
     seen = np.array([topology.silence, *topology.seen(phones.tolist()), topology.silence])
     begins = network.starts[visited] != NO_WORD

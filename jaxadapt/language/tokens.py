@@ -36,7 +36,8 @@ _SOUNDS = re.compile(
     r"|^.clears throat.$",
     re.IGNORECASE,
 )
-_BARE_PAUSES, _BARE_MARKS = {"sil", "sp", "!sil"}, {"spn", "xxx", "yyy"}
+_BARE_PAUSES = {"sil", "sp", "!sil"}
+_BARE_MARKS = {"spn", "xxx", "yyy"}
 _SPOKEN_PUNCTUATION = "&%@#\u00a7"
 _OPTIONAL = 4  # tokens in a row that may be left unsaid
 _DOUBTFUL = -30.0  # the log probability of a word that is more likely a label or a mark
@@ -133,7 +134,8 @@ def _derived(text: str, lexicon: Vocabulary) -> list[Word] | None:
         return [Word(found)] if forms[0] and found else []
     before, mark, after = forms[-1].rpartition("'")
     if lexicon.is_english and after.lower() == "s" and (stem := lexicon.find(before)):
-        stems, endings = lexicon.entries[stem], lexicon.entries.get(lexicon.find("'s") or "", ())
+        stems = lexicon.entries[stem]
+        endings = lexicon.entries.get(lexicon.find("'s") or "", ())
         listed = [way + ending for way in stems for ending in endings]
         if ways := [*filter(None, map(english.possessive, stems))] or listed:
             return [Word(stem + ("'S" if stem.isupper() else "'s"), derived=ways)]
@@ -218,7 +220,8 @@ def _special(match: re.Match[str], lexicon: Vocabulary) -> Iterator[Token]:
 
 def _unless_unspoken(match: re.Match[str], lexicon: Vocabulary) -> Iterator[Token]:
     """`John:` and `(softly)` are words or not, as the audio says."""
-    text, label = match[0], match.lastgroup == "label"
+    text = match[0]
+    label = match.lastgroup == "label"
     tokens = list(_plain(text, lexicon))
     words = [word for token in tokens for word in token[0].words]
     if label and all(name[0].isupper() or name[0] in "0123456789:" for name in text.split()):
@@ -239,11 +242,13 @@ def _is_mark(token: Token) -> bool:
 
 def _collapsed(tokens: Sequence[Token]) -> Iterator[Token]:
     """A repeated mark is one sound, and a run of optional tokens would make a huge graph."""
-    optional, last = 0, None
+    optional = 0
+    last = None
     for token in tokens:
         if token == last and _is_mark(token):
             continue
-        optional, last = (optional + 1) * any(not reading.words for reading in token), token
+        optional = (optional + 1) * any(not reading.words for reading in token)
+        last = token
         if optional <= _OPTIONAL:
             yield token
         elif token[0].words:
@@ -257,12 +262,14 @@ def read_text(text: str, lexicon: Vocabulary) -> list[Token]:
     text = re.sub(r"&#?\w+;", lambda entity: html.unescape(entity[0]), text)
     text = unicodedata.normalize("NFC", text).translate(APOSTROPHES)
     text = re.sub(">>+ *", "\n", text).strip()
-    tokens, reached = [], 0
+    tokens = []
+    reached = 0
     for match in _SPECIAL.finditer(text):
         if match.lastgroup == "label" and ":" in lexicon.letters and not match[0].isupper():
             continue
         # A lexicon may list words with brackets in them, as Switchboard's cut-off `th[e]-`.
-        start, stop = text.rfind(" ", 0, match.start()) + 1, f"{text} ".find(" ", match.end())
+        start = text.rfind(" ", 0, match.start()) + 1
+        stop = f"{text} ".find(" ", match.end())
         if (
             (start, stop) == match.span()
             or not lexicon.find(base_word(text[start:stop]))

@@ -43,7 +43,8 @@ def _clusters(moments: Moments, floor: Float[np.ndarray, " dim"]) -> list[np.nda
         moments[a] += moments[b]
         members[a] |= members[b]
         found.append(members[a].copy())
-        moments, members = np.delete(moments, b, 0), np.delete(members, b, 0)
+        moments = np.delete(moments, b, 0)
+        members = np.delete(members, b, 0)
     return found
 
 
@@ -100,7 +101,8 @@ def tie_states(
     queue: list[tuple[float, int, int, int, int, np.ndarray]] = []
 
     def consider(leaf: int, root: int, state: int, rows: Int[np.ndarray, " rows"]) -> None:
-        total, yes = moments[rows].sum(0), answers[:, rows] @ moments[rows]
+        total = moments[rows].sum(0)
+        yes = answers[:, rows] @ moments[rows]
         gain = _log_likelihood(np.stack([yes, total - yes]), floor).sum(0) - _log_likelihood(
             total, floor
         )
@@ -117,7 +119,8 @@ def tie_states(
         if not queue:
             break
         _, leaf, root, state, best, rows = heapq.heappop(queue)
-        question, tree = questions[best], leaves[root, :, state]
+        question = questions[best]
+        tree = leaves[root, :, state]
         tree[(tree == leaf) & question.answers[grid[:, question.column]]] = new
         consider(new, root, state, rows[answers[best, rows]])
         consider(leaf, root, state, rows[~answers[best, rows]])

@@ -63,10 +63,14 @@ def _chance(probability: float) -> float:
 def _add_step(
     builder: Builder, step: Step, index: int, lefts: set[int], rights: set[int]
 ) -> list[_Added]:
-    topology, added, known = builder.topology, [], len(builder.units)
+    topology = builder.topology
+    added = []
+    known = len(builder.units)
     for phones in step.ways:
-        seen, ports = topology.seen(phones), add_word(builder, phones, lefts, rights, index)
-        given, usual = step.probabilities.get(phones, ()), (1.0, topology.pauses[0], 1.0, 1.0)
+        seen = topology.seen(phones)
+        ports = add_word(builder, phones, lefts, rights, index)
+        given = step.probabilities.get(phones, ())
+        usual = (1.0, topology.pauses[0], 1.0, 1.0)
         # As in MFA, a 0 in the columns for pauses says nothing.
         pause, quiet, spoken = (x or y for x, y in itertools.zip_longest(given[1:], usual[1:]))
         weight = step.weight - math.log(len(step.ways)) + _scaled(max((given or usual)[0], _LEAST))
@@ -81,7 +85,8 @@ def _add_step(
         builder.connect(nodes, hub := [builder.junction()], share)
         builder.connect(hub, nodes)
         ports = dict.fromkeys(sorted(lefts), hub), dict.fromkeys(sorted(rights), nodes)
-        weight, pause = step.weight + share, topology.pause
+        weight = step.weight + share
+        pause = topology.pause
         added.append(_Added(pause, pause, *ports, weight, topology.pauses[0], openers=nodes))
     return added
 
@@ -93,7 +98,9 @@ def word_network(steps: Sequence[Step], finals: Mapping[int, float], topology: T
     edge take their context from the neighbouring word, or from silence. States are laid out in the
     order of the places.
     """
-    builder, silence, edge = Builder(topology), topology.pause, topology.edge
+    builder = Builder(topology)
+    silence = topology.pause
+    edge = topology.edge
     places = sorted({0, *(place for step in steps for place in step[:2])})
     leaving: dict[int, list[int]] = {place: [] for place in places}
     firsts, lasts = ({place: set[int]() for place in places} for _ in range(2))
@@ -115,7 +122,8 @@ def word_network(steps: Sequence[Step], finals: Mapping[int, float], topology: T
         for earlier in behind[place]:
             rights[earlier] |= firsts[place]
 
-    pauses, starts = {}, []
+    pauses = {}
+    starts = []
     # The last phones of words, by their place, that phone as a context, and the context expected;
     # and then by the probability of a pause after them.
     endings: dict[tuple[int, int, int], dict[float, list[int]]] = defaultdict(dict)

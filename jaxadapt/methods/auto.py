@@ -126,7 +126,8 @@ def _fold_statistics(speaker: Speaker, folds: Folds) -> Statistics:
 
 def held_out_models(model: Model, tree: ClassTree, speaker: Speaker) -> tuple[Callable, Folds]:
     """From a fold's number to a model that was adapted on the others; and the folds."""
-    folds, trust = deal_folds(speaker), frame_weight(model, speaker)
+    folds = deal_folds(speaker)
+    trust = frame_weight(model, speaker)
     origin, warm, _ = _warm_up(model, tree, speaker, folds, trust)
     means, _ = held_out_means(origin, sums := _fold_statistics(warm, folds), tree, trust)
     prior = jnp.asarray(_USUAL_PRIOR, trust.dtype)
@@ -138,8 +139,10 @@ def auto_method(model: Model) -> Method:
     tree = auto_tree(model)
 
     def method(speaker: Speaker) -> Adapted:
-        folds, trust = deal_folds(speaker), frame_weight(model, speaker)
-        warm, several = _warm_up(model, tree, speaker, folds, trust), speaker.utterances > 1
+        folds = deal_folds(speaker)
+        trust = frame_weight(model, speaker)
+        warm = _warm_up(model, tree, speaker, folds, trust)
+        several = speaker.utterances > 1
         sums = _fold_statistics(warm.speaker, folds)
         means, transform_priors = held_out_means(warm.origin, sums, tree, trust)
         # Every prior is divided by `trust`, and the usual one is to be left as it is.

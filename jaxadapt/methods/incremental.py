@@ -22,7 +22,8 @@ from .speaker import Speaker
 
 # In this many frames a mean may wander, on its own, by its Gaussian's standard deviation. With no
 # transcripts that must be slow, or a word soon learns the speech that it was mistaken for.
-_DRIFT_SUPERVISED, _DRIFT_UNSUPERVISED = 2_000.0, 200_000.0
+_DRIFT_SUPERVISED = 2_000.0
+_DRIFT_UNSUPERVISED = 200_000.0
 _TAU = 10.0
 _ALARM = 5.0  # lower notices few more changes, and takes drift for some
 
@@ -56,7 +57,10 @@ class Incremental:
         best_path: bool,
         **shape: Any,
     ) -> None:
-        self.mixtures, self.update, self.u0, self.weigh = model.mixtures, update, u0, not best_path
+        self.mixtures = model.mixtures
+        self.update = update
+        self.u0 = u0
+        self.weigh = not best_path
         self.watching = update == "kalman" and not no_restart
         self._solve: Callable = regression(model, **shape)
         self._has_prior = shape["prior"] is not None
@@ -85,9 +89,12 @@ class Incremental:
         The scores of `chunk` are watched for a change, and `transcribed` is adapted on if given.
         """
         changed: Any = np.False_
-        posterior, watch, speaker = state.posterior, state.watch, transcribed or chunk
+        posterior = state.posterior
+        watch = state.watch
+        speaker = transcribed or chunk
         if self.watching:
-            moved, calm = jnp.any(posterior.means != self.mixtures.means), (watch, changed)
+            moved = jnp.any(posterior.means != self.mixtures.means)
+            calm = (watch, changed)
             watch, changed = branch(moved, lambda: self._alarm(calm[0], chunk), lambda: calm)
             kept = posterior, watch, speaker
 
@@ -99,7 +106,8 @@ class Incremental:
                 )
 
             posterior, watch, speaker = branch(changed, anew, lambda: kept)
-        statistics, frames = speaker.statistics(), chunk.frames
+        statistics = speaker.statistics()
+        frames = chunk.frames
         dynamics = (
             None if self.update == "map" else self.dynamics(speaker.mixtures, statistics, frames)
         )

@@ -89,7 +89,8 @@ def fmllr_method(
         for step in range(passes * steps):
             speaker = speaker.aligned(mixtures) if step and not step % steps else speaker
             change = fmllr_toward(frame, speaker.feature_statistics(mixtures), prior)
-            transform, speaker = change @ transform, speaker.transformed(change)
+            transform = change @ transform
+            speaker = speaker.transformed(change)
         return Adapted(mixtures, speaker, feature_transform=transform)
 
     return method

@@ -52,14 +52,18 @@ def recognize_exactly(
 @jitted()
 def _along(speech: Speech, path: Int[Array, " frames"], entered: Array) -> Speech:
     """The speech with a graph of just the states that a best path goes through, in their order."""
-    frames, graph, (owners, position) = len(path), speech.graph, places(speech)
+    frames = len(path)
+    graph = speech.graph
+    owners, position = places(speech)
     numbers = jnp.where(entered, jnp.cumsum(entered, dtype=path.dtype) - 1, frames)
     states, first = (
         jnp.zeros_like(x).at[numbers].set(x, mode="drop") for x in (path, position == 0)
     )
     counts = jax.ops.segment_sum(entered.astype(path.dtype), owners, len(speech.lengths))
-    stops, index = counts.cumsum(dtype=path.dtype), jnp.arange(frames, dtype=path.dtype)
-    real, last = index < stops[-1], jnp.roll(first, -1) | (index + 1 == stops[-1])
+    stops = counts.cumsum(dtype=path.dtype)
+    index = jnp.arange(frames, dtype=path.dtype)
+    real = index < stops[-1]
+    last = jnp.roll(first, -1) | (index + 1 == stops[-1])
     loops = jnp.where(real, graph.loops[states], -jnp.inf)
     leave = jnp.log1p(-jnp.exp(loops))
     onward = jnp.where(real & ~first, jnp.roll(leave, 1), -jnp.inf)

@@ -21,7 +21,8 @@ from .speaker import Speaker
 
 # An utterance's doubt is its shortfall, more for its rushed phones, less an allowance for brevity.
 # Right transcripts of accented speech have about 0.25, and wrong ones 0.65.
-_RUSHED, _USUAL = 0.45, 0.2
+_RUSHED = 0.45
+_USUAL = 0.2
 _BRIEF = 25.0  # frames of speech; an utterance so short is almost never doubted on its own
 _LIMITS, _MARGIN = (0.51, 0.57), 0.26  # the limit lies so far above a speaker's better utterances
 _SUSPECT, _STRICT = 0.48, 0.3  # if even those pass the first, the limit is the second
@@ -59,7 +60,8 @@ def raw_doubt(fit: Misfit) -> tuple[Float[Array, " utterances"], Float[Array, " 
 
 @jitted()
 def _weighed(lengths: Array, scores: Array, tested: Array, fit: Misfit | None) -> Evidence:
-    doubt, silent = jnp.where(scores == -jnp.inf, -scores, _USUAL), lengths < 0
+    doubt = jnp.where(scores == -jnp.inf, -scores, _USUAL)
+    silent = lengths < 0
     if fit is not None:
         found, frames = raw_doubt(fit)
         brevity = _BRIEF / frames

@@ -52,7 +52,8 @@ def normalized_statistics(model: Model, tree: ClassTree, speaker: Speaker) -> St
     The posteriors are from after MLLR, so that a Gaussian gets the same sound from every speaker.
     """
     warp = search_model_warp(model.frontend, speaker, deal_folds(speaker))
-    seen, trust = warp.speaker.statistics(warp.mixtures), frame_weight(model, speaker)
+    seen = warp.speaker.statistics(warp.mixtures)
+    trust = frame_weight(model, speaker)
     adapted = warp.speaker.aligned(sized_mllr(warp.mixtures, seen, tree, trust))
     return _recentred(adapted.statistics(), warp.mixtures, speaker.mixtures)
 
@@ -86,7 +87,8 @@ def place_speaker(
         def score(alpha: Float[Array, ""]) -> Array:
             return jnp.concatenate(speaker.scores(warp_mixtures(pooled, frontend, alpha))).sum()
 
-        speaker, alphas = heard(alpha), (alpha + _STEPS.astype(alpha.dtype)).clip(-0.99, 0.99)
+        speaker = heard(alpha)
+        alphas = (alpha + _STEPS.astype(alpha.dtype)).clip(-0.99, 0.99)
         return best_warp(alphas, jax.lax.stop_gradient(each(score, alphas))).alpha
 
     speaker = heard(repeat(_SEARCHES, search, jnp.asarray(frontend.alpha, pooled.means.dtype)))

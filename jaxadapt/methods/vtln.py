@@ -15,7 +15,8 @@ from ..model import Model
 from .folds import Folds, deal_folds, fold_sums
 from .speaker import Adapted, Method, Speaker
 
-_COARSE, _FINE = 0.04 * np.arange(-4, 5), 0.015 * np.arange(-2, 3)
+_COARSE = 0.04 * np.arange(-4, 5)
+_FINE = 0.015 * np.arange(-2, 3)
 
 
 class Warp(NamedTuple):
@@ -40,7 +41,8 @@ def _best(alphas: Array, curves: Float[Array, "warps folds"]) -> tuple[Array, Ar
 
 def search_model_warp(frontend: Frontend, speaker: Speaker, folds: Folds) -> Warp:
     """A coarse grid on half of the frames, a new alignment, and a fine grid on all of them."""
-    start, dtype = speaker.mixtures, speaker.mixtures.means.dtype
+    start = speaker.mixtures
+    dtype = speaker.mixtures.means.dtype
     usual = np.asarray(frontend.alpha, dtype)
 
     def warped(alpha: Array) -> Mixtures:

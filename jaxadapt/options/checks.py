@@ -38,7 +38,8 @@ def pick(options: Any, kind: type) -> dict[str, Any]:
 def check(options: Any, **least: float) -> None:
     """Refuse a value that is not one of its field's choices, or is below its least."""
     for field in dataclasses.fields(options):
-        value, known = getattr(options, field.name), typing.get_args(field.type)
+        value = getattr(options, field.name)
+        known = typing.get_args(field.type)
         known = field.metadata["choices"]() if field.metadata else known
         if typing.get_origin(field.type) is Literal and value not in known:
             raise InputError(

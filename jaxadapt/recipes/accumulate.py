@@ -46,12 +46,15 @@ def baum_welch(mixtures: Mixtures, speech: Iterable[Batch], skipped: Skipped) ->
     def one(batch: Batch) -> tuple[Batch, Statistics]:
         return (batch := batch.aligned(mixtures)), accumulate_speech(mixtures, *batch.part)
 
-    statistics, total, frames = no_statistics(mixtures), 0.0, 0
+    statistics = no_statistics(mixtures)
+    total = 0.0
+    frames = 0
     for batch, sums in on_all_cores(one, speech):
         rows = batch.utterances, batch.log_likelihoods.tolist(), batch.speech.lengths.tolist()
         for utterance, score, length in zip(*rows, strict=False):
             if np.isfinite(score):
-                total, frames = total + score, frames + length
+                total = total + score
+                frames = frames + length
             else:
                 skipped[utterance.id] = NO_PATH
         statistics += sums

@@ -18,8 +18,10 @@ def compile_ahead(model: Model, best: bool = False) -> None:
     """Make the passes for the usual batch, over no speech: `best` paths, or else statistics."""
     if is_wide():  # its shapes follow the speech
         return
-    mixtures, topology = model.mixtures, model.topology
-    pause, nothing = transcript_network([], model.lexicon, topology), np.zeros((0, mixtures.dim))
+    mixtures = model.mixtures
+    topology = model.topology
+    pause = transcript_network([], model.lexicon, topology)
+    nothing = np.zeros((0, mixtures.dim))
     (batch,) = batches([Transcribed(UNNAMED, nothing, pause)], topology)
     blank = no_lattice(batch.speech, Pruning())
 

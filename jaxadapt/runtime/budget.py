@@ -16,7 +16,8 @@ class Sizes(NamedTuple):
     pack: int = 4096  # frames that go through the front end at once
 
 
-_SMALL, _small = Sizes(2048, 512), contextvars.ContextVar("small", default=False)
+_SMALL = Sizes(2048, 512)
+_small = contextvars.ContextVar("small", default=False)
 
 
 def sizes() -> Sizes:

@@ -35,7 +35,8 @@ def _collective(mesh: Mesh, operation: Callable[[Any, str], Any]) -> Callable[[A
     def combine(rows: Any) -> Any:
         return operation(jax.tree.map(lambda row: row[0], rows), _AXIS)
 
-    rows, whole = PartitionSpec(_AXIS), PartitionSpec()
+    rows = PartitionSpec(_AXIS)
+    whole = PartitionSpec()
     return jax.jit(
         jax.shard_map(combine, mesh=mesh, in_specs=rows, out_specs=whole, check_vma=False)
     )
@@ -52,7 +53,8 @@ class Cluster:
             raise InputError(f"the mesh has no device of process {jax.process_index()}")
         owners = [device.process_index for device in self.mesh.devices]
         processes, self._firsts = np.unique(owners, return_index=True)
-        self.rank, self.processes = processes.tolist().index(jax.process_index()), len(processes)
+        self.rank = processes.tolist().index(jax.process_index())
+        self.processes = len(processes)
         self.leads = self.rank == 0
         self.wait()  # connections open at first use, and soon give up on a process that is busy
 

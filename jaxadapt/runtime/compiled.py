@@ -53,7 +53,8 @@ def _hollow(outline: Any) -> Any:
     """The pytree of an outline. It imports nothing, and calls no code that the outline names."""
     if not isinstance(outline, list):
         return 0 if outline == _ARRAY else outline["value"]
-    kind, fields = vars(sys.modules[outline[0]])[outline[1]], map(_hollow, outline[2:])
+    kind = vars(sys.modules[outline[0]])[outline[1]]
+    fields = map(_hollow, outline[2:])
     if not issubclass(kind, eqx.Module):
         return list(fields) if kind is list else tuple.__new__(kind, fields)
     tree = object.__new__(kind)
@@ -101,7 +102,9 @@ class _Store:
 
     def __init__(self, folder: Path) -> None:
         # The code is read now, before any upgrade can change the files under this process.
-        self.folder, self.build, self.programs = folder, _build(), dict[Any, Callable]()
+        self.folder = folder
+        self.build = _build()
+        self.programs = dict[Any, Callable]()
 
     def __call__(self, function: Jitted, given: dict[str, Any]) -> Any:
         static = {name: given.pop(name) for name in function.static if name in given}

@@ -59,7 +59,8 @@ def bundles(items: Iterable[A], size: Callable[[A], float], limit: float) -> Ite
     for item in items:
         if bundle and total + size(item) > limit:
             yield bundle
-            bundle, total = [], 0.0
+            bundle = []
+            total = 0.0
         bundle.append(item)
         total += size(item)
     if bundle:

@@ -24,7 +24,8 @@ class Seeds:
     """An index of a text's triples of phones. Looking speech up costs the same in any text."""
 
     def __init__(self, ways: Sequence[Sequence[int]], kinds: int) -> None:
-        self.kinds, self.ends = kinds, np.cumsum([len(way) for way in ways])
+        self.kinds = kinds
+        self.ends = np.cumsum([len(way) for way in ways])
         grams = _grams(np.concatenate(ways), kinds)
         self.places = np.argsort(grams, kind="stable")
         self.grams = grams[self.places]
@@ -40,7 +41,8 @@ class Seeds:
         counts = np.where(stop - first > _COMMON, 0, stop - first)
         voters = np.arange(len(grams)).repeat(counts)
         places = self.places[np.arange(len(voters)) + (stop - counts.cumsum())[voters]]
-        bands, weights = (places - voters).clip(0) // _BAND, np.log(self.ends[-1] / counts[voters])
+        bands = (places - voters).clip(0) // _BAND
+        weights = np.log(self.ends[-1] / counts[voters])
         bands, which = np.unique(np.r_[bands, (bands - 1).clip(0)], return_inverse=True)
         for band in bands[np.argsort(-np.bincount(which, np.tile(weights, 2)))]:
             yield int(np.searchsorted(self.ends, band * _BAND))
@@ -51,7 +53,8 @@ def _jump(phones: np.ndarray, steps: np.ndarray) -> np.ndarray:
 
     The more is left out, the more places there were for a match by chance.
     """
-    slow, fast = steps > _RATES[1] * (phones + _WORD), steps < _RATES[0] * (phones - _WORD)
+    slow = steps > _RATES[1] * (phones + _WORD)
+    fast = steps < _RATES[0] * (phones - _WORD)
     spread = np.log1p(phones / _WORD) + np.log1p(steps / (_WORD * _RATES[0]))
     return _BREAK * (phones + steps > 0) + _SPREAD * spread + _ODD_RATE * (slow | fast)
 
@@ -70,7 +73,9 @@ def best_chain(
     order = np.argsort(firsts[:, 2], kind="stable")
     firsts, stops = (np.vstack([0 * end, x[order], end]) for x in (firsts, stops))
     strengths = np.r_[0, strengths[order], 0]
-    totals, before, leader = np.zeros(len(firsts)), np.zeros(len(firsts), int), 0
+    totals = np.zeros(len(firsts))
+    before = np.zeros(len(firsts), int)
+    leader = 0
     for run in range(1, len(firsts)):
         earlier = np.r_[0, leader, max(run - _LOOK_BACK, 0) : run]
         phones, speech, steps = (firsts[run] - stops[earlier]).T
@@ -78,7 +83,8 @@ def best_chain(
         offers[(phones < 0) | (steps < 0)] = -np.inf
         before[run], totals[run] = earlier[offers.argmax()], offers.max() + strengths[run]
         leader = run if totals[run] > totals[leader] else leader
-    chain, run = [], before[-1]
+    chain = []
+    run = before[-1]
     while run:
         chain.append(int(order[run - 1]))
         run = before[run]

@@ -6,7 +6,8 @@ from jaxtyping import Float, Int
 from ..language.segments import Timed
 
 # A word with this shortfall has confidence 0.5, as do about 3% of those that are read rightly.
-_EVEN, _STEEPNESS = 0.36, 8.0
+_EVEN = 0.36
+_STEEPNESS = 8.0
 
 
 def confidences(

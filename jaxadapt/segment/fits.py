@@ -44,7 +44,8 @@ def _one_side(
     scores = [np.asarray(_phone_scores(model.mixtures, x, loop.emissions)) for x in blocks]
     table = np.reshape(scores, (-1, len(loop.spoken)))[: len(rows)]
     table -= (best := table.max(1, keepdims=True))
-    quiet, middling = table[:, ~loop.spoken].max(1), np.median(table[:, loop.spoken], 1)
+    quiet = table[:, ~loop.spoken].max(1)
+    middling = np.median(table[:, loop.spoken], 1)
     contrast = _running(-middling[:, None], audible & (quiet < 0), lead, SIDE)
     fits = np.column_stack([table, quiet]) / np.where(contrast > 0, contrast, 1)
     return fits.clip(-_WORST), _running(best, audible, _SMOOTH // 2, _SMOOTH)
@@ -59,7 +60,8 @@ def phone_fits(
     Music or another voice would spoil a mean that is taken around a step, so CMVN is by the sound
     before it or by that after it, whichever the model finds likelier.
     """
-    rows, width = features[STEP // 2 :: STEP], STEP * model.frontend.hop
+    rows = features[STEP // 2 :: STEP]
+    width = STEP * model.frontend.hop
     samples = np.pad(samples, (0, 2 * width), "edge")[: len(rows) * width]
     audible = np.ptp(samples.reshape(-1, width), axis=1) > 0
     fits, score = _one_side(model, rows, audible, SIDE)

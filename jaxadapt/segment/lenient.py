@@ -20,10 +20,13 @@ from .fits import Fits, is_speech
 Ways = Sequence[Sequence[int]]  # each word's phones
 
 SIZE, _SMALL = 1024, 256  # the steps and the states of a search
-_WIDTH, _JUNCTION_WIDTH = 3, 16
+_WIDTH = 3
+_JUNCTION_WIDTH = 16
 _LONGEST = 128  # phones of one token that count
 _GAP, _SKIP, _ABRUPT = 4.0, 3.0, 2.0  # to begin either; and more where no pause comes between
-_STRIDES, _HOP, _PER_WORD = (1, 2, 3, 4, 8, 16, 32, 64, 128), 0.1, 0.02
+_STRIDES = (1, 2, 3, 4, 8, 16, 32, 64, 128)
+_HOP = 0.1
+_PER_WORD = 0.02
 _MOST = 1.2  # that a phone adds to a word's strength, or a held note would pass for a vowel
 _viterbi = jitted(scans=True)(viterbi.__wrapped__)  # type: ignore[attr-defined]
 
@@ -105,10 +108,14 @@ def _graph(ways: Ways, phones: int, size: int, ends: Ends) -> tuple[Graph, np.nd
     open_start, open_end, ending = ends
     pause = np.append(0, _sizes(ways, size))
     count = len(pause) - 1
-    gap, skip, first, last = pause + 1, pause + 2, pause[:-1] + 3, pause[1:] - 1
+    gap = pause + 1
+    skip = pause + 2
+    first = pause[:-1] + 3
+    last = pause[1:] - 1
     extra = [phones + role for role in (Role.PAUSE, Role.GAP, Role.SKIP)]
     emissions = np.array([*(x for way in ways[:count] for x in (*extra, *way[:_LONGEST])), *extra])
-    roles, states = np.maximum(emissions - phones, Role.WORD), len(emissions)
+    roles = np.maximum(emissions - phones, Role.WORD)
+    states = len(emissions)
 
     opening = np.full(count + 1, _GAP)
     opening[[0, -1]] = _GAP * (not open_start), _GAP * (not (open_end and count == len(ways)))
@@ -151,7 +158,8 @@ def search(
     spoken = np.where(roles[path] == Role.WORD, words[path], -1)
     starts = np.flatnonzero(np.diff(spoken, prepend=-2))
     rows = np.column_stack([spoken[starts], starts, np.append(starts[1:], len(path))])
-    rows, fit = rows[rows[:, 0] >= 0], scores[np.arange(len(path)), graph.emissions[path]]
+    rows = rows[rows[:, 0] >= 0]
+    fit = scores[np.arange(len(path)), graph.emissions[path]]
     gains, shortfalls = (np.bincount(path, x, len(roles)) for x in (fit - other, -fit))
     by_word = (
         np.bincount(words, x * (roles == Role.WORD)) for x in (gains.clip(max=_MOST), shortfalls)

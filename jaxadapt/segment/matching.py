@@ -23,10 +23,15 @@ Map = Callable[..., Iterable]
 _MARGIN, _LEAD = 10, 15  # steps at a stretch's edge, where a word may be cut; words before a guess
 _WEAK, _STRONG = 2.0, 20.0  # strengths: not worth weighing; hardly ever found by chance
 _LOOSE = 2  # words at each end of an anchor, which are searched for again
-_SEEDS, _DEPTH = 2, 8
+_SEEDS = 2
+_DEPTH = 8
 # Words are taken where they fall short by less than a tolerance. The first anchors must meet a
 # strict one. Between anchors it lies a little above what the speaker's words have there.
-_USUAL, _STRICT, _ABOVE, _TOLERANCES, _NEAR = 0.38, 0.33, 0.2, (0.3, 0.42), 600
+_USUAL = 0.38
+_STRICT = 0.33
+_ABOVE = 0.2
+_TOLERANCES = (0.3, 0.42)
+_NEAR = 600
 _ANYWHERE = Ends(open_start=True, open_end=True, ending=False)
 
 
@@ -40,20 +45,27 @@ class Matches(NamedTuple):
 
 def _runs(found: Found, untold: Bool[np.ndarray, " steps"]) -> Iterator[Found]:
     """Words in a row, with no other speech between."""
-    rows, passed = found.words, np.append(0, untold.cumsum())
+    rows = found.words
+    passed = np.append(0, untold.cumsum())
     broken = (np.diff(rows[:, 0]) > 1) | (passed[rows[1:, 1]] > passed[rows[:-1, 2]])
     runs = map(found.only, np.split(np.arange(len(rows)), 1 + np.flatnonzero(broken)))
     return (run for run in runs if run.strengths.sum() > _WEAK)
 
 
 def _candidates(fits: Fits, ways: Ways, tolerance: float, map: Map) -> Iterator[Found]:
-    seeds, said = Seeds(ways, fits.shape[1]), np.append(0, is_speech(fits).cumsum())
+    seeds = Seeds(ways, fits.shape[1])
+    said = np.append(0, is_speech(fits).cumsum())
     last = len(ways) - words_within(ways[::-1], SIZE)
 
     def in_stretch(span: tuple[int, int]) -> list[Found]:
-        (start, stop), tried, runs, explained = span, list[int](), [], 0
-        stretch, even = fits[start:stop], len(ways) * said[start] // max(said[-1], 1)
-        low, high = _MARGIN * (start > 0), len(stretch) - _MARGIN * (stop < len(fits))
+        start, stop = span
+        tried = list[int]()
+        runs = []
+        explained = 0
+        stretch = fits[start:stop]
+        even = len(ways) * said[start] // max(said[-1], 1)
+        low = _MARGIN * (start > 0)
+        high = len(stretch) - _MARGIN * (stop < len(fits))
         ends = [0] * (start == 0) + [len(ways)] * (stop == len(fits))
         for guess in [*itertools.islice(seeds.starts(stretch), _SEEDS), even, *ends]:
             first = min(max(guess - _LEAD, 0), last)
@@ -76,10 +88,8 @@ def _candidates(fits: Fits, ways: Ways, tolerance: float, map: Map) -> Iterator[
 
 def _anchors(fits: Fits, ways: Ways, tolerance: float, map: Map) -> list[Found]:
     runs = list(_candidates(fits, ways, tolerance, map))
-    phones, said = (
-        np.cumsum([0, *(len(way) for way in ways)]),
-        np.append(0, is_speech(fits).cumsum()),
-    )
+    phones = np.cumsum([0, *(len(way) for way in ways)])
+    said = np.append(0, is_speech(fits).cumsum())
 
     def places(pairs: Sequence[tuple[int, int]]) -> Int[np.ndarray, "pairs 3"]:
         words, steps = np.array(pairs, int).reshape(-1, 2).T
@@ -123,7 +133,9 @@ def _match(
     anchors = _anchors(fits, ways, _STRICT, map) if depth == _DEPTH else []
     if not (anchors := _loosened(anchors or _anchors(fits, ways, tolerance, map), fits, ways)):
         return Found.joined([]), is_speech(fits)
-    known, parts, untold = Found.joined(anchors), list(anchors), np.zeros(len(fits), bool)
+    known = Found.joined(anchors)
+    parts = list(anchors)
+    untold = np.zeros(len(fits), bool)
     for steps, words in _between(anchors, len(fits), len(ways)):
         inner = ends.within(steps.start == 0, steps.stop == len(fits))
         given = fits[steps], ways[words], _tolerance(known, steps), inner, depth - 1

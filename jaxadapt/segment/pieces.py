@@ -14,7 +14,8 @@ _PIECE, _EDGE = 600, 10  # steps: in a piece; of pause around it
 def _split(rows: Int[np.ndarray, "words 3"]) -> Iterator[Int[np.ndarray, "fewer 3"]]:
     """At the longest pause of each stretch, so that no cut falls within a sound."""
     while rows[-1, 2] - rows[0, 1] > _PIECE and len(rows) > 1:
-        pauses, at = rows[1:, 1] - rows[:-1, 2], rows[1:, 1] - rows[0, 1]
+        pauses = rows[1:, 1] - rows[:-1, 2]
+        at = rows[1:, 1] - rows[0, 1]
         central = (at > _PIECE / 4) & (at < rows[-1, 2] - rows[0, 1] - _PIECE / 6)
         within = at <= max(_PIECE, at[0])
         best = 1 + int(np.where(within, pauses + _PIECE * central, -1).argmax())
@@ -27,7 +28,8 @@ def pieces(
     found: Matches, owners: Int[np.ndarray, " words"]
 ) -> Iterator[tuple[range, float, float]]:
     """The words of each piece, and its first and last step. None has words of two `owners`."""
-    rows, untold = found.words, np.flatnonzero(found.untold)
+    rows = found.words
+    untold = np.flatnonzero(found.untold)
     broken = np.searchsorted(untold, rows[1:, 1]) - np.searchsorted(untold, rows[:-1, 2]) > 0
     broken |= (np.diff(rows[:, 0]) > 1) | (np.diff(owners[rows[:, 0]]) != 0)
     parts = [
@@ -36,7 +38,8 @@ def pieces(
     middles = [(a[-1, 2] + b[0, 1]) / 2 for a, b in itertools.pairwise(parts)]
     others = np.r_[-1, untold, len(found.untold) + _EDGE]
     for part, low, high in zip(parts, [0, *middles], [*middles, np.inf], strict=False):
-        start, stop = part[0, 1], part[-1, 2]
+        start = part[0, 1]
+        stop = part[-1, 2]
         before, after = others[np.searchsorted(others, [start, stop]) - [1, 0]]
         yield (
             range(part[0, 0], part[-1, 0] + 1),

@@ -22,7 +22,8 @@ def _length(utterance: Utterance) -> float:
 
 def _ends(u: Utterance, lexicon: Lexicon) -> Iterator[Utterance]:
     """The first and last seconds, with as many words as an even pace would put there."""
-    tokens, length = read_text(u.text or "", lexicon), _length(u)
+    tokens = read_text(u.text or "", lexicon)
+    length = _length(u)
     count = max(round(len(tokens) * _END / length), 1)
     for offset, part in (0, tokens[:count]), (length - _END, tokens[-count:]):
         start = u.start + offset

@@ -53,7 +53,8 @@ def blank_model(frontend: Frontend, lexicon: Lexicon, options: TrainOptions) -> 
     fillers = frozenset(
         i for i, name in enumerate(phones) if name == "SIL" or name[0] == name[-1] == "+"
     )
-    count, shape = len(phones), (_STATES_PER_PHONE, _STATES_PER_PHONE + 1)
+    count = len(phones)
+    shape = (_STATES_PER_PHONE, _STATES_PER_PHONE + 1)
     topology = Topology(
         phones,
         fillers,
@@ -86,9 +87,12 @@ def flat_start(topology: Topology, shard: Shard, options: TrainOptions) -> Mixtu
 def discriminants(shard: Shard, states: int, dim: int) -> Float[np.ndarray, "dim wide"]:
     """LDA: the `dim` directions that best tell the states apart, at unit variance within them."""
     wide = shard.batches[0].speech.features.shape[1]
-    counts, sums, second = np.zeros(states), np.zeros((states, wide)), np.zeros((wide, wide))
+    counts = np.zeros(states)
+    sums = np.zeros((states, wide))
+    second = np.zeros((wide, wide))
     for _, _, speech, alignment, _ in shard.batches:
-        rows, occupancy = np.asarray(speech.features, float), np.asarray(alignment.occupancy, float)
+        rows = np.asarray(speech.features, float)
+        occupancy = np.asarray(alignment.occupancy, float)
         emissions = speech.graph.emissions[alignment.states]
         seen = occupancy.any(2)
         np.add.at(counts, emissions[seen], occupancy.sum(2)[seen])
@@ -96,7 +100,8 @@ def discriminants(shard: Shard, states: int, dim: int) -> Float[np.ndarray, "dim
         second += rows.T @ (occupancy.sum(1).reshape(-1, 1) * rows)
     counts, sums, second = map(shard.cluster.add, (counts, sums, second))
     explained = sums.T @ (sums / np.maximum(counts, 1e-10)[:, None])
-    mean, within = sums.sum(0) / counts.sum(), (second - explained) / counts.sum()
+    mean = sums.sum(0) / counts.sum()
+    within = (second - explained) / counts.sum()
     ridge = 1e-6 * np.eye(wide) * (1 + within.diagonal().mean())
     whiten = np.linalg.inv(np.linalg.cholesky(within + ridge))
     between = explained / counts.sum() - np.outer(mean, mean)
@@ -171,10 +176,12 @@ def tie_triphones(model: Model, shard: Shard, options: TrainOptions) -> tuple[To
     moments = np.zeros((len(seen), 1 + 2 * model.mixtures.dim))
     counted = (x for b in shard.batches for x in b.split(b.alignment.occupancy.sum(1).ravel()))
     for key, features, counts in zip(keys, shard.features, counted, strict=True):
-        x, known = features[: len(key)].astype(float), counts[: len(key), None]
+        x = features[: len(key)].astype(float)
+        known = counts[: len(key), None]
         rows = known * np.column_stack([np.ones(len(x)), x, x**2])
         np.add.at(moments, np.searchsorted(seen, key), rows)
-    contexts, moments = np.column_stack(np.unravel_index(seen, sizes)), cluster.add(moments)
+    contexts = np.column_stack(np.unravel_index(seen, sizes))
+    moments = cluster.add(moments)
     states = options.states or round(_STATES_PER_ROOT_FRAME * moments[:, 0].sum() ** 0.5)
     topology = tie_states(
         model.topology, contexts, moments, _variance_floor(shard), states, _FRAMES_PER_STATE
@@ -198,11 +205,13 @@ def _emitting(batch: Batch, emissions: Int[np.ndarray, " states"]) -> Batch:
 
 def fit_plain_states(model: Model, shard: Shard, options: TrainOptions) -> Model:
     """Fit a triphone model's context-free states, which only PocketSphinx's look-ahead uses."""
-    topology, mixtures = model.topology, model.mixtures
+    topology = model.topology
+    mixtures = model.mixtures
     origin = topology.plain_states()
 
     def plain(batch: Batch) -> Batch:
-        emissions, alignment = batch.speech.graph.emissions, batch.alignment
+        emissions = batch.speech.graph.emissions
+        alignment = batch.alignment
         moved = (origin[emissions] != emissions)[alignment.states]
         alignment = dataclasses.replace(alignment, occupancy=alignment.occupancy * moved[..., None])
         return _emitting(batch, origin[emissions])._replace(alignment=alignment)

@@ -53,8 +53,12 @@ class Trainer:
         options: TrainOptions,
         candidates: Candidates | None,
     ) -> None:
-        self.cluster, self.raw, self.options, self.triphones = cluster, list(speech), options, False
-        self.candidates, self.warped = candidates, [item.features for item in speech]
+        self.cluster = cluster
+        self.raw = list(speech)
+        self.options = options
+        self.triphones = False
+        self.candidates = candidates
+        self.warped = [item.features for item in speech]
         if candidates:
             self._pick([len(candidates.alphas) // 2] * len(speech))
         names = [item.utterance.speaker for item in speech]
@@ -92,7 +96,8 @@ class Trainer:
         self.raw = spill(self._with(picked))
 
     def _best_warps(self, model: Model, candidates: Candidates) -> list[Any]:
-        projection, variable = model.frontend.projection, self.options.normalize == "warp3d"
+        projection = model.frontend.projection
+        variable = self.options.normalize == "warp3d"
 
         def project(which: Sequence[int]) -> Iterator[Transcribed]:
             features: Iterator[Features] = (self.warped[index] for index in which)
@@ -114,14 +119,16 @@ class Trainer:
         if variable:
             return found
         owners = self.owners if self.options.per == "speaker" else np.arange(len(found))
-        scores, edges = np.array(found), 1 + np.flatnonzero(np.diff(owners))
+        scores = np.array(found)
+        edges = 1 + np.flatnonzero(np.diff(owners))
         return [
             x for group in np.split(scores, edges) for x in [candidates.best(group)[1]] * len(group)
         ]
 
     def _log_likelihood(self, state: State, shard: Shard) -> float:
         """Per frame, with the transforms' Jacobians, so that rounds can be compared."""
-        frames, projection = [len(s.features) for s in self.raw], state.model.frontend.projection
+        frames = [len(s.features) for s in self.raw]
+        projection = state.model.frontend.projection
         volumes = np.linalg.slogdet(state.affines[..., 1:].astype(float))[1][self.owners]
         if projection is not None:
             volumes += np.linalg.slogdet(projection @ projection.T)[1] / 2
@@ -129,11 +136,13 @@ class Trainer:
         return float(np.divide(*self.cluster.add([total, sum(frames)])))
 
     def _restart(self, model: Model, shard: Shard) -> tuple[Model, Shard]:
-        frontend, topology = model.frontend, model.topology
+        frontend = model.frontend
+        topology = model.topology
         if self.options.context == "triphone":
             topology, shard = estimates.tie_triphones(model, shard, self.options)
         if self.options.transform == "lda":
-            states, dim = int(topology.states.max()) + 1, model.mixtures.dim
+            states = int(topology.states.max()) + 1
+            dim = model.mixtures.dim
             directions = estimates.discriminants(
                 shard.with_features(x.features for x in self.raw), states, dim
             )
@@ -153,7 +162,8 @@ class Trainer:
             better = change @ _unpacked(affines[speaker])
             return np.column_stack([better.offset, better.matrix])
 
-        speakers, improved = np.unique(self.owners), np.zeros_like(affines)
+        speakers = np.unique(self.owners)
+        improved = np.zeros_like(affines)
         improved[speakers] = list(self.cluster.map(one, speakers.tolist()))
         return self.cluster.add(improved)
 
@@ -169,7 +179,8 @@ class Trainer:
 
     def _leave_out(self, doubted: Skipped) -> None:
         kept = [i for i, item in enumerate(self.raw) if item.utterance.id not in doubted]
-        self.raw, self.warped = [self.raw[i] for i in kept], [self.warped[i] for i in kept]
+        self.raw = [self.raw[i] for i in kept]
+        self.warped = [self.warped[i] for i in kept]
         self.owners = self.owners[kept]
 
     def step(self, state: State, step: Step) -> State:

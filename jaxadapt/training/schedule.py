@@ -27,8 +27,10 @@ def schedule(options: TrainOptions) -> list[Step]:
         return [min(2 << i, options.size) for i in range(rounds)]
 
     plan = [Step("monophones", size) for size in [0, 0, 0, *grown(2)]]
-    triphones, sat = options.context == "triphone", options.normalize == "sat"
-    stage, mllt = "triphones" if triphones else "monophones", options.transform != "none"
+    triphones = options.context == "triphone"
+    sat = options.normalize == "sat"
+    stage = "triphones" if triphones else "monophones"
+    mllt = options.transform != "none"
     plan.append(
         Step("tying" if triphones else stage, min(2, options.size), restart=True, mllt=mllt)
     )

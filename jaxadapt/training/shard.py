@@ -68,9 +68,11 @@ class Shard:
 
     def mean(self, rows: Callable[[np.ndarray], np.ndarray]) -> Float[np.ndarray, " columns"]:
         """Over all the rows that `rows` makes of each utterance's features."""
-        count, total = 0, np.zeros(())
+        count = 0
+        total = np.zeros(())
         for x in map(rows, self.features):
-            count, total = count + len(x), total + x.sum(0, dtype=float)
+            count = count + len(x)
+            total = total + x.sum(0, dtype=float)
         return self.cluster.add(total) / self.cluster.add(count)
 
     @functools.cached_property

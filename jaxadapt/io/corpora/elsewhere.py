@@ -59,7 +59,8 @@ def in_tables(
     recordings: Iterable[Path], lacking: Collection[Path], tables: Iterable[Path]
 ) -> Iterator[tuple[Path, dict[Path, Row] | str]]:
     """Each table, the nearest first, with its rows for the `lacking`; or with why it has none."""
-    under, taken = defaultdict(list), set[Path]()
+    under = defaultdict(list)
+    taken = set[Path]()
     for path in recordings if lacking else ():
         for folder in path.parents:
             under[folder].append(path)
@@ -82,7 +83,8 @@ def in_twin_trees(lacking: Iterable[Path], texts: Mapping[Path, str]) -> dict[Pa
     A pair has one name, and agrees in the folders whose names both trees have. If only one
     recording and one folder of texts have the name, either tree may also be flat.
     """
-    stems, sounds = set(texts.values()), {}
+    stems = set(texts.values())
+    sounds = {}
     for path in lacking:
         stem = composed(path.stem)
         sounds[path] = stem if stem in stems else _MICROPHONE.sub("", stem)
@@ -101,7 +103,8 @@ def in_twin_trees(lacking: Iterable[Path], texts: Mapping[Path, str]) -> dict[Pa
         homes[stem][folders(path.parent) & shared].add(path.parent)
     found = {}
     for path, stem in sounds.items():
-        place, options = folders(path.parent) & shared, by_stem[stem]
+        place = folders(path.parent) & shared
+        options = by_stem[stem]
         alone = len(options) == len(homes[stem]) == 1
         flat = (
             [file for other, file in options.items() if other < place or place < other]

@@ -27,7 +27,8 @@ _SITTING = re.compile(
 
 def _speakers(folders: Iterable[tuple[str, ...]], root: Path) -> dict[tuple[str, ...], str]:
     """The top folder, or below those that are named like a group or a sitting."""
-    speakers, inner = {}, defaultdict[str, set[str]](set)
+    speakers = {}
+    inner = defaultdict[str, set[str]](set)
     for parts in sorted(folders):
         named = (
             depth
@@ -61,7 +62,8 @@ def _utterances(whole: Utterance, label: Path, tiers: dict[str, bool]) -> list[U
         why = f"{label}: such files are not read; save its words as {whole.path.stem}.txt"
         notify(why)
         return [dataclasses.replace(whole, unread=why)]
-    name, speaker = whole.id, whole.speaker
+    name = whole.id
+    speaker = whole.speaker
     turns = tuple((who or speaker, words) for who, words in found.turns)
     return [
         Utterance(f"{name}-{n:04}", who or speaker, whole.path, words, a, b, name, slack=SLACK)
@@ -96,7 +98,8 @@ def read(folder: Path, innermost: bool = False) -> list[Utterance] | None:
     unique = len({parts[-1] for parts in places.values()}) == len(places)
     names_of = {path: parts[-1] if unique else "/".join(parts) for path, parts in places.items()}
     ids = one_word(names_of.values())
-    utterances, tiers = [], dict[str, bool]()
+    utterances = []
+    tiers = dict[str, bool]()
     for path, label in recordings.items():
         whole = Utterance(
             ids[names_of[path]], speakers.get(places[path][:-1]) or folder.resolve().name, path

@@ -99,7 +99,11 @@ def read(folder: Path) -> list[Utterance] | None:
         sides = {}
     utterances = []
     for name in dict.fromkeys([*(segments or files), *texts]):
-        recording, start, end, channel, problem = name, 0.0, None, None, None
+        recording = name
+        start = 0.0
+        end = None
+        channel = None
+        problem = None
         if segments:
             try:
                 recording, start, end, channel = _segment(segments[name])
@@ -119,7 +123,8 @@ def read(folder: Path) -> list[Utterance] | None:
         if speakers and not speakers.get(name):
             problem = problem or f"{folder / 'utt2spk'}: no speaker for '{name}'"
         speaker = speakers.get(name) or folder.resolve().name
-        path, source = paths.get(recording, folder), recording if segments else None
+        path = paths.get(recording, folder)
+        source = recording if segments else None
         utterances.append(
             Utterance(
                 name, speaker, path, texts.get(name), start, end, source, problem, channel=channel

@@ -31,14 +31,16 @@ def _utterance(said: Entry, recording: Entry, offset: float, manifest: Path) -> 
     source = next(x for x in recording["sources"] if wanted[0] in x["channels"])
     channel = source["channels"].index(wanted[0]) if len(wanted) == 1 else None
     kinds = {"file": (source["source"], None), "command": piped_file(str(source["source"]))}
-    found, problem = kinds.get(source["type"]), None
+    found = kinds.get(source["type"])
+    problem = None
     if recording.get("transforms") or not found:
         why = NEVER_RUN if source["type"] == "command" else "is not a plain file"
         problem = f"{manifest}: the recording '{recording['id']}' {why}"
     if not math.isfinite(offset + said["start"] + said["duration"]):
         problem = f"{manifest}: the times of '{said['id']}' are not finite numbers"
     file, picked = found or ("", None)
-    start, text = max(offset + said["start"], 0.0), said.get("text")
+    start = max(offset + said["start"], 0.0)
+    text = said.get("text")
     return Utterance(
         str(said["id"]),
         str(said.get("speaker") or recording["id"]),

@@ -14,8 +14,10 @@ def read(root: Path) -> list[Utterance] | None:
     files = files_under(root)
     if not (lists := [file for file in files if _LIST.fullmatch(file.name)]):
         return None
-    chapters, recordings = {path.parent for path in lists}, list(filter(is_audio, files))
-    audio, texts = {file.stem: file for file in recordings if file.parent in chapters}, {}
+    chapters = {path.parent for path in lists}
+    recordings = list(filter(is_audio, files))
+    audio = {file.stem: file for file in recordings if file.parent in chapters}
+    texts = {}
     if others := sorted({str(x.parent) for x in recordings if x.parent not in chapters}):
         notify(
             f"{root}: read as LibriSpeech, without the folders that have no .trans.txt: "

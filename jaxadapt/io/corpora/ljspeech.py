@@ -20,7 +20,8 @@ def read(root: Path) -> list[Utterance] | None:
 
     if (rows := read_table(table, lambda cell: name_of(cell) in audio)) is None:
         return None
-    reader, told = table.resolve().parent.name, []
+    reader = table.resolve().parent.name
+    told = []
     for cell, text, speaker in rows:
         path = audio.get(name := name_of(cell), wavs / f"{name}.wav")
         told.append(Utterance(name, speaker or Path(name).parent.name or reader, path, text))

@@ -90,10 +90,8 @@ def _why_not(file: Path, names: Container[str]) -> str:
 def _report(folder: Path, found: Mapping[Path, Label], unused: Mapping[Path, str | None]) -> None:
     files = [x for x in unused if is_table(x) or not _NOTES.match(x.name)]
     if (lacking := [path for path, label in found.items() if not label]) and files:
-        names, tables_first = (
-            {composed(x.stem) for x in lacking},
-            sorted(files, key=lambda x: not unused[x]),
-        )
+        names = {composed(x.stem) for x in lacking}
+        tables_first = sorted(files, key=lambda x: not unused[x])
         reasons = [unused[file] or _why_not(file, names) for file in tables_first[:5]]
         more = f"; and so on, for {len(files)} files" * (len(files) > 5)
         notify(
@@ -110,7 +108,8 @@ def pair(folder: Path) -> dict[Path, Label]:
     """Each recording's transcript: beside it, in a table near it, or in a twin tree."""
     found = _beside(stems := _by_stem(files := files_under(folder)))
     taken = {x for path in found for x in stems[composed(path.with_suffix(""))]}
-    homes, ours = {path.parent for path in found}, {x.parent for x in files if x.name == _OURS}
+    homes = {path.parent for path in found}
+    ours = {x.parent for x in files if x.name == _OURS}
     spare = (x for x in files if x not in taken and (x.parent in homes or x.parent not in ours))
     unused: dict[Path, str | None] = {
         x: None for x in spare if x.suffix.lower() in _KINDS or is_table(x)

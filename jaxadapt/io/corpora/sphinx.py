@@ -43,7 +43,8 @@ def read(listing: Path) -> list[Utterance] | None:
     names = [label or name for name, *_, label in entries]
     stems = [name.rpartition("/")[2] for name in names]
     texts = _texts(listing.with_suffix(".transcription"), names, stems)
-    unique, utterances = len(set(stems)) == len(set(names)), {}
+    unique = len(set(stems)) == len(set(names))
+    utterances = {}
     for (file, start, end, label), name, stem, text in zip(
         entries, names, stems, texts, strict=True
     ):

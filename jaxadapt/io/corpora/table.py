@@ -77,7 +77,8 @@ def _respelt(text: str, other: str) -> bool:
 
 def _is_phonetic(cell: str, text: str) -> bool:
     """Whether a cell has the phonemes of a text, in IPA or as many short symbols."""
-    symbols, words = cell.split(), text.split()
+    symbols = cell.split()
+    words = text.split()
     short = len(symbols) >= len(words) and len("".join(symbols)) <= 2 * len(symbols)
     return short or bool(_PHONETIC.search(cell) and not _PHONETIC.search(text))
 
@@ -98,7 +99,8 @@ def _guessed(rows: Sequence[list[str]], key: int, mark: str, path: Path) -> _Col
     # Of columns that all have single words, the speakers' repeats itself most.
     varied = sorted(worded, key=lambda i: -len(set(columns[i])))
     text, *others = [i for i in worded if i not in lone] or varied or [*columns]
-    speaker, texts = next((i for i in lone if i != text and i not in others), None), [text]
+    speaker = next((i for i in lone if i != text and i not in others), None)
+    texts = [text]
     for other in others:
         pairs = [(row[other], row[text]) for row in rows if row[max(text, other) :] and row[other]]
         phonetic = _mostly([_is_phonetic(*pair) for pair in pairs])
@@ -110,7 +112,8 @@ def _guessed(rows: Sequence[list[str]], key: int, mark: str, path: Path) -> _Col
             and _mostly([len(a) > len(b) for a, b in pairs])
             and len(columns[other]) == len(rows)
         ):
-            texts, other = [other], text
+            texts = [other]
+            other = text
         notify(
             f"{path}: took the words from column {texts[0] + 1}, and not from column {other + 1}"
         )

@@ -82,7 +82,8 @@ def read_config(bundle: Bundle) -> Settings:
             values = parse_config(bundle.text(name), path)
             # Beside a `wav_config`, which made the features, `config` only says how to read them.
             if bundle.find("wav_config"):
-                kept, path = values, bundle.path / "wav_config"
+                kept = values
+                path = bundle.path / "wav_config"
                 values = kept | parse_config(bundle.text("wav_config"), path)
             return Settings(values | overrides, path)
         found = parse_yaml(*bundle.file(name))
@@ -110,7 +111,8 @@ def _columns(letters: set[str], cepstra: int, orders: int) -> tuple[int, ...]:
 def htk_frontend(given: Settings, kind: str = "", dim: int | None = None) -> Frontend:
     """`kind` and `dim` are the model's. HTK can add to what the config's TARGETKIND has."""
     base, *qualifiers = (kind := kind or given("TARGETKIND", "")).upper().split("_")
-    letters, stated = set(qualifiers) - {"C", "K"}, given("TARGETKIND", kind).upper().split("_")[0]
+    letters = set(qualifiers) - {"C", "K"}
+    stated = given("TARGETKIND", kind).upper().split("_")[0]
     if base not in ("MFCC", "PLP") or not letters <= set("0EDATNZ") or stated != base:
         raise InputError(
             f"{given.path}: features of the kind '{kind}', made from {stated}, are not implemented"
@@ -121,7 +123,8 @@ def htk_frontend(given: Settings, kind: str = "", dim: int | None = None) -> Fro
         given.only(name, "")
     if "SOURCERATE" not in given.values:
         notify(f"{given.path}: has no SOURCERATE, so the audio is taken to have been at 16 kHz")
-    period, step = given("SOURCERATE", 625.0), given("TARGETRATE", 0.0)
+    period = given("SOURCERATE", 625.0)
+    step = given("TARGETRATE", 0.0)
     if period < 1 or step < 1 or abs(_TICKS / step - round(_TICKS / step)) > 0.02:
         raise InputError(
             f"{given.path}: SOURCERATE {period} with TARGETRATE {step} is not implemented"
@@ -135,7 +138,8 @@ def htk_frontend(given: Settings, kind: str = "", dim: int | None = None) -> Fro
     cepstra = 1 + given("NUMCEPS", implied)
     energy = "raw" if given("RAWENERGY", True) else "windowed"
     scaled = "E" in letters and given("ENORMALISE", True)
-    low, high = given("LOFREQ", -1.0), given("HIFREQ", -1.0)
+    low = given("LOFREQ", -1.0)
+    high = given("HIFREQ", -1.0)
     fields: dict[str, Any] = {
         "analysis": base.lower(),
         "window_shape": "hamming" if given("USEHAMMING", True) else "rectangular",

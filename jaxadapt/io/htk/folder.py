@@ -18,7 +18,8 @@ from .macros import Definitions, unescaped
 from .phones import make_topology, parse_list
 
 DEFINITIONS = "hmmdefs", "hmmdefs.gz"
-_TIED, _PLAIN = ("tiedlist", "hmmlist"), ("monophones", "monophones1", "phones")
+_TIED = ("tiedlist", "hmmlist")
+_PLAIN = ("monophones", "monophones1", "phones")
 _PAUSES = {"sil", "sp", "silB", "silE"}
 
 
@@ -52,7 +53,8 @@ def _lexicon(bundle: Bundle, beside: Path | None) -> Lexicon:
 
 def read_htk(bundle: Bundle, lexicon: Path | None) -> Model:
     """`lexicon` is used if the model has no `dict`."""
-    found, words = _read_definitions(bundle), _lexicon(bundle, lexicon)
+    found = _read_definitions(bundle)
+    words = _lexicon(bundle, lexicon)
     named = (x for x in bundle.files if re.search("tiedlist|hmmlist|logicaltri", x.lower()))
     path = bundle.path / (name := bundle.find(*_TIED, *named, *_PLAIN) or "hmmdefs")
     if name == "hmmdefs" and any("+" in x for x in found.hmms):

@@ -53,7 +53,8 @@ def rewritten(found: Definitions, mixtures: Mixtures) -> dict[str, str]:
             new |= dict(zip(state.weights, (mix / mix.sum())[:, None], strict=True))
 
     def text(name: str, old: str) -> str:
-        parts, reached = [], 0
+        parts = []
+        reached = 0
         for numbers in sorted((x for x in new if x.file == name), key=lambda x: x.span):
             parts += [
                 old[reached : numbers.span[0]],

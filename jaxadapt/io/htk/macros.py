@@ -72,7 +72,8 @@ class Definitions:
         self.macros: dict[tuple[str, str], Any] = {}
         self.states: list[State] = []
         self.hmms: dict[str, Hmm] = {}
-        self.kind, self.dim = "", 0
+        self.kind = ""
+        self.dim = 0
 
     def read(self, name: str, data: bytes, path: Path) -> None:
         if data.startswith(b"JBINHMM") or (
@@ -85,13 +86,17 @@ class Definitions:
 
 class _Parser:
     def __init__(self, found: Definitions, name: str, path: Path) -> None:
-        self.found, self.name, self.path, self.text = found, name, path, found.texts[name]
+        self.found = found
+        self.name = name
+        self.path = path
+        self.text = found.texts[name]
         self.offset = self.end = 0
         self.advance()
 
     def advance(self) -> str:
         """Return the token at hand, and go on to the next. Tags are put in capitals."""
-        taken, match = getattr(self, "token", ""), _TOKEN.match(self.text, self.end)
+        taken = getattr(self, "token", "")
+        match = _TOKEN.match(self.text, self.end)
         assert match is not None
         self.token = match[1].upper() if match[1].startswith("<") else match[1]
         self.offset, self.end = match.span(1)
@@ -184,11 +189,13 @@ class _Parser:
     def gaussian(self) -> Gaussian:
         if self.skip("<RCLASS>"):
             self.advance()
-        mean, variance = self.shared("~u", self.mean), self.shared("~v", self.variance)
+        mean = self.shared("~u", self.mean)
+        variance = self.shared("~v", self.variance)
         return Gaussian(mean, variance, self.numbers(1) if self.skip("<GCONST>") else None)
 
     def state(self) -> State:
-        count, state = self.integer(1, 2**14) if self.skip("<NUMMIXES>") else 1, State([], [])
+        count = self.integer(1, 2**14) if self.skip("<NUMMIXES>") else 1
+        state = State([], [])
         if self.skip("<STREAM>"):
             self.integer(1, 1)
         number = 0
@@ -223,7 +230,8 @@ class _Parser:
         self.take("<BEGINHMM>")
         self.options()
         self.take("<NUMSTATES>")
-        size, states = self.integer(3, _MOST_STATES), []
+        size = self.integer(3, _MOST_STATES)
+        states = []
         self.options()
         for number in range(2, size):
             self.take("<STATE>")
@@ -243,7 +251,8 @@ class _Parser:
                 continue
             if self.token not in kinds:
                 raise self.expected("a macro, such as ~h")
-            kind, name = self.advance(), self.label()
+            kind = self.advance()
+            name = self.label()
             if (kind, name) in self.found.macros and kind != "~v":  # both files may have the floor
                 raise self.error(f"{kind} {name} is defined twice")
             self.found.macros[kind, name] = macro = kinds[kind]()

@@ -100,7 +100,8 @@ def make_topology(
         distinct = (table != table[:1]) | (np.arange(len(Position)) == Position.INTERNAL)[
             :, None, None, None
         ]
-        contexts, units = np.argwhere(distinct).astype(np.int32), np.append(units, table[distinct])
+        contexts = np.argwhere(distinct).astype(np.int32)
+        units = np.append(units, table[distinct])
     return Topology(
         tuple(phones),
         fillers,

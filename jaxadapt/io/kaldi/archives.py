@@ -39,14 +39,16 @@ def _ids(
     model: Model, table: Transitions, network: Network, path: BestPath
 ) -> Int[np.ndarray, " frames"]:
     """In the order of Kaldi's graphs, where a state's way out comes before its self-loops."""
-    topology, real = model.topology, np.asarray(path.states) >= 0
+    topology = model.topology
+    real = np.asarray(path.states) >= 0
     ends = set(visits(network, topology, path).edges.tolist())
     nodes, states = np.divmod(np.asarray(path.states)[real], topology.states.shape[1])
     starts = np.flatnonzero(np.asarray(path.entered)[real]).tolist()
     symbols = unit_symbols(topology)
     ids = []
     for start, stop in zip(starts, [*starts[1:], len(nodes)], strict=False):
-        unit, state = network.units[nodes[start]], int(states[start])
+        unit = network.units[nodes[start]]
+        state = int(states[start])
         hmm = table.hmms[symbol := int(symbols[unit])]
         first = table.firsts[symbol, state, topology.states.item(unit, state)]
         targets = hmm[state].targets

@@ -88,7 +88,8 @@ def _transitions(
     numbers = np.arange(len(phones) + 1)
     yield _binary(BINARY, "<TransitionModel>", "<Topology>")
     yield _binary(_integers(numbers[1:]), _integers(numbers - 1), len(phones))
-    triples, values = [], [0.0]
+    triples = []
+    values = [0.0]
     for symbol, (phone, table) in enumerate(zip(phones, pdfs, strict=True), 1):
         yield _binary(len(matrix := topology.transitions[topology.matrices[phone]]) + 1)
         for state, row in enumerate(matrix):
@@ -103,7 +104,8 @@ def _transitions(
 
 
 def mfa_files(model: Model) -> dict[str, bytes]:
-    topology, matrix = model.topology, _matrix(model.frontend)
+    topology = model.topology
+    matrix = _matrix(model.frontend)
     if topology.tree or topology.tees or len(model.mixtures.streams) > 1:
         raise InputError("only a model from 'jaxadapt train' can be made into an MFA model")
     symbols = _symbols(topology)
@@ -122,7 +124,8 @@ def mfa_files(model: Model) -> dict[str, bytes]:
 
     def gaussians(mixtures: Mixtures, name: str) -> bytes:
         host = writable(mixtures, mixtures, name)
-        weights, books = np.asarray(host.weights)[used, 0], np.asarray(host.codebooks)[used]
+        weights = np.asarray(host.weights)[used, 0]
+        books = np.asarray(host.codebooks)[used]
         order = np.argsort(-weights, 1, kind="stable")  # those of no weight go last
         means, variances = (x[books[:, None], order] for x in (host.means, host.variances))
         kept = Mixtures(means, variances, np.take_along_axis(weights, order, 1))
@@ -148,7 +151,8 @@ def mfa_files(model: Model) -> dict[str, bytes]:
 
 def write_dictionary(model: Model, path: Path) -> None:
     """For MFA, which has its own words and its own phone for silence."""
-    topology, lexicon = model.topology, model.lexicon
+    topology = model.topology
+    lexicon = model.lexicon
     names = {name: topology.phones[number] for name, number in topology.numbers.items()}
     names |= {
         name: "sil" for name, number in topology.numbers.items() if number == topology.silence

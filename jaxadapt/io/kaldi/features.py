@@ -39,8 +39,10 @@ def _options(bundle: Bundle, name: str) -> Settings:
 
 
 def _mfcc(given: Settings) -> dict[str, Any]:
-    rate, shift = given("sample-frequency", 16000), given("frame-shift", 10.0)
-    window, top = int(rate * given("frame-length", 25.0) / 1000), given("high-freq", 0.0)
+    rate = given("sample-frequency", 16000)
+    shift = given("frame-shift", 10.0)
+    window = int(rate * given("frame-length", 25.0) / 1000)
+    top = given("high-freq", 0.0)
     given.only(
         "window-type", given("window-type", "") if given("window-type", "") in _WINDOWS else "povey"
     )
@@ -53,7 +55,8 @@ def _mfcc(given: Settings) -> dict[str, Any]:
     given.only("vtln-warp", 1.0)
     if rate <= 0 or shift <= 0 or 1000 % shift:
         raise InputError(f"{given.path}: frames every {shift} ms at {rate} Hz are not implemented")
-    raw, energy = given("raw-energy", True), given("use-energy", True)
+    raw = given("raw-energy", True)
+    energy = given("use-energy", True)
     # A floor of 1 or less is met only in digital silence.
     if given("energy-floor", 0.0) > 1 and energy:
         given.only("energy-floor", 0.0)
@@ -84,7 +87,8 @@ def _frontend(
     dim: int,
     path: Path,
 ) -> Frontend:
-    cepstra, matrix = conf["cepstra"], None
+    cepstra = conf["cepstra"]
+    matrix = None
     width = cepstra + len(conf.get("pitch", ()))
     name = bundle.find("final.mat", "lda.mat")
     if name:
@@ -105,7 +109,8 @@ def _frontend(
             )
         matrix = (matrix @ np.kron(neighbouring(*context), np.eye(width))).astype(np.float32)
     else:
-        context, frames = deltas, len(deltas) + 1
+        context = deltas
+        frames = len(deltas) + 1
     try:
         if conf["energy"] != "none" and cepstra <= 1024:  # it takes c0's place
             picked = np.r_[cepstra, 1:cepstra, cepstra + 1 : width + 1]

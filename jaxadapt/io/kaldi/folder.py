@@ -20,7 +20,9 @@ from .mdl import format_mdl, parse_mdl
 from .phones import make_topology, mfa_symbols, parse_symbols
 from .tree import Tree
 
-MODEL, FIRST_PASS, ACOUSTIC = "final.mdl", "final.alimdl", "acoustic"
+MODEL = "final.mdl"
+FIRST_PASS = "final.alimdl"
+ACOUSTIC = "acoustic"
 
 
 def _metadata(bundle: Bundle, name: str) -> dict[str, Any]:
@@ -78,7 +80,8 @@ def read_kaldi(bundle: Bundle, lexicon: Lexicon) -> Model:
     transitions, mixtures, _ = parse_mdl(*bundle.file(MODEL))
     normalized = None
     if FIRST_PASS in bundle.files:
-        normalized, (other, mixtures, _) = mixtures, parse_mdl(*bundle.file(FIRST_PASS))
+        normalized = mixtures
+        other, mixtures, _ = parse_mdl(*bundle.file(FIRST_PASS))
         if (
             other.firsts != transitions.firsts
             or mixtures.means.shape[::2] != normalized.means.shape[::2]
@@ -104,7 +107,8 @@ def read_kaldi(bundle: Bundle, lexicon: Lexicon) -> Model:
 
 def write_kaldi(model: Model, origin: Origin, folder: Path) -> None:
     """With no mixtures for normalised speech, both passes get those for speech as it comes."""
-    files, old = dict(origin.files), origin.model
+    files = dict(origin.files)
+    old = origin.model
     plain = FIRST_PASS if old.normalized else MODEL
     wanted = {plain: (model.mixtures, old.mixtures, plain)}
     if old.normalized:
@@ -112,7 +116,8 @@ def write_kaldi(model: Model, origin: Origin, folder: Path) -> None:
             (model.normalized, old.normalized, MODEL) if model.normalized else wanted[plain]
         )
     for name, (mixtures, before, source) in wanted.items():
-        data, new = origin.files[source], writable(mixtures, before, name)
+        data = origin.files[source]
+        new = writable(mixtures, before, name)
         same = eqx.tree_equal(new, before, typematch=False)
         files[name] = data if same else format_mdl(data, new, parse_mdl(data, folder)[2])
     folder.mkdir()

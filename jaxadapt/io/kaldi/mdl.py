@@ -10,7 +10,8 @@ from ...hmm.mixtures import Mixtures
 from ..ragged import padded_mixtures
 from .stream import Stream, format_value
 
-MOST_SYMBOLS, _MOST_STATES = 2048, 16
+MOST_SYMBOLS = 2048
+_MOST_STATES = 16
 
 
 class State(NamedTuple):
@@ -42,10 +43,12 @@ def _chain_model(stream: Stream) -> Exception:
 
 def _binary_hmms(stream: Stream) -> dict[int, list[State]]:
     def state() -> State:
-        pdf_class, count = stream.integer(-1, _MOST_STATES), stream.integer(0, _MOST_STATES)
+        pdf_class = stream.integer(-1, _MOST_STATES)
+        count = stream.integer(0, _MOST_STATES)
         return State(pdf_class, [(stream.integer(), stream.real())[0] for _ in range(count)])
 
-    symbols, entries = stream.integers().tolist(), stream.integers().tolist()
+    symbols = stream.integers().tolist()
+    entries = stream.integers().tolist()
     if (count := stream.integer(-1, MOST_SYMBOLS)) < 0:
         raise _chain_model(stream)
     hmms = [[state() for _ in range(stream.integer(2, _MOST_STATES))] for _ in range(count)]
@@ -66,7 +69,8 @@ def _text_hmms(stream: Stream) -> dict[int, list[State]]:
             hmms[int(token)] = states
         while stream.token("<State>", "</TopologyEntry>") == "<State>":
             stream.integer(len(states), min(len(states), _MOST_STATES - 1))
-            pdf_class, targets = -1, []
+            pdf_class = -1
+            targets = []
             while (
                 token := stream.token("<PdfClass>", "<ForwardPdfClass>", "<Transition>", "</State>")
             ) != "</State>":
@@ -94,9 +98,12 @@ def read_transitions(stream: Stream) -> Transitions:
             raise stream.error("has an HMM that leads nowhere, or has a silent state within it")
     if stream.token("<Triples>", "<Tuples>") == "<Tuples>":
         raise _chain_model(stream)
-    firsts, ids = {}, 1
+    firsts = {}
+    ids = 1
     for _ in range(stream.integer(1)):
-        symbol, state, pdf = stream.integer(), stream.integer(), stream.integer()
+        symbol = stream.integer()
+        state = stream.integer()
+        pdf = stream.integer()
         if state >= len(hmms.get(symbol, ())) - 1:
             raise stream.error(f"damaged: phone {symbol} has no state {state}")
         firsts[symbol, state, pdf], ids = ids, ids + len(hmms[symbol][state].targets)
@@ -118,13 +125,17 @@ def parse_mdl(data: bytes, path: Path) -> tuple[Transitions, Mixtures, list[int]
     dim = stream.integer(1)
     _ = stream.token("<NUMPDFS>")
     count = stream.integer(1)
-    means, variances, weights = [], [], []
+    means = []
+    variances = []
+    weights = []
     for pdf in range(count):
         stream.token("<DiagGMM>", "<DiagGMMBegin>")
         if stream.token("<GCONSTS>", "<WEIGHTS>") == "<GCONSTS>":
             stream.vector()  # Kaldi too works them out anew
             stream.token("<WEIGHTS>")
-        shares, _, pulls = stream.vector(), stream.token("<MEANS_INVVARS>"), stream.matrix()
+        shares = stream.vector()
+        _ = stream.token("<MEANS_INVVARS>")
+        pulls = stream.matrix()
         _ = stream.token("<INV_VARS>")
         precisions = stream.matrix()
         _ = stream.token("</DiagGMM>", "<DiagGMMEnd>")
@@ -154,7 +165,9 @@ def format_mdl(old: bytes, mixtures: Mixtures, sizes: list[int]) -> bytes:
     )
     values: list[str | int | np.ndarray] = ["<DIMENSION>", mixtures.dim, "<NUMPDFS>", len(means)]
     for mean, variance, (weight,), size in zip(means, variances, weights, sizes, strict=True):
-        mean, variance, weight = mean[:size], variance[:size], weight[:size].clip(1e-20)
+        mean = mean[:size]
+        variance = variance[:size]
+        weight = weight[:size].clip(1e-20)
         weight /= weight.sum()
         constants = (
             np.log(weight) - np.sum(np.log(2 * np.pi * variance) + mean**2 / variance, 1) / 2

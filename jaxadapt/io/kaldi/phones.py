@@ -35,7 +35,8 @@ def parse_symbols(text: str, path: Path) -> dict[int, str]:
 
 def mfa_symbols(phones: Iterable[str], count: int) -> dict[int, str]:
     """How MFA numbered the phones of models that have no table, given how many they have."""
-    spoken, places = sorted(phones), ("_B", "_E", "_I", "_S")
+    spoken = sorted(phones)
+    places = ("_B", "_E", "_I", "_S")
     tables = (
         [
             *(x + end for x in quiet for end in ("", *ends)),
@@ -115,7 +116,8 @@ def make_topology(
             f"{path}: needs a phone for silence, and each phone at every place in a word"
         )
 
-    count, length = max(model.hmms) + 1, max(map(len, model.hmms.values())) - 1
+    count = max(model.hmms) + 1
+    length = max(map(len, model.hmms.values())) - 1
     lefts, rights = np.zeros((2, count, count), np.int16)
     starts = np.zeros((count, 2), np.int32)
     answers = list[np.ndarray]()
@@ -123,9 +125,11 @@ def make_topology(
     plain = [numbers[x] if x == quiet else row[0] for x, row in zip(phones, table, strict=True)]
     for symbol in model.hmms:
         found = tree.answers(symbol, [x.pdf_class for x in model.hmms[symbol][:-1]], count)
-        usual, rows = _commonest(found), found.pdfs.reshape(-1, found.pdfs.shape[2])
+        usual = _commonest(found)
+        rows = found.pdfs.reshape(-1, found.pdfs.shape[2])
         pdfs, which = np.unique(np.where(rows >= 0, rows, usual), axis=0, return_inverse=True)
-        lefts[symbol], rights[symbol] = found.lefts, found.rights
+        lefts[symbol] = found.lefts
+        rights[symbol] = found.rights
         starts[symbol] = sum(map(len, answers)), found.pdfs.shape[1]
         answers.append(len(phones) + sum(len(x) - 1 for x in units.values()) + which.ravel())
         units[symbol] = np.vstack([usual, pdfs])

@@ -10,7 +10,8 @@ from jaxtyping import Float, Int
 from ...errors import InputError
 
 BINARY = b"\0B"
-_TOKEN, _ARRAY = re.compile(rb"\s*(\S{1,64})(?:\s|\Z)"), re.compile(rb"\s*\[([^]]*)]")
+_TOKEN = re.compile(rb"\s*(\S{1,64})(?:\s|\Z)")
+_ARRAY = re.compile(rb"\s*\[([^]]*)]")
 _TYPES = {"F": "<f4", "D": "<f8"}
 
 
@@ -18,7 +19,9 @@ class Stream:
     """Sizes are checked against the bytes that are left before anything is allocated."""
 
     def __init__(self, data: bytes, path: Path) -> None:
-        self.data, self.path, self.binary = data, path, data.startswith(BINARY)
+        self.data = data
+        self.path = path
+        self.binary = data.startswith(BINARY)
         self.offset = len(BINARY) * self.binary
 
     def error(self, cause: str) -> InputError:
@@ -85,7 +88,9 @@ class Stream:
     def matrix(self) -> Float[np.ndarray, "rows columns"]:
         if not self.binary:
             return self._text(float)
-        dtype, rows, columns = _TYPES[self.token("FM", "DM")[0]], self.integer(1), self.integer(1)
+        dtype = _TYPES[self.token("FM", "DM")[0]]
+        rows = self.integer(1)
+        columns = self.integer(1)
         return self._raw(dtype, rows * columns).reshape(rows, columns)
 
     def end(self) -> None:

@@ -40,9 +40,11 @@ class Answers(NamedTuple):
 
 class Tree:
     def __init__(self, data: bytes, path: Path) -> None:
-        stream, self.path = Stream(data, path), path
+        stream = Stream(data, path)
+        self.path = path
         stream.token("ContextDependency")
-        self.width, self.centre = stream.integer(1), stream.integer()
+        self.width = stream.integer(1)
+        self.centre = stream.integer()
         if self.centre > 1 or not 0 < self.width - self.centre <= 2:
             raise stream.error(
                 f"a context of {self.width} phones is not implemented, only triphones"
@@ -60,16 +62,19 @@ class Tree:
             return stream.integer() if kind == "CE" else None
         key = stream.integer(_PDF_CLASS, self.width - 1)
         if kind == "SE":
-            values, _ = frozenset(stream.integers().tolist()), stream.token("{")
+            values = frozenset(stream.integers().tolist())
+            _ = stream.token("{")
             return (_Split(key, values, self._node(stream), self._node(stream)), stream.token("}"))[
                 0
             ]
-        count, _ = stream.integer(0, MOST_SYMBOLS), stream.token("(")
+        count = stream.integer(0, MOST_SYMBOLS)
+        _ = stream.token("(")
         return (_Table(key, [self._node(stream) for _ in range(count)]), stream.token(")"))[0]
 
     def _leaves(self, known: dict[int, int], symbols: int) -> Iterator[tuple[Among, Among, int]]:
         """The left and right neighbours that reach each leaf, and its pdf."""
-        every, sides = np.arange(symbols), (self.centre - 1, self.centre + 1)
+        every = np.arange(symbols)
+        sides = (self.centre - 1, self.centre + 1)
         pending: list[tuple[Node, np.ndarray]] = [(self.root, np.ones((2, symbols), bool))]
         while pending:
             node, among = pending.pop()

@@ -18,14 +18,18 @@ class Cursor:
     """Reads arrays from bytes, and checks that they are there before allocating anything."""
 
     def __init__(self, data: bytes, path: Path, order: str = "<", offset: int = 0) -> None:
-        self.data, self.path, self.order, self.offset = data, path, order, offset
+        self.data = data
+        self.path = path
+        self.order = order
+        self.offset = offset
 
     def error(self, cause: str) -> InputError:
         return InputError(f"{self.path}: {cause}")
 
     def array(self, dtype: str | np.dtype, *shape: int) -> np.ndarray:
         kind = np.dtype(dtype).newbyteorder(self.order)  # type: ignore[arg-type]
-        size, left = math.prod(shape) * kind.itemsize, len(self.data) - self.offset
+        size = math.prod(shape) * kind.itemsize
+        left = len(self.data) - self.offset
         if min(shape) < 0 or size > left:
             raise self.error(f"cut short or damaged: {size} more bytes are needed, {left} are left")
         values = np.frombuffer(self.data, kind, math.prod(shape), self.offset)
@@ -117,13 +121,16 @@ def parse_sendump(
         if value.isdigit() and len(value) < 10:
             header[key] = int(value)
 
-    clustered, packed = header.get(b"cluster_count", 0) > 0, header.get(b"cluster_bits") == 4
+    clustered = header.get(b"cluster_count", 0) > 0
+    packed = header.get(b"cluster_bits") == 4
     if clustered:
         sizes = [header.get(b"mixture_count", components), header.get(b"model_count", states)]
         table = cursor.array("u1", 16)
     else:
-        sizes, table = cursor.sizes(2), np.arange(256)
-    found, wanted = [header.get(b"feature_count", streams), *sizes], [streams, components, states]
+        sizes = cursor.sizes(2)
+        table = np.arange(256)
+    found = [header.get(b"feature_count", streams), *sizes]
+    wanted = [streams, components, states]
     if found != wanted:
         raise cursor.error(f"its streams, Gaussians and states are {found}, the model's {wanted}")
     codes = cursor.array("u1", streams, components, (states + 1) // 2 if packed else states)

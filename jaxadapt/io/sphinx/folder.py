@@ -21,9 +21,12 @@ from .mdef import format_mdef, parse_mdef
 from .params import BEST_GAUSSIANS, format_params, parse_params, sphinx_projection
 
 # PocketSphinx's floors, so that we see the model that it sees.
-_VARIANCE_FLOOR, _WEIGHT_FLOOR, _TRANSITION_FLOOR = 1e-4, 1e-7, 1e-4
+_VARIANCE_FLOOR = 1e-4
+_WEIGHT_FLOOR = 1e-7
+_TRANSITION_FLOOR = 1e-4
 _REQUIRED = "mdef", "means", "variances", "transition_matrices"
-_PARAMS, _NOISES = ("feat.params", "feat_params.json"), ("noisedict", "noisedict.txt")
+_PARAMS = ("feat.params", "feat_params.json")
+_NOISES = ("noisedict", "noisedict.txt")
 _OPTIONAL = (
     *_PARAMS,
     *_NOISES,
@@ -126,7 +129,8 @@ def read_sphinx(folder: Path, lexicon: Lexicon) -> Model:
 def _dictionaries(lexicon: Lexicon, topology: Topology) -> tuple[bytes, Lexicon]:
     """The words, and the fillers. PocketSphinx drops a word with a stress mark."""
     names = {name: topology.phones[number] for name, number in topology.numbers.items()}
-    fillers, plain = {topology.phones[phone] for phone in topology.fillers}, set(topology.phones)
+    fillers = {topology.phones[phone] for phone in topology.fillers}
+    plain = set(topology.phones)
     words: dict[str, tuple[Pronunciation, ...]] = {}
     noises = words | dict.fromkeys(PAUSES, ((topology.phones[topology.silence],),))
     dropped = []
@@ -147,8 +151,11 @@ def _dictionaries(lexicon: Lexicon, topology: Topology) -> tuple[bytes, Lexicon]
 
 def write_sphinx(model: Model, folder: Path) -> None:
     """Write a new folder. What has not changed since it was read is copied."""
-    frontend, mixtures, topology = model.frontend, model.mixtures, model.topology
-    streams, states = mixtures.streams, len(mixtures.codebooks)
+    frontend = model.frontend
+    mixtures = model.mixtures
+    topology = model.topology
+    streams = mixtures.streams
+    states = len(mixtures.codebooks)
     if not np.array_equal(mixtures.codebooks, _codebooks(topology, states, len(mixtures.means))):  # type: ignore[arg-type]
         raise InputError("Sphinx needs one codebook in all, one per phone, or one per state")
     origin = model.origin if model.origin and model.origin.toolkit == "Sphinx" else None

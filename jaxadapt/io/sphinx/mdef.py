@@ -59,7 +59,8 @@ def _parse_binary(data: bytes, path: Path) -> _Parsed:
     states = cursor.array("u2", sequences, length)
     if len(names) < bases or np.any((units["sequence"] < 0) | (units["sequence"] >= sequences)):
         raise cursor.error("damaged: a phone has no name or no states")
-    phones, context = [name.decode(errors="replace") for name in names], units["context"]
+    phones = [name.decode(errors="replace") for name in names]
+    context = units["context"]
     return (
         phones,
         context[:bases, 0],
@@ -75,11 +76,13 @@ def _parse_text(data: bytes, path: Path) -> _Parsed:
     header = {f[1]: int(f[0]) for _, f in lines[1:7] if len(f) == 2 and f[0].isdecimal()}
     if not lines or lines[0][1] != ["0.3"] or set(header) != set(_COUNTS):
         raise InputError(f"{path}: not a Sphinx model definition of version 0.3")
-    bases, rows = header["n_base"], lines[7:]
+    bases = header["n_base"]
+    rows = lines[7:]
     if not rows or len(rows) != bases + header["n_tri"]:
         raise InputError(f"{path}: lists {len(rows)} phones, its header {bases + header['n_tri']}")
     numbers = {fields[0]: number for number, (_, fields) in enumerate(rows[:bases])}
-    contexts, table = [], np.empty((len(rows), max(len(rows[0][1]) - 6, 2)), np.int32)
+    contexts = []
+    table = np.empty((len(rows), max(len(rows[0][1]) - 6, 2)), np.int32)
     for index, (line, fields) in enumerate(rows):
         try:
             if fields[-1] != "N" or len(fields) - 6 != table.shape[1]:
@@ -93,13 +96,16 @@ def _parse_text(data: bytes, path: Path) -> _Parsed:
                 "'phone left right position attribute matrix state ... N'"
             ) from None
     phones, attributes = ([fields[i] for _, fields in rows[:bases]] for i in (0, 4))
-    fillers, triphones = np.array(attributes) == "filler", np.array(contexts, int).reshape(-1, 4)
+    fillers = np.array(attributes) == "filler"
+    triphones = np.array(contexts, int).reshape(-1, 4)
     return phones, fillers, triphones, table[:, 1:], table[:, 0], header["n_tied_state"]
 
 
 def format_mdef(topology: Topology, states: int) -> bytes:
-    phones, (units, length) = topology.phones, topology.states.shape
-    bases, plain = len(phones), topology.states[: len(phones)].max() + 1
+    phones = topology.phones
+    units, length = topology.states.shape
+    bases = len(phones)
+    plain = topology.states[: len(phones)].max() + 1
     counts = bases, units - bases, units * (length + 1), states, plain, len(topology.transitions)
     names = [f"{phone} - - -" for phone in phones] + [
         f"{phones[phone]} {phones[left]} {phones[right]} {_POSITIONS[position]}"

@@ -18,7 +18,9 @@ def read_mllr_matrix(path: str | Path) -> Transform:
     fields = [field for _, line in read_lines(Path(path)) for field in line.split()]
     try:
         numbers = np.array(fields, np.float32)
-        classes, streams, rest = int(numbers[0]), int(numbers[1]), numbers[2:]
+        classes = int(numbers[0])
+        streams = int(numbers[1])
+        rest = numbers[2:]
         parts = []
         while classes == 1 and len(rest):
             width = int(rest[0])

@@ -104,7 +104,8 @@ def parse_params(
     data: bytes, path: Path, projection: np.ndarray | None
 ) -> tuple[Frontend, tuple[int, ...]]:
     """The front end, and its streams' widths. `projection` is the model's `feature_transform`."""
-    options, settings = _options(data, path), {}
+    options = _options(data, path)
+    settings = {}
     for name, (field, parse, default) in _OPTIONS.items():
         try:
             settings[field] = parse(options.get(name, default))

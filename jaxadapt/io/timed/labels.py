@@ -62,12 +62,14 @@ def split_turns(texts: Sequence[str]) -> list[list[Turn]]:
     if not (names := _speakers([_name(label) for lines in parts for _, label in lines])):
         return [[(None, text)] for text in texts]
     spelt = {name.casefold(): name for name in sorted(names, reverse=True)}
-    result, speaker = list[list[Turn]](), None
+    result = list[list[Turn]]()
+    speaker = None
     for lines in parts:
         said: list[Turn] = []
         for line, label in lines:
             if label and (name := _name(label)) in names:
-                speaker, line = spelt[str(name).casefold()], line[label.end() :]
+                speaker = spelt[str(name).casefold()]
+                line = line[label.end() :]
             said += [(speaker, line)] if line else []
         runs = itertools.groupby(said, lambda turn: turn[0])
         result.append([(who, "\n".join(line for _, line in run)) for who, run in runs])

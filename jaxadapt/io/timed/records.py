@@ -58,7 +58,8 @@ def _segment(entry: dict[str, Any], following: float) -> Cue:
         start, end = (entry["offsets"][x] / 1000 for x in ("from", "to"))
     else:
         start, end = entry.get("timestamp") or (entry["start"], entry["end"])
-    speaker, end = entry.get("speaker"), start + following if end is None else end
+    speaker = entry.get("speaker")
+    end = start + following if end is None else end
     return Cue(
         float(start), float(end), entry["text"].strip(), None if speaker is None else str(speaker)
     )

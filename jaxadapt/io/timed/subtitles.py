@@ -73,7 +73,8 @@ def _repeated(last: _Shown, this: _Shown, rolling: bool, growing: bool) -> int:
     """How many words this cue shows again. People do repeat themselves, so it takes a sign."""
     if this.cue.start - last.cue.end >= _AT_ONCE:
         return 0
-    words, breaks = this.words, [*itertools.accumulate(len(x.split()) for _, x in this.lines)]
+    words = this.words
+    breaks = [*itertools.accumulate(len(x.split()) for _, x in this.lines)]
     for first in range(len(last.lines)):
         if (tail := last._replace(lines=last.lines[first:]).words) != words[: len(tail)]:
             continue
@@ -95,9 +96,11 @@ def read_subtitles(text: str, vtt: bool) -> list[Cue]:
         sum(0 < _repeated(a, b, True, growing) < len(b.words) for a, b in pairs)
         for growing in (True, False)
     )
-    habits, cues = (vtt or 3 * rolled >= len(pairs), grown > max(1, len(pairs) / 3)), list[Cue]()
+    habits = (vtt or 3 * rolled >= len(pairs), grown > max(1, len(pairs) / 3))
+    cues = list[Cue]()
     for last, this in zip([None, *shown], shown, strict=False):
-        old, lines = _repeated(last, this, *habits) if last else 0, []
+        old = _repeated(last, this, *habits) if last else 0
+        lines = []
         for voice, line in this.lines:
             lines += [(voice, " ".join(words))] if (words := line.split()[max(old, 0) :]) else []
             old -= len(line.split())

@@ -28,13 +28,16 @@ class Tier(NamedTuple):
 
 class _Items:
     def __init__(self, text: str) -> None:
-        self.text, self.line, self._reached = text, 1, 0
+        self.text = text
+        self.line = 1
+        self._reached = 0
         self._items = (x for x in _ITEM.finditer(text) if x.lastindex)
 
     def _next(self, group: int, what: str) -> str:
         item = next(self._items, None)
         place = item.start() if item else len(self.text.rstrip())
-        self.line, self._reached = self.line + self.text.count("\n", self._reached, place), place
+        self.line = self.line + self.text.count("\n", self._reached, place)
+        self._reached = place
         if not item or item[3]:
             raise Malformed(self.line, f"the file is cut short, where {what} should be")
         if item[group] is None:
@@ -63,7 +66,9 @@ def _tiers(text: str) -> Iterator[Tier]:
     if "ooTextFile" not in items.string("the file type") or items.string("its class") != "TextGrid":
         raise Malformed(items.line, "is not a TextGrid saved as text")
     for _ in items.count("tiers"):
-        kind, name, cues = items.string("a tier's class"), items.string("its name"), []
+        kind = items.string("a tier's class")
+        name = items.string("its name")
+        cues = []
         for _ in items.count("intervals"):
             times = [items.number("a time") for _ in range(1 + (kind == "IntervalTier"))]
             if (label := items.string("a text")).strip() and times[1:]:
@@ -86,7 +91,8 @@ def _spoken(tiers: Sequence[Tier]) -> Iterator[Tier]:
 
     A tier of words counts only if its speaker has no other.
     """
-    seen, roles = set(), [_role(tier.name) for tier in tiers]
+    seen = set()
+    roles = [_role(tier.name) for tier in tiers]
     speakers = {who for who, kind in roles if kind == "speech"}
     for tier, (who, kind) in zip(tiers, roles, strict=True):
         times = tuple(cue[:2] for cue in tier.cues)

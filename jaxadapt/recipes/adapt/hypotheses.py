@@ -55,10 +55,12 @@ def _audio(model: Model, u: Utterance) -> Audio:
 
 def _by_pocketsphinx(model: Model, items: Items) -> list[Hypothesis]:
     """A frame's confidence is the posterior of its word in PocketSphinx's lattice."""
-    hop, fillers = model.frontend.hop, {"<s>", "</s>", "<sil>", *model.filler_words().entries}
+    hop = model.frontend.hop
+    fillers = {"<s>", "</s>", "<sil>", *model.filler_words().entries}
 
     def hypothesis(features: Features, spotted: list[decoder.Spotted]) -> Hypothesis:
-        words, weights = [], np.ones(len(features), np.float32)
+        words = []
+        weights = np.ones(len(features), np.float32)
         for word, start, stop, confidence in spotted:
             if word not in fillers:
                 words.append(base_word(word))
@@ -79,7 +81,8 @@ class Transcriber:
     """The user's first pass; or our recogniser; or for a whole English lexicon, PocketSphinx."""
 
     def __init__(self, model: Model, options: AdaptOptions, first_pass: FirstPass | None) -> None:
-        self.recognizer, self.other = None, None
+        self.recognizer = None
+        self.other = None
         large = len(model.lexicon.entries) > MAX_WORDS and model.lexicon.is_english
         if isinstance(first_pass, Recognizer) and first_pass.model.topology is model.topology:
             self.recognizer = first_pass

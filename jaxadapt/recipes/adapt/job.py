@@ -70,7 +70,8 @@ def _write_model(
     options: AdaptOptions,
     folder: Path,
 ) -> None:
-    adapted, fmllr = model.adapted(result.mixtures), dict[str, Any]()
+    adapted = model.adapted(result.mixtures)
+    fmllr = dict[str, Any]()
     if model.normalized and adapted is not model:
         # These mixtures are for speech that fMLLR has normalised, so they are adapted on such.
         moved = make_method(model, "fmllr")(speaker)
@@ -152,7 +153,8 @@ def adapt_model(
     Returns:
         The report, by speaker.
     """
-    settings, utterances = build(AdaptOptions, options), as_corpus(data)
+    settings = build(AdaptOptions, options)
+    utterances = as_corpus(data)
     if first_pass:
         refuse(settings, field_names(SearchOptions), "has no effect with a first_pass")
         if settings.bank and settings.method == "none":
@@ -171,7 +173,8 @@ def adapt_model(
         untold = alone or first_pass or settings.unsupervised
         speakers = by_speaker(utterances) if untold else speakers_of(loaded, utterances)
         speakers = {name: group[: settings.max_utterances] for name, group in speakers.items()}
-        folders, names = file_names(speakers, ["report.json", NAME]), cluster.share(speakers)
+        folders = file_names(speakers, ["report.json", NAME])
+        names = cluster.share(speakers)
         total = sum(len(speakers[name]) for name in names)
         method = make_method(loaded, settings.method, **settings.for_method())
         transcribe = None
@@ -182,14 +185,18 @@ def adapt_model(
 
         def read(name: str) -> _Heard:
             speech: Iterable[Utterance] = tracked(speakers[name], progress, "Reading", total)
-            start, chosen, audio, skipped = loaded, None, list[Audio](), Skipped()
+            start = loaded
+            chosen = None
+            audio = list[Audio]()
+            skipped = Skipped()
             if not (alone or transcribe):
                 speech = sorted(usable_pieces(loaded, speech, skipped), key=lambda u: u.id)
             elif transcribe and not first_pass:
                 speech = cut_at_pauses(speech)
             if bank:
                 recordings = _audible(bank, speech, skipped)
-                speech, audio = [u for u, _ in recordings], [x for _, x in recordings]
+                speech = [u for u, _ in recordings]
+                audio = [x for _, x in recordings]
                 start, chosen = bank(audio) if audio else (bank.start, None)
             if alone:
                 return _Heard(start, chosen, (), skipped, audio)
@@ -199,7 +206,8 @@ def adapt_model(
             return _Heard(start, chosen, with_networks(start, items, skipped), skipped)
 
         def report(name: str, heard: _Heard, used: int, *fields: Any) -> SpeakerReport:
-            folder, chosen = root / folders[name], heard.chosen
+            folder = root / folders[name]
+            chosen = heard.chosen
             progress("Adapting", len(names))
             unknown = {} if alone or transcribe else find_unknown(loaded, speakers[name])
             reasons = dict(sorted(heard.skipped.items()))

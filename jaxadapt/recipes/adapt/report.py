@@ -59,7 +59,8 @@ def _finite(names: Sequence[str], values: Any) -> dict[str, float]:
 def _auto(result: Adapted, usual: float, several: bool, frames: int) -> tuple[str, dict[str, Any]]:
     transforms, steps, gain = map(np.asarray, jax.tree.leaves(result.choice))
     rows = (_finite(FALLBACKS, row) for row in transforms)
-    classes, priors = {str(i): row for i, row in enumerate(rows) if row}, _finite(STEPS, steps)
+    classes = {str(i): row for i, row in enumerate(rows) if row}
+    priors = _finite(STEPS, steps)
     warp = np.asarray(result.alpha)
     alpha = None if warp == warp.dtype.type(usual) else float(warp)
     choice = {"transform_priors": classes, "priors": priors, "alpha": alpha}
@@ -74,7 +75,8 @@ def _auto(result: Adapted, usual: float, several: bool, frames: int) -> tuple[st
 
 
 def _mllr(transform: Any, options: AdaptOptions) -> str:
-    names, rungs = LADDERS[options.structure], np.asarray(transform.rung).max(1)
+    names = LADDERS[options.structure]
+    rungs = np.asarray(transform.rung).max(1)
     if transform.gain == 0:
         return "no MLLR (too little speech)"
     if options.classes == 1:
@@ -103,11 +105,13 @@ def outcome(model: Model, start: Speaker, result: Adapted, options: AdaptOptions
         return 0.0, None, None, "none (no usable speech)", None
     before = float(start.log_likelihood)
     after = before if result.mixtures is start.mixtures else _log_likelihood(result)
-    steps, choice = [x.upper().replace("NONE", "none") for x in options.method.split("+")], None
+    steps = [x.upper().replace("NONE", "none") for x in options.method.split("+")]
+    choice = None
     if result.choice:
         steps[0], choice = _auto(result, model.frontend.alpha, bool(start.utterances > 1), frames)
     elif result.alpha is not None:
-        steps[0], choice = f"warp {result.alpha:z.2f}", {"alpha": float(result.alpha)}
+        steps[0] = f"warp {result.alpha:z.2f}"
+        choice = {"alpha": float(result.alpha)}
     elif result.transform:
         steps[0] = _mllr(result.transform, options)
     return (

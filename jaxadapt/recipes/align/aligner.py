@@ -75,7 +75,8 @@ class Aligner:
         self, speakers: Sequence[Sequence[Utterance]], read: Reader, step: Callable[[], None]
     ) -> tuple[dict[Utterance, TimedText], Skipped]:
         """The timings of some speakers' pieces, and why some have none or are in doubt."""
-        model, skipped = self.model, Skipped()
+        model = self.model
+        skipped = Skipped()
         timed: dict[Utterance, TimedText] = {}
 
         def speech(pieces: Sequence[Utterance]) -> Iterator[Transcribed]:
@@ -98,7 +99,9 @@ class Aligner:
         speakers = [[x for u in own for x in cuts[u].pieces] for own in by_speaker(cuts).values()]
         step = functools.partial(progress, "Aligning", len(speakers))
         done = parallel_map(lambda some: self._speakers(some, read, step), turns(speakers))
-        found, reasons, timed = dict[Utterance, TimedText](), Skipped(), dict[Utterance, Cut]()
+        found = dict[Utterance, TimedText]()
+        reasons = Skipped()
+        timed = dict[Utterance, Cut]()
         for texts, doubts in done:
             found |= texts
             reasons |= doubts
@@ -120,11 +123,13 @@ class Aligner:
         sample_rate: int | None = None,
     ) -> TimedText:
         """Time `text` in a file, or in samples between -1 and 1, by default at the model's rate."""
-        read, rate = read_utterances, self.model.frontend.sample_rate
+        read = read_utterances
+        rate = self.model.frontend.sample_rate
         if isinstance(audio, str | Path):
             if sample_rate:
                 raise InputError(f"{audio}: sample_rate is for arrays; a file has its own")
-            utterance, seconds = Utterance(str(audio), "", Path(audio), text), duration(Path(audio))
+            utterance = Utterance(str(audio), "", Path(audio), text)
+            seconds = duration(Path(audio))
         else:
             if (peak := abs(samples := checked_samples(audio)).max(initial=0)) > _LOUDEST:
                 raise InputError(f"the samples reach {peak:g}; scale them to lie between -1 and 1")

@@ -76,7 +76,8 @@ def write_timings(timed: Mapping[Utterance, TimedText], folder: Path) -> None:
     for name, file in file_names(recordings, plain=True).items():
         write_textgrid(_tiers(recordings[name]), duration(paths[name]), folder / f"{file}.TextGrid")
     for tier in "word", "phone":
-        lines, rows = [], []
+        lines = []
+        rows = []
         for name, speakers in recordings.items():
             entries = sorted(
                 (interval, speaker, sure)

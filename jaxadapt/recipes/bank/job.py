@@ -70,7 +70,9 @@ from ..accumulate import Accumulated, baum_welch, shared_pass
 from .selection import Bank, thinned, voice_frontend
 from .voices import FEWEST_SPEAKERS, store_voices
 
-_GMM_SIZE, _GMM_FRAMES, _GMMS_AT_ONCE = 64, 16384, 4
+_GMM_SIZE = 64
+_GMM_FRAMES = 16384
+_GMMS_AT_ONCE = 4
 _MATCHING_PASSES = 3
 _MATCHING_PRIOR = 5.0  # frames; what the corpus never says keeps its old parameters
 _train_gmms = jax.jit(jax.vmap(lambda x, length: train_gmm(x, _GMM_SIZE, length, iterations=3)))
@@ -102,7 +104,8 @@ class _Source:
 
     def speech(self, model: Model, name: str) -> list[Transcribed]:
         """As the model will receive it."""
-        frontend, pieces = model.frontend, usable_pieces(model, self.speakers[name], self.skipped)
+        frontend = model.frontend
+        pieces = usable_pieces(model, self.speakers[name], self.skipped)
         if self.corrupt:
             clean = read_utterances(pieces, frontend.sample_rate, self.skipped)
             heard = with_features(frontend, self.corrupt(clean))
@@ -112,7 +115,8 @@ class _Source:
 
     def voice(self, model: Model, speech: Sequence[Transcribed]) -> Features:
         """The clean frames of `speech`, for a GMM."""
-        plain, frames = voice_frontend(model.frontend), [item.features for item in speech]
+        plain = voice_frontend(model.frontend)
+        frames = [item.features for item in speech]
         if self.corrupt or not eqx.tree_equal(plain, model.frontend):
             utterances = [item.utterance for item in speech]
             frames = [x for _, x in corpus_features(plain, utterances, self.skipped, self.cache)]
@@ -249,7 +253,10 @@ def build_bank(
         raise InputError("--noise and --snr go together, and --add and --force do not")
     start.require_lexicon()
     check_cache(cache, out, force or settings.add)
-    fingerprint, sound, cluster, root = start.fingerprint, None, Cluster(mesh), Path(out)
+    fingerprint = start.fingerprint
+    sound = None
+    cluster = Cluster(mesh)
+    root = Path(out)
     corrupt: Corrupt | None = None
     if noise is not None:
         samples = as_noise(noise, start.frontend.sample_rate)
@@ -263,15 +270,19 @@ def build_bank(
             inputs = input_paths(model, utterances, data, lexicon, add_words, noise)
             root = stack.enter_context(cluster.staged(root, force, inputs))
         speakers = speakers_of(start, utterances)
-        old, matched = None, noise is not None or settings.subtract
+        old = None
+        matched = noise is not None or settings.subtract
         if settings.add:
             bank = _to_add_to(cluster, start, root)
             _check_addition(bank, speakers, sound, settings)
-            old, start, matched = bank.index, bank.start, bank.index.matched
+            old = bank.index
+            start = bank.start
+            matched = bank.index.matched
         if settings.subtract and start.frontend.subtraction is None:
             frontend = dataclasses.replace(start.frontend, subtraction=Subtraction())
             start = dataclasses.replace(start, frontend=frontend)
-        source, known = _Source(speakers, corrupt, cache, {}), old.speakers if old else ()
+        source = _Source(speakers, corrupt, cache, {})
+        known = old.speakers if old else ()
         numbers = cluster.share(enumerate(speakers, len(known)))
         heard: Callable[[str], Sequence[Transcribed]] = functools.partial(source.speech, start)
         if matched and not old:

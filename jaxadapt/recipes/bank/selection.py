@@ -78,8 +78,10 @@ class Bank:
     def __init__(
         self, model: Model, path: str | Path, **options: Unpack[SelectionKeywords]
     ) -> None:
-        self.path, self.options = Path(path), build(SelectionOptions, options)
-        self.index, self.start = read_index(self.path), model
+        self.path = Path(path)
+        self.options = build(SelectionOptions, options)
+        self.index = read_index(self.path)
+        self.start = model
         if self.index.model != model.fingerprint:
             raise InputError(
                 f"{path}: was made from the model with fingerprint {self.index.model}, "
@@ -110,9 +112,12 @@ class Bank:
 
     def __call__(self, chunk: Sequence[Audio]) -> Selected:
         """The model for whoever spoke `chunk`, a list of one or more utterances' samples."""
-        options, scores, start = self.options, self.scores(chunk), self.start.mixtures
+        options = self.options
+        scores = self.scores(chunk)
+        start = self.start.mixtures
         if self.voices:
-            weights, loop = np.ones(len(scores)), self.start.free_loop.graph
+            weights = np.ones(len(scores))
+            loop = self.start.free_loop.graph
             features = filter(_is_speech, audio_features(self.start.frontend, chunk))
             speech = [batch.speech for batch in shared_batches(features, loop)]
             mixtures = place_speaker(*self.voices, self.start.frontend, loop, speech, on_all_cores)
@@ -130,7 +135,9 @@ class Bank:
         It also returns the speech with the features of `start`. To select speakers, it holds all
         their statistics in memory.
         """
-        start, count, options = self.start, len(self.index.speakers), vars(self.options).copy()
+        start = self.start
+        count = len(self.index.speakers)
+        options = vars(self.options).copy()
         if not self.voices:
             each = (sum_speakers(self.path, row, start.mixtures) for row in np.eye(count))
             stacked = jax.tree.map(lambda *x: np.stack(x), *each)

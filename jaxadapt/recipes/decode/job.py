@@ -50,7 +50,8 @@ class Decoded:
 
 
 def _reference(recognizer: Recognizer, text: str) -> list[str]:
-    lexicon, topology = recognizer.model.lexicon, recognizer.model.topology
+    lexicon = recognizer.model.lexicon
+    topology = recognizer.model.topology
     words = [word for word in lexicon.tokenize(text) if word not in recognizer.fillers]
     if not recognizer.options.phones:
         return words
@@ -111,7 +112,8 @@ def decode_corpus(
         progress: Called with a task's name and total after each of its steps.
         **options: The fields of `DecodeOptions`, such as `lm`.
     """
-    settings, utterances = build(DecodeOptions, options), as_corpus(data)
+    settings = build(DecodeOptions, options)
+    utterances = as_corpus(data)
     speakers = by_speaker(utterances)
     inputs = input_paths(model, utterances, data, lexicon, add_words, settings.lm, settings.bank)
     skipped: Skipped = {}

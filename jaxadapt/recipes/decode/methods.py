@@ -37,7 +37,8 @@ def _warped(
 ) -> list[Features]:
     """The features of the warp that best suits what was recognised with none."""
     model = recognizer.model
-    candidates, loop = Candidates(model.frontend, options), phone_loop(model.topology)
+    candidates = Candidates(model.frontend, options)
+    loop = phone_loop(model.topology)
 
     def network(words: list[str]) -> Network:
         return loop if options.phones else model.network(" ".join(words), allow_unknown=True)
@@ -60,7 +61,8 @@ def _variable_warp(
 
 
 def _incremental(stream: Stream, features: Sequence[Features], options: DecodeOptions) -> Words:
-    state, found = stream.batch_start(features) if options.batch_start else stream.init(), []
+    state = stream.batch_start(features) if options.batch_start else stream.init()
+    found = []
     for start in range(0, len(features), options.chunk):
         heard, state = stream.advance(state, features[start : start + options.chunk])
         found += heard.words
@@ -75,7 +77,8 @@ def _from_bank(bank: Bank, recordings: Sequence[Recording]) -> Model:
 
 
 def make_pass(recognizer: Recognizer, options: DecodeOptions) -> Pass:
-    model, method = recognizer.model, options.adapt
+    model = recognizer.model
+    method = options.adapt
     bank = Bank(model, options.bank, **pick(options, SelectionOptions)) if options.bank else None
     start = dataclasses.replace(model, normalized=None) if bank else model
     steps = [make_method(start, name, **settings) for name, settings in _STEPS.get(method, [])]
@@ -93,7 +96,8 @@ def make_pass(recognizer: Recognizer, options: DecodeOptions) -> Pass:
         mixtures = rec.model.mixtures
         for step in steps:
             result = step(rec.speaker(found := rec.search(features, mixtures, True), mixtures))
-            features, mixtures = found.features(result.speaker.parts), result.mixtures
+            features = found.features(result.speaker.parts)
+            mixtures = result.mixtures
         return rec.search(features, mixtures).words
 
     return recognize

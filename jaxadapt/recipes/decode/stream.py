@@ -64,7 +64,8 @@ class Stream:
     """
 
     def __init__(self, recognizer: Recognizer, **options: Unpack[StreamKeywords]) -> None:
-        self.recognizer, self.model = recognizer, recognizer.model
+        self.recognizer = recognizer
+        self.model = recognizer.model
         self.options = build(StreamOptions, options)
         self._method = Incremental(self.model, **vars(self.options))
 
@@ -98,7 +99,8 @@ class Stream:
         transcripts: Sequence[str] | None = None,
     ) -> tuple[Heard, StreamState]:
         """`step` on features."""
-        mixtures, supervised = self.mixtures(state), transcripts is not None
+        mixtures = self.mixtures(state)
+        supervised = transcripts is not None
         before = self.recognizer.search(features, mixtures, self._method.weigh and not supervised)
         told = None if transcripts is None else self._transcribed(mixtures, features, transcripts)
         state, changed = self._method.step(state, self.recognizer.speaker(before, mixtures), told)
@@ -123,7 +125,8 @@ class Stream:
 
     def batch_start(self, features: Sequence[Features]) -> StreamState:
         """The state after unsupervised MLLR on all of `features` at once."""
-        start, recognizer = self.model.mixtures, self.recognizer
+        start = self.model.mixtures
+        recognizer = self.recognizer
         speaker = recognizer.speaker(recognizer.search(features, start, self._method.weigh), start)
         transform = self._method.dynamics(start, speaker.statistics(), speaker.frames)
         return self.init(apply_transform(start, transform))

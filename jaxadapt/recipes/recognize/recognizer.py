@@ -66,7 +66,8 @@ class Recognizer:
     """
 
     def __init__(self, model: Model, **options: Unpack[SearchKeywords]) -> None:
-        self.model, self.options = model, build(SearchOptions, options)
+        self.model = model
+        self.options = build(SearchOptions, options)
         self.grammar = Grammar.from_ngram(model, **vars(self.options))
         self.fillers = set(model.filler_words().entries)
         self.pruned = len(self.grammar.language.pronunciations) > _EXACT

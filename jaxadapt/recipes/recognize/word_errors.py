@@ -42,10 +42,14 @@ def _edits(reference: Sequence[str], hypothesis: Sequence[str]) -> tuple[int, in
         best = costs[-1] + 3
         best[1:] = np.minimum(best[1:], costs[-1][:-1] + 4 * row)
         costs.append(ramp + np.minimum.accumulate(best - ramp))
-    (i, j), substitutions, paired = differ.shape, 0, 0
+    i, j = differ.shape
+    substitutions = 0
+    paired = 0
     while i and j:
         if costs[i][j] == costs[i - 1][j - 1] + 4 * differ[i - 1, j - 1]:
-            i, j, paired = i - 1, j - 1, paired + 1
+            i = i - 1
+            j = j - 1
+            paired = paired + 1
             substitutions += int(differ[i, j])
         elif costs[i][j] == costs[i][j - 1] + 3:
             j -= 1
@@ -63,7 +67,8 @@ def word_errors(
         reference, hypothesis = ([word.casefold() for word in words] for words in pair)
         rows.append([len(reference), *_edits(reference, hypothesis)])
     counts = np.array(rows, int).reshape(-1, 4)
-    rng, rates = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    rates = []
     for _ in range(1000):
         words, *errors = counts[rng.integers(len(counts), size=len(counts))].sum(0)
         rates.append(100 * sum(errors) / max(words, 1))

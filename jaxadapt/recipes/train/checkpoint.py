@@ -39,7 +39,8 @@ class Checkpoint:
         speech: Sequence[Transcribed],
         options: TrainOptions,
     ) -> None:
-        self.cluster, file = cluster, functools.cache(_file_digest)
+        self.cluster = cluster
+        file = functools.cache(_file_digest)
         self.path = out.resolve().with_name(f"{out.resolve().name}.checkpoint")
         # Sums, so that any number of processes can take the run up.
         told = heard = 0

@@ -24,7 +24,8 @@ def train_groups(model: Model, groups: Mapping[str, CorpusLike]) -> dict[str, Mi
 
     def train(data: CorpusLike) -> Mixtures:
         skipped: Skipped = {}
-        speech, mixtures = list(batch_corpus(model, data, skipped=skipped)), model.mixtures
+        speech = list(batch_corpus(model, data, skipped=skipped))
+        mixtures = model.mixtures
         if not speech:
             raise nothing_usable(describe(data), skipped)
         for _ in range(_PASSES):

@@ -88,7 +88,9 @@ def train_model(
         progress: Called with a task's name and total after each of its steps.
         **options: The fields of `TrainOptions`.
     """
-    settings, utterances, cluster = build(TrainOptions, options), as_corpus(data), Cluster(mesh)
+    settings = build(TrainOptions, options)
+    utterances = as_corpus(data)
+    cluster = Cluster(mesh)
     inputs = input_paths(None, utterances, data, lexicon, add_words)
     check_cache(cache, out, force)
     if out:
@@ -115,14 +117,16 @@ def train_model(
     share = [u for group in cluster.share(by_speaker(pieces).values()) for u in group]
     items = corpus_features(raw, share, skipped, cache, candidates.alphas if candidates else None)
     speech = spill(tracked(with_networks(model, items, skipped), progress, "Reading", len(share)))
-    counts, skipped = cluster.gather(len(speech)), merge_skipped(cluster, skipped)
+    counts = cluster.gather(len(speech))
+    skipped = merge_skipped(cluster, skipped)
     if not any(counts):
         raise nothing_usable(describe(data), skipped)
     if not all(counts):
         raise InputError(f"{describe(data)}: too few usable speakers for {len(counts)} processes")
 
     checkpoint = Checkpoint(cluster, Path(out), model, speech, settings) if out else None
-    trainer, plan = Trainer(cluster, speech, settings, candidates), schedule(settings)
+    trainer = Trainer(cluster, speech, settings, candidates)
+    plan = schedule(settings)
     state = (checkpoint and checkpoint.load()) or trainer.start(model)
     remaining = plan[len(state.history) :]
     for step in tracked(remaining, progress, "Training", len(remaining)):

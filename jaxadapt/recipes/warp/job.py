@@ -73,12 +73,14 @@ def warp_corpus(
     settings = build(WarpOptions, options)
     utterances = as_corpus(data)
     loaded = as_model(model, lexicon, add_words)
-    candidates, loop = Candidates(loaded.frontend, settings), phone_loop(loaded.topology)
+    candidates = Candidates(loaded.frontend, settings)
+    loop = phone_loop(loaded.topology)
     inputs = input_paths(model, utterances, data, lexicon, add_words)
     skipped: Skipped = {}
 
     def one(utts: list[Utterance]) -> dict[str, WarpEstimate]:
-        recordings, speech = list(read_utterances(utts, loaded.frontend.sample_rate, skipped)), []
+        recordings = list(read_utterances(utts, loaded.frontend.sample_rate, skipped))
+        speech = []
         for utterance, features in candidates.features(loaded.frontend, recordings):
             if settings.unsupervised or not utterance.text:
                 speech.append(Transcribed(utterance, features, loop))
