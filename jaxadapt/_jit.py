@@ -1,9 +1,4 @@
-"""How the core is compiled: `jitted`, and control flow for functions that run in stages.
-
-A *staged* function is made of jitted parts. Under `jit`, `vmap` or `grad` it is one program. Called
-from Python it runs its parts one by one, so that each is compiled once for all its callers, and a
-branch that is never taken is never compiled.
-"""
+"""How the core is compiled: `jax.jit`, with checks of its arguments' values."""
 
 import functools
 import inspect
@@ -13,10 +8,9 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
-from ._arrays import shardable, varying
+from ._arrays import shardable
 from ._checks import Rule
 
 T = TypeVar("T")
@@ -154,44 +148,6 @@ def jitted(
     may change the arguments first, while those that are concrete still are.
     """
     return lambda function: Jitted(function, static, rules, scans, staged, prepare)
-
-
-def branch(condition: Bool[ArrayLike, ""], yes: Callable[[], T], no: Callable[[], T]) -> T:
-    """`lax.cond`, for a staged function."""
-    if isinstance(condition, jax.core.Tracer):
-        return jax.lax.cond(condition, lambda: varying(yes()), lambda: varying(no()))
-    return yes() if condition else no()
-
-
-def loop_while(
-    condition: Callable[[T], Bool[ArrayLike, ""]], step: Callable[[T], T], carry: T
-) -> T:
-    """`lax.while_loop`, for a staged function."""
-    while is_eager(carry):
-        if not condition(carry):
-            return carry
-        carry = step(carry)
-    return jax.lax.while_loop(condition, lambda x: varying(step(x)), varying(carry))
-
-
-def repeat(count: int, step: Callable[[Any, T], T], carry: T) -> T:
-    """`lax.fori_loop`, for a staged function."""
-    numbers = np.arange(count, dtype=np.int32)
-    if is_eager():
-        return functools.reduce(lambda carry, number: step(number, carry), numbers, carry)
-    return jax.lax.scan(lambda x, i: (varying(step(i, x)), None), varying(carry), numbers)[0]
-
-
-@jitted()
-def _stack(trees: list[T]) -> T:
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
-
-
-def each(function: Callable[[Any], T], values: ArrayLike) -> T:
-    """`lax.map`, for a staged function."""
-    if is_eager(values):
-        return _stack([function(value) for value in np.asarray(values)])
-    return jax.lax.map(function, values)
 
 
 @jitted()

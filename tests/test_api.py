@@ -31,7 +31,17 @@ def test_the_version_is_the_installed_one():
 
 
 LAYERS = [
-    {"__version__", "_arrays", "_checks", "_device", "_jit", "_loops", "_solve", "errors"},
+    {
+        "__version__",
+        "_arrays",
+        "_checks",
+        "_device",
+        "_jit",
+        "_loops",
+        "_solve",
+        "_staged",
+        "errors",
+    },
     {"features"},
     {"hmm"},
     {"adapt"},

@@ -14,10 +14,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .. import _staged
 from .._arrays import varying
 from .._checks import positive
 from .._device import is_wide
-from .._jit import branch, jitted, loop_while
+from .._jit import jitted
 from .._loops import batch_max, known, one_by_one
 from .blocks import collapse
 from .given import Scorer, with_scores
@@ -148,14 +149,16 @@ def _pruned(passes: Passes, lattice: Lattice | None, fallback: bool) -> _Attempt
         lattice = old.lattice
         if fallback:
             again = functools.partial(_exact_search, searches, old.pending, old.lattice)
-            lattice = branch(old.number == _TRIES, again, lambda: old.lattice)
+            lattice = _staged.cond(old.number == _TRIES, again, lambda: old.lattice)
         scored = _scored(searches, old.number, lattice, old.scores, old.found.doubted, old.pending)
         old = old._replace(lattice=scored[0], scores=scored[1])
         number, *rest = _swept(_for_any_model(passes), old)
         return _Attempt(number, *scored, *rest)
 
     start = _no_attempt(_for_any_model(passes), lattice or _coarse_search(searches))
-    return loop_while(lambda old: old.unfinished & (old.number < _TRIES + fallback), step, start)
+    return _staged.while_loop(
+        lambda old: old.unfinished & (old.number < _TRIES + fallback), step, start
+    )
 
 
 def _on_lattice(given: tuple[Passes, Lattice]) -> tuple[Float[Array, "utterances 2"], Rows]:

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._jit import branch, each, jitted, loop_while, repeat, row
+from .. import _staged
+from .._jit import jitted, row
 from ..adapt.auto import (
     PRIORS,
     Choice,
@@ -48,7 +49,7 @@ def _warm_up(model: Model, tree: ClassTree, speaker: Speaker, folds: Folds, trus
     no warp after both have been through a round.
     """
     usual, zero = (jnp.asarray(x, trust.dtype) for x in (model.frontend.alpha, 0))
-    warp = branch(
+    warp = _staged.cond(
         speaker.utterances > 1,
         lambda: search_model_warp(model.frontend, speaker, folds),
         lambda: Warp(speaker.mixtures, speaker, usual, zero),
@@ -57,16 +58,18 @@ def _warm_up(model: Model, tree: ClassTree, speaker: Speaker, folds: Folds, trus
 
     def one_round(number: Int[ArrayLike, ""], best: _Start) -> _Start:
         def attempt() -> _Start:
-            old = branch(rival, lambda: _Start(warp.mixtures, warped, warp.alpha), lambda: best)
+            old = _staged.cond(
+                rival, lambda: _Start(warp.mixtures, warped, warp.alpha), lambda: best
+            )
             moved = sized_mllr(old.origin, old.speaker.statistics(), tree, trust)
             new = old._replace(speaker=old.speaker.aligned(moved))
             worse = rival & (new.speaker.log_likelihood <= best.speaker.log_likelihood)
-            return branch(worse, lambda: best, lambda: new)
+            return _staged.cond(worse, lambda: best, lambda: new)
 
         rival = number == 1
-        return branch(rival & (warp.gain <= 0), lambda: best, attempt)
+        return _staged.cond(rival & (warp.gain <= 0), lambda: best, attempt)
 
-    return repeat(3, one_round, _Start(speaker.mixtures, speaker, usual))
+    return _staged.fori_loop(0, 3, one_round, _Start(speaker.mixtures, speaker, usual))
 
 
 @jitted()
@@ -90,7 +93,7 @@ def _climb(score: Callable[[Array], Array], candidates: np.ndarray, first: int) 
         return _noted(*carry, score(row(candidates, carry[1])))
 
     start: Any = np.full_like(candidates, -np.inf), np.int32(first)
-    return row(candidates, loop_while(lambda carry: carry[1] >= 0, step, start)[0].argmax())
+    return row(candidates, _staged.while_loop(lambda carry: carry[1] >= 0, step, start)[0].argmax())
 
 
 @jitted()
@@ -115,13 +118,13 @@ def _mean_prior(warm: _Start, folds: Folds, means: Array, sums: Statistics) -> F
             mixtures = replace(origin, means=_held_out_map(origin, means, sums, fold, tau))
             return fold_sums(fold_speech(speaker, folds, fold).scores(mixtures), folds)
 
-        return each(held_out, FOLDS).sum()
+        return _staged.map(held_out, FOLDS).sum()
 
     return _climb(score, PRIORS.astype(means.dtype), _FIRST_TRIED)
 
 
 def _fold_statistics(speaker: Speaker, folds: Folds) -> Statistics:
-    return each(lambda fold: fold_speech(speaker, folds, fold).statistics(), FOLDS)
+    return _staged.map(lambda fold: fold_speech(speaker, folds, fold).statistics(), FOLDS)
 
 
 def held_out_models(model: Model, tree: ClassTree, speaker: Speaker) -> tuple[Callable, Folds]:
@@ -146,7 +149,7 @@ def auto_method(model: Model) -> Method:
         sums = _fold_statistics(warm.speaker, folds)
         means, transform_priors = held_out_means(warm.origin, sums, tree, trust)
         # Every prior is divided by `trust`, and the usual one is to be left as it is.
-        prior = branch(
+        prior = _staged.cond(
             several, lambda: _mean_prior(warm, folds, means, sums), lambda: _USUAL_PRIOR * trust
         )
         fitted = cross_validated_steps(warm.origin, means, sums, tree, prior, trust)
@@ -156,10 +159,14 @@ def auto_method(model: Model) -> Method:
             return fold_speech(warm.speaker, folds, fold).aligned(adapted(fold)).log_likelihood
 
         before = speaker.log_likelihood
-        gain = branch(several, lambda: each(held_out, FOLDS).sum() - before, lambda: 0 * before)
+        gain = _staged.cond(
+            several, lambda: _staged.map(held_out, FOLDS).sum() - before, lambda: 0 * before
+        )
         last = np.int32(len(FOLDS))
         unchanged = speaker.mixtures, jnp.asarray(model.frontend.alpha, trust.dtype)
-        mixtures, alpha = branch(gain < 0, lambda: unchanged, lambda: (adapted(last), warm.alpha))
+        mixtures, alpha = _staged.cond(
+            gain < 0, lambda: unchanged, lambda: (adapted(last), warm.alpha)
+        )
         choice = Choice(row(transform_priors, last), fitted.priors, gain)
         return Adapted(mixtures, warm.speaker, alpha, choice=choice, statistics=sums.sum())
 

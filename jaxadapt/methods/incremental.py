@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._jit import branch, jitted
+from .. import _staged
+from .._jit import jitted
 from ..adapt.change import StreamState, Watch, watch_score
 from ..adapt.kalman import KalmanState, kalman_init, kalman_step
 from ..adapt.transform import Transform
@@ -95,7 +96,7 @@ class Incremental:
         if self.watching:
             moved = jnp.any(posterior.means != self.mixtures.means)
             calm = (watch, changed)
-            watch, changed = branch(moved, lambda: self._alarm(calm[0], chunk), lambda: calm)
+            watch, changed = _staged.cond(moved, lambda: self._alarm(calm[0], chunk), lambda: calm)
             kept = posterior, watch, speaker
 
             def anew() -> tuple[KalmanState, Watch, Speaker]:
@@ -105,7 +106,7 @@ class Incremental:
                     kept[2].unaligned().aligned(self.mixtures, self.weigh),
                 )
 
-            posterior, watch, speaker = branch(changed, anew, lambda: kept)
+            posterior, watch, speaker = _staged.cond(changed, anew, lambda: kept)
         statistics = speaker.statistics()
         frames = chunk.frames
         dynamics = (

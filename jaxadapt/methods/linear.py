@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._jit import branch, jitted
+from .. import _staged
+from .._jit import jitted
 from ..adapt.evidence import move_means
 from ..adapt.fmllr import FeatureTransform, fmllr_toward, model_frame
 from ..adapt.mllr import mllr
@@ -69,7 +70,7 @@ def mllr_method(
             statistics = speaker.statistics(mixtures)
             transform = solve(start, statistics, variances=variances)
             mixtures = apply_transform(start, transform)
-        mixtures = branch(transform.gain == 0, lambda: start, lambda: mixtures)
+        mixtures = _staged.cond(transform.gain == 0, lambda: start, lambda: mixtures)
         own = statistics if steps == 1 else None  # later steps have other mixtures' statistics
         return Adapted(mixtures, speaker, transform=transform, statistics=own)
 

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._jit import each, jitted
+from .. import _staged
+from .._jit import jitted
 from ..adapt.tree import ClassTree
 from ..hmm.alignment import align_speech
 from ..hmm.graph import Arcs, Graph
@@ -103,7 +104,7 @@ def hypotheses(model: Model, recognized: Speaker, tree: ClassTree | None) -> Spe
     if tree is None:
         return speaker
     models, folds = held_out_models(model, tree, speaker)
-    again = each(
+    again = _staged.map(
         lambda fold: _paths(fold_speech(recognized, folds, fold).aligned(models(fold))), FOLDS
     )
 

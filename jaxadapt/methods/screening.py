@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._jit import branch, is_eager, jitted
+from .. import _staged
+from .._jit import is_eager, jitted
 from .._loops import one_by_one
 from ..hmm.alignment import Alignment
 from ..hmm.misfit import FreeLoop, Misfit, misfit
@@ -87,7 +88,7 @@ def _evidence(
     tested = _to_test(speech, found, reference.silence, mixtures.dim)
     rest = dataclasses.replace(speech, lengths=tested)
     given = (speech.lengths, found.log_likelihoods)
-    return branch(
+    return _staged.cond(
         tested.any(),
         lambda: _weighed(*given, tested, fit or misfit(mixtures, rest, found, reference.loop)),
         lambda: _weighed(*given, tested, None),

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._jit import each, jitted, repeat
+from .. import _staged
+from .._jit import jitted
 from ..adapt.map import map_estimate
 from ..adapt.priors import Priors, chain_estimate
 from ..adapt.tree import ClassTree
@@ -89,7 +90,9 @@ def place_speaker(
 
         speaker = heard(alpha)
         alphas = (alpha + _STEPS.astype(alpha.dtype)).clip(-0.99, 0.99)
-        return best_warp(alphas, jax.lax.stop_gradient(each(score, alphas))).alpha
+        return best_warp(alphas, jax.lax.stop_gradient(_staged.map(score, alphas))).alpha
 
-    speaker = heard(repeat(_SEARCHES, search, jnp.asarray(frontend.alpha, pooled.means.dtype)))
+    speaker = heard(
+        _staged.fori_loop(0, _SEARCHES, search, jnp.asarray(frontend.alpha, pooled.means.dtype))
+    )
     return chain_estimate(speaker.mixtures, speaker.statistics(), _PRIORS, voices)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._jit import branch, each, jitted
+from .. import _staged
+from .._jit import jitted
 from ..adapt.warp import best_warp, warp_mixtures
 from ..features.frontend import Frontend
 from ..hmm.mixtures import Mixtures
@@ -46,14 +47,18 @@ def search_model_warp(frontend: Frontend, speaker: Speaker, folds: Folds) -> War
     usual = np.asarray(frontend.alpha, dtype)
 
     def warped(alpha: Array) -> Mixtures:
-        return branch(alpha == usual, lambda: start, lambda: warp_mixtures(start, frontend, alpha))
+        return _staged.cond(
+            alpha == usual, lambda: start, lambda: warp_mixtures(start, frontend, alpha)
+        )
 
     def search(speaker: Speaker, alphas: ArrayLike, every: int) -> tuple[Array, Array]:
-        curves = each(lambda alpha: fold_sums(speaker.scores(warped(alpha), every), folds), alphas)
+        curves = _staged.map(
+            lambda alpha: fold_sums(speaker.scores(warped(alpha), every), folds), alphas
+        )
         return _best(alphas, jax.lax.stop_gradient(curves))
 
     centre, _ = search(speaker, (usual + _COARSE).clip(-0.99, 0.99).astype(dtype), 2)
-    near = branch(centre == usual, lambda: speaker, lambda: speaker.aligned(warped(centre)))
+    near = _staged.cond(centre == usual, lambda: speaker, lambda: speaker.aligned(warped(centre)))
     alpha, gain = search(near, _around(centre, _FINE.astype(dtype), usual), 1)
     return Warp(warped(alpha), near, alpha, gain)
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from ... import _staged
 from ..._arrays import round_up
-from ..._jit import branch
 from ...adapt.bank import bank_estimate, smoothed_estimate, speaker_scores, speaker_weights
 from ...adapt.mllr import mllr
 from ...adapt.transform import apply_transform
@@ -164,7 +164,9 @@ class Bank:
         def begin(parts: Sequence[Speech]) -> tuple[Mixtures, list[Speech]]:
             speech = [through(start.frontend, part) for part in parts]
             enough = sum(part.lengths.max() >= _FEWEST_FRAMES for part in parts) > 0
-            return branch(enough, lambda: chosen(parts, speech), lambda: start.mixtures), speech
+            return _staged.cond(
+                enough, lambda: chosen(parts, speech), lambda: start.mixtures
+            ), speech
 
         return begin
 
