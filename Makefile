@@ -14,7 +14,6 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/mypy --warn-unused-ignores --follow-imports=silent examples/*.py tests/misspelt.py
 
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --quiet

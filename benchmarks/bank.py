@@ -1,6 +1,5 @@
 """A bank from ocean/bank under PocketSphinx, and what a bank costs."""
 
-import dataclasses
 import sys
 import tempfile
 from pathlib import Path
@@ -23,13 +22,12 @@ def accuracy(model: ja.Model, path: Path) -> None:
 def costs(model: ja.Model, path: Path) -> None:
     bank, folder = ja.Bank(model, path), data_folder() / "ocean"
     audio = [ja.read_audio(ja.read_corpus(folder / "adapt")[0].path)]
-    large = ja.Bank(model, path)
+    features = ja.extract_features(model.frontend, audio[0])
     tenfold = jax.tree.map(lambda x: jax.numpy.repeat(x, 10, 0), bank.index.gmms)
-    large.index = dataclasses.replace(bank.index, gmms=tenfold)
     works = (
         lambda: bank(audio).model.mixtures,
-        lambda: bank.scores(audio),
-        lambda: large.scores(audio),
+        lambda: ja.speaker_scores(bank.index.gmms, features),
+        lambda: ja.speaker_scores(tenfold, features),
     )
     race(1, *works)
     whole, few, many = race(5, *works)
@@ -37,15 +35,13 @@ def costs(model: ja.Model, path: Path) -> None:
         f"a new speaker's model: {whole:.2f} s, for an utterance of {len(audio[0]) / 16000:.1f} s"
     )
 
-    def megabytes(bank: ja.Bank) -> str:
-        program = ja.speaker_scores.lower(
-            bank.index.gmms, np.zeros((512, 39), np.float32), 1
-        ).compile()
+    def megabytes(gmms: ja.Mixtures) -> str:
+        program = ja.speaker_scores.lower(gmms, np.zeros((512, 39), np.float32), 1).compile()
         usage = program.memory_analysis()
         return f"{usage.argument_size_in_bytes / 1e6:.1f} + {usage.temp_size_in_bytes / 1e6:.1f} MB"
 
     print(f"ten times the speakers: selection takes {many / few:.1f} times as long")
-    print(f"  GMMs + working memory: {megabytes(bank)}, then {megabytes(large)}")
+    print(f"  GMMs + working memory: {megabytes(bank.index.gmms)}, then {megabytes(tenfold)}")
 
     speech = ja.read_corpus(folder / "bank")[:400]
     works = (

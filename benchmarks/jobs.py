@@ -58,12 +58,9 @@ class Jobs:
         return Job(search, self._audio)
 
     def _kalman_scan(self) -> Job:
-        """Each utterance is a chunk. The speakers must have equally many."""
+        """Each utterance is a chunk."""
         mixtures = self.model.mixtures
-        apart = [dataclasses.replace(u, speaker=f"{u.speaker} {u.id}") for u in self.corpus]
-        speakers = len({u.speaker for u in self.corpus})
-        chunks = ja.batch_speakers(self.model, apart)
-        chunks = jax.tree.map(lambda x: x.reshape(speakers, -1, *x.shape[1:]), chunks)
+        chunks = ja.batch_speakers(self.model, self.corpus, chunk=1)
 
         def step(state: ja.KalmanState, chunk: ja.Speech) -> tuple[ja.KalmanState, None]:
             current = ja.kalman_mixtures(mixtures, state)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import jaxadapt as ja
-from jaxadapt.methods.voices import SCALE
+from jaxadapt.methods.bank import SCALE
 
 from .common import data_folder, machine
 

@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 import soundfile
-from voices import SCRATCH, load, row
+from voices import SCRATCH, load
 
 import jaxadapt as ja
 
@@ -28,7 +28,7 @@ adapted, chosen = bank([ja.read_audio(first.path)])
 print(f"for {name}, the bank chose", ", ".join(f"{s} ({w:.2f})" for s, w in chosen.items()))
 
 # Both share a front end, so their likelihoods can be compared.
-speech = row(ja.batch_speakers(adapted, others), 0)
+speech = ja.batch_speakers(adapted, others)[0]
 for label, system in ("matched to the noise", bank.start), ("adapted", adapted):
     found = ja.e_step(system.mixtures, speech)
     print(f"{label}: {found.log_likelihood / found.frames:.2f} per frame of their other speech")

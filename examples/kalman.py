@@ -2,12 +2,12 @@
 
 import jax
 import jax.numpy as jnp
-from voices import load, row
+from voices import load
 
 import jaxadapt as ja
 
 model, _, corpus = load(speakers=1)
-mixtures, speech = model.mixtures, row(ja.batch_speakers(model, corpus[:10]), 0)
+mixtures, speech = model.mixtures, ja.batch_speakers(model, corpus[:10])[0]
 alignment, one_each = ja.align_speech(mixtures, speech), jnp.eye(len(speech.lengths))
 chunks = jax.vmap(ja.accumulate_speech, (None, None, None, 0))(
     mixtures, speech, alignment, one_each

@@ -1,6 +1,6 @@
 """Train from a flat start with speaker-adaptive training, and recognise with and without fMLLR."""
 
-from voices import digit_corpus, load, own_words, row
+from voices import digit_corpus, load, own_words
 
 import jaxadapt as ja
 
@@ -23,6 +23,6 @@ for label, errors in ("as they come", plain.errors), ("with fMLLR", adapted.erro
 
 # Recognition by hand is the best path through a grammar.
 grammar = ja.Grammar.from_ngram(trained.model)
-speech = row(ja.batch_speakers(trained.model, held[:1]), 0).with_graph(grammar.graph)
+speech = ja.batch_speakers(trained.model, held[:1])[0].with_graph(grammar.graph)
 (path,) = ja.best_paths(speech, ja.align_speech(trained.model.mixtures, speech, best=True))
 print("first heard:", *(f"{word.label}@{word.start:.2f}" for word in grammar.timings(path).words))

@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import optax
-from voices import load, row
+from voices import load
 
 import jaxadapt as ja
 
@@ -14,7 +14,7 @@ mixtures, rivals = (
     model.mixtures,
     ja.Grammar.from_transcripts(model, [u.text or "" for u in corpus]).graph,
 )
-speech = row(ja.batch_speakers(model, corpus), 0)
+speech = ja.batch_speakers(model, corpus)[0]
 odd = jnp.arange(len(speech.lengths)) % 2
 seen, held = (dataclasses.replace(speech, lengths=speech.lengths * x) for x in (1 - odd, odd))
 

@@ -1,7 +1,7 @@
 """Find each speaker's warp on a grid, then off it by gradient."""
 
 import jax
-from voices import load, row
+from voices import load
 
 import jaxadapt as ja
 
@@ -23,7 +23,7 @@ def warps(speaker: ja.Speech) -> tuple[ja.WarpEstimate, ja.WarpEstimate]:
 
 
 for index, name in enumerate(names):
-    coarse, fine = warps(row(speech, index))
+    coarse, fine = warps(speech[index])
     print(
         f"{name}: grid {coarse.alpha:+.3f} scores {coarse.score:.2f}; "
         f"gradient {fine.alpha:+.3f} scores {fine.score:.2f}"

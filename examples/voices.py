@@ -4,19 +4,16 @@ python examples/NAME.py [DATA [LEXICON]]
 """
 
 import ctypes
+import dataclasses
 import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
 
-import jax
 import numpy as np
 import soundfile
 
 import jaxadapt as ja
-
-T = TypeVar("T")
 
 _KEPT = tempfile.TemporaryDirectory()
 SCRATCH = Path(_KEPT.name)
@@ -42,8 +39,11 @@ def own_words(model: ja.Model, corpus: list[ja.Utterance]) -> Path:
     return path
 
 
-def row(batch: T, index: int) -> T:
-    return jax.tree.map(lambda x: x[index], batch)
+def even_and_odd(speech: ja.Speech) -> tuple[ja.Speech, ja.Speech]:
+    """The speech with only its even utterances, and with only its odd ones."""
+    odd = np.broadcast_to(np.arange(speech.lengths.shape[-1]) % 2, speech.lengths.shape)
+    seen = dataclasses.replace(speech, lengths=speech.lengths * (1 - odd))
+    return seen, dataclasses.replace(speech, lengths=speech.lengths * odd)
 
 
 def digit_corpus(out: Path) -> Path:

@@ -1,3 +1,4 @@
+from . import methods as methods
 from .adapt.auto import Choice as Choice
 from .adapt.auto import auto_estimate as auto_estimate
 from .adapt.bank import bank_estimate as bank_estimate
@@ -39,10 +40,9 @@ from .adapt.warp import warp_grid as warp_grid
 from .adapt.warp import warp_mixtures as warp_mixtures
 from .adapt.weights import weight_estimate as weight_estimate
 from .corpus.cutting import cut_recordings as cut_recordings
-from .corpus.packing import Batch as Batch
-from .corpus.packing import best_paths as best_paths
 from .corpus.screening import doubt_transcripts as doubt_transcripts
 from .corpus.speakers import batch_speakers as batch_speakers
+from .corpus.speakers import minibatches as minibatches
 from .corpus.stream import batch_corpus as batch_corpus
 from .errors import InputError as InputError
 from .errors import Notice as Notice
@@ -112,7 +112,9 @@ from .language.arcs import stack_graphs as stack_graphs
 from .language.segments import Interval as Interval
 from .language.segments import Timed as Timed
 from .language.segments import TimedText as TimedText
-from .methods.speaker import Adapted as Adapted
+from .methods.base import Adapted as Adapted
+from .methods.batch import Batch as Batch
+from .methods.batch import best_paths as best_paths
 from .methods.speaker import Speaker as Speaker
 from .model import Model as Model
 from .options.adapt import AdaptOptions as AdaptOptions
@@ -162,3 +164,6 @@ from .recipes.warp.job import Warped as Warped
 from .recipes.warp.job import warp_corpus as warp_corpus
 
 __version__: str
+from .options.adapt import BatchMllrOptions as BatchMllrOptions
+from .options.adapt import MapOptions as MapOptions
+from .options.adapt import PassOptions as PassOptions

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ._jit import is_eager
+from .adapt.tree import ClassTree, class_tree
 from .errors import InputError
 from .features.dynamics import feature_columns, feature_dim
 from .features.frontend import Frontend
@@ -120,6 +121,18 @@ class Model:
         spoken = ~np.isin(self.state_phones, list(topology.fillers))
         silence = ~np.isin(np.arange(len(self.mixtures.means)), codebooks[spoken])
         return silence if silence.any() else None
+
+    def class_tree(self, classes: int, branches: int = 2) -> ClassTree:
+        """`class_tree` with a class for silence. It is made once, and stays out of any trace."""
+        if (classes, branches) not in self._trees:
+            with jax.ensure_compile_time_eval():
+                tree = class_tree(self.mixtures, classes, self.silence, branches=branches)
+            self._trees[classes, branches] = tree
+        return self._trees[classes, branches]
+
+    @functools.cached_property
+    def _trees(self) -> dict[tuple[int, int], ClassTree]:
+        return {}
 
     def coverage(self, *speech: Speech) -> float:
         """The share of the phones in the lexicon's words that one speaker's transcripts have.

@@ -3,11 +3,9 @@
 import ast
 import importlib.metadata
 import re
-import typing
 from pathlib import Path
 
 import jaxadapt as ja
-from jaxadapt.options import keywords
 
 ROOT = Path(__file__).parents[1]
 ENTRY = r"::: (\S+)(?:\n +options: \{members: \[(.*)\])?"
@@ -15,15 +13,10 @@ LISTED = re.findall(ENTRY, (ROOT / "docs/reference.md").read_text())
 
 
 def test_the_reference_lists_every_public_name():
-    assert {path.split(".")[1] for path, _ in LISTED if path.count(".") == 1} == set(ja.__all__)
-
-
-def test_the_types_of_keywords_are_those_of_the_options():
-    for name in (name for name in ja.__all__ if name.endswith("Options")):
-        typed = typing.get_type_hints(getattr(keywords, name.replace("Options", "Keywords")))
-        fields = typing.get_type_hints(getattr(ja, name))
-        assert typed.keys() == fields.keys()
-        assert {key for key in typed if typed[key] != fields[key]} <= {"lm", "bank", "snr"}
+    assert {path.split(".")[1] for path, _ in LISTED if path.count(".") == 1} == set(ja.__all__) - {
+        "methods"
+    }
+    assert {x.split(".")[2] for x, _ in LISTED if ".methods." in x} == set(ja.methods.__all__)
 
 
 def test_the_version_is_the_installed_one():
@@ -47,8 +40,8 @@ LAYERS = [
     {"adapt"},
     {"language"},
     {"model"},
-    {"methods", "segment"},
     {"options"},
+    {"methods", "segment"},
     {"io", "plots"},
     {"runtime", "grammar"},
     {"corpus"},

@@ -9,7 +9,6 @@ import pytest
 import soundfile
 
 import jaxadapt as ja
-from jaxadapt import methods
 from jaxadapt.cli.commands import app
 from jaxadapt.recipes.demo import ADAPT_ON, record
 
@@ -49,7 +48,7 @@ OUTCOMES = {
     "adapting.md": lambda x: x.report.after > x.report.before and Path("adapted/me/means").exists(),
     "aligning.md": lambda x: [word.label for word in x.timed.words] == x.text.split(),
     "architecture.md": lambda x: (
-        all(r.applied == "SHIFT" and r.after > r.before for r in x.reports.values())
+        all(r.applied == "Shift" and r.after > r.before for r in x.reports.values())
         and x.result.speaker.aligned(x.result.mixtures).log_likelihood
         > x.result.speaker.log_likelihood
     ),
@@ -88,7 +87,6 @@ def test_the_manual_with_a_small_model(page, tone_model, tmp_path, monkeypatch):
     even = {"weights": np.full((3, 2), 1 / 2), "transitions": np.full((3, 3), 1 / 3)}
     np.savez("hmm.npz", **arrays, **even, initial=np.eye(3)[0])
     np.savez("features.npz", a=rng.normal(size=(50, 4)), b=rng.normal(size=(50, 4)))
-    monkeypatch.setattr(methods, "METHODS", dict(methods.METHODS))
     assert OUTCOMES[page](types.SimpleNamespace(**execute(page)))
 
 

@@ -3,21 +3,20 @@
 On a CPU every speaker is alone. An accelerator needs many at once to be kept busy.
 """
 
-import dataclasses
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
 
 from .._device import budget_gigabytes, is_wide
+from ..features.frontend import Frontend
 from ..hmm.alignment import Alignment, align_speech
 from ..hmm.mixtures import Mixtures
 from ..hmm.speech import Speech
 from ..hmm.wide import wide_gigabytes
 from ..language.topology import Topology
-from ..methods.speaker import Adapted, Method, Speaker
+from ..methods.base import Adapted
 from ..runtime.budget import sizes
 from ..runtime.threads import bundles
 from ..runtime.together import together
@@ -27,7 +26,7 @@ from .transcripts import Transcribed
 K = TypeVar("K")
 T = TypeVar("T")
 Row = list[Batch]  # one for each speaker of a group, all of one shape
-GroupMethod = Callable[[Sequence[Speaker]], list[Adapted]]
+Adapt = Callable[[Sequence[Sequence[Batch]]], list[Adapted]]  # from each speaker's batches
 
 _SPEAKERS = 32  # that are read before any is worked on
 _BRIEF = 16384  # frames; a speaker who has more fills an accelerator alone
@@ -46,8 +45,12 @@ def turns(speakers: Sequence[T], devices: int = 1) -> Iterator[list[T]]:
     return bundles(speakers, lambda _: 1, most)
 
 
-def grouped(speakers: Mapping[K, Iterable[Transcribed]], topology: Topology) -> Iterator[Group]:
-    """The speech of a speaker who is alone is still streamed."""
+def grouped(
+    speakers: Mapping[K, Iterable[Transcribed]],
+    topology: Topology,
+    frontend: Frontend | None = None,
+) -> Iterator[Group]:
+    """The speech of a speaker who is alone is still streamed. A `frontend` keeps the audio."""
     brief: dict[K, list[Transcribed]] = {}
     for key, speech in speakers.items():
         if len(speakers) > 1:
@@ -56,9 +59,9 @@ def grouped(speakers: Mapping[K, Iterable[Transcribed]], topology: Topology) -> 
                 brief[key] = first[0]
                 continue
             speech = itertools.chain.from_iterable(itertools.chain(first, runs))
-        yield Group([key], ([batch] for batch in batches(speech, topology)))
+        yield Group([key], ([batch] for batch in batches(speech, topology, frontend)))
     if brief:
-        row = pack(list(brief.values()), topology, SMALL)
+        row = list(pack(list(brief.values()), topology, SMALL, frontend=frontend))
         most = budget_gigabytes() / (2 * wide_gigabytes(row[0].speech))
         size = 1 << max(int(most).bit_length() - 1, 0)
         for first_index in range(0, len(row), size):
@@ -87,20 +90,13 @@ def aligned(mixtures: Sequence[Mixtures], row: Row, best: bool = False) -> Row:
     return [batch._replace(alignment=x) for batch, x in zip(row, found, strict=True)]
 
 
-def for_groups(method: Method) -> GroupMethod:
-    """The method, for a list of a group's speakers. Keep it, since it holds its compilations."""
-    mapped = together(method)
+def for_groups(adapt: Callable[[Sequence[Batch]], Adapted]) -> Adapt:
+    """A function of one speaker's batches, for all of a group. It holds its compilations."""
+    mapped = together(lambda speech, alignment: adapt([Batch(speech, alignment)]))
 
-    def run(speakers: Sequence[Speaker]) -> list[Adapted]:
-        results = mapped(speakers)
+    def run(speakers: Sequence[Sequence[Batch]]) -> list[Adapted]:
         if len(speakers) < 2:
-            return results
-        # A model that is left as it was is told by being the same object.
-        return [
-            dataclasses.replace(result, mixtures=speaker.mixtures)
-            if eqx.tree_equal(result.mixtures, speaker.mixtures)
-            else result
-            for speaker, result in zip(speakers, results, strict=True)
-        ]
+            return list(map(adapt, speakers))
+        return mapped([x.speech for (x,) in speakers], [x.alignment for (x,) in speakers])
 
     return run

@@ -2,24 +2,18 @@
 
 import dataclasses
 import itertools
-from collections.abc import Container, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import ArrayLike, Float, Int
+from jaxtyping import Int
 
 from .._arrays import round_up, round_up_finely
-from .._checks import check_shape
 from .._device import is_wide
 from ..features.frontend import Frontend
-from ..hmm.alignment import Alignment, align_speech
 from ..hmm.graph import Graph
-from ..hmm.mixtures import Mixtures
-from ..hmm.search import BestPath
-from ..hmm.speech import TILE, Audio, Speech, check_speech
+from ..hmm.speech import TILE, Audio, Speech
 from ..hmm.subgraph import STATES_PER_JUNCTION
-from ..io.corpus import Utterance
 from ..language.arcs import (
     JUNCTION_WIDTH,
     common_shape,
@@ -30,7 +24,7 @@ from ..language.arcs import (
 )
 from ..language.network import Network, expand
 from ..language.topology import Topology
-from ..methods.speaker import Part
+from ..methods.batch import Batch, OnHost, end_to_end
 from ..runtime.budget import sizes
 from ..runtime.threads import bundles
 from .extraction import UNNAMED, Features
@@ -42,102 +36,21 @@ _SHORT = 512  # the least that a tight shape allows one utterance, in frames and
 _FOLDED = 32  # the most arcs that a state is given in place of its junctions
 
 
-def best_paths(speech: Speech, alignment: Alignment) -> list[BestPath]:
-    """Each utterance's path, as `viterbi` gives it on the utterance's own graph. Not for `jit`.
-
-    Args:
-        speech: One speaker's.
-        alignment: Of that speech, from `align_speech` or `e_step` with `best=True`.
-    """
-    check_speech(speech)
-    if alignment.path is None:
-        raise ValueError("the alignment has posteriors, not paths: pass best=True")
-    check_shape("alignment.path", alignment.path, len(speech.features))
-    path, entered, warps = jax.device_get((alignment.path, alignment.entered, alignment.warps))
-    rows = jax.device_get((alignment.log_likelihoods, speech.starts, speech.lengths, speech.spans))
-    paths = []
-    for total, start, length, (first, _) in zip(*rows, strict=True):
-        span = slice(start, start + length)
-        states: Any = np.where(path[span] < 0, -1, path[span] - first)
-        paths.append(BestPath(total, states, entered[span], None if warps is None else warps[span]))
-    return paths
-
-
-def end_to_end(
-    arrays: Sequence[np.ndarray], starts: Int[ArrayLike, " arrays"], size: int
-) -> np.ndarray:
-    joined = np.zeros((size, *arrays[0].shape[1:]), np.float32)
-    for values, start in zip(arrays, np.asarray(starts), strict=False):
-        joined[start : start + len(values)] = values
-    return joined
-
-
-class Batch(NamedTuple):
-    """Some utterances as one `Speech`, from `batch_corpus`. It lives on the host.
-
-    Attributes:
-        utterances: In the order of `speech.lengths`, which is padded with zeros after them.
-        speech: What the core's functions take.
-        alignment: Under the model, if the transcripts were tested; or else None.
-    """
-
-    utterances: Sequence[Utterance]
-    networks: Sequence[Network]
-    speech: Speech
-    alignment: Alignment = None  # type: ignore[assignment]
-    weights: Float[ArrayLike, " frames"] | None = None
-
-    @property
-    def part(self) -> Part:
-        return Part(self.speech, self.alignment, self.weights)
-
-    @property
-    def log_likelihoods(self) -> Float[np.ndarray, " utterances"]:
-        return np.asarray(self.alignment.log_likelihoods)[: len(self.utterances)]
-
-    def aligned(self, mixtures: Mixtures, **options: Any) -> "Batch":
-        """By `align_speech`; near the last alignment, if there is one."""
-        found = align_speech(mixtures, self.speech, **{"near": self.alignment} | options)
-        return self._replace(alignment=jax.block_until_ready(found))
-
-    def split(self, values: ArrayLike | None) -> list[np.ndarray]:
-        """Each utterance's own part of something that goes with the frames."""
-        rows = np.asarray(values)
-        lengths = self.speech.lengths[: len(self.utterances)]
-        return [rows[s : s + n] for s, n in zip(self.speech.starts, lengths, strict=False)]
-
-    def paths(self) -> list[BestPath]:
-        return best_paths(self.speech, self.alignment)[: len(self.utterances)]
-
-    def changed(self, **fields: Any) -> "Batch":
-        """With other values for fields of the speech."""
-        return self._replace(speech=dataclasses.replace(self.speech, **fields))
-
-    def only(self, chosen: Sequence[bool]) -> "Batch":
-        """With the other utterances' lengths set to 0."""
-        lengths = self.speech.lengths
-        return self.changed(lengths=lengths * np.pad(chosen, (0, len(lengths) - len(chosen))))
-
-    def without(self, ids: Container[str]) -> "Batch":
-        return self.only([utterance.id not in ids for utterance in self.utterances])
-
-    def with_features(self, features: Iterator[Features]) -> "Batch":
-        """Takes as many as it has utterances."""
-        taken = list(itertools.islice(features, len(self.utterances)))
-        speech = self.speech
-        return self.changed(features=end_to_end(taken, speech.starts, len(speech.features)))
-
-    def items(self) -> list[Transcribed]:
-        """The utterances that have frames, as they were before packing."""
-        weights = itertools.repeat(None) if self.weights is None else self.split(self.weights)
-        rows = self.utterances, self.split(self.speech.features), self.networks, weights
-        return [item for item in map(Transcribed, *rows) if len(item.features)]
+def unpacked(batches: Iterable[Batch]) -> list[Transcribed]:
+    """The utterances that have frames, as they were before packing."""
+    rows = ((x.utterances, x.split(x.speech.features), x.networks) for x in batches)
+    return [item for row in rows for item in map(Transcribed, *row) if len(item.features)]
 
 
 def _room(features: Features, spare: int = 0) -> int:
     """The frames that an utterance takes up, with at least `spare` after it."""
     frames = len(features) + spare * bool(len(features))
     return frames + -frames % TILE
+
+
+def _spare(frontend: Frontend | None) -> int:
+    """The frames to leave free after an utterance, for the samples beyond its last hop."""
+    return -(-frontend.window // frontend.hop) if frontend else 0
 
 
 def _states_needed(network: Network, topology: Topology) -> int:
@@ -164,7 +77,7 @@ def pack(
     *,
     slots: int | None = None,
     frontend: Frontend | None = None,
-) -> list[Batch]:
+) -> Iterator[Batch]:
     """A batch for each group, all of one shape.
 
     Args:
@@ -175,9 +88,9 @@ def pack(
             since it pays for all its padding. If not, it holds whatever fits in the frames.
         frontend: If given, each utterance's `audio` is kept for it.
     """
-    # An utterance's last samples lie beyond the hop of its last frame.
-    spare = -(-frontend.window // frontend.hop) if frontend else 0
-    frames = round_up(max(sum(_room(x.features, spare) for x in group) for group in groups), least)
+    spare = _spare(frontend)
+    needed = max(sum(_room(x.features, spare) for x in group) for group in groups)
+    frames = round_up_finely(needed, least) if slots else round_up(needed, least)
     items = list(itertools.chain(*groups))
     longest = max(len(item.features) for item in items)
     if is_wide():
@@ -187,7 +100,7 @@ def pack(
     def lay_out(
         group: Sequence[Transcribed], graph: Graph, states: np.ndarray, **bounds: Any
     ) -> Batch:
-        utterances, features, networks, weights, samples = zip(*group, strict=True)
+        utterances, features, networks, samples = zip(*group, strict=True)
         room, lengths = (
             _padded(x, count) for x in ((_room(x, spare) for x in features), map(len, features))
         )
@@ -199,16 +112,13 @@ def pack(
             joined = end_to_end(samples, frontend.hop * starts.astype(int), frontend.hop * frames)
             audio = Audio(frontend, joined, _padded(map(len, samples), count))  # type: ignore[arg-type]
             speech = dataclasses.replace(speech, audio=audio)
-        if all(x is None for x in weights):
-            return Batch(utterances, networks, speech)
-        each = [np.ones(n) if x is None else x for x, n in zip(weights, lengths, strict=False)]
-        return Batch(utterances, networks, speech, weights=end_to_end(each, starts, frames))
+        return Batch(speech, utterances=OnHost(utterances), networks=OnHost(networks))
 
     if isinstance(graphs, Graph):
         most_frames = round_up_finely(longest, _SHORT) if slots else frames
         none = _padded((), count)
         plain = (lay_out(x, graphs, none, most_frames=most_frames, most_states=0) for x in groups)
-        return [batch._replace(speech=batch.speech.with_graph(graphs)) for batch in plain]
+        return (batch._replace(speech=batch.speech.with_graph(graphs)) for batch in plain)
     run = graphs.states.shape[1]
     joined = [expand([item.network for item in group], graphs) for group in groups]
     shape = common_shape(list(map(graph_shape, joined)))
@@ -225,19 +135,22 @@ def pack(
         bounds["most_arcs"] = arcs if arcs <= _FOLDED else 0
     spans = (run * _padded((len(x.network.units) for x in group), count) for group in groups)
     rows = zip(groups, (pad_graph(graph, shape) for graph in joined), spans, strict=True)
-    return [lay_out(*row, **bounds) for row in rows]
+    return (lay_out(*row, **bounds) for row in rows)
 
 
-def batches(items: Iterable[Transcribed], graphs: Topology | Graph) -> Iterator[Batch]:
+def batches(
+    items: Iterable[Transcribed], graphs: Topology | Graph, frontend: Frontend | None = None
+) -> Iterator[Batch]:
     """Stream the utterances in order. On a CPU all batches have one shape, but very long ones'."""
 
     def size(item: Transcribed) -> int:
         states = 0 if isinstance(graphs, Graph) else _states_needed(item.network, graphs)
-        return max(_room(item.features), states, TILE)
+        return max(_room(item.features, _spare(frontend)), states, TILE)
 
     frames = SMALL if isinstance(graphs, Graph) else sizes().frames
     least = min(frames, SMALL) if is_wide() else frames
-    return (pack([group], graphs, least)[0] for group in bundles(items, size, frames))
+    groups = bundles(items, size, frames)
+    return (next(pack([group], graphs, least, frontend=frontend)) for group in groups)
 
 
 def shared_batches(

@@ -1,6 +1,5 @@
 """Passes over one speaker's batches on the host: on all cores, and in bounded memory."""
 
-import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
@@ -9,9 +8,9 @@ import jax
 
 from ..hmm.mixtures import Mixtures
 from ..io.cache import page_out, spill
+from ..methods.batch import Batch
 from ..methods.speaker import Search, Speaker, force_align
 from ..runtime.threads import parallel_map
-from .packing import Batch
 
 A = TypeVar("A")
 B = TypeVar("B")
@@ -26,18 +25,17 @@ def on_all_cores(function: Callable[[A], B], items: Iterable[A]) -> Iterator[B]:
         yield result
 
 
-def kept(items: Iterator[A]) -> list[A]:
+def kept(items: Iterable[A]) -> list[A]:
+    """`list`, with all but the first few on disk."""
+    items = iter(items)
     first = list(itertools.islice(items, _IN_MEMORY))
     return first + (spill(items) if len(first) == _IN_MEMORY else [])
 
 
-_force_align = functools.partial(force_align, map=lambda *given: kept(on_all_cores(*given)))
-
-
 def as_speaker(
-    mixtures: Mixtures, aligned: Iterable[Batch], search: Search = _force_align
+    mixtures: Mixtures, batches: Iterable[Batch], search: Search = force_align
 ) -> Speaker:
     """Its passes use all cores. The speech stays on the device, as far as it fits."""
-    parts = [batch.part for batch in aligned]
+    parts = list(batches)
     parts[:_IN_MEMORY] = jax.device_put(parts[:_IN_MEMORY])
-    return Speaker(mixtures, parts, search, on_all_cores)
+    return Speaker(mixtures, parts, search, on_all_cores, kept)

@@ -1,6 +1,5 @@
 """The test of transcripts on the host: whose speech is in which batch, and why one is doubted."""
 
-import collections
 from collections.abc import Iterable, Sequence
 
 import jax
@@ -8,27 +7,25 @@ import numpy as np
 
 from ..errors import Reason, Skip, Skipped, notify
 from ..hmm.alignment import Alignment
-from ..hmm.misfit import Misfit, misfit
-from ..hmm.mixtures import Mixtures
+from ..hmm.misfit import misfit
 from ..hmm.speech import Speech, check_speech
 from ..io.corpus import Utterance
-from ..methods.screening import Evidence, Reference, doubted, evidence, raw_doubt
+from ..methods.base import Evidence
+from ..methods.batch import Batch
+from ..methods.screening import Reference, doubted, evidence, raw_doubt
 from ..model import Model
 from ..runtime.threads import parallel_map
-from ..runtime.together import together
-from .groups import Row
-from .packing import Batch
-from .transcripts import NO_PATH
+from .transcripts import NO_PATH, NO_SPEECH
 
 _PICKED, _WRONG, _BORROWED = 0.45, 0.72, 200.0  # see `found_by_chance`
 
 
 def _reasons(speaker: Evidence) -> dict[int, Skip]:
-    def why(doubt: float, silent: bool) -> Skip:
+    def why(doubt: float, silent: bool, _: bool) -> Skip:
         if doubt == np.inf:
             return NO_PATH
         if silent:
-            return Skip(Reason.NO_SPEECH, "no speech was found in the audio")
+            return NO_SPEECH
         message = f"the words do not match, and may be other audio's (misfit {doubt:.2f})"
         return Skip(Reason.OTHER_WORDS, message)
 
@@ -51,44 +48,18 @@ def doubt_transcripts(model: Model, speech: Speech, alignment: Alignment) -> dic
     return _reasons(evidence(Reference.of(model), model.mixtures, speech, alignment))
 
 
-Tested = list[tuple[Utterance, bool, float, bool]]  # each with `doubtful`, and its `Evidence`
-
-
-_evidence = together(evidence)
-
-
-def tested(
-    model: Model, mixtures: Sequence[Mixtures], row: Row, fits: Sequence[Misfit] | None = None
-) -> Tested:
-    """For a batch of each speaker of a group, with the mixtures that aligned it."""
-    references = [Reference.of(model)] * len(row)
-    speech = [x.speech for x in row]
-    alignments = [x.alignment for x in row]
-    found = _evidence(references, mixtures, speech, alignments, fits or [None] * len(row))
-    return [
-        fields
-        for batch, own in zip(row, found, strict=True)
-        for fields in zip(
-            batch.utterances, *jax.device_get((batch.alignment.doubtful, *own)), strict=False
-        )
-    ]
-
-
-def verdicts(batches: Iterable[Tested]) -> Skipped:
-    """`doubt_transcripts` for batches, among which a speaker's utterances may be spread."""
-    speakers = collections.defaultdict(list)
-    skipped = Skipped()
-    pruned = set()
-    for utterance, doubtful, *found in (row for batch in batches for row in batch):
-        speakers[utterance.speaker].append((utterance.id, *found))
-        if doubtful:
-            pruned.add(utterance.id)
-    for rows in speakers.values():
-        names, *columns = zip(*rows, strict=True)
-        skipped |= {names[i]: why for i, why in _reasons(Evidence(*map(np.array, columns))).items()}  # type: ignore[arg-type]
-    for name in sorted(pruned - skipped.keys()):
-        notify(f"{name}: the search may have missed the best alignment; check its transcript")
-    return dict(sorted(skipped.items()))
+def doubts(utterances: Sequence[Sequence[Utterance]], found: Sequence[Evidence]) -> Skipped:
+    """`doubt_transcripts` by id, from the utterances and evidence of a speaker's batches."""
+    if not found:
+        return {}
+    names = [u.id for own in utterances for u in own]
+    pairs = zip(utterances, jax.device_get(found), strict=True)
+    rows = (jax.tree.map(lambda x, own=own: x[: len(own)], evidence) for own, evidence in pairs)
+    joined = jax.tree.map(lambda *x: np.concatenate(x), *rows)
+    reasons = _reasons(joined)
+    for i in sorted(set(np.flatnonzero(joined.pruned)) - reasons.keys()):
+        notify(f"{names[i]}: the search may have missed the best alignment; check its transcript")
+    return {names[i]: why for i, why in reasons.items()}
 
 
 def found_by_chance(model: Model, batches: Iterable[Batch]) -> list[Utterance]:

@@ -1,63 +1,54 @@
 """From a corpus to a stream of batches."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from ..errors import Skipped, notify_skipped
-from ..hmm.mixtures import Mixtures
 from ..io.corpus import Utterance, by_speaker
 from ..language.grammar import phone_loop
+from ..methods.screening import Screen
+from ..methods.speaker import Speaker
 from ..model import Model
 from .cutting import speakers_of, usable_pieces
 from .extraction import Features, corpus_features
-from .groups import Row, aligned, on_device
 from .inputs import CorpusLike, LexiconLike, ModelLike, as_corpus, as_model
 from .packing import Batch, batches
-from .passes import kept, on_all_cores
-from .screening import Tested, tested, verdicts
-from .transcripts import Transcribed, with_networks
+from .passes import as_speaker, kept, on_all_cores
+from .screening import doubts
+from .transcripts import NO_SPEECH, Transcribed, is_constant, with_networks
 from .unknown import report_unknown
-
-
-def screened_group(
-    model: Model, mixtures: Sequence[Mixtures], rows: Iterable[Row], best: bool = False
-) -> tuple[list[list[Batch]], Skipped]:
-    """Each speaker's batches, aligned; and the utterances that do not fit their text.
-
-    Those are left in their batches, with no frames.
-    """
-    evidence: list[Tested] = []
-
-    def test(row: Row) -> Row:
-        row = aligned(mixtures, on_device(row), best)
-        evidence.append(tested(model, mixtures, row))
-        return row
-
-    found = kept(on_all_cores(test, rows))
-    doubts = verdicts(evidence)
-    return [[row[i].without(doubts) for row in found] for i in range(len(mixtures))], doubts
 
 
 def screened(
     model: Model, speech: Iterable[Transcribed], skipped: Skipped, best: bool = False
-) -> list[Batch]:
-    """`screened_group` for one speaker."""
-    rows = ([batch] for batch in batches(speech, model.topology))
-    (found,), doubts = screened_group(model, [model.mixtures], rows, best)
-    skipped.update(doubts)
-    return found
+) -> Speaker:
+    """One speaker's speech, aligned. What does not fit its text is left with no frames."""
+    aligned = on_all_cores(
+        lambda batch: batch.aligned(model.mixtures, best=best), batches(speech, model.topology)
+    )
+    speaker = as_speaker(model.mixtures, kept(aligned))
+    if not speaker.parts:
+        return speaker
+    result = Screen()(model, speaker)
+    skipped |= doubts([part.utterances for part in speaker.parts], result.evidence or ())
+    return result.speaker
 
 
 def transcribed(
     model: Model, items: Iterable[tuple[Utterance, Features]], skipped: Skipped, unsupervised: bool
 ) -> Iterator[Transcribed]:
     """With each transcript's network; or if `unsupervised`, with a loop of phones."""
-    if unsupervised:
-        loop = phone_loop(model.topology)
-        return (Transcribed(*item, loop) for item in items)
-    model.require_lexicon()
-    return with_networks(model, items, skipped)
+    if not unsupervised:
+        model.require_lexicon()
+        yield from with_networks(model, items, skipped)
+        return
+    loop = phone_loop(model.topology)
+    for utterance, features in items:
+        if is_constant(features):
+            skipped[utterance.id] = NO_SPEECH
+        else:
+            yield Transcribed(utterance, features, loop)
 
 
 def batch_corpus(
@@ -105,7 +96,7 @@ def batch_corpus(
     speech = transcribed(loaded, items, unused, unsupervised)
     if screen:
         for _, group in itertools.groupby(speech, lambda item: item.utterance.speaker):
-            yield from screened(loaded, group, unused)
+            yield from screened(loaded, group, unused).parts
     else:
         yield from batches(speech, loaded.topology)
     if skipped is None:

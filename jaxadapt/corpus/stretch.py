@@ -12,7 +12,7 @@ from ..io.corpus import Utterance
 from ..language.segments import Interval
 from ..language.tokens import Token, Tokenized, read_text
 from ..language.transcript import likeliest_phones
-from ..methods import make_method
+from ..methods import named
 from ..model import Model
 from ..runtime.threads import parallel_map
 from ..segment.fits import SIDE, STEP, Fits, phone_fits
@@ -156,7 +156,7 @@ class Stretch:
         if self._is_whole(found) or found.shortfall < _POOR or seconds < _FEWEST:
             return found
         speaker = as_speaker(mixtures, self._batches(found, 1 + int(seconds / _MOST)))
-        adapted = make_method(self.model, "mllr+map")(speaker.aligned(mixtures)).mixtures
+        adapted = named("mllr+map")(self.model, speaker).mixtures
         return dataclasses.replace(self, model=self.model.adapted(adapted))._confirmed()
 
     def cuts(self, found: Matches) -> list[Cut]:

@@ -15,15 +15,16 @@ from ..hmm.mixtures import Mixtures
 from ..hmm.speech import TILE, Speech
 from ..io.corpus import Utterance
 from ..language.segments import TimedText, Visits, chain, in_seconds, labelled, visits
-from ..methods.speaker import Adapted
+from ..methods.base import Adapted, Evidence
+from ..methods.batch import Batch, end_to_end
+from ..methods.screening import Reference, evidence
 from ..model import Model
 from ..runtime.threads import parallel_map
 from ..runtime.together import together
 from ..segment.confidence import confidences
-from .groups import Group, GroupMethod, Row, aligned, grouped, on_device
-from .packing import Batch, end_to_end
-from .passes import as_speaker, on_all_cores
-from .screening import Tested, tested, verdicts
+from .groups import Adapt, Group, Row, aligned, grouped, on_device
+from .passes import on_all_cores
+from .screening import doubts
 from .transcripts import Transcribed
 
 _FEWEST, _MOST = 1500, 16000  # frames that are adapted on
@@ -59,6 +60,7 @@ def _soft_alignments(mixtures: Mixtures, speech: Speech, near: Lattice) -> Align
 
 
 _misfits = together(misfit)
+_evidence = together(evidence)
 
 
 def _lattice(chains: Batch, paths: Iterator[Visits]) -> Lattice:
@@ -106,7 +108,8 @@ def _mean_edges(
 
 def _timed(
     model: Model, mixtures: Sequence[Mixtures], row: Row
-) -> tuple[dict[Utterance, TimedText], Tested]:
+) -> tuple[dict[Utterance, TimedText], list[tuple[Sequence[Utterance], Evidence]]]:
+    """The timings, and each speaker's utterances with the evidence against them."""
     row = row if row[0].alignment else aligned(mixtures, on_device(row), best=True)
     topology = model.topology
     timed = {}
@@ -125,7 +128,8 @@ def _timed(
             means = edges.get(utterance, np.zeros(1))
             times = in_seconds(found, means, model.frontend, utterance.start)
             timed[utterance] = TimedText(*times, *confidences(found, path.edges, gaps))
-    return timed, tested(model, mixtures, row, fits)
+    tested = _evidence([Reference.of(model)] * len(row), mixtures, speech, alignments, fits)
+    return timed, [(batch.utterances, x) for batch, x in zip(row, tested, strict=True)]
 
 
 def _may_gain(model: Model, aligned: Sequence[Batch]) -> bool:
@@ -141,41 +145,36 @@ def _may_gain(model: Model, aligned: Sequence[Batch]) -> bool:
     return frames >= _FEWEST and gap > _CLOSE * frames * model.mixtures.dim
 
 
-def _adapted(model: Model, rows: Sequence[Row], method: GroupMethod) -> dict[int, Adapted]:
+def _adapted(model: Model, rows: Sequence[Row], adapt: Adapt) -> dict[int, Adapted]:
     """By their places in the group, the results for the speakers who stand to gain."""
     poor = {i: own for i, own in enumerate(zip(*rows, strict=True)) if _may_gain(model, own)}
-    if not poor:
-        return {}
-    mixtures = [model.mixtures] * len(rows[0])
-    doubts = verdicts(on_all_cores(lambda row: tested(model, mixtures, row), rows))
-    sure = {
-        i: as_speaker(model.mixtures, (batch.without(doubts) for batch in own))
-        for i, own in poor.items()
-    }
-    sure = {i: speaker for i, speaker in sure.items() if speaker.frames >= _FEWEST}
-    return dict(zip(sure, method(list(sure.values())), strict=True))
+    results = zip(poor, adapt(list(poor.values())), strict=True)
+    return {i: result for i, result in results if result.speaker.frames >= _FEWEST}
 
 
 def time_group(
-    model: Model, group: Group, method: GroupMethod | None
+    model: Model, group: Group, adapt: Adapt | None
 ) -> tuple[dict[Utterance, TimedText], Skipped]:
-    """The timings, and the utterances in doubt. A `method` may adapt on the first of the speech."""
+    """The timings, and the utterances in doubt. It may `adapt` on the first of the speech."""
     mixtures = [model.mixtures] * len(group.keys)
     first = list[Row]()
     frames = 0
-    while method and frames < _MOST and (row := next(group.rows, None)):
+    while adapt and frames < _MOST and (row := next(group.rows, None)):
         first.append(row)
         frames += int(row[0].speech.lengths.sum())
     first = list(on_all_cores(lambda row: aligned(mixtures, on_device(row), best=True), first))
     rows: Iterable[Row] = itertools.chain(first, group.rows)
 
     def anew(place: int, batch: Batch) -> Batch:
-        batch = Batch(batch.utterances, batch.networks, batch.speech)
+        batch = batch._replace(alignment=None)  # type: ignore[arg-type]
         move = results[place].feature_transform if place in results else None
         return batch.changed(features=move(batch.speech.features)) if move else batch
 
-    if results := _adapted(model, first, method) if method else {}:
+    if results := _adapted(model, first, adapt) if adapt else {}:
         mixtures = [results[i].mixtures if i in results else x for i, x in enumerate(mixtures)]
         rows = (list(itertools.starmap(anew, enumerate(row))) for row in rows)
     found = list(parallel_map(lambda row: _timed(model, mixtures, row), rows, 1))
-    return {u: x for timed, _ in found for u, x in timed.items()}, verdicts(x for _, x in found)
+    skipped = Skipped()
+    for own in zip(*(tested for _, tested in found), strict=True):
+        skipped |= doubts(*zip(*own, strict=True))
+    return {u: x for timed, _ in found for u, x in timed.items()}, skipped

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from ..errors import ADVICE, InputError, Reason, Skip, Skipped, skips_from_json, skips_to_json
 from ..io.corpus import Utterance
@@ -22,6 +21,7 @@ from ..runtime.cluster import Cluster
 from .extraction import Audio, Features
 
 NO_PATH = Skip(Reason.TOO_SHORT, "no path through the transcript fits the audio")
+NO_SPEECH = Skip(Reason.NO_SPEECH, "no speech was found in the audio")
 _SHOWN = 20
 
 
@@ -31,7 +31,6 @@ class Transcribed(NamedTuple):
     utterance: Utterance
     features: Features
     network: Network
-    weights: Float[np.ndarray, " frames"] | None = None  # what each counts for, if not 1
     audio: Audio | None = None
 
 

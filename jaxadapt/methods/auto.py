@@ -21,13 +21,13 @@ from ..adapt.auto import (
     held_out_sums,
 )
 from ..adapt.map import map_estimate
-from ..adapt.tree import ClassTree
 from ..hmm.mixtures import Mixtures, replace
 from ..hmm.statistics import Statistics
 from ..model import Model
+from .base import Adapted, Method
 from .folds import FOLDS, Folds, deal_folds, fold_speech, fold_sums
 from .linear import auto_tree, frame_weight, sized_mllr
-from .speaker import Adapted, Method, Speaker
+from .speaker import Speaker
 from .vtln import Warp, search_model_warp
 
 _USUAL_PRIOR = 10.0  # MAP's, for one utterance, of which nothing can be held out
@@ -42,7 +42,7 @@ class _Start(NamedTuple):
     alpha: Float[Array, ""]
 
 
-def _warm_up(model: Model, tree: ClassTree, speaker: Speaker, folds: Folds, trust: Array) -> _Start:
+def _warm_up(model: Model, speaker: Speaker, folds: Folds, trust: Array) -> _Start:
     """Three rounds of MLLR and alignment. The second is a rival to the first, with the warp.
 
     A warp that helps alone may only be standing in for the transforms, so it must fit better than
@@ -61,7 +61,7 @@ def _warm_up(model: Model, tree: ClassTree, speaker: Speaker, folds: Folds, trus
             old = _staged.cond(
                 rival, lambda: _Start(warp.mixtures, warped, warp.alpha), lambda: best
             )
-            moved = sized_mllr(old.origin, old.speaker.statistics(), tree, trust)
+            moved = sized_mllr(model, old.origin, old.speaker.statistics(), trust)
             new = old._replace(speaker=old.speaker.aligned(moved))
             worse = rival & (new.speaker.log_likelihood <= best.speaker.log_likelihood)
             return _staged.cond(worse, lambda: best, lambda: new)
@@ -127,24 +127,26 @@ def _fold_statistics(speaker: Speaker, folds: Folds) -> Statistics:
     return _staged.map(lambda fold: fold_speech(speaker, folds, fold).statistics(), FOLDS)
 
 
-def held_out_models(model: Model, tree: ClassTree, speaker: Speaker) -> tuple[Callable, Folds]:
+def held_out_models(model: Model, speaker: Speaker) -> tuple[Callable, Folds]:
     """From a fold's number to a model that was adapted on the others; and the folds."""
+    tree = auto_tree(model)
     folds = deal_folds(speaker)
     trust = frame_weight(model, speaker)
-    origin, warm, _ = _warm_up(model, tree, speaker, folds, trust)
+    origin, warm, _ = _warm_up(model, speaker, folds, trust)
     means, _ = held_out_means(origin, sums := _fold_statistics(warm, folds), tree, trust)
     prior = jnp.asarray(_USUAL_PRIOR, trust.dtype)
     fitted = cross_validated_steps(origin, means, sums, tree, prior, trust)
     return functools.partial(fold_model, origin, sums, fitted), folds
 
 
-def auto_method(model: Model) -> Method:
-    tree = auto_tree(model)
+class Auto(Method):
+    """A warp, MLLR and MAP, each as large as the speech supports. It has no options."""
 
-    def method(speaker: Speaker) -> Adapted:
+    def __call__(self, model: Model, speaker: Speaker) -> Adapted:
+        tree = auto_tree(model)
         folds = deal_folds(speaker)
         trust = frame_weight(model, speaker)
-        warm = _warm_up(model, tree, speaker, folds, trust)
+        warm = _warm_up(model, speaker, folds, trust)
         several = speaker.utterances > 1
         sums = _fold_statistics(warm.speaker, folds)
         means, transform_priors = held_out_means(warm.origin, sums, tree, trust)
@@ -169,5 +171,3 @@ def auto_method(model: Model) -> Method:
         )
         choice = Choice(row(transform_priors, last), fitted.priors, gain)
         return Adapted(mixtures, warm.speaker, alpha, choice=choice, statistics=sums.sum())
-
-    return method

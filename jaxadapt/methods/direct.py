@@ -3,50 +3,53 @@
 import functools
 from collections.abc import Callable
 
-import numpy as np
-from jaxtyping import ArrayLike
-
 from ..adapt.map import map_estimate, ml_estimate
 from ..adapt.vfs import vfs_estimate
 from ..hmm.mixtures import Mixtures
 from ..hmm.statistics import Statistics
 from ..model import Model
-from .speaker import Adapted, Method, Speaker
+from ..options.adapt import MapOptions, PassOptions
+from .base import Adapted, Method
+from .speaker import Speaker
 
 
-def iterated(estimate: Callable[[Mixtures, Statistics], Mixtures], passes: int) -> Method:
+def iterate(
+    estimate: Callable[[Mixtures, Statistics], Mixtures], speaker: Speaker, passes: int
+) -> Adapted:
     """Each pass aligns with the last estimate, and estimates again from the first model."""
-
-    def method(speaker: Speaker) -> Adapted:
-        start = mixtures = speaker.mixtures
-        for number in range(passes):
-            speaker = speaker.aligned(mixtures) if number else speaker
-            statistics = speaker.statistics()
-            mixtures = estimate(start, statistics)
-        return Adapted(mixtures, speaker, statistics=statistics)
-
-    return method
+    start = mixtures = speaker.mixtures
+    for number in range(passes):
+        speaker = speaker.aligned(mixtures) if number else speaker
+        statistics = speaker.statistics()
+        mixtures = estimate(start, statistics)
+    return Adapted(mixtures, speaker, statistics=statistics)
 
 
-def no_method(model: Model) -> Method:
-    return lambda speaker: Adapted(speaker.mixtures, speaker)
+class Unchanged(Method):
+    """Leave the model as it is."""
+
+    def __call__(self, model: Model, speaker: Speaker) -> Adapted:
+        return Adapted(speaker.mixtures, speaker)
 
 
-def map_method(
-    model: Model,
-    passes: int = 1,
-    tau: ArrayLike = 10.0,
-    variance_tau: ArrayLike | None = None,
-    weight_tau: ArrayLike | None = None,
-) -> Method:
-    priors = {"variance_tau": variance_tau, "weight_tau": weight_tau}
-    priors = {name: np.inf if prior is None else prior for name, prior in priors.items()}
-    return iterated(functools.partial(map_estimate, tau=tau, **priors), passes)
+class MAP(Method, MapOptions):
+    """`map_estimate` as a method. Its fields are those of `MapOptions`."""
+
+    def __call__(self, model: Model, speaker: Speaker) -> Adapted:
+        priors = {"tau": self.tau, "variance_tau": self.variance_tau, "weight_tau": self.weight_tau}
+        given = {name: prior for name, prior in priors.items() if prior is not None}
+        return iterate(functools.partial(map_estimate, **given), speaker, self.passes)
 
 
-def ml_method(model: Model, passes: int = 1) -> Method:
-    return iterated(ml_estimate, passes)
+class ML(Method, PassOptions):
+    """`ml_estimate` as a method."""
+
+    def __call__(self, model: Model, speaker: Speaker) -> Adapted:
+        return iterate(ml_estimate, speaker, self.passes)
 
 
-def vfs_method(model: Model, passes: int = 1) -> Method:
-    return iterated(vfs_estimate, passes)
+class VFS(Method, PassOptions):
+    """`vfs_estimate` as a method."""
+
+    def __call__(self, model: Model, speaker: Speaker) -> Adapted:
+        return iterate(vfs_estimate, speaker, self.passes)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._jit import jitted
-from .speaker import Speaker
+from .speaker import Speaker, added
 
 FOLDS = np.arange(4, dtype=np.int32)
 Folds = Sequence[Int[Array, " utterances"]]  # for each part of a speaker's speech
@@ -43,5 +43,4 @@ def _by_fold(values: Array, fold: Array) -> Array:
 
 
 def fold_sums(values: Sequence[Float[Array, " utterances"]], folds: Folds) -> Float[Array, "4"]:
-    first, *others = map(_by_fold, values, folds)
-    return sum(others, first)
+    return added(map(_by_fold, values, folds))

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,7 +17,8 @@ from ..adapt.transform import Transform
 from ..hmm.mixtures import Mixtures
 from ..hmm.statistics import Statistics
 from ..model import Model
-from .linear import regression
+from ..options.decode import StreamOptions
+from .linear import shaped_mllr
 from .speaker import Speaker
 
 # In this many frames a mean may wander, on its own, by its Gaussian's standard deviation. With no
@@ -46,34 +46,22 @@ def _cusum(
 
 
 class Incremental:
-    """The recursion for one model. The options are `StreamOptions`'s."""
+    """The recursion for one model."""
 
-    def __init__(
-        self,
-        model: Model,
-        update: str,
-        u0: float | None,
-        diagonal: bool,
-        no_restart: bool,
-        best_path: bool,
-        **shape: Any,
-    ) -> None:
+    def __init__(self, model: Model, options: StreamOptions) -> None:
+        self.model = model
+        self.options = options
         self.mixtures = model.mixtures
-        self.update = update
-        self.u0 = u0
-        self.weigh = not best_path
-        self.watching = update == "kalman" and not no_restart
-        self._solve: Callable = regression(model, **shape)
-        self._has_prior = shape["prior"] is not None
+        self.weigh = not options.best_path
         # Where A is diagonal or Q is never kept, diagonal covariances are exact.
-        exact = update != "kalman" or shape["structure"] in ("bias", "diagonal")
-        self.fresh = kalman_init(model.mixtures, diagonal=exact or diagonal)
+        exact = options.update != "kalman" or options.structure in ("bias", "diagonal")
+        self.fresh = kalman_init(model.mixtures, diagonal=exact or options.diagonal)
         self.watch = Watch(*np.zeros(4, model.mixtures.means.dtype))
 
     def dynamics(self, mixtures: Mixtures, statistics: Statistics, frames: ArrayLike) -> Transform:
         """By default a short chunk, which has few phones, is held nearer to no change."""
-        prior = {} if self._has_prior else {"prior": _per_frame(8000.0, frames, 80.0)}
-        return self._solve(mixtures, statistics, **prior)
+        prior = {"prior": _per_frame(8000.0, frames, 80.0)} if self.options.prior is None else {}
+        return shaped_mllr(self.model, self.options, mixtures, statistics, **prior)
 
     def _alarm(self, watch: Watch, speaker: Speaker) -> tuple[Watch, Bool[ArrayLike, ""]]:
         changed: Any = np.False_
@@ -89,11 +77,12 @@ class Incremental:
 
         The scores of `chunk` are watched for a change, and `transcribed` is adapted on if given.
         """
+        options = self.options
         changed: Any = np.False_
         posterior = state.posterior
         watch = state.watch
         speaker = transcribed or chunk
-        if self.watching:
+        if options.update == "kalman" and not options.no_restart:
             moved = jnp.any(posterior.means != self.mixtures.means)
             calm = (watch, changed)
             watch, changed = _staged.cond(moved, lambda: self._alarm(calm[0], chunk), lambda: calm)
@@ -103,20 +92,20 @@ class Incremental:
                 return (
                     self.fresh,
                     self.watch,
-                    kept[2].unaligned().aligned(self.mixtures, self.weigh),
+                    kept[2].unaligned(self.mixtures).aligned(self.mixtures, self.weigh),
                 )
 
             posterior, watch, speaker = _staged.cond(changed, anew, lambda: kept)
         statistics = speaker.statistics()
         frames = chunk.frames
         dynamics = (
-            None if self.update == "map" else self.dynamics(speaker.mixtures, statistics, frames)
+            None if options.update == "map" else self.dynamics(speaker.mixtures, statistics, frames)
         )
-        if self.update == "kalman":
+        if options.update == "kalman":
             drift = _DRIFT_SUPERVISED if transcribed else _DRIFT_UNSUPERVISED
-            u0 = self.u0 or _per_frame(drift, frames)
+            u0 = options.u0 or _per_frame(drift, frames)
         else:
             posterior = dataclasses.replace(self.fresh, means=posterior.means)
-            u0 = np.inf if self.update == "mllr" else self.u0 or _TAU
+            u0 = np.inf if options.update == "mllr" else options.u0 or _TAU
         posterior = kalman_step(speaker.mixtures, posterior, statistics, dynamics, u0)
         return StreamState(posterior, watch, state.model), changed

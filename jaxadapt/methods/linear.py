@@ -1,7 +1,8 @@
 """Methods that estimate linear transforms: of the means (MLLR), or of the features (fMLLR)."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,94 +13,99 @@ from .._jit import jitted
 from ..adapt.evidence import move_means
 from ..adapt.fmllr import FeatureTransform, fmllr_toward, model_frame
 from ..adapt.mllr import mllr
-from ..adapt.structure import LADDERS, Ladder, structure_ladder
+from ..adapt.structure import LADDERS, structure_ladder
 from ..adapt.transform import Transform, apply_transform
-from ..adapt.tree import ClassTree, class_tree
+from ..adapt.tree import ClassTree
 from ..errors import notify
 from ..hmm.mixtures import Mixtures, replace
 from ..hmm.statistics import Statistics
 from ..model import Model
-from .direct import iterated
-from .speaker import Adapted, Method, Speaker
+from ..options.adapt import BatchMllrOptions, MllrOptions, PassOptions
+from ..options.checks import leaf, static
+from .base import Adapted, Method
+from .direct import iterate
+from .speaker import Speaker
 
 PRIOR_FRAMES = 100.0  # of a transform that is found while recognising or training
 
 
-def regression(
-    model: Model,
-    structure: Ladder = "full",
-    band: int = 1,
-    no_offset: bool = False,
-    classes: int = 1,
-    control: str = "class",
-    min_frames: ArrayLike | None = None,
-    prior: ArrayLike | None = None,
-) -> Callable[..., Transform]:
-    """`mllr` in the shape that `MllrOptions` describes."""
-    if control not in ("class", "total"):
-        raise ValueError(f"control must be class or total, not {control}")
-    mask = structure_ladder(structure, model.blocks, offset=not no_offset, band=band)
-    if model.frontend.projection is not None and "block" in LADDERS[structure]:
+def shaped_mllr(
+    model: Model, shape: MllrOptions, mixtures: Mixtures, statistics: Statistics, **options: Any
+) -> Transform:
+    """`mllr` in the given shape. The other `options` are its own, and take precedence."""
+    mask = structure_ladder(
+        shape.structure, model.blocks, offset=not shape.no_offset, band=shape.band
+    )
+    if model.frontend.projection is not None and "block" in LADDERS[shape.structure]:
         notify("the model's projection mixes the kinds of feature, so a block is a full matrix")
-    tree = class_tree(model.mixtures, classes, model.silence) if classes > 1 else None
-    prior = None if isinstance(prior, int | float) and not prior else prior
-    shape = {"mask": mask, "tree": tree, "per_class": control == "class"}
-    return functools.partial(mllr, min_frames=min_frames, prior=prior, **shape)
+    tree = model.class_tree(shape.classes) if shape.classes > 1 else None
+    is_zero = isinstance(shape.prior, int | float | np.ndarray) and not shape.prior
+    options = {"prior": None if is_zero else shape.prior, "min_frames": shape.min_frames} | options
+    return mllr(mixtures, statistics, mask, tree, per_class=shape.control == "class", **options)
 
 
-def mllr_method(
-    model: Model,
-    structure: Ladder = "full",
-    band: int = 1,
-    no_offset: bool = False,
-    classes: int = 1,
-    control: str = "class",
-    min_frames: ArrayLike | None = None,
-    prior: ArrayLike | None = None,
-    variances: bool = False,
-    passes: int = 1,
-    steps: int = 1,
-) -> Method:
-    """Each of the `passes` aligns the speech, and takes so many `steps` of EM on that alignment."""
-    solve = regression(model, structure, band, no_offset, classes, control, min_frames, prior)
+class MLLR(Method, BatchMllrOptions):
+    """`mllr` as a method. Its other fields are those of `BatchMllrOptions`.
 
-    def method(speaker: Speaker) -> Adapted:
+    Attributes:
+        steps: The steps of EM that it takes on each alignment.
+    """
+
+    steps: int = static(1)
+
+    def __call__(self, model: Model, speaker: Speaker) -> Adapted:
         start = mixtures = speaker.mixtures
-        for step in range(passes * steps):
-            speaker = speaker.aligned(mixtures) if step and not step % steps else speaker
+        for step in range(self.passes * self.steps):
+            speaker = speaker.aligned(mixtures) if step and not step % self.steps else speaker
             statistics = speaker.statistics(mixtures)
-            transform = solve(start, statistics, variances=variances)
+            transform = shaped_mllr(model, self, start, statistics, variances=self.variances)
             mixtures = apply_transform(start, transform)
         mixtures = _staged.cond(transform.gain == 0, lambda: start, lambda: mixtures)
-        own = statistics if steps == 1 else None  # later steps have other mixtures' statistics
+        own = statistics if self.steps == 1 else None  # later steps have other mixtures' statistics
         return Adapted(mixtures, speaker, transform=transform, statistics=own)
 
-    return method
 
+class FMLLR(Method, PassOptions):
+    """`fmllr` as a method. After speaker-adaptive training, it fits `model.normalized`.
 
-def fmllr_method(
-    model: Model, prior: ArrayLike = PRIOR_FRAMES, passes: int = 1, steps: int = 2
-) -> Method:
-    """As `mllr_method`. A model from speaker-adaptive training has mixtures of its own for this."""
-    shared = model_frame(model.normalized) if model.normalized else None
+    Attributes:
+        prior: The weight of the identity transform, in frames.
+        steps: The steps of EM that it takes on each alignment.
+    """
 
-    def method(speaker: Speaker) -> Adapted:
+    prior: ArrayLike = leaf(PRIOR_FRAMES)
+    steps: int = static(2)
+
+    def __call__(self, model: Model, speaker: Speaker) -> Adapted:
         mixtures = model.normalized or speaker.mixtures
-        frame = shared or model_frame(mixtures)
+        frame = model_frame(mixtures)
         transform = FeatureTransform.linear(np.eye(mixtures.dim, dtype=mixtures.means.dtype))
-        for step in range(passes * steps):
-            speaker = speaker.aligned(mixtures) if step and not step % steps else speaker
-            change = fmllr_toward(frame, speaker.feature_statistics(mixtures), prior)
+        for step in range(self.passes * self.steps):
+            speaker = speaker.aligned(mixtures) if step and not step % self.steps else speaker
+            change = fmllr_toward(frame, speaker.feature_statistics(mixtures), self.prior)
             transform = change @ transform
             speaker = speaker.transformed(change)
         return Adapted(mixtures, speaker, feature_transform=transform)
 
-    return method
+
+class WithNormalized(Method):
+    """Run a method on `model.normalized` too, with speech that fMLLR has normalised for those."""
+
+    method: Method
+
+    def __call__(self, model: Model, speaker: Speaker) -> Adapted:
+        result = self.method(model, speaker)
+        if result.feature_transform or result.mixtures is speaker.mixtures:
+            return result
+        moved = FMLLR()(model, speaker)
+        again = self.method(model, moved.speaker.unaligned(moved.mixtures).aligned(moved.mixtures))
+        again = dataclasses.replace(again, feature_transform=moved.feature_transform)
+        return dataclasses.replace(result, normalized=again)
 
 
 def auto_tree(model: Model) -> ClassTree:
     """The regression classes of every method that sizes its own transforms."""
-    return class_tree(model.mixtures, 16, model.silence, branches=4)
+    return model.class_tree(16, branches=4)
 
 
 @jitted()
@@ -117,17 +123,20 @@ def frame_weight(model: Model, speaker: Speaker) -> Float[Array, ""]:
 
 
 def sized_mllr(
-    mixtures: Mixtures, statistics: Statistics, tree: ClassTree, trust: ArrayLike
+    model: Model, mixtures: Mixtures, statistics: Statistics, trust: ArrayLike
 ) -> Mixtures:
-    return replace(mixtures, means=move_means(mixtures, statistics, tree, trust)[0])
+    return replace(mixtures, means=move_means(mixtures, statistics, auto_tree(model), trust)[0])
 
 
-def auto_mllr_method(model: Model, passes: int = 1, trust: ArrayLike | None = None) -> Method:
-    """The transforms that the speech gives evidence for. They cannot learn a word, as MAP can."""
-    tree = auto_tree(model)
+class AutoMLLR(Method, PassOptions):
+    """`auto_mllr` as a method: `Auto`'s transforms alone. They cannot learn a word, as MAP can.
 
-    def method(speaker: Speaker) -> Adapted:
-        weight = frame_weight(model, speaker) if trust is None else trust
-        return iterated(functools.partial(sized_mllr, tree=tree, trust=weight), passes)(speaker)
+    Attributes:
+        trust: What a frame counts for. By default it follows the share of the phones said.
+    """
 
-    return method
+    trust: ArrayLike | None = leaf(None)
+
+    def __call__(self, model: Model, speaker: Speaker) -> Adapted:
+        trust = frame_weight(model, speaker) if self.trust is None else self.trust
+        return iterate(functools.partial(sized_mllr, model, trust=trust), speaker, self.passes)

@@ -1,16 +1,17 @@
 """Speech with no transcripts: recognising it, and taking the hypothesis for a transcript."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .. import _staged
 from .._jit import jitted
-from ..adapt.tree import ClassTree
 from ..hmm.alignment import align_speech
 from ..hmm.graph import Arcs, Graph
 from ..hmm.mixtures import Mixtures
@@ -18,8 +19,31 @@ from ..hmm.speech import Speech, places
 from ..hmm.survey import Sketch, survey
 from ..model import Model
 from .auto import held_out_models
+from .base import Adapted, Method
+from .batch import Batch
 from .folds import FOLDS, fold_speech
-from .speaker import Part, Speaker, force_align
+from .screening import Reference
+from .speaker import Speaker, force_align
+
+
+class Hypothesis(NamedTuple):
+    """What was recognised in one batch: for each frame, the state of the best path."""
+
+    emissions: Int[Array, " frames"]
+    loops: Float[Array, " frames"]
+    entered: Bool[Array, " frames"]
+    weights: Float[Array, " frames"]  # the confidence
+
+
+Recognize = Callable[[Speaker, Mixtures], list[Hypothesis]]
+
+
+def hypothesis(batch: Batch) -> Hypothesis:
+    """From a batch that has a best path and weights."""
+    graph = batch.speech.graph
+    path: Any = batch.alignment.path
+    emissions, loops = (jnp.take(x, path, mode="clip") for x in (graph.emissions, graph.loops))
+    return Hypothesis(emissions, loops, batch.alignment.entered, batch.weights)  # type: ignore[arg-type]
 
 
 @jitted()
@@ -34,82 +58,97 @@ def recognize_exactly(
     graph: Graph,
     sketch: Sketch,
     phones: Int[ArrayLike, " states"],
+    speaker: Speaker,
     mixtures: Mixtures,
-    parts: Sequence[Part],
     weigh: bool,
-) -> list[Part]:
+) -> list[Batch]:
     """Given a grammar's whole `graph`, its sketch and its states' `phones`, this is a `Search`."""
 
-    def one(speech: Speech) -> Part:
-        found = align_speech(mixtures, speech, best=True)
-        if not weigh:
-            return Part(speech, found, jnp.ones_like(speech.features[:, 0]))
-        posteriors = survey(mixtures, speech, sketch).phones
-        return Part(speech, found, confidence(posteriors, phones, found.path))
+    def one(part: Batch) -> Batch:
+        speech = part.speech.with_graph(graph)
+        found = align_speech(mixtures, speech, best=True, pruning=speaker.pruning)
+        weights = None
+        if weigh:
+            weights = confidence(survey(mixtures, speech, sketch).phones, phones, found.path)
+        return part._replace(speech=speech, alignment=found, weights=weights)
 
-    return [one(part.speech.with_graph(graph)) for part in parts]
+    return list(speaker.map(one, speaker.parts))
 
 
 @jitted()
-def _along(speech: Speech, path: Int[Array, " frames"], entered: Array) -> Speech:
-    """The speech with a graph of just the states that a best path goes through, in their order."""
-    frames = len(path)
-    graph = speech.graph
+def _along(speech: Speech, found: Hypothesis, silence: Int[Array, " states"]) -> Speech:
+    """The speech with a graph of just the states that a hypothesis goes through, in their order.
+
+    An utterance in which no speech was recognised gets a length of 0.
+    """
+    frames = len(found.entered)
     owners, position = places(speech)
-    numbers = jnp.where(entered, jnp.cumsum(entered, dtype=path.dtype) - 1, frames)
-    states, first = (
-        jnp.zeros_like(x).at[numbers].set(x, mode="drop") for x in (path, position == 0)
+    index = jnp.arange(frames, dtype=jnp.int32)
+    numbers = jnp.where(found.entered, jnp.cumsum(found.entered, dtype=jnp.int32) - 1, frames)
+    emissions, loops, first = (
+        jnp.zeros_like(x).at[numbers].set(x, mode="drop")
+        for x in (found.emissions, found.loops, position == 0)
     )
-    counts = jax.ops.segment_sum(entered.astype(path.dtype), owners, len(speech.lengths))
-    stops = counts.cumsum(dtype=path.dtype)
-    index = jnp.arange(frames, dtype=path.dtype)
+    counts, spoken = (
+        jax.ops.segment_sum(x.astype(jnp.int32), owners, len(speech.lengths))
+        for x in (found.entered, found.entered & ~jnp.isin(found.emissions, silence))
+    )
+    stops = counts.cumsum(dtype=jnp.int32)
     real = index < stops[-1]
     last = jnp.roll(first, -1) | (index + 1 == stops[-1])
-    loops = jnp.where(real, graph.loops[states], -jnp.inf)
+    loops = jnp.where(real, loops, -jnp.inf)
     leave = jnp.log1p(-jnp.exp(loops))
     onward = jnp.where(real & ~first, jnp.roll(leave, 1), -jnp.inf)
-    initial, final = (
-        jnp.where(real & x, y, -jnp.inf) for x, y in ((first, 0 * leave), (last, leave))
-    )
-    arcs = Arcs(jnp.roll(index, 1)[None], onward[None])
+    initial = jnp.where(real & first, 0 * leave, -jnp.inf)
+    final = jnp.where(real & last, leave, -jnp.inf)
     return dataclasses.replace(
         speech,
-        lengths=jnp.where(counts > 0, speech.lengths, 0),
-        graph=Graph(graph.emissions[states], initial, final, loops, arcs),
+        lengths=jnp.where(spoken > 0, speech.lengths, 0),
+        graph=Graph(emissions, initial, final, loops, Arcs(jnp.roll(index, 1)[None], onward[None])),
         spans=jnp.stack([stops - counts, stops], 1),
         most_states=min(speech.most_frames, frames),
+        phone_states=1,
         shared=False,
         most_arcs=0,
     )
 
 
-def _transcribed(speaker: Speaker, found: Sequence[tuple]) -> Speaker:
-    """`found` has each part's path, where that entered a state, and the frames' weights."""
-    pairs = zip(speaker.parts, found, strict=True)
-    parts = [Part(_along(part.speech, *x[:2]), weights=x[2]) for part, x in pairs]
-    return Speaker(speaker.mixtures, force_align(speaker.mixtures, parts))
+def _transcribed(model: Model, speaker: Speaker, found: list[Hypothesis]) -> Speaker:
+    silence = Reference.of(model).silence
+    parts = [
+        Batch(_along(part.speech, x, silence), weights=x.weights, utterances=part.utterances)
+        for part, x in zip(speaker.parts, found, strict=True)
+    ]
+    return dataclasses.replace(speaker, parts=parts, search=force_align).aligned(speaker.mixtures)
 
 
-def _paths(speaker: Speaker) -> list[tuple]:
-    return [(x.alignment.path, x.alignment.entered, x.weights) for x in speaker.parts]
+@jitted()
+def _own_fold(speech: Speech, fold: Int[Array, " utterances"], found: Hypothesis) -> Hypothesis:
+    """From each fold's hypothesis, the frames of that fold's utterances."""
+    index = fold[places(speech)[0]], np.arange(len(speech.features))
+    return jax.tree.map(lambda x: x[index], found)
 
 
-def hypotheses(model: Model, recognized: Speaker, tree: ClassTree | None) -> Speaker:
-    """The speech as if its best paths were its transcripts. With a `tree`, it is recognised again.
+class Hypotheses(Method):
+    """Recognise the speech, and pass it on as if its best paths were its transcripts.
 
-    The second time, each fold has a model that was adapted on the others, since one that has
-    learned an utterance's mistakes only repeats them.
+    Attributes:
+        recognize: A recogniser's `hypotheses`. Each frame counts by its confidence.
+        twice: Recognise it again with models that `Auto` adapts. Each fold has a model that was
+            adapted on the others, since one that has learned an utterance's mistakes repeats them.
     """
-    speaker = _transcribed(recognized, _paths(recognized))
-    if tree is None:
-        return speaker
-    models, folds = held_out_models(model, tree, speaker)
-    again = _staged.map(
-        lambda fold: _paths(fold_speech(recognized, folds, fold).aligned(models(fold))), FOLDS
-    )
 
-    def merged(part: Part, fold: Array, found: tuple) -> tuple:
-        index = fold[places(part.speech)[0]], np.arange(len(part.speech.features))
-        return tuple(x[index] for x in found)
+    recognize: Recognize = eqx.field(static=True)
+    twice: bool = eqx.field(static=True, default=False)
+    takes_alignment = False
 
-    return _transcribed(recognized, list(map(merged, recognized.parts, folds, again)))
+    def __call__(self, model: Model, speaker: Speaker) -> Adapted:
+        heard = _transcribed(model, speaker, self.recognize(speaker, speaker.mixtures))
+        if self.twice:
+            models, folds = held_out_models(model, heard)
+            again = _staged.map(
+                lambda fold: self.recognize(fold_speech(speaker, folds, fold), models(fold)), FOLDS
+            )
+            speech = (part.speech for part in speaker.parts)
+            heard = _transcribed(model, speaker, list(map(_own_fold, speech, folds, again)))
+        return Adapted(heard.mixtures, heard, before=heard.log_likelihood)

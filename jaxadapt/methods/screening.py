@@ -18,6 +18,8 @@ from ..hmm.misfit import FreeLoop, Misfit, misfit
 from ..hmm.mixtures import Mixtures
 from ..hmm.speech import TILE, Speech, places
 from ..model import Model
+from .base import Adapted, Evidence, Method
+from .batch import Batch
 from .speaker import Speaker
 
 # An utterance's doubt is its shortfall, more for its rushed phones, less an allowance for brevity.
@@ -29,11 +31,6 @@ _LIMITS, _MARGIN = (0.51, 0.57), 0.26  # the limit lies so far above a speaker's
 _SUSPECT, _STRICT = 0.48, 0.3  # if even those pass the first, the limit is the second
 _HEARD = 0.6  # the share of a transcript's speech below which the loop has found none worth naming
 _NEAR, _STAYING = 0.065, 0.4  # see `_to_test`
-
-
-class Evidence(NamedTuple):
-    doubt: Float[Array, " utterances"]  # `inf` if there is no path, and `-inf` with no frames
-    silent: Bool[Array, " utterances"]
 
 
 @jitted("dim")
@@ -60,7 +57,9 @@ def raw_doubt(fit: Misfit) -> tuple[Float[Array, " utterances"], Float[Array, " 
 
 
 @jitted()
-def _weighed(lengths: Array, scores: Array, tested: Array, fit: Misfit | None) -> Evidence:
+def _weighed(
+    lengths: Array, scores: Array, pruned: Array, tested: Array, fit: Misfit | None
+) -> Evidence:
     doubt = jnp.where(scores == -jnp.inf, -scores, _USUAL)
     silent = lengths < 0
     if fit is not None:
@@ -68,7 +67,9 @@ def _weighed(lengths: Array, scores: Array, tested: Array, fit: Misfit | None) -
         brevity = _BRIEF / frames
         doubt = jnp.where(tested > 0, found - brevity * (0.4 + brevity), doubt)
         silent = (fit.heard < _HEARD * fit.said) & (lengths > 0)
-    return Evidence(jnp.where(lengths > 0, doubt, -jnp.inf), silent)
+    return Evidence(
+        jnp.where((lengths > 0) | (scores == -jnp.inf), doubt, -jnp.inf), silent, pruned
+    )
 
 
 class Reference(NamedTuple):
@@ -87,7 +88,7 @@ def _evidence(
 ) -> Evidence:
     tested = _to_test(speech, found, reference.silence, mixtures.dim)
     rest = dataclasses.replace(speech, lengths=tested)
-    given = (speech.lengths, found.log_likelihoods)
+    given = (speech.lengths, found.log_likelihoods, found.doubtful)
     return _staged.cond(
         tested.any(),
         lambda: _weighed(*given, tested, fit or misfit(mixtures, rest, found, reference.loop)),
@@ -110,7 +111,7 @@ def evidence(
 def doubted(speaker: Sequence[Evidence]) -> Bool[Array, " utterances"]:
     """The verdicts on all of one speaker's utterances, end to end."""
     xp: Any = np if is_eager(speaker) else jnp  # any number of utterances, with nothing to compile
-    doubt, silent = (xp.concatenate(x) for x in zip(*speaker, strict=True))
+    doubt, silent, _ = (xp.concatenate(x) for x in zip(*speaker, strict=True))
     several = (known := xp.isfinite(doubt)).sum() >= 3
     better = xp.nanquantile(xp.where(known | ~several, xp.nan_to_num(doubt), xp.nan), 0.25)
     limit = xp.where(better > _SUSPECT, _STRICT, xp.clip(better + _MARGIN, *_LIMITS))
@@ -119,9 +120,17 @@ def doubted(speaker: Sequence[Evidence]) -> Bool[Array, " utterances"]:
     return (doubt > xp.where(several, limit, _LIMITS[1])) | (mute & silent)
 
 
-def screen(model: Model, speaker: Speaker) -> Speaker:
-    """Without the utterances in doubt."""
-    reference = Reference.of(model)
-    verdicts = doubted([evidence(reference, speaker.mixtures, *x[:2]) for x in speaker.parts])
-    edges = np.cumsum([0, *(len(part.speech.lengths) for part in speaker.parts)])
-    return speaker.only(~verdicts[a:b] for a, b in itertools.pairwise(edges))
+class Screen(Method):
+    """Leave out the utterances that do not match their transcripts. The model stays as it is."""
+
+    def __call__(self, model: Model, speaker: Speaker) -> Adapted:
+        reference = Reference.of(model)
+
+        def test(part: Batch) -> Evidence:
+            return evidence(reference, speaker.mixtures, part.speech, part.alignment)
+
+        found = list(speaker.map(test, speaker.parts))
+        verdicts = doubted(found)
+        edges = np.cumsum([0, *(len(part.speech.lengths) for part in speaker.parts)])
+        kept = speaker.only(~verdicts[a:b] for a, b in itertools.pairwise(edges))
+        return Adapted(kept.mixtures, kept, before=kept.log_likelihood, evidence=found)

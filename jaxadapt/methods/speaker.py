@@ -1,10 +1,8 @@
-"""What a method takes and what it returns."""
+"""One speaker's speech, and the passes that a method makes over it."""
 
 import dataclasses
-import functools
-import operator
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,50 +10,40 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._jit import jitted
-from ..adapt.auto import Choice
 from ..adapt.fmllr import FeatureStatistics, FeatureTransform, accumulate_speech_features
-from ..adapt.transform import Transform
 from ..hmm.alignment import Alignment, align_speech
 from ..hmm.expectation import ROW, accumulate_speech, aligned_scores
 from ..hmm.lattice import Pruning
 from ..hmm.mixtures import Mixtures
-from ..hmm.speech import Speech
 from ..hmm.statistics import Statistics, no_statistics
+from .batch import Batch
 
 T = TypeVar("T")
 
-
-class Part(NamedTuple):
-    """Some of a speaker's speech, with its alignment and perhaps a weight for each frame."""
-
-    speech: Speech
-    alignment: Alignment = None  # type: ignore[assignment]
-    weights: Float[ArrayLike, " frames"] | None = None
-
-    def changed(self, **fields: Any) -> "Part":
-        """With other values for fields of the speech."""
-        return self._replace(speech=dataclasses.replace(self.speech, **fields))
+# It aligns a speaker's parts anew under some mixtures, and weighs their frames if it is asked to.
+Search = Callable[["Speaker", Mixtures, bool], list[Batch]]
 
 
-# From mixtures, parts and whether confidences are wanted, to the parts with new alignments.
-Search = Callable[[Mixtures, Sequence[Part], bool], list[Part]]
-
-
-def force_align(
-    mixtures: Mixtures, parts: Sequence[Part], _: bool = True, map: Callable[..., Iterable] = map
-) -> list[Part]:
+def force_align(speaker: "Speaker", mixtures: Mixtures, weigh: bool) -> list[Batch]:
     """The usual `Search`. A later pass keeps to the first one's lattice, so needs no fallback."""
+    later = dataclasses.replace(speaker.pruning, fallback=False)
 
-    def align(part: Part) -> Alignment:
-        pruning = Pruning(fallback=part.alignment is None)
+    def align(part: Batch) -> Alignment:
+        pruning = later if part.alignment else speaker.pruning
         return align_speech(mixtures, part.speech, near=part.alignment, pruning=pruning)
 
-    return [x._replace(alignment=found) for x, found in zip(parts, map(align, parts), strict=True)]
+    found = speaker.keep(speaker.map(align, speaker.parts))
+    return [part._replace(alignment=x) for part, x in zip(speaker.parts, found, strict=True)]
 
 
 @jitted()
-def _totals(lengths: Array, log_likelihoods: Array) -> tuple[Array, Array, Array]:
-    return (lengths > 0).sum(), lengths.sum(), log_likelihoods.sum(where=lengths > 0)
+def _counts(lengths: Array) -> tuple[Array, Array]:
+    return (lengths > 0).sum(), lengths.sum()
+
+
+@jitted()
+def _total_score(lengths: Array, log_likelihoods: Array) -> Array:
+    return log_likelihoods.sum(where=lengths > 0)
 
 
 class Speaker(eqx.Module):
@@ -65,27 +53,33 @@ class Speaker(eqx.Module):
 
     Attributes:
         mixtures: Those that made the alignment.
-        parts: Each has `speech`, its `alignment`, and `weights` for its frames or None.
+        parts: Each is a `Batch`, with `speech`, its `alignment`, and `weights` for its frames.
+        pruning: The sizes of the searches.
     """
 
     mixtures: Mixtures
-    parts: list[Part]
+    parts: list[Batch]
     search: Search = eqx.field(static=True, default=force_align)
-    map: Callable[..., Iterable] = eqx.field(static=True, default=map)  # the commands use threads
+    # On the host, `map` uses threads, and `keep` puts all but the first few results on disk.
+    map: Callable[..., Iterable] = eqx.field(static=True, default=map)
+    keep: Callable[[Iterable], list] = eqx.field(static=True, default=list)
+    pruning: Pruning = Pruning()
 
     def aligned(self, mixtures: Mixtures, weigh: bool = True) -> "Speaker":
         """Aligned anew. A recogniser weighs frames by confidence, unless `weigh` is false."""
-        parts = self.search(mixtures, self.parts, weigh)
+        parts = self.search(self, mixtures, weigh)
         return dataclasses.replace(self, mixtures=mixtures, parts=parts)
 
-    def unaligned(self) -> "Speaker":
-        """For a model so different that `aligned` should not start from the last lattice."""
-        return dataclasses.replace(
-            self, parts=[Part(x.speech, weights=x.weights) for x in self.parts]
-        )
+    def unaligned(self, mixtures: Mixtures) -> "Speaker":
+        """With mixtures so different that `aligned` should not start from the last lattice."""
+        parts = [part._replace(alignment=None) for part in self.parts]  # type: ignore[arg-type]
+        return dataclasses.replace(self, mixtures=mixtures, parts=parts)
 
-    def _sum(self, function: Callable[..., T], mixtures: Mixtures) -> T:
-        return sum(self.map(lambda part: function(mixtures, *part), self.parts))  # type: ignore[return-value]
+    def _sum(self, function: Callable[..., T], mixtures: Mixtures) -> Any:
+        def one(part: Batch) -> T:
+            return function(mixtures, part.speech, part.alignment, part.weights)
+
+        return sum(self.map(one, self.parts))
 
     def statistics(self, mixtures: Mixtures | None = None) -> Statistics:
         """With the alignment held fixed; by default under the mixtures that made it."""
@@ -98,7 +92,7 @@ class Speaker(eqx.Module):
     def scores(self, mixtures: Mixtures, every: int = 1) -> list[Float[Array, " utterances"]]:
         """`aligned_log_likelihood` by part and utterance, on one row of frames in `every`."""
 
-        def one(part: Part) -> Array:
+        def one(part: Batch) -> Array:
             rows = np.arange(len(part.speech.features)) // ROW
             weights = (rows % every == 0).astype(part.alignment.occupancy.dtype)
             weights = weights if part.weights is None else weights * part.weights
@@ -106,23 +100,21 @@ class Speaker(eqx.Module):
 
         return list(self.map(one, self.parts))
 
-    def _total(self, index: int) -> Any:
-        each = (_totals(x.speech.lengths, x.alignment.log_likelihoods)[index] for x in self.parts)
-        return functools.reduce(operator.add, each, next(each, 0))
-
     @property
     def utterances(self) -> Int[Array, ""]:
         """How many have frames."""
-        return self._total(0)
+        return added(_counts(part.speech.lengths)[0] for part in self.parts)
 
     @property
     def frames(self) -> Int[Array, ""]:
-        return self._total(1)
+        return added(_counts(part.speech.lengths)[1] for part in self.parts)
 
     @property
     def log_likelihood(self) -> Float[Array, ""]:
         """That of the last alignment."""
-        return self._total(2)
+        return added(
+            _total_score(x.speech.lengths, x.alignment.log_likelihoods) for x in self.parts
+        )
 
     def only(self, chosen: Iterable[Bool[ArrayLike, " utterances"]]) -> "Speaker":
         """With the lengths of each part's other utterances set to 0."""
@@ -136,27 +128,7 @@ class Speaker(eqx.Module):
         return dataclasses.replace(self, parts=parts)
 
 
-class Adapted(eqx.Module):
-    """What a method made of one speaker's speech. What it does not estimate is None.
-
-    Attributes:
-        mixtures: The speaker's model.
-        speaker: Their speech as it was last aligned. What was left out has a length of 0.
-        alpha: The warp that was applied to the model; the front end's own if none was.
-        transform: MLLR's.
-        feature_transform: fMLLR's. `mixtures` are for features that have been through it.
-        choice: The priors that `auto` picked. Its `gain` is in the held-out log-likelihood, and 0
-            for one utterance. If it is below 0, the model was left as it was.
-        statistics: Those of `speaker`, if the method's last estimate was made from them.
-    """
-
-    mixtures: Mixtures
-    speaker: Speaker
-    alpha: Float[Array, ""] | None = None
-    transform: Transform | None = None
-    feature_transform: FeatureTransform | None = None
-    choice: Choice | None = None
-    statistics: Statistics | None = None
-
-
-Method = Callable[[Speaker], Adapted]  # it starts from the speaker's `mixtures`
+def added(values: Iterable[Array]) -> Any:
+    """`sum`, with no first addition to compile."""
+    values = iter(values)
+    return sum(values, next(values, 0))

@@ -13,8 +13,9 @@ from ..adapt.warp import best_warp, warp_mixtures
 from ..features.frontend import Frontend
 from ..hmm.mixtures import Mixtures
 from ..model import Model
+from .base import Adapted, Method
 from .folds import Folds, deal_folds, fold_sums
-from .speaker import Adapted, Method, Speaker
+from .speaker import Speaker
 
 _COARSE = 0.04 * np.arange(-4, 5)
 _FINE = 0.015 * np.arange(-2, 3)
@@ -63,8 +64,9 @@ def search_model_warp(frontend: Frontend, speaker: Speaker, folds: Folds) -> War
     return Warp(warped(alpha), near, alpha, gain)
 
 
-def warp_method(model: Model) -> Method:
-    def method(speaker: Speaker) -> Adapted:
-        return Adapted(*search_model_warp(model.frontend, speaker, deal_folds(speaker))[:3])
+class VTLN(Method):
+    """Warp the model by the alpha that best fits the speech."""
 
-    return method
+    def __call__(self, model: Model, speaker: Speaker) -> Adapted:
+        warp = search_model_warp(model.frontend, speaker, deal_folds(speaker))
+        return Adapted(warp.mixtures, warp.speaker, warp.alpha)

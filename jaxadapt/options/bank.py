@@ -5,10 +5,10 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from ..errors import InputError
-from .checks import check, field_names, refuse
+from .checks import check, field_names, leaf, refuse, static
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(kw_only=True)
 class BankOptions:
     """How to make a bank.
 
@@ -24,34 +24,35 @@ class BankOptions:
 
     def __post_init__(self) -> None:
         ratios = self.snr if isinstance(self.snr, Iterable) else [self.snr]
-        object.__setattr__(self, "snr", tuple(map(float, ratios)))
+        self.snr = tuple(map(float, ratios))
         if not all(abs(ratio) <= 200 for ratio in self.snr):
             raise InputError(f"--snr must be from -200 to 200 decibels, not {self.snr}")
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(kw_only=True)
 class SelectionOptions:
     """How to make a new speaker's model from a bank.
 
     Args:
         nearest: Sum the nearest speakers' statistics, as the papers do, and use no eigenvoices.
-            Another value for any of the next three says so too.
-        select: How many of the bank's speakers to choose.
-        smoothing: The weight of the bank's starting model, in frames. 0 is the paper's method.
+            Giving any of the next three says so too.
+        select: How many of the bank's speakers to choose. By default 40.
+        smoothing: The weight of the bank's starting model, in frames. By default 10, and 0 is the
+            paper's method.
         temperature: The fall in log-likelihood per frame that divides a chosen speaker's weight
-            by e. inf weighs them alike, as the paper does.
+            by e. By default 1, and inf weighs them alike, as the paper does.
     """
 
-    select: int = 40
-    smoothing: float = 10.0
-    temperature: float = 1.0
-    nearest: bool = False
+    select: int | None = static(None)
+    smoothing: float | None = leaf(None)
+    temperature: float | None = leaf(None)
+    nearest: bool = static(False)
 
     def __post_init__(self) -> None:
         check(self, select=1, smoothing=0, temperature=1e-3)
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(kw_only=True)
 class BankUseOptions(SelectionOptions):
     """Starting from a bank.
 

@@ -1,4 +1,8 @@
-"""Checking options, with messages that name their flags."""
+"""Declaring options and checking them, with messages that name their flags.
+
+An option is declared once, as a field of a plain dataclass. The command line makes a flag of it
+without importing JAX, and a method inherits it as a field of its pytree.
+"""
 
 import dataclasses
 import difflib
@@ -11,11 +15,27 @@ from ..errors import InputError
 T = TypeVar("T")
 
 
+def static(default: T) -> T:
+    """An option that shapes a method's program, as `equinox.field(static=True)` declares one."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+def _as_array(value: Any) -> Any:
+    import numpy as np
+
+    return np.asarray(value, float) if isinstance(value, int | float | list) else value
+
+
+def leaf(default: T) -> T:
+    """An option that a method holds as an array, so that it can be traced and trained."""
+    return dataclasses.field(default=default, metadata={"converter": _as_array})
+
+
 def as_flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def field_names(kind: type) -> set[str]:
+def field_names(kind: Any) -> set[str]:
     return {field.name for field in dataclasses.fields(kind)}
 
 
@@ -35,24 +55,30 @@ def pick(options: Any, kind: type) -> dict[str, Any]:
     return {name: getattr(options, name) for name in field_names(kind)}
 
 
+def changed(options: Any) -> dict[str, Any]:
+    """The options that differ from their defaults. An array always does."""
+    pairs = ((field, getattr(options, field.name)) for field in dataclasses.fields(options))
+    return {field.name: x for field, x in pairs if hasattr(x, "shape") or x != field.default}
+
+
 def check(options: Any, **least: float) -> None:
-    """Refuse a value that is not one of its field's choices, or is below its least."""
+    """Refuse a value that is not one of its field's choices, or a number below its least."""
     for field in dataclasses.fields(options):
         value = getattr(options, field.name)
-        known = typing.get_args(field.type)
-        known = field.metadata["choices"]() if field.metadata else known
-        if typing.get_origin(field.type) is Literal and value not in known:
-            raise InputError(
-                f"{as_flag(field.name)} must be one of {', '.join(known)}, not {value}"
-            )
-        if field.name in least and value is not None and not value >= least[field.name]:
-            raise InputError(
-                f"{as_flag(field.name)} must be {least[field.name]} or more, not {value}"
-            )
+        flag = as_flag(field.name)
+        choices = typing.get_args(field.type)
+        if typing.get_origin(field.type) is Literal and value not in choices:
+            raise InputError(f"{flag} must be one of {', '.join(choices)}, not {value}")
+        if (
+            field.name in least
+            and isinstance(value, int | float)
+            and not value >= least[field.name]
+        ):
+            raise InputError(f"{flag} must be {least[field.name]} or more, not {value}")
 
 
 def refuse(options: Any, names: Container[str], why: str) -> None:
     """No option is silently ignored."""
-    for field in dataclasses.fields(options):
-        if field.name in names and getattr(options, field.name) != field.default:
-            raise InputError(f"{as_flag(field.name)} {why}")
+    for name in changed(options):
+        if name in names:
+            raise InputError(f"{as_flag(name)} {why}")

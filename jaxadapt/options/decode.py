@@ -14,7 +14,7 @@ Update = Literal["kalman", "mllr", "map", "mllr+map"]
 Adaptation = Literal["none", "mllr", "fmllr", "warp", "warp3d", "incremental", "bank", "auto"]
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(kw_only=True)
 class StreamOptions(MllrOptions):
     """How to adapt incrementally. The MLLR options shape the dynamics.
 
@@ -35,13 +35,13 @@ class StreamOptions(MllrOptions):
 
     def __post_init__(self) -> None:
         check(self, u0=1e-3)
-        self._check_mllr()
+        MllrOptions.__post_init__(self)
         unused = {"mllr": {"u0"}, "map": field_names(MllrOptions)}.get(self.update, set())
         unused |= set() if self.update == "kalman" else {"diagonal", "no_restart"}
         refuse(self, unused, f"has no effect with --update {self.update}")
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(kw_only=True)
 class DecodeOptions(BankUseOptions, StreamOptions, PathOptions, SpeakerWarpOptions, SearchOptions):
     """How to recognise a corpus.
 

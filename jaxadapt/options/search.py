@@ -6,7 +6,7 @@ from pathlib import Path
 from .checks import check
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(kw_only=True)
 class SearchOptions:
     """How to recognise.
 

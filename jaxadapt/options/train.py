@@ -14,7 +14,7 @@ Projection = Literal["auto", "none", "mllt", "lda"]
 Normalization = Literal["none", "sat", "warp", "warp3d"]
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(kw_only=True)
 class TrainOptions(PathOptions):
     """How to train.
 

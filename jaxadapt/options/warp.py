@@ -10,7 +10,7 @@ Scope = Literal["speaker", "utterance"]
 Search = Literal["grid", "gradient"]
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(kw_only=True)
 class GridOptions:
     """The candidate warps.
 
@@ -30,7 +30,7 @@ class GridOptions:
             raise InputError("--warps must be odd and at most 101, and --warp-step at most 100")
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(kw_only=True)
 class PathOptions(GridOptions):
     """The 3-D search.
 
@@ -45,7 +45,7 @@ class PathOptions(GridOptions):
     warp_penalty: float = 0.0
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(kw_only=True)
 class SpeakerWarpOptions(GridOptions):
     """Constant warps.
 
@@ -58,7 +58,7 @@ class SpeakerWarpOptions(GridOptions):
     search: Search = "grid"
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(kw_only=True)
 class WarpOptions(SpeakerWarpOptions):
     """How to find warps.
 

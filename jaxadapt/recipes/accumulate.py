@@ -44,7 +44,8 @@ def baum_welch(mixtures: Mixtures, speech: Iterable[Batch], skipped: Skipped) ->
     """One pass over a stream of batches."""
 
     def one(batch: Batch) -> tuple[Batch, Statistics]:
-        return (batch := batch.aligned(mixtures)), accumulate_speech(mixtures, *batch.part)
+        batch = batch.aligned(mixtures)
+        return batch, accumulate_speech(mixtures, batch.speech, batch.alignment, batch.weights)
 
     statistics = no_statistics(mixtures)
     total = 0.0

@@ -1,44 +1,50 @@
 """Any method as one pure function, with what it needs read from disk beforehand."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax.numpy as jnp
-
 from .._jit import jitted
-from ..corpus.packing import Batch
-from ..corpus.passes import as_speaker
+from ..corpus.passes import as_speaker, kept
+from ..hmm.lattice import Pruning
 from ..hmm.mixtures import Mixtures
 from ..hmm.speech import Speech, fits_mixtures
-from ..methods import make_method
-from ..methods.linear import auto_tree
-from ..methods.recognition import hypotheses
-from ..methods.screening import screen as screen_transcripts
-from ..methods.speaker import Adapted, Part, Speaker, force_align
+from ..methods import Auto, Hypotheses, Method, Screen, chain, named
+from ..methods.base import Adapted
+from ..methods.batch import Batch
+from ..methods.linear import WithNormalized
+from ..methods.recognition import Recognize
+from ..methods.speaker import Speaker
 from ..model import Model
-from ..options.bank import SelectionOptions
-from ..options.checks import field_names
+from ..options.bank import BankUseOptions, SelectionOptions
+from ..options.checks import field_names, refuse
 from ..options.search import SearchOptions
 from .bank.selection import Bank
+from .recognize import pocketsphinx
 from .recognize.recognizer import Recognizer
 
 
-def _taken(options: dict[str, Any], kind: type, needs: str, given: object) -> dict[str, Any]:
-    taken = {name: options.pop(name) for name in options.keys() & field_names(kind)}
-    if taken and not given:
-        raise TypeError(f"'{min(taken)}' has no effect without {needs}")
-    return taken
+def _taken(options: dict[str, Any], kind: type) -> dict[str, Any]:
+    return {name: options.pop(name) for name in options.keys() & field_names(kind)}
+
+
+def _first_pass(model: Model, options: SearchOptions) -> Recognize:
+    if options.lm is None and pocketsphinx.needs_pocketsphinx(model):
+        refuse(options, field_names(SearchOptions), "has no effect without --lm")
+        return functools.partial(pocketsphinx.hypotheses, model)
+    return Recognizer(model, **vars(options)).hypotheses
 
 
 def adapter(
     model: Model,
-    method: str = "auto",
+    method: str | Method = "auto",
     *,
-    bank: str | Path | None = None,
-    unsupervised: bool = False,
+    bank: str | Path | Bank | None = None,
+    unsupervised: bool | Recognizer = False,
     screen: bool = True,
+    pruning: Pruning | None = None,
     **options: Any,
 ) -> Callable[..., Adapted]:
     """A pure function from one speaker's speech to their model: what `jaxadapt adapt` runs.
@@ -50,56 +56,61 @@ def adapter(
 
     Args:
         model: The model to adapt.
-        method: `auto`, `none`, `mllr`, `map`, `mllr+map`, `vfs`, `ml` or `warp`, as for the
-            command; or `fmllr`; or `auto-mllr`, which is `auto`'s transforms alone.
-        bank: A bank's folder, which gives each speaker a model to start from.
-        unsupervised: Recognise the speech, and adapt on the hypotheses. The search is exact, so its
-            time follows the size of the vocabulary.
+        method: One of `methods`, a chain of them or your own; or a name for `methods.named`.
+        bank: A bank or its folder, which gives each speaker a model to start from.
+        unsupervised: Recognise the speech, and adapt on the hypotheses; by this recogniser, if it
+            is one. Under `jit` the search is exact, so its time follows the size of the vocabulary.
         screen: Leave out the utterances that do not match their transcripts, if they have any.
-        **options: The method's, as in `AdaptOptions`; those of `SelectionOptions` with a `bank`;
-            and those of `SearchOptions` if `unsupervised`. `mllr` and `fmllr` also take `steps` of
-            EM for each of their `passes`. Priors may be traced.
+        pruning: The sizes of every alignment's search, if not the usual ones.
+        **options: The fields of a method that is given by name; those of `SelectionOptions` with
+            a bank's folder; and those of `SearchOptions` if `unsupervised`. Priors may be traced.
 
     Example:
         ```python
         adapt = adapter(model, "mllr+map", classes=4)
-        result = jax.jit(jax.vmap(adapt))(batch_speakers(model, corpus))
+        result = adapt(speech)  # or jax.jit(jax.vmap(adapt))(speakers), for all at once
         ```
     """
-    selection = _taken(options, SelectionOptions, "a bank", bank)
-    searching = _taken(options, SearchOptions, "unsupervised", unsupervised)
-    start = Bank(model, bank, **selection).starter(model.frontend) if bank else None
-    model = dataclasses.replace(model, normalized=None) if bank else model
-    run = make_method(model, method, **options)
-    search = Recognizer(model, **searching).exact_search if unsupervised else force_align
-    tree = auto_tree(model) if unsupervised and method == "auto" else None
+    selection = _taken(options, SelectionOptions)
+    if isinstance(bank, str | Path):
+        bank = Bank(model, bank, **selection)
+    else:
+        BankUseOptions(**selection)  # it refuses them
+    search = SearchOptions(**_taken(options, SearchOptions))
+    own = named(method, **options)
 
-    def aligned(mixtures: Mixtures, speech: Sequence[Speech], **host: Any) -> Speaker:
-        if start:
-            mixtures, speech = start(speech)
-        speaker = Speaker(mixtures, list(map(Part, speech)), **{"search": search} | host)
-        speaker = speaker.aligned(mixtures)
+    steps: list[Method] = []
+    if bank:
+        steps.append(bank.method)
+        model = dataclasses.replace(model, normalized=None)
+    twice = any(isinstance(step, Auto) for step in own.steps)
+    if unsupervised and not isinstance(unsupervised, Recognizer):
+        steps.append(Hypotheses(_first_pass(bank.start if bank else model, search), twice))
+    else:
+        refuse(search, field_names(SearchOptions), "has no effect without --unsupervised")
         if unsupervised:
-            return hypotheses(model, speaker, tree)
-        if screen:
-            return screen_transcripts(model, speaker)
-        return speaker.only(jnp.isfinite(x.alignment.log_likelihoods) for x in speaker.parts)
+            steps.append(Hypotheses(unsupervised.hypotheses, twice))
+        elif screen:
+            steps.append(Screen())
+    whole = chain(*steps, WithNormalized(own) if model.normalized else own)
+    pruning = pruning or Pruning()
 
     @jitted(staged=True, speech=fits_mixtures)
     def pure(mixtures: Mixtures, speech: Speech) -> Adapted:
-        return run(aligned(mixtures, [speech]))
+        return whole(model, Speaker(mixtures, [Batch(speech)], pruning=pruning))
 
     def adapt(speech: Speech | Iterable[Batch], mixtures: Mixtures | None = None) -> Adapted:
         if bank and mixtures:
             raise ValueError("mixtures have no effect with a bank, which gives the start")
-        mixtures = mixtures or model.mixtures
+        given = mixtures or model.mixtures
         if isinstance(speech, Speech):
-            return pure(mixtures, speech)
-        batches = list(speech)
-        if len(names := {u.speaker for batch in batches for u in batch.utterances}) != 1:
+            return pure(given, speech)
+        batches = list(speech) if isinstance(speech, Sequence) else kept(speech)
+        if len(names := {u.speaker for batch in batches for u in batch.utterances}) > 1:
             raise ValueError(f"the batches must be of one speaker, not of {len(names)}")
-        speaker = as_speaker(mixtures, batches)
-        host = {} if unsupervised else {"search": speaker.search, "map": speaker.map}
-        return run(aligned(mixtures, [part.speech for part in speaker.parts], **host))
+        if not batches:
+            raise ValueError("there are no batches to adapt on")
+        speaker = as_speaker(given, batches).unaligned(given)
+        return whole(model, dataclasses.replace(speaker, pruning=pruning))
 
     return adapt

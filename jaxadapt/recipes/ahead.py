@@ -6,7 +6,7 @@ from .._device import is_wide
 from ..corpus.extraction import UNNAMED
 from ..corpus.packing import batches
 from ..corpus.transcripts import Transcribed
-from ..hmm.alignment import pick_lattice
+from ..hmm.alignment import align_speech, pick_lattice
 from ..hmm.expectation import accumulate_speech
 from ..hmm.lattice import Pruning, no_lattice
 from ..language.transcript import transcript_network
@@ -26,9 +26,9 @@ def compile_ahead(model: Model, best: bool = False) -> None:
     blank = no_lattice(batch.speech, Pruning())
 
     def posteriors() -> None:
-        found = batch.aligned(mixtures, near=blank)
+        found = align_speech(mixtures, batch.speech, near=blank)
         if not best:
-            accumulate_speech(mixtures, *found.part)
+            accumulate_speech(mixtures, batch.speech, found, None)
 
-    paths = [lambda: batch.aligned(mixtures, near=blank, best=True)] if best else []
+    paths = [lambda: align_speech(mixtures, batch.speech, near=blank, best=True)] if best else []
     prepare(lambda: pick_lattice(mixtures, batch.speech), posteriors, *paths)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -114,3 +115,16 @@ def test_the_gradient_in_alpha_on_real_speech(data, en_us, float64):
     slopes = both(alphas, speech)[0]
     above, below = (both(alphas + change, speech)[1] for change in (step, -step))
     assert_allclose(slopes, (above - below) / (2 * step), rtol=1e-3)
+
+
+def test_minibatches_have_one_shape_and_every_speaker_once_in_each_epoch(tone_model, tmp_path):
+    for number in range(11):
+        synthetic.write_corpus(tmp_path, {f"s{number:02}": 1.0}, 1 + number % 3, seed=number)
+    whole = ja.batch_speakers(tone_model, tmp_path)
+    found = list(ja.minibatches(tone_model, tmp_path, speakers=4, key=jax.random.key(0), epochs=2))
+    chex.assert_trees_all_equal_shapes_and_dtypes(whole[:4], *found)
+    sums = [[float(x.features.sum()) for x in batch if x.lengths.any()] for batch in found]
+    assert list(map(len, sums)) == [4, 4, 3] * 2
+    first, second = (np.concatenate(epoch) for epoch in (sums[:3], sums[3:]))
+    assert sorted(first) == sorted(second) == sorted(float(x.features.sum()) for x in whole)
+    assert (first != second).any()

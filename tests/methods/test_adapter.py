@@ -4,20 +4,24 @@ import dataclasses
 import json
 import pickle
 import shutil
+import typing
 
 import chex
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxadapt as ja
-from jaxadapt.methods import METHODS, model_methods
+from jaxadapt import methods
+from jaxadapt.options.adapt import MethodName
 
 from .. import synthetic
 
 pytestmark = pytest.mark.optimised
 
+NAMES = typing.get_args(MethodName)
 OPTIONS = {"mllr": {"structure": "banded-ladder", "classes": 2}, "map": {"weight_tau": 5.0}}
 
 
@@ -45,7 +49,7 @@ def share_of_shift(ours, theirs, start):
     return np.abs(ours.means - theirs.means).mean() / np.abs(theirs.means - start.means).mean()
 
 
-@pytest.mark.parametrize("method", model_methods())
+@pytest.mark.parametrize("method", NAMES)
 def test_it_gives_the_commands_models(method, tone_model, corpus, speech, tmp_path):
     options, start = OPTIONS.get(method, {}), tone_model.mixtures
     reports = ja.adapt_model(tone_model, corpus, tmp_path / "out", method=method, **options)
@@ -80,6 +84,61 @@ def test_mllr_and_map_equal_the_dense_route(tone_model, corpus, speech):
     expected = ja.map_estimate(moved, statistics(moved), 3.0)
     result = ja.adapter(tone_model, "mllr+map", prior=20.0, tau=3.0)(speech[1])
     assert share_of_shift(result.mixtures, expected, start) < 1e-3
+    chained = methods.chain(methods.MLLR(prior=20.0), methods.chain(methods.MAP(tau=3.0)))
+    chex.assert_trees_all_equal(
+        ja.adapter(tone_model, chained)(speech[1]).mixtures, result.mixtures
+    )
+
+
+class Shift(methods.Method):
+    """A user's own."""
+
+    by: float
+
+    def __call__(self, model, speaker):
+        return ja.Adapted(
+            dataclasses.replace(speaker.mixtures, means=model.mixtures.means + self.by), speaker
+        )
+
+
+def test_every_job_takes_a_users_own_method(tone_model, corpus, tmp_path):
+    own, start = corpus[6:12], tone_model.mixtures.means
+    reports = ja.adapt_model(tone_model, own, tmp_path / "out", method=Shift(0.5))
+    assert reports["near"].applied == "Shift"
+    assert_allclose(ja.load_model(tmp_path / "out/near").mixtures.means, start + 0.5, atol=1e-4)
+    rates = [ja.decode_corpus(tone_model, own, adapt=Shift(x)).errors.rate for x in (0.0, 50.0)]
+    assert rates[0] == 0 and rates[1] > 50
+    with pytest.raises(ja.InputError, match="transforms the features"):
+        ja.adapt_model(tone_model, own, tmp_path / "moved", method=methods.FMLLR())
+
+
+def test_a_chains_priors_are_its_leaves_and_have_true_gradients(tone_model, speech):
+    def objective(method):
+        return (ja.adapter(tone_model, method, screen=False)(speech[1]).mixtures.means ** 2).mean()
+
+    def chained(tau):
+        return methods.chain(methods.Unchanged(), methods.MAP(tau=tau, passes=1))
+
+    assert jax.tree.leaves(methods.named("mllr+map", prior=5, classes=2)) == [5, 10]
+    expected = objective(chained(10.5)) - objective(chained(9.5))
+    assert eqx.filter_grad(objective)(chained(10.0)).steps[1].tau == pytest.approx(expected, 0.02)
+
+
+def test_pruning_reaches_the_methods(tone_model, speech):
+    result = ja.adapter(tone_model, "map", passes=2, pruning=ja.Pruning(parallel=True))(speech[1])
+    usual = ja.adapter(tone_model, "map", passes=2)(speech[1])
+    assert [x.speaker.parts[0].alignment.parallel for x in (result, usual)] == [True, False]
+    assert share_of_shift(result.mixtures, usual.mixtures, tone_model.mixtures) < 1e-3
+
+
+def test_each_speaker_is_decoded_with_their_own_mixtures(tone_model, corpus, speech):
+    start = tone_model.mixtures
+    wrong = dataclasses.replace(start, means=start.means[::-1])
+    own = jax.tree.map(lambda *x: np.stack(x), wrong, start, start)
+    far, near, once = ja.Recognizer(tone_model).decode(speech, own)
+    assert near == [u.text.split() for u in corpus[6:12]]
+    assert once == [corpus[12].text.split(), *[[]] * 5]
+    assert not any(words == u.text.split() for words, u in zip(far, corpus, strict=False))
 
 
 def test_many_batches_give_what_one_speech_gives(tone_model, tmp_path, monkeypatch):
@@ -100,7 +159,7 @@ def test_without_the_test_of_transcripts_all_speech_is_used(tone_model, speech):
     assert [int(result.speaker.utterances) for result in results] == [5, 6]
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [*NAMES, "fmllr", "auto-mllr"])
 def test_a_speaker_with_no_speech_keeps_the_model(method, tone_model, speech):
     nothing = dataclasses.replace(speech[0], lengths=0 * speech[0].lengths)
     result = ja.adapter(tone_model, method)(nothing)
@@ -133,13 +192,18 @@ def test_fmllr_fits_the_features_to_the_model(tone_model, speech):
 
 
 @pytest.mark.slow
-def test_hypotheses_that_are_right_do_as_well_as_transcripts(tone_model, corpus, speech):
+def test_right_hypotheses_do_as_well_as_transcripts(tone_model, corpus, speech, tmp_path):
     untold = [dataclasses.replace(u, text=None) for u in corpus]
     untold = ja.batch_speakers(tone_model, untold, unsupervised=True)[1]
     for method, limit in ("map", 0.1), ("auto", 0.3):
         told = ja.adapter(tone_model, method)(speech[1]).mixtures
         guessed = ja.adapter(tone_model, method, unsupervised=True)(untold).mixtures
         assert share_of_shift(guessed, told, tone_model.mixtures) < limit
+        ja.adapt_model(
+            tone_model, corpus[6:12], tmp_path / method, method=method, unsupervised=True
+        )
+        written = ja.load_model(tmp_path / method / "near").mixtures
+        assert share_of_shift(written, guessed, tone_model.mixtures) < 0.01
 
 
 @pytest.mark.parametrize("nearest", [False, True])
@@ -192,11 +256,13 @@ def test_a_streams_update_is_its_step(unsupervised, tone_model, corpus, speech):
     ("options", "error", "message"),
     [
         ({"method": "best"}, ValueError, "must be one of auto, none"),
-        ({"method": "map", "classes": 2}, TypeError, "'classes' is no option of the method map"),
-        ({"lm": "words.arpa"}, TypeError, "'lm' has no effect without unsupervised"),
-        ({"select": 3}, TypeError, "'select' has no effect without a bank"),
+        ({"method": "map", "classes": 2}, ValueError, "--classes has no effect with --method map"),
+        ({"lm": "words.arpa"}, ValueError, "--lm has no effect without --unsupervised"),
+        ({"select": 3}, ValueError, "--select has no effect without --bank"),
+        ({"method": methods.MAP(), "tau": 1}, ValueError, "tau has no effect on a method that"),
+        ({"method": methods.MAP}, TypeError, "must be an instance of methods.Method"),
         ({"method": "mllr", "passes": 0}, ValueError, "passes must be 1 or more"),
-        ({"method": "mllr", "control": "all"}, ValueError, "control must be class or total"),
+        ({"method": "mllr", "control": "all"}, ValueError, "control must be one of class, total"),
     ],
 )
 def test_wrong_options_are_refused(options, error, message, tone_model):

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import jaxadapt as ja
-from jaxadapt._jit import branch, each, loop_while, repeat
+from jaxadapt import _staged
 
 from .. import synthetic
 from ..shared import on_two_devices
@@ -25,9 +25,11 @@ class TestControlFlow(chex.TestCase):
     def test_it_is_the_same_traced_or_not(self):
         @self.variant
         def run(n):
-            halved = loop_while(lambda x: x % 2 == 0, lambda x: x // 2, n)
-            total = repeat(4, lambda i, x: x + i * halved, n)
-            return each(lambda i: branch(total > i, lambda: total, lambda: -n), np.int32([0, 50]))
+            halved = _staged.while_loop(lambda x: x % 2 == 0, lambda x: x // 2, n)
+            total = _staged.fori_loop(0, 4, lambda i, x: x + i * halved, n)
+            return _staged.map(
+                lambda i: _staged.cond(total > i, lambda: total, lambda: -n), np.int32([0, 50])
+            )
 
         assert run(jnp.int32(20)).tolist() == [50, -20]
 
@@ -40,18 +42,37 @@ def speakers(model, root):
     return dataclasses.replace(speech, lengths=speech.lengths.at[3].set(0))
 
 
-@pytest.mark.parametrize("options", [{"method": "mllr+map"}, {"method": "fmllr"}])
-def test_vmap_and_scan_trace(options, tone_model, tmp_path):
-    speech = speakers(tone_model, tmp_path)
-    adapt = ja.adapter(tone_model, unsupervised=options["method"] == "fmllr", **options)
-    assert jax.eval_shape(jax.vmap(adapt), speech).mixtures.means.shape[0] == 4
+@pytest.fixture(scope="module")
+def small_model():
+    """Few dimensions, since these programs are not optimised and full transforms take long."""
+    return synthetic.tone_model(ja.Frontend(layout="1s_c"))
 
 
-def test_a_stream_runs_under_scan(tone_model, tmp_path):
-    stream, chunks = ja.Stream(ja.Recognizer(tone_model)), speakers(tone_model, tmp_path)
-    state, changes = jax.eval_shape(lambda: jax.lax.scan(stream.update, stream.init(), chunks))
-    chex.assert_trees_all_equal_shapes_and_dtypes(state, stream.init())
-    assert changes.shape == (4,)
+@pytest.mark.slow
+def test_unsupervised_fmllr_under_vmap(small_model, tmp_path):
+    speech = speakers(small_model, tmp_path)
+    quick = ja.Pruning(fallback=False)
+    adapt = ja.adapter(small_model, "fmllr", steps=1, unsupervised=True, pruning=quick)
+    together = jax.jit(jax.vmap(adapt))(speech)
+    assert len(together) == 4 and np.abs(together[0].feature_transform.offset).max() > 0.1
+    for found, alone in zip(together, map(adapt, speech), strict=True):
+        ours, theirs = ((x.feature_transform.matrix, x.before) for x in (found, alone))
+        chex.assert_trees_all_close(ours, theirs, rtol=2e-3, atol=5e-3)
+
+
+@pytest.mark.slow
+def test_a_scan_over_chunks_equals_a_loop_over_those_that_are_not_padding(small_model, tmp_path):
+    synthetic.write_corpus(tmp_path, {"few": 1.05}, 3)
+    synthetic.write_corpus(tmp_path, {"many": 0.95}, 7)
+    chunks = ja.batch_speakers(small_model, tmp_path, chunk=2)[0]
+    assert (chunks.lengths > 0).sum(1).tolist() == [2, 1, 0, 0]
+    stream = ja.Stream(ja.Recognizer(small_model), no_restart=True)
+    scanned, _ = jax.lax.scan(stream.update, stream.init(), chunks)
+    state = stream.init()
+    for chunk in chunks[:2]:
+        state, _ = stream.update(state, chunk)
+    assert np.abs(state.posterior.means - small_model.mixtures.means).mean() > 0.1
+    chex.assert_trees_all_close(scanned, state, rtol=1e-2, atol=1e-2)
 
 
 @pytest.mark.slow
@@ -62,7 +83,6 @@ def test_auto_on_two_devices(tmp_path):
 if __name__ == "__main__":
     from .. import conftest  # noqa: F401 (for its settings)
 
-    # Few dimensions, since these programs are not optimised and full transforms would take long.
     model = synthetic.tone_model(ja.Frontend(layout="1s_c"))
     adapt, speech = ja.adapter(model), speakers(model, Path(sys.argv[1]))
     rows = jax.NamedSharding(jax.make_mesh((2,), ("speakers",)), jax.P("speakers"))

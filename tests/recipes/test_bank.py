@@ -180,7 +180,7 @@ def test_a_version_1_bank_opens():
     assert (bank.index.speakers, bank.index.snr) == (("a",), (15.0,))
     assert bank.start.frontend.subtraction.factor == 2
     assert_close(sum_speakers(bank.path, np.ones(1), model.mixtures), statistics)
-    assert np.isfinite(bank.scores([synthetic.say(np.random.default_rng(0), "ab")[0]])).all()
+    assert bank([synthetic.say(np.random.default_rng(0), "ab")[0]]).chosen
 
 
 @pytest.mark.slow
@@ -189,8 +189,8 @@ def test_a_real_speakers_unseen_utterance_ranks_them_first(an4_model, data, tmp_
     speakers = by_speaker(ja.read_corpus(data / "an4/etc/an4_train.fileids"))
     ja.build_bank(an4_model, [u for own in speakers.values() for u in own[:-1]], tmp_path / "bank")
     bank = ja.Bank(an4_model, tmp_path / "bank")
-    nearest = [bank.scores([ja.read_audio(own[-1].path)]).argmax() for own in speakers.values()]
-    assert np.mean(np.array(bank.index.speakers)[nearest] == list(speakers)) >= 0.9
+    nearest = [next(iter(bank([ja.read_audio(own[-1].path)]).chosen)) for own in speakers.values()]
+    assert np.mean(np.array(nearest) == list(speakers)) >= 0.9
 
 
 def test_silence_and_wrong_transcripts_are_left_out(root, model, tmp_path):

@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -11,10 +10,9 @@ import soundfile
 from numpy.testing import assert_allclose
 
 import jaxadapt as ja
-from jaxadapt.corpus.packing import batches
+from jaxadapt.corpus.packing import shared_batches
 from jaxadapt.corpus.pauses import cut_at_pauses
 from jaxadapt.language.lexicon import Lexicon
-from jaxadapt.recipes.adapt.hypotheses import Transcriber
 
 from .. import synthetic
 
@@ -43,6 +41,11 @@ def test_pruning_finds_the_exact_path_and_is_written_in_public_calls(tone_model,
         assert ja.viterbi(own.graph, scores).log_likelihood == pytest.approx(
             heard.log_likelihoods[0], 1e-5
         )
+    speaker = ja.Speaker(model.mixtures, [ja.Batch(speech)])
+    (pruned,) = recognizer.hypotheses(speaker, model.mixtures)
+    best = ja.viterbi(grammar.graph, scores).states
+    assert (pruned.emissions[: len(best)] == grammar.graph.emissions[best]).all()
+    assert (pruned.entered[speech.starts] & (pruned.weights[speech.starts] > 0)).all()
 
 
 def test_confidence_falls_where_two_phones_sound_alike(tone_model):
@@ -51,33 +54,32 @@ def test_confidence_falls_where_two_phones_sound_alike(tone_model):
     twins = np.r_[3:6, 3:15]  # A sounds like B
     alike = jax.tree.map(lambda x: x[twins] if x.ndim > 1 else x, tone_model.mixtures)
     model = tone_model.with_lexicon(synthetic.LEXICON | Lexicon({"a": (("A",),)}))
-    transcribe = Transcriber(model, ja.AdaptOptions(method="map"), None)
-    items = [(ja.Utterance("", "", Path()), features)]
-    (hypothesis,) = transcribe(model.with_mixtures(alike), items, {})
+    (batch,) = shared_batches([features], model.free_loop.graph)
+    result = ja.adapter(model.with_mixtures(alike), "map", unsupervised=True)([batch])
+    weights = np.asarray(result.speaker.parts[0].weights)[: len(features)]
     phones = labels[160 * np.arange(len(features) - 3) + 205]
-    assert np.median(hypothesis.weights[:-3][phones == 1]) == pytest.approx(0.5, abs=0.1)
-    assert np.median(hypothesis.weights[:-3][phones == 3]) > 0.95
-
-    (batch,) = batches([hypothesis], model.topology)
-    statistics = ja.accumulate_speech(model.mixtures, *batch.aligned(model.mixtures).part)
-    assert statistics.frames == pytest.approx(hypothesis.weights.sum(), 1e-3)
+    assert np.median(weights[:-3][phones == 1]) == pytest.approx(0.5, abs=0.1)
+    assert np.median(weights[:-3][phones == 3]) > 0.95
+    assert result.statistics.frames == pytest.approx(weights.sum(), 1e-3)
 
 
 def test_pocketsphinx_hears_for_a_whole_english_lexicon(data):
     model, (utterance, *_) = ja.load_model("en-us"), ja.read_corpus(data / "libri/adapt")
     utterance = dataclasses.replace(utterance, end=utterance.start + 4)
-    audio = ja.read_audio(utterance.path, start=utterance.start, end=utterance.end)
-    items = [
-        (
-            dataclasses.replace(utterance, text=None),
-            np.asarray(ja.extract_features(model.frontend, audio)),
-        )
-    ]
-    (heard,) = Transcriber(model, ja.AdaptOptions(method="map"), None)(model, items, {})
-    assert len(set(heard.utterance.text.split()) & set(utterance.text.lower().split())) >= 4
-    assert 0 <= heard.weights.min() < 0.9 < heard.weights.max() <= 1
+    batches = list(ja.batch_corpus(model, [utterance], unsupervised=True))
+    adapt = ja.adapter(model, "none", unsupervised=True)
+    (heard,) = adapt(batches).speaker.parts
+    graph = heard.speech.graph
+    path = model.state_phones[graph.emissions[: heard.speech.spans[0, 1]]]
+    phones = " ".join(model.topology.phones[x] for x, _ in itertools.groupby(path))
+    said = (model.lexicon.entries.get(word, [["?"]]) for word in utterance.text.lower().split())
+    assert sum(len(ways[0]) > 2 and " ".join(ways[0]) in phones for ways in said) >= 4
+    (weights,) = heard.split(heard.weights)
+    assert 0 <= weights.min() < 0.9 < weights.max() <= 1
+    with pytest.raises(ja.InputError, match="give an lm, or a speaker's batches"):
+        adapt(batches[0].speech)
     with pytest.raises(ja.InputError, match="--language-weight has no effect without --lm"):
-        Transcriber(model, ja.AdaptOptions(unsupervised=True, language_weight=3), None)
+        ja.adapter(model, unsupervised=True, language_weight=3)
 
 
 def test_long_recordings_are_heard_in_pieces_cut_at_pauses(tmp_path):

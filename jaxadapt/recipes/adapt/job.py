@@ -1,16 +1,19 @@
 """Adapt a model to every speaker of a corpus."""
 
 import dataclasses
-import shutil
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import itertools
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any
 
+import equinox as eqx
+import numpy as np
 from jax.sharding import Mesh
 
 from ...corpus.cutting import speakers_of, usable_pieces
-from ...corpus.extraction import Audio, Recording, corpus_features, read_utterances
-from ...corpus.groups import GroupMethod, for_groups, grouped, turns
+from ...corpus.extraction import Audio, corpus_features, read_utterances
+from ...corpus.groups import for_groups, grouped, turns
 from ...corpus.inputs import (
     CorpusLike,
     LexiconLike,
@@ -21,92 +24,76 @@ from ...corpus.inputs import (
     describe,
     input_paths,
 )
-from ...corpus.passes import as_speaker
+from ...corpus.passes import kept
 from ...corpus.pauses import cut_at_pauses
-from ...corpus.stream import screened_group
-from ...corpus.transcripts import Transcribed, nothing_usable, with_networks
+from ...corpus.screening import doubts
+from ...corpus.stream import transcribed
+from ...corpus.transcripts import NO_SPEECH, Transcribed, nothing_usable
 from ...corpus.unknown import NAME, find_unknown, joined_unknown, name_unknown
 from ...errors import InputError, Reason, Skip, Skipped, counted, notify
 from ...io.corpus import Utterance, by_speaker
 from ...io.models import write_like_source
 from ...io.output import file_names
 from ...io.text import guarding_input
-from ...methods import make_method
-from ...methods.speaker import Adapted, Method, Speaker
+from ...methods import MLLR, Method, chain, named
+from ...methods.base import Adapted
+from ...methods.batch import Batch
 from ...model import Model
-from ...options.adapt import AdaptOptions
+from ...options.adapt import AdaptOptions, BatchMllrOptions, MapOptions
 from ...options.bank import SelectionOptions
-from ...options.checks import build, field_names, pick, refuse
-from ...options.keywords import AdaptKeywords
+from ...options.checks import build, changed, field_names, pick, refuse
 from ...options.search import SearchOptions
 from ...runtime.cluster import Cluster
 from ...runtime.progress import Progress, silent, tracked
 from ...runtime.threads import parallel_map
+from ..adapter import adapter
 from ..ahead import compile_ahead
-from ..bank.selection import NO_SPEECH, Bank
-from .hypotheses import FirstPass, Transcriber
+from ..bank.selection import Bank
+from ..recognize.recognizer import Recognizer
 from .report import SpeakerReport, merge_reports, outcome, write_report
 
+# Samples between -1 and 1, at the model's rate, to the words recognised in them.
+FirstPass = Callable[[Audio], str | Sequence[str]]
+
 _KEPT = "none (no usable speech, so the earlier model stays)"
+_NO_WORDS = Skip(Reason.NO_SPEECH, "the first pass found no words")
+_ONE_AT_A_TIME = threading.Lock()  # another recogniser may not be safe in threads
 
 
-@dataclasses.dataclass
-class _Heard:
-    """What has been read of one speaker."""
-
-    start: Model  # the one to adapt, which a bank may have made
-    chosen: dict[str, float] | None  # the bank's speakers that it was made of
-    speech: Iterable[Transcribed]
-    skipped: Skipped
-    audio: Sequence[Audio] = ()  # what the bank heard
-
-
-def _write_model(
-    model: Model,
-    name: str,
-    speaker: Speaker,
-    result: Adapted,
-    method: Method,
-    options: AdaptOptions,
-    folder: Path,
-) -> None:
-    adapted = model.adapted(result.mixtures)
-    fmllr = dict[str, Any]()
-    if model.normalized and adapted is not model:
-        # These mixtures are for speech that fMLLR has normalised, so they are adapted on such.
-        moved = make_method(model, "fmllr")(speaker)
-        normalized = method(moved.speaker.unaligned().aligned(moved.mixtures)).mixtures
-        adapted = dataclasses.replace(adapted, normalized=normalized)
-        fmllr = {name: moved.feature_transform}
-    alone = options.method == "mllr" and not options.bank and adapted is not model
-    write_like_source(adapted, folder, result.transform if alone else None, fmllr)
+def _with_words(
+    first_pass: FirstPass, utterances: Iterable[Utterance], rate: int, skipped: Skipped
+) -> Iterator[Utterance]:
+    """Each utterance with the first pass's words for a transcript."""
+    for utterance, audio in read_utterances(utterances, rate, skipped):
+        with _ONE_AT_A_TIME:
+            words = first_pass(audio)
+        if words:
+            text = words if isinstance(words, str) else " ".join(words)
+            yield dataclasses.replace(utterance, text=text)
+        else:
+            skipped[utterance.id] = _NO_WORDS
 
 
-def _adapt_speakers(
-    heard: Mapping[str, _Heard], method: GroupMethod
-) -> Iterator[tuple[str, Speaker, Adapted]]:
-    """Each speaker's name, their speech as the test of transcripts left it, and the result."""
-    model = next(iter(heard.values())).start
-    for names, rows in grouped({name: x.speech for name, x in heard.items()}, model.topology):
-        starts = [heard[name].start.mixtures for name in names]
-        found, doubts = screened_group(model, starts, rows)
-        speakers = dict(zip(names, map(as_speaker, starts, found), strict=True))
-        usable = {name: speaker for name, speaker in speakers.items() if speaker.frames}
-        results = dict(zip(usable, method(list(usable.values())), strict=True))
-        for (name, speaker), own in zip(speakers.items(), found, strict=True):
-            ids = {u.id for batch in own for u in batch.utterances}
-            heard[name].skipped |= {x: doubts[x] for x in ids & doubts.keys()}
-            yield name, speaker, results.get(name) or Adapted(speaker.mixtures, speaker)
+def _left_out(batches: Sequence[Batch], result: Adapted) -> Skipped:
+    """The utterances that the method did not use, and why."""
+    utterances = [batch.utterances for batch in batches]
+    lengths = (np.asarray(part.speech.lengths) for part in result.speaker.parts)
+    pairs = (
+        pair for row in zip(utterances, lengths, strict=True) for pair in zip(*row, strict=False)
+    )
+    unused = {utterance.id: NO_SPEECH for utterance, length in pairs if not length}
+    return unused | doubts(utterances, result.evidence or ())
 
 
-def _audible(bank: Bank, utterances: Iterable[Utterance], skipped: Skipped) -> list[Recording]:
-    recordings = list(read_utterances(utterances, bank.start.frontend.sample_rate, skipped))
-    skipped |= {
-        u.id: Skip(Reason.NO_SPEECH, f"{u.path}: {NO_SPEECH}")
-        for u, audio in recordings
-        if not bank.hears(audio)
-    }
-    return [pair for pair in recordings if pair[0].id not in skipped]
+def _write_model(model: Model, name: str, result: Adapted, by_mllr: bool, folder: Path) -> None:
+    """`by_mllr` says that the transform is all that was done, so that it can be written too."""
+    if eqx.tree_equal(result.mixtures, model.mixtures):
+        return write_like_source(model, folder)
+    sat = result.normalized
+    normalized = sat.mixtures if sat else None
+    adapted = dataclasses.replace(model, mixtures=result.mixtures, normalized=normalized)
+    fmllr: dict[str, Any] = {name: sat.feature_transform} if sat else {}
+    write_like_source(adapted, folder, result.transform if by_mllr else None, fmllr)
 
 
 def _open_bank(model: Model, options: AdaptOptions) -> Bank | None:
@@ -132,7 +119,7 @@ def adapt_model(
     mesh: Mesh | None = None,
     force: bool = False,
     progress: Progress = silent,
-    **options: Unpack[AdaptKeywords],
+    **options: Any,
 ) -> dict[str, SpeakerReport]:
     """Write an adapted model for each speaker to `out/<speaker>`, and `out/report.json`.
 
@@ -148,106 +135,132 @@ def adapt_model(
         mesh: The devices that share the speakers. By default all those of all processes.
         force: Write to `out` though it exists. Other files in it stay.
         progress: Called with a task's name and total after each of its steps.
-        **options: The fields of `AdaptOptions`, such as `method` and `max_utterances`.
+        **options: The fields of `AdaptOptions`, such as `max_utterances`. `method` is a name, or
+            any method that changes the model and not the features.
 
     Returns:
         The report, by speaker.
+
+    Example:
+        ```python
+        reports = adapt_model(model, "recordings", "adapted", method=methods.MAP(tau=5.0))
+        ```
     """
+    own = options.pop("method") if isinstance(options.get("method"), Method) else None
     settings = build(AdaptOptions, options)
+    given = changed(settings)
+    tuning = given.keys() & (field_names(BatchMllrOptions) | field_names(MapOptions))
+    method = named(own or settings.method, **{name: given[name] for name in tuning})
     utterances = as_corpus(data)
+    # A bank alone needs no transcripts, and so has no likelihoods to report.
+    if alone := bool(settings.bank and settings.method == "none"):
+        method = chain()
+        if first_pass:
+            raise InputError("a first_pass has no effect with --bank and --method none")
     if first_pass:
         refuse(settings, field_names(SearchOptions), "has no effect with a first_pass")
-        if settings.bank and settings.method == "none":
-            raise InputError("a first_pass has no effect with --bank and --method none")
-    if cache and settings.bank and settings.method == "none":
-        raise InputError("--cache has no effect with --bank and --method none")
     loaded = as_model(model, lexicon, add_words)
+    unsupervised: bool | Recognizer = settings.unsupervised and not first_pass
+    if isinstance(first_pass, Recognizer) and first_pass.model.topology is loaded.topology:
+        unsupervised = first_pass
+        first_pass = None
+    untold = bool(alone or unsupervised)
     inputs = input_paths(model, utterances, data, lexicon, add_words, settings.lm, settings.bank)
     check_cache(cache, out, force)
     cluster = Cluster(mesh)
     with cluster.staged(Path(out), force, inputs) as root:
         bank = _open_bank(loaded, settings)
-        if not (alone := bank and settings.method == "none"):
+        start = bank.start if bank else loaded
+        frontend = start.frontend
+        with_audio = bool(bank and not bank.voices)  # its GMMs have features of their own
+        if not alone:
             loaded.require_lexicon()
+        if not untold:
             compile_ahead(loaded)
-        untold = alone or first_pass or settings.unsupervised
-        speakers = by_speaker(utterances) if untold else speakers_of(loaded, utterances)
+        speakers = (
+            by_speaker(utterances) if untold or first_pass else speakers_of(loaded, utterances)
+        )
         speakers = {name: group[: settings.max_utterances] for name, group in speakers.items()}
         folders = file_names(speakers, ["report.json", NAME])
         names = cluster.share(speakers)
         total = sum(len(speakers[name]) for name in names)
-        method = make_method(loaded, settings.method, **settings.for_method())
-        transcribe = None
-        if not alone and (first_pass or settings.unsupervised):
-            transcribe = Transcriber(bank.start if bank else loaded, settings, first_pass)
+        skipped = {name: Skipped() for name in names}
+        adapt = adapter(
+            dataclasses.replace(loaded, frontend=frontend) if bank else loaded,
+            method,
+            bank=bank,
+            unsupervised=unsupervised,
+            screen=not alone,
+            **pick(settings, SearchOptions),
+        )
+        adapt_group = for_groups(adapt)
 
-        for_group = for_groups(method)
-
-        def read(name: str) -> _Heard:
-            speech: Iterable[Utterance] = tracked(speakers[name], progress, "Reading", total)
-            start = loaded
-            chosen = None
-            audio = list[Audio]()
-            skipped = Skipped()
-            if not (alone or transcribe):
-                speech = sorted(usable_pieces(loaded, speech, skipped), key=lambda u: u.id)
-            elif transcribe and not first_pass:
-                speech = cut_at_pauses(speech)
-            if bank:
-                recordings = _audible(bank, speech, skipped)
-                speech = [u for u, _ in recordings]
-                audio = [x for _, x in recordings]
-                start, chosen = bank(audio) if audio else (bank.start, None)
-            if alone:
-                return _Heard(start, chosen, (), skipped, audio)
-            items = corpus_features(start.frontend, speech, skipped, cache)
-            if transcribe:
-                return _Heard(start, chosen, transcribe(start, list(items), skipped), skipped)
-            return _Heard(start, chosen, with_networks(start, items, skipped), skipped)
-
-        def report(name: str, heard: _Heard, used: int, *fields: Any) -> SpeakerReport:
-            folder = root / folders[name]
-            chosen = heard.chosen
-            progress("Adapting", len(names))
-            unknown = {} if alone or transcribe else find_unknown(loaded, speakers[name])
-            reasons = dict(sorted(heard.skipped.items()))
-            report = SpeakerReport(folder.name, used, reasons, *fields, chosen, unknown)  # type: ignore[call-arg]
-            if not used and (Path(out) / folder.name).is_dir():
-                shutil.rmtree(folder)
-                folder.with_name(f"{folder.name}.zip").unlink(missing_ok=True)
-                return dataclasses.replace(report, applied=_KEPT, chosen=None)
-            if not chosen:
-                return report
-            applied = f"bank ({counted(len(chosen), 'speaker')})" + (
-                "" if alone else f", {report.applied}"
+        def read(name: str) -> Iterable[Transcribed]:
+            unused = skipped[name]
+            pieces: Iterable[Utterance] = tracked(speakers[name], progress, "Reading", total)
+            if first_pass:
+                pieces = _with_words(first_pass, pieces, frontend.sample_rate, unused)
+            elif untold:
+                pieces = cut_at_pauses(pieces)
+            else:
+                pieces = sorted(usable_pieces(loaded, pieces, unused), key=lambda u: u.id)
+            speech = transcribed(
+                loaded, corpus_features(frontend, pieces, unused, cache), unused, untold
             )
-            return dataclasses.replace(report, applied=applied)
+            if not with_audio:
+                return speech
+            return (
+                item._replace(audio=audio)
+                for item in speech
+                for _, audio in read_utterances([item.utterance], frontend.sample_rate, unused)
+            )
 
-        def from_bank(name: str, heard: _Heard) -> SpeakerReport:
-            """This needs no transcripts, and so has no likelihoods to report."""
-            write_like_source(heard.start, root / folders[name])
-            seconds = sum(map(len, heard.audio)) / heard.start.frontend.sample_rate
-            return report(name, heard, len(heard.audio), seconds, None, None, "none", None)
+        def finish(name: str, batches: Sequence[Batch], result: Adapted | None) -> SpeakerReport:
+            folder = root / folders[name]
+            if result:
+                skipped[name] |= _left_out(batches, result)
+                result = result if result.speaker.frames else None
+            fields = outcome(loaded, method, result)
+            if result and result.feature_transform:
+                raise InputError("the method transforms the features, which no model can hold")
+            if result and bank:
+                fields["chosen"] = bank.chosen(result.bank_weights)  # type: ignore[arg-type]
+                steps = f"bank ({counted(len(fields['chosen']), 'speaker')})", fields["applied"]
+                fields["applied"] = ", ".join(filter(None, steps))
+            if result:
+                by_mllr = not bank and [type(step) for step in method.steps] == [MLLR]
+                _write_model(start, name, result, by_mllr, folder)
+            elif (Path(out) / folder.name).is_dir():
+                fields["applied"] = _KEPT
+            else:
+                write_like_source(start, folder)
+            progress("Adapting", len(names))
+            unknown = {} if untold or first_pass else find_unknown(loaded, speakers[name])
+            reasons = dict(sorted(skipped[name].items()))
+            return SpeakerReport(folder.name, skipped=reasons, unknown=unknown, **fields)
 
         def some(names: Sequence[str]) -> dict[str, SpeakerReport]:
-            heard = dict(zip(names, parallel_map(read, names), strict=True))
-            if alone:
-                return {name: from_bank(name, x) for name, x in heard.items()}
+            speech = dict(zip(names, parallel_map(read, names), strict=True))
             reports = {}
-            for name, speaker, result in _adapt_speakers(heard, for_group):
-                start = heard[name].start
-                _write_model(start, name, speaker, result, method, settings, root / folders[name])
-                fields = outcome(start, speaker, result, settings)
-                reports[name] = report(name, heard[name], int(speaker.utterances), *fields)
+            for keys, rows in grouped(speech, loaded.topology, frontend if with_audio else None):
+                each: list[Sequence[Batch]] = list(zip(*kept(rows), strict=True))
+                # A speaker who is alone may have nothing that can be read.
+                for name, batches, result in itertools.zip_longest(keys, each, adapt_group(each)):
+                    reports[name] = finish(name, batches, result)
             return reports
 
-        done = cluster.map(some, turns(names, len(cluster.devices)))
+        # A first pass or a bank's statistics need the host, so then each speaker goes alone.
+        apart = unsupervised or with_audio
+        groups = ([name] for name in names) if apart else turns(names, len(cluster.devices))
+        done = cluster.map(some, groups)
         reports = merge_reports(cluster, {name: x for part in done for name, x in part.items()})
         if not any(report.used for report in reports.values()):
-            skipped = {k: v for report in reports.values() for k, v in report.skipped.items()}
-            raise nothing_usable(describe(data), skipped)
+            reasons = {k: v for report in reports.values() for k, v in report.skipped.items()}
+            raise nothing_usable(describe(data), reasons)
         if cluster.leads:
-            write_report(settings, reports, root / "report.json")
+            write_report(
+                vars(settings) | {"method": own or settings.method}, reports, root / "report.json"
+            )
             unknown = joined_unknown(
                 x for report in reports.values() for x in report.unknown.items()
             )

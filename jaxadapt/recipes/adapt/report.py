@@ -15,9 +15,10 @@ from ...adapt.structure import FALLBACKS, LADDERS
 from ...corpus.unknown import Unknown
 from ...errors import Skipped, skips_from_json, skips_to_json
 from ...hmm.statistics import expected_log_likelihood
-from ...methods.speaker import Adapted, Speaker
+from ...methods import MLLR, VTLN, Auto, Method, Unchanged
+from ...methods.base import Adapted, Chain
 from ...model import Model
-from ...options.adapt import AdaptOptions
+from ...options.adapt import MllrOptions
 from ...runtime.cluster import Cluster
 
 
@@ -56,7 +57,7 @@ def _finite(names: Sequence[str], values: Any) -> dict[str, float]:
     return {name: x for name, x in zip(names, values.tolist(), strict=True) if math.isfinite(x)}
 
 
-def _auto(result: Adapted, usual: float, several: bool, frames: int) -> tuple[str, dict[str, Any]]:
+def _auto(result: Adapted, usual: float) -> tuple[str, dict[str, Any]]:
     transforms, steps, gain = map(np.asarray, jax.tree.leaves(result.choice))
     rows = (_finite(FALLBACKS, row) for row in transforms)
     classes = {str(i): row for i, row in enumerate(rows) if row}
@@ -64,7 +65,9 @@ def _auto(result: Adapted, usual: float, several: bool, frames: int) -> tuple[st
     warp = np.asarray(result.alpha)
     alpha = None if warp == warp.dtype.type(usual) else float(warp)
     choice = {"transform_priors": classes, "priors": priors, "alpha": alpha}
-    choice["held_out_gain"] = float(gain) / frames if several else None
+    choice["held_out_gain"] = (
+        float(gain / result.speaker.frames) if result.speaker.utterances > 1 else None
+    )
     largest = [list(row)[-1] for row in classes.values()]
     counts = [f"{largest.count(name)} {name}" for name in reversed(FALLBACKS) if name in largest]
     parts = [] if alpha is None else [f"warp {alpha:z.2f}"]
@@ -74,7 +77,7 @@ def _auto(result: Adapted, usual: float, several: bool, frames: int) -> tuple[st
     return "none (no gain on held-out speech)" if gain < 0 else words, choice
 
 
-def _mllr(transform: Any, options: AdaptOptions) -> str:
+def _mllr(transform: Any, options: MllrOptions) -> str:
     names = LADDERS[options.structure]
     rungs = np.asarray(transform.rung).max(1)
     if transform.gain == 0:
@@ -99,28 +102,37 @@ def _log_likelihood(result: Adapted) -> float:
     return float(speaker.log_likelihood) + float(np.sum(np.subtract(new, old)))
 
 
-def outcome(model: Model, start: Speaker, result: Adapted, options: AdaptOptions) -> tuple:
-    """A report's fields from `seconds` to `choice`."""
-    if not (frames := int(start.frames)):
-        return 0.0, None, None, "none (no usable speech)", None
-    before = float(start.log_likelihood)
-    after = before if result.mixtures is start.mixtures else _log_likelihood(result)
-    steps = [x.upper().replace("NONE", "none") for x in options.method.split("+")]
-    choice = None
-    if result.choice:
-        steps[0], choice = _auto(result, model.frontend.alpha, bool(start.utterances > 1), frames)
-    elif result.alpha is not None:
-        steps[0] = f"warp {result.alpha:z.2f}"
-        choice = {"alpha": float(result.alpha)}
-    elif result.transform:
-        steps[0] = _mllr(result.transform, options)
-    return (
-        frames / model.frontend.frame_rate,
-        before / frames,
-        after / frames,
-        ", ".join(steps),
-        choice,
-    )
+def _applied(model: Model, step: Method, result: Adapted) -> tuple[str, dict[str, Any] | None]:
+    """What one step did, in words; and what it chose."""
+    match step:
+        case Auto():
+            return _auto(result, model.frontend.alpha)
+        case VTLN():
+            return f"warp {result.alpha:z.2f}", {"alpha": float(result.alpha)}  # type: ignore[arg-type]
+        case MLLR():
+            return _mllr(result.transform, step), None
+        case Unchanged():
+            return "none", None
+    return type(step).__name__, None
+
+
+def outcome(model: Model, method: Chain, result: Adapted | None) -> dict[str, Any]:
+    """A report's fields from `used` to `choice`, but for `skipped`."""
+    fields: dict[str, Any] = dict.fromkeys(["before", "after", "choice"])
+    if not result:
+        return fields | {"used": 0, "seconds": 0.0, "applied": "none (no usable speech)"}
+    frames = int(result.speaker.frames)
+    steps = [_applied(model, step, result) for step in method.steps]
+    fields["used"] = int(result.speaker.utterances)
+    fields["seconds"] = frames / model.frontend.frame_rate
+    fields["applied"] = ", ".join(words for words, _ in steps)
+    fields["choice"] = next((choice for _, choice in steps if choice), None)
+    if result.before is not None:
+        declined = result.choice and result.choice.gain < 0 and len(steps) == 1
+        unchanged = declined or result.mixtures is result.speaker.mixtures
+        fields["before"] = float(result.before) / frames
+        fields["after"] = fields["before"] if unchanged else _log_likelihood(result) / frames
+    return fields
 
 
 def merge_reports(cluster: Cluster, reports: dict[str, SpeakerReport]) -> dict[str, SpeakerReport]:
@@ -134,12 +146,12 @@ def merge_reports(cluster: Cluster, reports: dict[str, SpeakerReport]) -> dict[s
     }
 
 
-def write_report(options: AdaptOptions, reports: dict[str, SpeakerReport], path: Path) -> None:
+def write_report(options: dict[str, Any], reports: dict[str, SpeakerReport], path: Path) -> None:
     speakers = {
         name: vars(x) | {"reasons": {id_: why.reason for id_, why in x.skipped.items()}}
         for name, x in reports.items()
     }
     # JSON has no infinity.
-    settings = {name: "inf" if x == math.inf else x for name, x in vars(options).items()}
+    settings = {name: "inf" if str(x) == "inf" else x for name, x in options.items()}
     text = json.dumps({"options": settings, "speakers": speakers}, indent=2, default=str)
     path.write_text(text + "\n")

@@ -11,6 +11,7 @@ from ...corpus.cutting import LONG, cut, notify_losses
 from ...corpus.extraction import Recording, checked_samples, read_utterances, with_features
 from ...corpus.groups import for_groups, grouped, turns
 from ...corpus.inputs import LexiconLike, ModelLike, as_model
+from ...corpus.passes import as_speaker
 from ...corpus.stretch import Cut, Reader
 from ...corpus.timing import time_group
 from ...corpus.transcripts import Transcribed, nothing_usable, with_networks
@@ -19,7 +20,7 @@ from ...errors import InputError, Reason, Skip, Skipped, notify
 from ...io.audio import convert, duration
 from ...io.corpus import Utterance, by_speaker
 from ...language.segments import TimedText, joined
-from ...methods import make_method
+from ...methods import FMLLR, AutoMLLR, Method, Screen, chain
 from ...runtime.budget import small_batches
 from ...runtime.progress import Progress, silent
 from ...runtime.threads import parallel_map
@@ -45,7 +46,7 @@ class Aligner:
         lexicon: Takes the place of the model's own.
         add_words: Pronunciations on top of the lexicon in use.
         adapt: With `auto`, 15 seconds or more of speech that fits the model poorly are adapted on
-            and aligned again.
+            and aligned again. A method takes the place of the transforms that `auto` estimates.
 
     Example:
         ```python
@@ -59,17 +60,18 @@ class Aligner:
         *,
         lexicon: LexiconLike = None,
         add_words: LexiconLike = None,
-        adapt: Literal["none", "auto"] = "auto",
+        adapt: Literal["none", "auto"] | Method = "auto",
     ) -> None:
-        if adapt not in ("none", "auto"):
+        if isinstance(adapt, str) and adapt not in ("none", "auto"):
             raise InputError(f"--adapt must be one of none, auto, not {adapt}")
         self.model = as_model(model, lexicon, add_words)
         self.model.require_lexicon()
         # Transforms alone, which cannot learn a wrong word as MAP would.
-        name, passes = ("fmllr", 1) if self.model.normalized else ("auto-mllr", 2)
-        self.method = None
-        if adapt == "auto":
-            self.method = for_groups(make_method(self.model, name, passes=passes))
+        usual = FMLLR() if self.model.normalized else AutoMLLR(passes=2)
+        method = chain(Screen(), usual if isinstance(adapt, str) else adapt)
+        loaded = self.model
+        run = for_groups(lambda batches: method(loaded, as_speaker(loaded.mixtures, batches)))
+        self._adapt = None if adapt == "none" else run
 
     def _speakers(
         self, speakers: Sequence[Sequence[Utterance]], read: Reader, step: Callable[[], None]
@@ -84,7 +86,7 @@ class Aligner:
             return with_networks(model, with_features(model.frontend, recordings), skipped)
 
         for group in grouped(dict(enumerate(map(speech, speakers))), model.topology):
-            found, doubts = time_group(model, group, self.method)
+            found, doubts = time_group(model, group, self._adapt)
             timed |= {u: x for u, x in found.items() if _is_timed(doubts.get(u.id))}
             skipped |= doubts
             for _ in group.keys:

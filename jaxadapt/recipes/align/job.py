@@ -14,6 +14,7 @@ from ...errors import Skipped
 from ...io.output import staged
 from ...io.text import guarding_input
 from ...language.segments import Timed, TimedText, joined
+from ...methods import Method
 from ...runtime.progress import Progress, silent
 from ..ahead import compile_ahead
 from .aligner import Aligner
@@ -48,7 +49,7 @@ def align_corpus(
     *,
     lexicon: LexiconLike = None,
     add_words: LexiconLike = None,
-    adapt: Literal["none", "auto"] = "auto",
+    adapt: Literal["none", "auto"] | Method = "auto",
     force: bool = False,
     progress: Progress = silent,
 ) -> Aligned:
@@ -61,6 +62,7 @@ def align_corpus(
         lexicon: Takes the place of the model's own.
         add_words: Pronunciations on top of the lexicon in use.
         adapt: With `auto`, a speaker who fits the model poorly is adapted to and aligned again.
+            A method takes the place of the transforms that `auto` estimates.
         force: Write to `out` though it exists. Other files in it stay.
         progress: Called with a task's name and total after each of its steps.
     """

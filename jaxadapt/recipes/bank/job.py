@@ -7,7 +7,7 @@ import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Unpack
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -36,8 +36,7 @@ from ...corpus.inputs import (
     input_paths,
 )
 from ...corpus.noise import NoiseLike, as_noise, noise_fingerprint, with_noise
-from ...corpus.packing import batches
-from ...corpus.passes import as_speaker
+from ...corpus.packing import batches, unpacked
 from ...corpus.stream import screened
 from ...corpus.transcripts import Transcribed, merge_skipped, nothing_usable, with_networks
 from ...corpus.unknown import report_unknown
@@ -57,17 +56,15 @@ from ...io.bank import (
 from ...io.cache import spill
 from ...io.corpus import Utterance
 from ...io.text import guarding_input
-from ...methods.linear import auto_tree
-from ...methods.voices import normalized_statistics
+from ...methods.bank import normalized_statistics, voice_frontend
 from ...model import Model
 from ...options.bank import BankOptions
 from ...options.checks import build
-from ...options.keywords import BankKeywords
 from ...runtime.cluster import Cluster
 from ...runtime.progress import Progress, silent, tracked
 from ...runtime.threads import bundles
 from ..accumulate import Accumulated, baum_welch, shared_pass
-from .selection import Bank, thinned, voice_frontend
+from .selection import Bank
 from .voices import FEWEST_SPEAKERS, store_voices
 
 _GMM_SIZE = 64
@@ -120,7 +117,8 @@ class _Source:
         if self.corrupt or not eqx.tree_equal(plain, model.frontend):
             utterances = [item.utterance for item in speech]
             frames = [x for _, x in corpus_features(plain, utterances, self.skipped, self.cache)]
-        return thinned(np.concatenate(frames), _GMM_FRAMES)
+        every = np.concatenate(frames)
+        return every[np.linspace(0, len(every) - 1, min(len(every), _GMM_FRAMES)).astype(int)]
 
 
 def _matched(
@@ -158,16 +156,12 @@ def _store_speakers(
     root: Path,
 ) -> tuple[dict[str, float], Mixtures | None]:
     """Write statistics under `numbers`. Returns every process's seconds and GMMs, by name."""
-    tree = auto_tree(start)
 
     def gather(pair: tuple[int, str]) -> tuple[str, int, Features] | None:
-        found = screened(start, heard(pair[1]), source.skipped)
-        if not (speech := [item for batch in found for item in batch.items()]):
+        speaker = screened(start, heard(pair[1]), source.skipped)
+        if not (speech := unpacked(speaker.parts)):
             return None
-        speaker = as_speaker(start.mixtures, found)
-        write_speaker(
-            speaker.statistics(), normalized_statistics(start, tree, speaker), root, pair[0]
-        )
+        write_speaker(speaker.statistics(), normalized_statistics(start, speaker), root, pair[0])
         return pair[1], sum(len(item.features) for item in speech), source.voice(start, speech)
 
     def voices() -> Iterator[Features]:
@@ -229,7 +223,7 @@ def build_bank(
     mesh: Mesh | None = None,
     force: bool = False,
     progress: Progress = silent,
-    **options: Unpack[BankKeywords],
+    **options: Any,
 ) -> Banked:
     """Store each speaker's statistics and GMM, and from ten speakers up their eigenvoices.
 

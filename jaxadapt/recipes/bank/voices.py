@@ -6,8 +6,8 @@ import numpy as np
 
 from ...adapt.voices import principal_voices, speaker_means
 from ...io.bank import sum_speakers, write_voices
+from ...methods.bank import pooled_model
 from ...methods.linear import auto_tree
-from ...methods.voices import pooled_model
 from ...model import Model
 from ...runtime.threads import parallel_map
 
@@ -18,11 +18,11 @@ _RANK, _MOST_SPEAKERS, _MOST_NUMBERS = 30, 256, 2**27  # the last bounds their m
 def store_voices(start: Model, root: Path, speakers: int) -> None:
     """`train_eigenvoices`, reading the speakers one by one. Of very many it takes a sample."""
     total = sum_speakers(root, np.ones(speakers), start.mixtures, normalized=True)
-    pooled = pooled_model(start.mixtures, total, tree := auto_tree(start))
+    pooled = pooled_model(start, total)
 
     def means(number: int) -> np.ndarray:
         statistics = sum_speakers(root, np.arange(speakers) == number, pooled, normalized=True)
-        return np.asarray(speaker_means(pooled, statistics, tree))
+        return np.asarray(speaker_means(pooled, statistics, auto_tree(start)))
 
     count = min(speakers, _MOST_SPEAKERS, max(_MOST_NUMBERS // pooled.means.size, FEWEST_SPEAKERS))
     numbers = map(round, np.linspace(0, speakers - 1, count))

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from pathlib import Path
-from typing import Unpack
+from typing import Any
 
 from ...corpus.extraction import read_utterances
 from ...corpus.inputs import (
@@ -21,9 +21,9 @@ from ...io.corpus import Utterance, by_speaker
 from ...io.output import staged
 from ...io.text import guarding_input
 from ...language.tokens import PAUSES
+from ...methods import Method
 from ...options.checks import build, pick
 from ...options.decode import DecodeOptions
-from ...options.keywords import DecodeKeywords
 from ...options.search import SearchOptions
 from ...runtime.progress import Progress, silent, tracked
 from ...runtime.threads import parallel_map
@@ -98,7 +98,7 @@ def decode_corpus(
     add_words: LexiconLike = None,
     force: bool = False,
     progress: Progress = silent,
-    **options: Unpack[DecodeKeywords],
+    **options: Any,
 ) -> Decoded:
     """Recognise every utterance. Transcripts are used only to count the errors afterwards.
 
@@ -110,15 +110,23 @@ def decode_corpus(
         add_words: Pronunciations on top of the lexicon in use.
         force: Write to `out` though it exists. Other files in it stay.
         progress: Called with a task's name and total after each of its steps.
-        **options: The fields of `DecodeOptions`, such as `lm`.
+        **options: The fields of `DecodeOptions`, such as `lm`. `adapt` may also be a method.
+
+    Example:
+        ```python
+        decoded = decode_corpus(model, corpus, lm="words.arpa", adapt=methods.MAP())
+        print(decoded.errors.rate)
+        ```
     """
-    settings = build(DecodeOptions, options)
+    own = options["adapt"] if isinstance(options.get("adapt"), Method) else None
+    # A method takes the options that any of the named ones does.
+    settings = build(DecodeOptions, options | {"adapt": "mllr"} if own else options)
     utterances = as_corpus(data)
     speakers = by_speaker(utterances)
     inputs = input_paths(model, utterances, data, lexicon, add_words, settings.lm, settings.bank)
     skipped: Skipped = {}
     recognizer = Recognizer(as_model(model, lexicon, add_words), **pick(settings, SearchOptions))
-    recognize = make_pass(recognizer, settings)
+    recognize = make_pass(recognizer, settings, own)
     with staged(Path(out), force, inputs, file=True) if out else contextlib.nullcontext() as path:
 
         def one(group: list[Utterance]) -> dict[str, list[str]]:

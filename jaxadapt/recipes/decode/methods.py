@@ -2,15 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
 
-from ...corpus.extraction import Features, Recording, with_features
+from ...corpus.extraction import Features, Recording, transformed, with_features
 from ...corpus.transcripts import Transcribed
 from ...corpus.warps import Candidates, constant_warps
 from ...errors import notify
 from ...language.grammar import phone_loop
 from ...language.network import Network
-from ...methods import make_method
+from ...methods import FMLLR, MLLR, AutoMLLR, Method, chain
 from ...methods.linear import PRIOR_FRAMES
 from ...model import Model
 from ...options.bank import SelectionOptions
@@ -23,12 +22,12 @@ from .stream import Stream
 Words = list[list[str]]  # of each utterance
 Pass = Callable[[Sequence[Recording]], Words]
 
-# The methods of each way, with their options. A frame of a hypothesis counts for half.
-_FMLLR = "fmllr", {"passes": 3, "steps": 4}
-_STEPS: dict[str, list[tuple[str, dict[str, Any]]]] = {
-    "mllr": [("mllr", {"prior": PRIOR_FRAMES, "steps": 4})],
-    "fmllr": [_FMLLR],
-    "auto": [_FMLLR, ("auto-mllr", {"trust": 0.5})],
+# Hypotheses need stronger priors than transcripts do, and one of their frames counts for half.
+_FMLLR = FMLLR(passes=3, steps=4)
+_METHODS: dict[str, Method] = {
+    "mllr": MLLR(prior=PRIOR_FRAMES, steps=4),
+    "fmllr": _FMLLR,
+    "auto": chain(_FMLLR, AutoMLLR(trust=0.5)),
 }
 
 
@@ -76,28 +75,31 @@ def _from_bank(bank: Bank, recordings: Sequence[Recording]) -> Model:
     return bank.start if first is None else bank([first]).model
 
 
-def make_pass(recognizer: Recognizer, options: DecodeOptions) -> Pass:
+def make_pass(recognizer: Recognizer, options: DecodeOptions, own: Method | None) -> Pass:
+    """The way that `options.adapt` names; or else the caller's `own` method."""
     model = recognizer.model
-    method = options.adapt
+    way = None if own else options.adapt
+    method = own or _METHODS.get(options.adapt)
     bank = Bank(model, options.bank, **pick(options, SelectionOptions)) if options.bank else None
-    start = dataclasses.replace(model, normalized=None) if bank else model
-    steps = [make_method(start, name, **settings) for name, settings in _STEPS.get(method, [])]
+    shared = dataclasses.replace(model, normalized=None) if bank else model
 
     def recognize(recordings: Sequence[Recording]) -> Words:
         rec = recognizer.with_model(_from_bank(bank, recordings)) if bank else recognizer
-        if method == "warp3d":
+        if way == "warp3d":
             return _variable_warp(rec, recordings, options)
-        if method in ("warp", "auto"):
+        if way in ("warp", "auto"):
             features = _warped(rec, recordings, options)
         else:
             features = [x for _, x in with_features(rec.model.frontend, recordings)]
-        if method == "incremental":
+        if way == "incremental":
             return _incremental(Stream(rec, **pick(options, StreamOptions)), features, options)
         mixtures = rec.model.mixtures
-        for step in steps:
-            result = step(rec.speaker(found := rec.search(features, mixtures, True), mixtures))
-            features = found.features(result.speaker.parts)
-            mixtures = result.mixtures
-        return rec.search(features, mixtures).words
+        found = rec.search(features, mixtures, weigh=bool(method))
+        if not method:
+            return found.words
+        result = chain(method)(shared, rec.speaker(found, mixtures))
+        if result.feature_transform:
+            features = list(transformed(result.feature_transform, features))
+        return rec.search(features, result.mixtures).words
 
     return recognize

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple, Unpack
+from typing import Any, NamedTuple
 
 from jaxtyping import Array, Bool
 
@@ -17,11 +17,11 @@ from ...corpus.transcripts import with_networks
 from ...errors import InputError, Skipped, counted, notify
 from ...hmm.mixtures import Mixtures
 from ...hmm.speech import Speech
+from ...methods.batch import Batch
 from ...methods.incremental import Incremental
-from ...methods.speaker import Part, Speaker, force_align
+from ...methods.speaker import Speaker, force_align
 from ...options.checks import build
 from ...options.decode import StreamOptions
-from ...options.keywords import StreamKeywords
 from ..recognize.recognizer import Recognizer
 
 
@@ -43,7 +43,7 @@ class Heard(NamedTuple):
 def _update(stream: "Stream", state: StreamState, speech: Speech, unsupervised: bool) -> tuple:
     mixtures = stream.mixtures(state)
     search = stream.recognizer.exact_search if unsupervised else force_align
-    speaker = Speaker(mixtures, [Part(speech)], search).aligned(mixtures, stream._method.weigh)
+    speaker = Speaker(mixtures, [Batch(speech)], search).aligned(mixtures, stream._method.weigh)
     return stream._method.step(state, speaker, None if unsupervised else speaker)
 
 
@@ -58,16 +58,16 @@ class Stream:
         ```python
         stream = Stream(Recognizer(model, lm="words.arpa"))
         state = stream.init()
-        for chunk in chunks:
+        for chunk in [audio], [audio]:
             heard, state = stream.step(state, chunk)
         ```
     """
 
-    def __init__(self, recognizer: Recognizer, **options: Unpack[StreamKeywords]) -> None:
+    def __init__(self, recognizer: Recognizer, **options: Any) -> None:
         self.recognizer = recognizer
         self.model = recognizer.model
         self.options = build(StreamOptions, options)
-        self._method = Incremental(self.model, **vars(self.options))
+        self._method = Incremental(self.model, self.options)
 
     def init(self, start: Mixtures | None = None) -> StreamState:
         """The state before any speech. `start` gives the first means, as from batch MLLR."""
@@ -114,7 +114,7 @@ class Stream:
 
         Args:
             state: As for `step`.
-            speech: The chunk, as from `batch_speakers`.
+            speech: One chunk, as from `batch_speakers` with `chunk`. Padding changes nothing.
             unsupervised: Adapt on the hypotheses of an exact search, and not on the transcripts.
                 The scores that are watched for a change are those of whichever is adapted on.
 

@@ -5,28 +5,30 @@ import functools
 import itertools
 import operator
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, Self, Unpack
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from ..._arrays import round_up
+from ..._checks import check_shape
+from ..._jit import is_eager
 from ...corpus.extraction import Audio, Features, audio_features
 from ...corpus.packing import Batch, shared_batches
 from ...corpus.passes import as_speaker
 from ...grammar import Grammar
 from ...hmm.graph import Graph
 from ...hmm.mixtures import Mixtures
+from ...hmm.speech import Speech
 from ...hmm.survey import Survey, survey
 from ...language.arcs import JUNCTION_WIDTH, Shape, graph_shape, pad_graph
 from ...language.network import Network
 from ...language.segments import timings
-from ...methods.recognition import confidence, recognize_exactly
-from ...methods.speaker import Part, Search, Speaker
+from ...methods.recognition import Hypothesis, confidence, hypothesis, recognize_exactly
+from ...methods.speaker import Search, Speaker
 from ...model import Model
 from ...options.checks import build
-from ...options.keywords import SearchKeywords
 from ...options.search import SearchOptions
 from ...runtime.threads import parallel_map
 
@@ -41,10 +43,28 @@ class Recognized(NamedTuple):
     log_likelihoods: Float[np.ndarray, " utterances"]
     batches: list[Batch]
 
-    def features(self, parts: Sequence[Part]) -> list[Features]:
-        """Each utterance's, in the parts of a `Speaker` that was made from these batches."""
-        pairs = zip(self.batches, parts, strict=True)
-        return [x for batch, part in pairs for x in batch.split(part.speech.features)]
+
+def features_of(batches: Sequence[Batch]) -> list[Features]:
+    """Each utterance's features."""
+    return [x for batch in batches for x in batch.split(batch.speech.features)]
+
+
+def laid_out(speaker: Speaker, found: Sequence[Batch]) -> list[Hypothesis]:
+    """A hypothesis for each of the speaker's parts, from best paths that were packed otherwise.
+
+    `found` has the speaker's utterances that have frames, in their order.
+    """
+    each = (row for x in found for row in zip(*map(x.split, hypothesis(x)), strict=True))
+
+    def lay_out(speech: Speech) -> Hypothesis:
+        kinds = np.int32, np.float32, bool, np.float32
+        columns: Any = [np.zeros(len(speech.features), kind) for kind in kinds]
+        for start in np.asarray(speech.starts)[np.asarray(speech.lengths) > 0]:
+            for column, values in zip(columns, next(each), strict=True):
+                column[start : start + len(values)] = values
+        return Hypothesis(*columns)
+
+    return [lay_out(part.speech) for part in speaker.parts]
 
 
 def _roomy(graph: Graph) -> Graph:
@@ -63,9 +83,17 @@ class Recognizer:
     Args:
         model: From `load_model` or `train_model`.
         **options: The fields of `SearchOptions`, such as `lm`.
+
+    Example:
+        ```python
+        recognizer = Recognizer(model, lm="words.arpa")
+        words = recognizer(audio)
+        adapted = jax.tree.map(lambda x: jnp.stack([x] * len(speakers)), mixtures)
+        by_speaker = recognizer.decode(speakers, adapted)
+        ```
     """
 
-    def __init__(self, model: Model, **options: Unpack[SearchKeywords]) -> None:
+    def __init__(self, model: Model, **options: Any) -> None:
         self.model = model
         self.options = build(SearchOptions, options)
         self.grammar = Grammar.from_ngram(model, **vars(self.options))
@@ -113,7 +141,7 @@ class Recognizer:
         def whole(batch: Batch) -> Batch:
             if not weigh:
                 return batch.aligned(mixtures, best=True, **warping)
-            return batch._replace(**self.exact_search(mixtures, [batch.part], True)[0]._asdict())
+            return self.exact_search(Speaker(mixtures, [batch]), mixtures, True)[0]
 
         def shortlisted(pair: tuple[Features, Survey]) -> Batch:
             grammar = self.grammar.shortlist(pair[1].words, len(pair[0]))
@@ -139,10 +167,37 @@ class Recognizer:
     def speaker(self, found: Recognized, mixtures: Mixtures) -> Speaker:
         """For a method, from a search under `mixtures`. To align it anew is to recognise it."""
 
-        def again(mixtures: Mixtures, parts: Sequence[Part], weigh: bool) -> list[Part]:
-            return [x.part for x in self.search(found.features(parts), mixtures, weigh).batches]
+        def again(speaker: Speaker, mixtures: Mixtures, weigh: bool) -> list[Batch]:
+            return self.search(features_of(speaker.parts), mixtures, weigh).batches
 
         return as_speaker(mixtures, found.batches, again)
+
+    def hypotheses(self, speaker: Speaker, mixtures: Mixtures) -> list[Hypothesis]:
+        """For `methods.Hypotheses`. Under `jit` or `vmap` its search is always exact."""
+        if not (self.pruned and is_eager((speaker, mixtures))):
+            return list(map(hypothesis, self.exact_search(speaker, mixtures, True)))
+        features = [x for x in features_of(speaker.parts) if len(x)]
+        return laid_out(speaker, self.search(features, mixtures, True).batches)
+
+    def decode(self, speakers: Speech, mixtures: Mixtures | None = None) -> list[list[list[str]]]:
+        """The words of each utterance of each speaker. One that has no frames has no words.
+
+        Args:
+            speakers: From `batch_speakers`. Their transcripts are not used.
+            mixtures: Each speaker's own, stacked as `vmap` returns them. By default the model's.
+        """
+        check_shape("speakers.lengths", speakers.lengths, "speakers", "utterances")
+        if mixtures:
+            shape = len(speakers.lengths), *self.model.mixtures.means.shape
+            check_shape("mixtures.means", mixtures.means, *shape)
+
+        def one(number: int) -> list[list[str]]:
+            features = features_of([Batch(speakers[number])])
+            own = mixtures and mixtures[number]
+            words = iter(self.search([x for x in features if len(x)], own).words)
+            return [next(words) if len(x) else [] for x in features]
+
+        return list(parallel_map(one, range(len(speakers.lengths))))
 
     def __call__(self, audio: Audio) -> list[str]:
         """The words in one utterance's samples, as `read_audio` returns them."""

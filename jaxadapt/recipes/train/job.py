@@ -2,7 +2,7 @@
 
 import dataclasses
 from pathlib import Path
-from typing import NamedTuple, Unpack
+from typing import Any, NamedTuple
 
 from jax.sharding import Mesh
 
@@ -22,7 +22,6 @@ from ...language.lexicon import Lexicon
 from ...language.tokens import PAUSES
 from ...model import Model
 from ...options.checks import build
-from ...options.keywords import TrainKeywords
 from ...options.train import TrainOptions
 from ...runtime.cluster import Cluster
 from ...runtime.progress import Progress, silent, tracked
@@ -73,7 +72,7 @@ def train_model(
     mesh: Mesh | None = None,
     force: bool = False,
     progress: Progress = silent,
-    **options: Unpack[TrainKeywords],
+    **options: Any,
 ) -> Trained:
     """Train monophones from a flat start, and from them tied triphones.
 
@@ -107,7 +106,7 @@ def train_model(
         raise InputError(f"{lexicon}: {error}") from error
 
     def small(corpus: list[Utterance]) -> Model:
-        simple: TrainKeywords = {"context": "monophone", "projection": "none", "gaussians": 4}
+        simple: dict[str, Any] = {"context": "monophone", "projection": "none", "gaussians": 4}
         return train_model(corpus, lexicon=words, mesh=mesh, **simple).model
 
     skipped: Skipped = {}

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from pathlib import Path
-from typing import Unpack
+from typing import Any
 
 from ...adapt.warp import WarpEstimate
 from ...corpus.cutting import speakers_of
@@ -27,7 +27,6 @@ from ...io.output import one_word, staged
 from ...io.text import guarding_input
 from ...language.grammar import phone_loop
 from ...options.checks import build
-from ...options.keywords import WarpKeywords
 from ...options.warp import WarpOptions
 from ...runtime.progress import Progress, silent, tracked
 from ...runtime.threads import parallel_map
@@ -56,7 +55,7 @@ def warp_corpus(
     add_words: LexiconLike = None,
     force: bool = False,
     progress: Progress = silent,
-    **options: Unpack[WarpKeywords],
+    **options: Any,
 ) -> Warped:
     """Find constant warps. Speech with no transcript is scored by a loop of the model's phones.
 
