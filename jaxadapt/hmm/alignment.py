@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .. import _staged
 from .._arrays import varying
+from .._batched import Batched
 from .._checks import positive
 from .._device import is_wide
 from .._jit import jitted
@@ -32,7 +33,7 @@ _AROUND = 4  # tiles on each side of a doubted one, which the first retry loosen
 _TRIES = 3  # of one search's lattice: as it is, looser around the doubts, and looser everywhere
 
 
-class Alignment(eqx.Module):
+class Alignment(Batched):
     """Which states explain which frames of a `Speech`. Each tile of 64 frames lists its own few.
 
     Attributes:
@@ -52,6 +53,8 @@ class Alignment(eqx.Module):
             those in which it found no path.
         parallel: Whether sums over the alignment take the wide layout.
     """
+
+    _single_rank = "log_likelihoods", 1
 
     log_likelihoods: Float[Array, " utterances"]
     ceilings: Float[Array, " utterances"]

@@ -4,11 +4,11 @@ import dataclasses
 from collections.abc import Callable
 from typing import TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from .._batched import Batched
 from .._checks import check_shape, warp_factor
 from .._jit import jitted
 from .._loops import known
@@ -26,7 +26,7 @@ ROW = 8  # frames that are summed together: about a phone, so that a row has few
 _NEGLIGIBLE = 2e-5  # a posterior
 
 
-class Expectation(eqx.Module):
+class Expectation(Batched):
     """What `e_step` finds.
 
     Attributes:
@@ -36,6 +36,8 @@ class Expectation(eqx.Module):
         widened: How many utterances were searched again, with less pruning.
         alignment: Each utterance's score and posteriors, which a later pass can reuse.
     """
+
+    _single_rank = "log_likelihood", 0
 
     statistics: Statistics
     log_likelihood: Float[Array, ""]

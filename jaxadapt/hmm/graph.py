@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
+from .._batched import Batched
+
 # Graphs are built in NumPy and searched in JAX, so the leaves are arrays of either kind.
 Array = Any
 
@@ -25,7 +27,7 @@ class Arcs(eqx.Module):
     pattern: Literal["band", "full", "narrow"] | None = eqx.field(static=True, default=None)
 
 
-class Graph(eqx.Module):
+class Graph(Batched):
     """The states of an HMM and the arcs between them. Build one with `make_graph`.
 
     A state emits one frame. A junction emits nothing: it gathers many arcs, so that the tables
@@ -44,6 +46,8 @@ class Graph(eqx.Module):
         teaches: False for states that stand in for an unknown word or a noise. `accumulate_speech`
             leaves their frames out; for `accumulate`, multiply the occupancy by this.
     """
+
+    _single_rank = "loops", 1
 
     emissions: Int[Array, " states"]
     initial: Float[Array, " states"]

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._arrays import divide, like
+from .._batched import Batched
 from .._jit import jitted
 from .._loops import scan_first
 from .alignment import Alignment
@@ -49,7 +50,7 @@ class FreeLoop(eqx.Module):
         return self.graph.emissions.reshape(len(self.spoken), -1)
 
 
-class Misfit(eqx.Module):
+class Misfit(Batched):
     """What `misfit` finds. Frames of unknown words count in none of the utterances' figures.
 
     Attributes:
@@ -61,6 +62,8 @@ class Misfit(eqx.Module):
         heard: Those in which the loop recognises speech.
         gaps: For each frame, unknown words' too, the shortfall of the aligned states themselves.
     """
+
+    _single_rank = "shortfall", 1
 
     shortfall: Float[Array, " utterances"]
     rushed: Float[Array, " utterances"]

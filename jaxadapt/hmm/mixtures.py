@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._arrays import einsum, log
+from .._batched import Batched
 from .._checks import Verdict, check_shape, indices
 from .._jit import jitted
 from .graph import Graph
@@ -21,7 +22,7 @@ SMALLEST_WEIGHT = 1e-30
 _FEW_WARPS = 9  # so many always pass for warps
 
 
-class Mixtures(eqx.Module):
+class Mixtures(Batched):
     """The output densities of a model's states.
 
     A state names a codebook of Gaussians and has its own weights on them. Continuous models have
@@ -36,6 +37,8 @@ class Mixtures(eqx.Module):
         codebooks: Each state's codebook. By default state `i` has codebook `i`.
         streams: The width of each stream. By default there is one.
     """
+
+    _single_rank = "means", 3
 
     means: Float[Array, "codebooks components dim"]
     variances: Float[Array, "codebooks components dim"]

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._arrays import divide, zero_padding
+from .._batched import Batched
 from .._checks import Verdict, check_shape, indices, whole
 from .._jit import jitted
 from .graph import Graph, WarpRule
@@ -24,7 +25,7 @@ from .mixtures import Mixtures, own_graph, score
 from .recursion import advance, backward, finish, trace
 
 
-class Posteriors(eqx.Module):
+class Posteriors(Batched):
     """What forward-backward finds.
 
     Attributes:
@@ -34,12 +35,14 @@ class Posteriors(eqx.Module):
         loops: How often each state's loop is expected to be taken.
     """
 
+    _single_rank = "log_likelihood", 0
+
     log_likelihood: Float[Array, ""]
     occupancy: Float[Array, "frames states *warps"]
     loops: Float[Array, " states"]
 
 
-class BestPath(eqx.Module):
+class BestPath(Batched):
     """What Viterbi finds.
 
     Attributes:
@@ -48,6 +51,8 @@ class BestPath(eqx.Module):
         entered: True where the path came into its state by an arc other than the state's loop.
         warps: In the 3-D search, the number of the warp at each frame; -1 where `states` is.
     """
+
+    _single_rank = "log_likelihood", 0
 
     log_likelihood: Float[Array, ""]
     states: Int[Array, " frames"]

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .._batched import Batched
 from .._checks import Verdict, check_shape, warp_factor
 from .._jit import jitted
 from ..features.extract import extract_packed
@@ -29,7 +30,7 @@ class Audio(eqx.Module):
     lengths: Int[Array, " utterances"]
 
 
-class Speech(eqx.Module):
+class Speech(Batched):
     """One speaker's transcribed speech, from `batch_speakers`.
 
     Time is cut into tiles of 64 frames, and each utterance starts a new tile. Padding, there and at
@@ -49,6 +50,8 @@ class Speech(eqx.Module):
         most_arcs: No state has more ways in, through any junctions; or 0 if there is no such bound.
     """
 
+    _single_rank = "lengths", 1
+
     features: Float[Array, "frames *warps dim"]
     starts: Int[Array, " utterances"]
     lengths: Int[Array, " utterances"]
@@ -60,16 +63,6 @@ class Speech(eqx.Module):
     audio: Audio | None = None
     shared: bool = eqx.field(static=True, default=False)
     most_arcs: int = eqx.field(static=True, default=0)
-
-    def __getitem__(self, speakers: Any) -> "Speech":
-        """One or some of a batch's speakers."""
-        if self.lengths.ndim < 2:
-            raise ValueError(
-                "speech is one speaker's; to leave utterances out, set their lengths to 0"
-            )
-        if isinstance(speakers, int | np.integer):  # JAX would clip one that is out of range
-            speakers = range(len(self.lengths))[speakers]
-        return jax.tree.map(lambda x: x[speakers], self)
 
     def warped(self, alpha: Float[ArrayLike, " *warps"]) -> "Speech":
         """The speech with its features made anew at `alpha`. Several give an axis of warps."""

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._arrays import divide, zero_padding
+from .._batched import Batched
 from .._checks import check_shape, whole
 from .._jit import jitted
 from .mixtures import (
@@ -29,8 +29,10 @@ def _add(first: "Additive", second: "Additive") -> Any:
     return jax.tree.map(jnp.add, first, second)
 
 
-class Additive(eqx.Module):
+class Additive(Batched):
     """Sums over frames. They take `+`, `sum` and `-`, and `*` and `/` with a number."""
+
+    _single_rank = "frames", 0
 
     __array_ufunc__ = None  # or a NumPy number on the left would not defer to `__rmul__`
 
@@ -73,6 +75,8 @@ class Statistics(Additive):
         second: The weighted sum of their squares, q.
         state_occupancy: The occupancy by state and not by codebook, for the mixture weights.
     """
+
+    _single_rank = "first", 3
 
     occupancy: Float[Array, "codebooks components streams"]
     first: Float[Array, "codebooks components dim"]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._arrays import like
+from .._batched import Batched
 from .._checks import positive
 from .._device import is_wide
 from .._jit import jitted
@@ -35,7 +36,7 @@ class Sketch(eqx.Module):
     sizes: tuple[int, int] = eqx.field(static=True)
 
 
-class Survey(eqx.Module):
+class Survey(Batched):
     """What `survey` finds.
 
     Attributes:
@@ -43,6 +44,8 @@ class Survey(eqx.Module):
         phones: The posterior of each phone at each frame. That of the phone that was recognised
             there is the frame's confidence, for the `weights` of `accumulate_speech`.
     """
+
+    _single_rank = "words", 2
 
     words: Float[Array, "utterances words"]
     phones: Float[Array, "frames phones"]
