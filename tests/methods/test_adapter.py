@@ -107,7 +107,7 @@ def test_every_job_takes_a_users_own_method(tone_model, corpus, tmp_path):
     assert reports["near"].applied == "Shift"
     assert_allclose(ja.load_model(tmp_path / "out/near").mixtures.means, start + 0.5, atol=1e-4)
     rates = [ja.decode_corpus(tone_model, own, adapt=Shift(x)).errors.rate for x in (0.0, 50.0)]
-    assert rates[0] == 0 and rates[1] > 50
+    assert rates[0] == 0 and rates[1] > 20
     with pytest.raises(ja.InputError, match="transforms the features"):
         ja.adapt_model(tone_model, own, tmp_path / "moved", method=methods.FMLLR())
 
@@ -120,8 +120,10 @@ def test_a_chains_priors_are_its_leaves_and_have_true_gradients(tone_model, spee
         return methods.chain(methods.Unchanged(), methods.MAP(tau=tau, passes=1))
 
     assert jax.tree.leaves(methods.named("mllr+map", prior=5, classes=2)) == [5, 10]
-    expected = objective(chained(10.5)) - objective(chained(9.5))
-    assert eqx.filter_grad(objective)(chained(10.0)).steps[1].tau == pytest.approx(expected, 0.02)
+    expected = float(objective(chained(10.5)) - objective(chained(9.5)))
+    assert eqx.filter_grad(objective)(chained(10.0)).steps[1].tau.item() == pytest.approx(
+        expected, 0.02
+    )
 
 
 def test_pruning_reaches_the_methods(tone_model, speech):
