@@ -1,9 +1,9 @@
 """The one place where files become bytes and text."""
 
-import codecs
 import contextlib
 import gzip
 import io
+import json
 import re
 import zlib
 from collections.abc import Iterator
@@ -14,30 +14,29 @@ from ..errors import InputError, notify
 
 MAX_BYTES = 2**30
 COMMENTS = ";;", "##", "# ", "//"
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16's mark, with which it starts
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+# What parsing raises on a damaged file.
+_DAMAGE = ValueError, LookupError, TypeError, AttributeError, OverflowError, RuntimeError
 _PASTED = re.compile(r"\x1b\[[0-9;]*m|^```\w*(?=\s*$)", re.MULTILINE)  # from a terminal or a chat
-_STRAY = re.compile("[\udc80-\udcff]")
-_UNSURE = re.compile("[\udc80-\udc84\udc86-\udc90\udc98-\udc9f\udca1-\udcff]")
-# Bytes that Windows-1252 lacks, a run of its signs, or a word with no plain letter in it.
-_NOT_LATIN = re.compile(
-    "[\udc81\udc8d\udc8f\udc90\udc9d]|[\udca1-\udcff]{5}"
-    "|(?:[\udc80-\udc83\udc86-\udc89\udca4-\udca9\udcb1-\udcba\udcbc-\udcbe][^ ]{0,3}){3}"
-    "|(?<![A-Za-z\udcc0-\udcff])[\udcc0-\udcff]{3,}(?![A-Za-z\udcc0-\udcff])"
+_NOT_WINDOWS_1252 = re.compile(
+    rb"[\x81\x8d\x8f\x90\x9d]"  # bytes that it lacks
+    rb"|^(?:\xff\xfe|\xfe\xff|\xef\xbb\xbf)"  # the byte order marks of Unicode
+    rb"|[\xc2-\xc5][\x80-\xbf]|\xe2\x80"  # Latin letters and punctuation in UTF-8
+    rb"|(?:[\xc6-\xef][\x80-\xbf]{1,2}){2}"  # two other letters in UTF-8
+    rb"|[\xa1-\xff]{5}"  # a run of its accents or signs, as other alphabets give
+    rb"|(?:[\x80-\x83\x86-\x89\xa4-\xa9\xb1-\xba\xbc-\xbe][^ \n]{0,3}){3}"
+    rb"|(?<![A-Za-z\xc0-\xff])[\xc0-\xff]{3,}(?![A-Za-z\xc0-\xff])"  # a word with no plain letter
 )
+# All of Windows's code pages agree on curly quotes and dashes, but not on letters.
+_UNSURE_WORD = re.compile(rb"(?<!\S)\S*[\x80-\x84\x86-\x90\x98-\x9f\xa1-\xff]\S*")
 
+Line = tuple[int, str]  # its number, and its text
 
 _read: ContextVar[set[Path] | None] = ContextVar("read", default=None)
 
 
 @contextlib.contextmanager
 def guarding_input() -> Iterator[None]:
-    """Around a job: no file that it reads in its own thread can be replaced by its output."""
+    """Record the files that a job reads in this thread, so that its output cannot replace them."""
     token = _read.set(set())
     try:
         yield
@@ -47,6 +46,20 @@ def guarding_input() -> Iterator[None]:
 
 def files_read() -> set[Path]:
     return _read.get() or set()
+
+
+@contextlib.contextmanager
+def parsing(path: str | Path, problem: str = "", *errors: type[Exception]) -> Iterator[None]:
+    """Turn what damage makes the block raise, and `errors` too, into a message with the file."""
+    try:
+        yield
+    except InputError:
+        raise
+    except _DAMAGE + errors as error:
+        cause = " ".join(str(error).split())[:300]
+        raise InputError(
+            f"{path}: {problem} ({cause})" if problem else f"{path}: {cause}"
+        ) from error
 
 
 def read_bytes(path: Path) -> bytes:
@@ -63,69 +76,57 @@ def read_bytes(path: Path) -> bytes:
 def decode(data: bytes, path: Path) -> str:
     """Text from UTF-8, UTF-16, UTF-32 or Windows-1252, gzipped or not."""
     if data.startswith(b"\x1f\x8b"):
-        try:
+        with parsing(path, "damaged gzip file", OSError, EOFError, zlib.error):
             data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_BYTES + 1)
-        except (OSError, EOFError, zlib.error) as error:
-            raise InputError(f"{path}: damaged gzip file ({error})") from error
         if len(data) > MAX_BYTES:
             raise InputError(f"{path}: unpacks to more than the limit of 1 GiB")
-    encodings = [name for mark, name in _MARKS.items() if data.startswith(mark)][:1]
-    even = data[:200:2].count(0)
-    odd = data[1:200:2].count(0)
-    if not encodings and abs(even - odd) > min(1, len(data) // 8):
-        encodings = ["utf-16-be" if even > odd else "utf-16-le"]
     try:
-        text = data.decode(*encodings or ["utf-8"])
-    except UnicodeDecodeError:
-        text = "\0" if encodings or b"\0" in data else _with_stray_bytes(data, path)
+        # This tells the forms of Unicode apart by their first bytes. Statistical detectors
+        # misread most short texts in Windows-1252.
+        text = data.decode(json.detect_encoding(data))
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        text = _windows_1252(data, f"{path}, line {line}: not in UTF-8")
     if "\0" in text:
-        line = len(text.partition("\0")[0].split("\n"))
-        where = f"; line {line} has a NUL byte" * (len(text) > 1)
-        raise InputError(f"{path}: not text in UTF-8, UTF-16 or Windows-1252{where}")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(
+            f"{path}: not text in UTF-8, UTF-16 or Windows-1252; line {line} has a NUL byte"
+        )
     if "\x1b" in text or text.startswith("```"):
         text = _PASTED.sub("", text)
     # Joined files have marks in the middle, and DOS ends a file with Ctrl-Z.
     return text.replace("\ufeff", "").removesuffix("\x1a")
 
 
-def _with_stray_bytes(data: bytes, path: Path) -> str:
-    """Lines that are not UTF-8 are taken for Windows-1252, if they look like Latin text."""
-    lines = data.splitlines(keepends=True)
-    read = [line.decode("utf-8", "surrogateescape") for line in lines]
-    broken = [bool(_STRAY.search(line)) for line in read]
-    # A letter and a curly quote can pass for UTF-8, so such lines count only if they are many.
-    all_ = 2 * sum(broken) > sum(not line.isascii() for line in lines)
-    text = "".join(
-        line.decode("ascii", "surrogateescape") if all_ or bad else utf8
-        for line, utf8, bad in zip(lines, read, broken, strict=True)
-    )
-    odd = [(number, line) for number, line in split_lines(text) if _STRAY.search(line)]
-    for number, line in odd:
-        if _NOT_LATIN.search(line):
-            raise InputError(
-                f"{path}, line {number}: not in UTF-8, and its encoding cannot be told; "
-                "convert it, as with iconv -f WINDOWS-1251 -t UTF-8 if that is its encoding"
-            )
-    # All of Windows's code pages agree on curly quotes and dashes, but not on letters.
-    if unsure := [(number, line) for number, line in odd if _UNSURE.search(line)]:
-        number, line = unsure[0]
-        more = f" and {len(unsure) - 1} more" * (len(unsure) > 1)
-        word = next(word for word in line.split() if _UNSURE.search(word)).translate(_WINDOWS)
-        notify(
-            f"{path}, line {number}{more}: not in UTF-8, so read as Windows-1252; "
-            f"if '{word}' is wrong, save the file as UTF-8"
+def _windows_1252(data: bytes, problem: str) -> str:
+    if b"\0" in data or _NOT_WINDOWS_1252.search(data):
+        raise InputError(
+            f"{problem}, and its encoding cannot be told; save the whole file as UTF-8, "
+            "as with iconv -f WINDOWS-1251 -t UTF-8 if that is its encoding"
         )
-    return text.translate(_WINDOWS)
+    if word := _UNSURE_WORD.search(data):
+        notify(
+            f"{problem}, so read as Windows-1252; "
+            f"if '{word[0].decode('cp1252')}' is wrong, save the file as UTF-8"
+        )
+    return data.decode("cp1252")
 
 
-def split_lines(text: str) -> Iterator[tuple[int, str]]:
+def read_text(path: Path) -> str:
+    return decode(read_bytes(path), path)
+
+
+def split_lines(text: str) -> Iterator[Line]:
     """The lines that are not blank, stripped, with their numbers."""
-    for number, line in enumerate(
-        re.split(r"\r*\n|\r", text) if "\r" in text else text.split("\n"), 1
-    ):
+    for number, line in enumerate(io.StringIO(text, newline=None), 1):
         if line := line.strip():
             yield number, line
 
 
-def read_lines(path: Path) -> Iterator[tuple[int, str]]:
-    return split_lines(decode(read_bytes(path), path))
+def read_lines(path: Path) -> Iterator[Line]:
+    return split_lines(read_text(path))
+
+
+def split_key(line: str) -> list[str]:
+    """A line's first word and the rest of it, which may be empty."""
+    return [*line.split(maxsplit=1), ""][:2]

@@ -45,12 +45,11 @@ def test_accents(both):
 
 
 def test_cyrillic(both, trouble):
-    with pytest.raises(ja.InputError, match=r"lex.dic, line 2: .*encoding"):
+    with pytest.raises(ja.InputError, match=r"lex.dic, line 1: .*encoding"):
         both("cyrillic")
     assert "1.txt, line 1: not in UTF-8" in ja.read_corpus(trouble / "cyrillic/data")[0].problem
 
 
 def test_stray_byte(both):
-    with pytest.warns(ja.Notice, match=r"lex.dic, line 9: .*'café'"):
-        aligned, report = both("stray-byte")
-    assert said(aligned) == {"1": "он был не очень злой такой юный муж"} and not report.unknown
+    with pytest.raises(ja.InputError, match=r"lex.dic, line 9: .*save the whole file as UTF-8"):
+        both("stray-byte")

@@ -56,6 +56,28 @@ def test_windows_1252_that_could_pass_for_utf_8(tmp_path):
         assert [line for _, line in read_lines(tmp_path / "t")] == text.splitlines()
 
 
+SHORT = (
+    "café|naïve|the façade was red|señor|él está aquí|größe|für|déjà vu|crème brûlée|São Paulo|"
+    "Zoë said no|à la carte|don’t|“yes” he said|smørrebrød|på|ça va|été|niño N IY N OW|£5|"
+    "où est-il|città|mãe|cœur|«\xa0voilà\xa0»|CAFÉ"
+)
+
+
+@pytest.mark.filterwarnings("ignore:.*read as Windows-1252")
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
+def test_short_texts_with_a_few_accents(encoding, tmp_path):
+    for text in SHORT.split("|"):
+        (tmp_path / "t").write_bytes(f"{text}\r\n".encode(encoding))
+        assert list(read_lines(tmp_path / "t")) == [(1, text)]
+
+
+@pytest.mark.parametrize("word", ["été", "łza", "он был", "don’t", "日本"])
+def test_a_file_in_two_encodings_is_refused(word, tmp_path):
+    (tmp_path / "t").write_bytes(f"{word}\n".encode() + "café".encode("cp1252"))
+    with pytest.raises(ja.InputError, match="line 2: not in UTF-8"):
+        read_lines(tmp_path / "t")
+
+
 @pytest.mark.parametrize(("name", "mark"), [("u", ";"), ("u", ","), ("smith,u", " ")])
 def test_kaldi_tables(name, mark, tmp_path):
     time = "0,5" if mark == ";" else "0.5"
