@@ -1,37 +1,28 @@
 """Audio files of any rate and format, as the samples that a recogniser would be given."""
 
 import contextlib
-import functools
+import mmap
 import os
 import re
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 
+import cachetools
 import numpy as np
 import soundfile
 import soxr
 from jaxtyping import Float
 
 from ..errors import InputError, notify
-from .transcode import Transcoded, transcoded
+from .transcode import Transcoded, file_stamp, transcoded
 
+# Of files with one stem, the one whose suffix comes last here is used.
 SUFFIXES = (
     *(".mp4", ".mkv", ".mov", ".webm", ".3gp", ".amr", ".wma", ".aac", ".m4a", ".m4b", ".w64"),
-    *(
-        ".aif",
-        ".aiff",
-        ".au",
-        ".caf",
-        ".mp3",
-        ".oga",
-        ".ogg",
-        ".opus",
-        ".flac",
-        ".nist",
-        ".sph",
-        ".wav",
-    ),
-)  # of files with one stem, the last of these is used
+    *(".aif", ".aiff", ".au", ".caf", ".mp3", ".oga", ".ogg", ".opus", ".flac", ".nist"),
+    *(".sph", ".wav"),
+)
 MAX_SECONDS = 20 * 60
 # How libsndfile's log records a header that promises more than the file holds.
 _OVERSTATED = re.compile(r"^\s*(?:data|SSND|Data Size)\s*: (\d+) \(should be (\d+)\)", re.MULTILINE)
@@ -62,15 +53,11 @@ def _check_whole(file: soundfile.SoundFile, path: Path) -> None:
         raise InputError(f"{path}: the file is cut short")
 
 
-@functools.lru_cache(8)
-def _is_chained(path: Path, *_: int) -> bool:
+@cachetools.cached(cachetools.LRUCache(8), file_stamp, threading.Lock())
+def _is_chained(path: Path) -> bool:
     """Whether an Ogg file has a second first page."""
-    with path.open("rb") as file:
-        seen = file.read(1)[1:]
-        while block := file.read(2**20):
-            if b"OggS\0\2" in (seen := seen[-5:] + block):
-                return True
-    return False
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        return data.find(b"OggS\0\2", 1) > 0
 
 
 def _native(path: Path) -> Path | bytes:
@@ -80,16 +67,17 @@ def _native(path: Path) -> Path | bytes:
 
 @contextlib.contextmanager
 def _opened(path: Path) -> Iterator[soundfile.SoundFile | Transcoded]:
-    """By its content, whatever its name."""
+    """Open a file by its content, whatever its name."""
     if not path.is_file():
         raise InputError(f"{path}: no such file")
-    if (status := path.stat()).st_size == 0:
+    size = path.stat().st_size
+    if size == 0:
         raise InputError(f"{path}: the file is empty")
     with contextlib.ExitStack() as stack:
         try:
             with path.open("rb") as start:
                 head = start.read(3)
-            if head == b"NIS" and status.st_size < 1024:  # FFmpeg would play what is left
+            if head == b"NIS" and size < 1024:  # FFmpeg would play what is left
                 raise InputError(f"{path}: the file is cut short")
             # libsndfile only estimates an MP3's length, and stops there.
             mp3 = head == b"ID3" or head >= b"\xff\xe0"
@@ -98,9 +86,14 @@ def _opened(path: Path) -> Iterator[soundfile.SoundFile | Transcoded]:
             file = None
         if file is not None:
             _check_whole(file, path)
-            chained = file.format == "OGG" and _is_chained(path, status.st_size, status.st_mtime_ns)
-            file = None if chained or file.format == "MP3" or not 0 < file.frames < 2**48 else file
-        yield transcoded(path) if file is None else file
+            chained = file.format == "OGG" and _is_chained(path)
+            if not chained and file.format != "MP3" and 0 < file.frames < 2**48:
+                yield file
+                return
+    audio = transcoded(path)
+    if isinstance(audio, str):
+        raise InputError(audio)
+    yield audio
 
 
 def _samples(
@@ -117,7 +110,8 @@ def _mono(
     samples: Float[np.ndarray, "samples channels"], channel: int | None, path: Path
 ) -> Float[np.ndarray, " samples"]:
     """A list may name a channel that has already been taken out into a file of its own."""
-    if (count := samples.shape[1]) == 1:
+    count = samples.shape[1]
+    if count == 1:
         return samples[:, 0]
     if channel is not None:
         if not 0 <= channel < count:
@@ -173,7 +167,7 @@ def read_recording(
 
 
 def duration(path: Path) -> float:
-    """In seconds; 0 if the file cannot be read, which `read_recording` will explain."""
+    """A recording's seconds, or 0 if it cannot be read, which `read_recording` will explain."""
     try:
         with _opened(path) as file:
             return file.frames / (file.samplerate or 1)
@@ -219,5 +213,10 @@ def read_audio(
     """A recording as mono samples between -1 and 1, at `sample_rate` and 16-bit resolution.
 
     `start`, `end` and `channel` are as an `Utterance` has them.
+
+    Example:
+        ```python
+        first_second = read_audio("recordings/me/1.wav", model.frontend.sample_rate, end=1.0)
+        ```
     """
     return convert(*read_recording(Path(path), start, end, channel), sample_rate)

@@ -19,6 +19,7 @@ from jaxtyping import Float
 from .. import __version__
 from ..errors import InputError
 from .corpus import Utterance
+from .transcode import file_stamp
 
 T = TypeVar("T")
 Features = Float[np.ndarray, "frames *warps dim"]
@@ -46,16 +47,12 @@ class FeatureCache:
         self.folder = folder / hashlib.sha256(repr(made).encode()).hexdigest()[:16]
 
     def _path(self, utterance: Utterance) -> Path:
-        audio = os.path.realpath(utterance.path)
-        status = Path(audio).stat()
-        # A copy that keeps its source's time still changes the time of the status.
-        source = audio, status.st_size, status.st_mtime_ns, status.st_ctime_ns
         part = utterance.start, utterance.end, utterance.channel
-        name = hashlib.sha256(repr((source, part)).encode()).hexdigest()[:32]
+        name = hashlib.sha256(repr((file_stamp(utterance.path), part)).encode()).hexdigest()[:32]
         return self.folder / name[:2] / f"{name[2:]}.npy"
 
     def get(self, utterance: Utterance) -> Features | None:
-        """None if they are not there, or do not fit the checksum that follows them."""
+        """The features, or None if they are missing or do not fit the checksum after them."""
         try:
             data = b"" if utterance.problem else self._path(utterance).read_bytes()
         except OSError:
@@ -76,7 +73,7 @@ class FeatureCache:
 class _Spilled:
     shape: tuple[int, ...]
     dtype: np.dtype
-    at: int
+    offset: int
 
 
 def spill(trees: Iterable[T]) -> list[T]:
@@ -90,7 +87,11 @@ def spill(trees: Iterable[T]) -> list[T]:
         return _Spilled(leaf.shape, leaf.dtype, offset)
 
     def read(leaf: Any) -> Any:
-        return np.ndarray(leaf.shape, leaf.dtype, data, leaf.at) if type(leaf) is _Spilled else leaf
+        return (
+            np.ndarray(leaf.shape, leaf.dtype, data, leaf.offset)
+            if type(leaf) is _Spilled
+            else leaf
+        )
 
     try:
         with tempfile.TemporaryFile() as file:

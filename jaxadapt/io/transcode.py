@@ -3,12 +3,14 @@
 Such streams cannot be entered at an exact sample, so each is decoded once into a temporary file.
 """
 
+import os
 import tempfile
 import threading
 import weakref
 from pathlib import Path
 from typing import Any
 
+import cachetools
 import numpy as np
 from jaxtyping import Float
 
@@ -21,9 +23,9 @@ _KILOBITS = {  # of MPEG layer III, by whether it is version 1
     False: (0, 8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 144, 160, 0),
 }
 _CLOCKED = "mov", "matroska"  # whose frames have times on a clock that video and subtitles share
-_JITTER, _LATEST = 0.03, 2e5  # seconds: by which a frame's time may be off; that no file lasts
-_KEPT, _KEPT_BYTES = (8, 128), 2**32  # the fewest and the most decoded files that are kept open
-_ONE_AT_A_TIME = threading.Lock()  # or each thread would decode the same long recording
+_JITTER = 0.03  # seconds by which a frame's time may be off
+_LATEST = 2e5  # seconds; no real file lasts so long
+_KEPT_BYTES = 2**32
 
 
 def _ends_in_mid_frame(packet: bytes, rate: int) -> bool:
@@ -34,14 +36,15 @@ def _ends_in_mid_frame(packet: bytes, rate: int) -> bool:
 
 
 class Transcoded:
-    """It has what we use of a `soundfile.SoundFile`."""
+    """The decoded samples of a file, with the attributes that we use of `soundfile.SoundFile`."""
 
     def __init__(self, path: Path) -> None:
         import av
 
         self.samplerate = self.channels = self.frames = 0
         self._path = path
-        self._file, self._lock = tempfile.TemporaryFile(), threading.Lock()  # noqa: SIM115
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        self._lock = threading.Lock()
         weakref.finalize(self, self._file.close)
         settings: dict[str, Any] = {"options": {"format_whitelist": _FORMATS}}
         if int(av.__version__.split(".")[0]) < 19:  # these refuse tags that are not in UTF-8
@@ -119,23 +122,25 @@ class Transcoded:
         return np.frombuffer(data, np.float32).reshape(-1, self.channels)
 
 
-_kept: dict[tuple, Transcoded | str] = {}  # or why it cannot be; the latest used is last
-
-
-def _bytes_kept() -> int:
-    return sum(4 * x.channels * x.frames for x in _kept.values() if isinstance(x, Transcoded))
-
-
-def transcoded(path: Path) -> Transcoded:
+def file_stamp(path: Path) -> tuple[object, ...]:
+    """What changes when a file does. A copy that keeps its source's time still changes ctime."""
     status = path.stat()
-    key = path, status.st_ino, status.st_size, status.st_mtime_ns
-    with _ONE_AT_A_TIME:
-        try:
-            _kept[key] = _kept.pop(key) if key in _kept else Transcoded(path)
-        except InputError as error:
-            _kept[key] = str(error)
-        while len(_kept) > _KEPT[1] or (len(_kept) > _KEPT[0] and _bytes_kept() > _KEPT_BYTES):
-            del _kept[next(iter(_kept))]
-        if isinstance(found := _kept[key], str):
-            raise InputError(found)
-        return found
+    return os.path.realpath(path), status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+def _cached_size(audio: Transcoded | str) -> int:
+    """Its bytes, within bounds that make the cache hold from 8 to 128 files."""
+    size = 0 if isinstance(audio, str) else 4 * audio.channels * audio.frames
+    return min(max(size, _KEPT_BYTES // 128), _KEPT_BYTES // 8)
+
+
+# The condition makes threads wait for a file that another thread is decoding.
+@cachetools.cached(
+    cachetools.LRUCache(_KEPT_BYTES, _cached_size), file_stamp, condition=threading.Condition()
+)
+def transcoded(path: Path) -> Transcoded | str:
+    """The decoded file, or why it cannot be decoded, which is cached too."""
+    try:
+        return Transcoded(path)
+    except InputError as error:
+        return str(error)

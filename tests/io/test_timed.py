@@ -89,6 +89,20 @@ def test_or_the_line_is_named(name, text, place, read):
     assert f"{name}, {place}" in only.problem
 
 
+@pytest.mark.parametrize("name", ["talk.srt", "talk.vtt"])
+def test_what_a_cue_says_is_not_taken_for_times_or_a_number(name, read):
+    said = ["from 00:00:01.000 to 00:00:02.000", "room\n42", "7", "route\n66"]
+    text = "".join(f"00:0{i}.50 --> 00:0{i}.75\n{x}\n\n" for i, x in enumerate(said))
+    assert [(u.start, u.text) for u in read(name, text)] == [
+        (i + 0.5, x) for i, x in enumerate(said)
+    ]
+
+
+def test_a_ruby_annotation_is_not_speech(read):
+    (only,) = read("talk.vtt", subtitles((0, 1, "<ruby>one<rt>wun</rt></ruby> two")))
+    assert only.text == "one two"
+
+
 def test_only_tiers_of_speech_are_speakers(read):
     three = [*TWO, (3, 4, "four")]
     others = {"Ann notes": TWO, "French": three, "Ann - words": TWO[:1], "phones": TWO[1:]}

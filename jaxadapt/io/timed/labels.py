@@ -37,7 +37,7 @@ def _is_capitalised(name: str) -> bool:
 
 
 def _speakers(names: Sequence[str | None]) -> set[str]:
-    """Of the names that begin the lines. Prose has colons too, so it takes a pattern."""
+    """Which of the lines' labels are speakers. Prose has colons too, so they must recur or lead."""
     counts = collections.Counter(filter(None, names))
     everywhere = counts.total() >= 0.8 * len(names)  # as from Zoom, which takes any name
     counts = collections.Counter(
@@ -70,7 +70,8 @@ def split_turns(texts: Sequence[str]) -> list[list[Turn]]:
             if label and (name := _name(label)) in names:
                 speaker = spelt[str(name).casefold()]
                 line = line[label.end() :]
-            said += [(speaker, line)] if line else []
+            if line:
+                said.append((speaker, line))
         runs = itertools.groupby(said, lambda turn: turn[0])
         result.append([(who, "\n".join(line for _, line in run)) for who, run in runs])
     return result

@@ -10,10 +10,11 @@ from .cue import TIME, Cue, Malformed, checked, seconds
 
 _TIME = re.compile(TIME)
 _LISTS = "segments", "transcription", "chunks"  # of Whisper, whisper.cpp and Transformers
+_WINDOW = 30.0  # seconds; Whisper gives no end to a segment that runs past its window
 
 
 def _span(times: list[float]) -> tuple[int, int]:
-    """Which are the start and the end. ELAN adds a duration, and may give each in two forms."""
+    """The columns of the start and the end. ELAN adds a duration, and may give times twice."""
     if len(times) in (4, 6) and abs(times[0] - times[1]) < 2e-3 < abs(times[2] - times[1]):
         return 0, 2
     if len(times) == 3 and abs(times[1] - times[0] - times[2]) < 2e-3:
@@ -34,7 +35,7 @@ def _cue(row: list[str]) -> Cue | None:
 
 
 def read_columns(text: str) -> list[Cue] | None:
-    """None if it is a plain transcript."""
+    """The cues of a table, or None if the text is a plain transcript."""
     lines = list(whole_rows(split_lines(text)))
     for mark in "\t;,":
         rows = [(number, line, _cue(cells(line, mark))) for number, line in lines]
@@ -53,35 +54,35 @@ def read_columns(text: str) -> list[Cue] | None:
     return [checked(cue, number) for number, _, cue in rows if cue]
 
 
-def _segment(entry: dict[str, Any], following: float) -> Cue:
+def _segment(entry: dict[str, Any]) -> Cue:
     if "offsets" in entry:
         start, end = (entry["offsets"][x] / 1000 for x in ("from", "to"))
     else:
         start, end = entry.get("timestamp") or (entry["start"], entry["end"])
     speaker = entry.get("speaker")
-    end = start + following if end is None else end
+    end = start + _WINDOW if end is None else end
     return Cue(
         float(start), float(end), entry["text"].strip(), None if speaker is None else str(speaker)
     )
 
 
 def read_whisper(text: str) -> list[Cue] | None:
-    """None if it is JSON of another kind."""
+    """The cues, or None if the text is JSON of another kind."""
     try:
         found = json.loads(text)
     except json.JSONDecodeError as error:
         raise Malformed(error.lineno, f"is not JSON, or is cut short ({error.msg})") from error
-    lists = [found.get(name) for name in _LISTS] if isinstance(found, dict) else []
-    if isinstance(found, list) and all(
-        isinstance(x, dict) and {"start", "text"} <= {*x} for x in found
-    ):
-        lists = [found or None]
-    if (entries := next((x for x in lists if isinstance(x, list)), None)) is None:
+    if isinstance(found, dict):
+        entries = next((found[name] for name in _LISTS if isinstance(found.get(name), list)), None)
+    else:
+        first = found[0] if found and isinstance(found, list) else None
+        entries = found if isinstance(first, dict) and {"start", "text"} <= first.keys() else None
+    if entries is None:
         return None
     cues = []
     for number, entry in enumerate(entries, 1):
         try:
-            cues.append(checked(_segment(entry, following=30.0), 1))
+            cues.append(checked(_segment(entry), 1))
         except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
             raise ValueError(f"segment {number}: needs a text, a start and a later end") from error
     return cues

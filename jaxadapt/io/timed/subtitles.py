@@ -1,111 +1,136 @@
-"""SRT and WebVTT. Every line is accounted for, so a file is read whole or refused."""
+"""SRT and WebVTT, read by pysubs2.
+
+It passes over what it does not understand, so faults are refused before it sees the text.
+"""
 
 import html
+import io
 import itertools
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from .cue import TIME, Cue, Malformed, checked, seconds
+from pysubs2 import SSAFile
+from pysubs2.formats.subrip import SubripFormat
 
-_TIMING = re.compile(rf"({TIME})\s*-->\s*({TIME})(?:\s.*)?")
-_BROKEN = re.compile(
-    r"-?\d+:[\w:.,]+\s*[-\u2013\u2014]+\s*>.*|.*-->\s*\d+:\d.*|\d+:\d\d:\d\d[.,]\d+[\s-]*"
+from ..text import split_lines
+from .cue import TIME, Cue, Malformed, checked, matches, seconds
+
+_TIMING = rf"{TIME}[ \t]*-->[ \t]*{TIME}(?:[ \t].*)?$"
+_LIKE_TIMING = (
+    r"-?\d+:[\w:.,]+[ \t]*[-\u2013\u2014]+[ \t]*>.*|.*-->[ \t]*\d+:\d.*|"
+    r"\d+:\d\d:\d\d[.,]\d+[ \t-]*"
 )
-_ASIDE = re.compile(r"(WEBVTT|NOTE|STYLE|REGION)\b")
-_MARKUP = re.compile(r"<(?:/?(?:[biucv]|font|lang|ruby|rt|span)\b|\d)[^<>]*>|\{\\[^{}]*\}", re.I)
+_FAULTS = {
+    rf"^(?!{_TIMING})(?:{_LIKE_TIMING})$": "'{}' is not 'start --> end'",
+    rf"(?<=\n\n)\d+$(?=\s*\Z)|^{_TIMING}\Z": "the file is cut short after '{}'",
+}
+# WebVTT's header, its other blocks, and the names of its cues.
+_NOT_SPOKEN = re.compile(
+    rf"(?:\A\n*|(?<=\n\n))(?:(?:WEBVTT|NOTE|STYLE|REGION)\b.*(?:\n(?!{_TIMING}).+)*"
+    rf"|(?!{_TIMING}).+(?=\n{_TIMING}))",
+    re.MULTILINE,
+)
+_MARKUP = re.compile(
+    r"<rt\b[^<>]*>[^<]*|<(?:/?(?:[biucv]|font|lang|ruby|rt|span)\b|\d)[^<>]*>|\{\\[^{}]*\}",
+    re.IGNORECASE,
+)
 _HIGHLIGHT = re.compile(r"<([buc]|font|span)\b|<\d", re.IGNORECASE)
 _VOICE = re.compile(r"<v(?:\.\S*)?\s([^<>]*)>")
 _AT_ONCE = 0.05  # seconds
 
 
-class _Shown(NamedTuple):
+class _Format(SubripFormat):
+    """Only the times beside an arrow count. pysubs2 would take WebVTT's word times for a cue's."""
+
+    TIMESTAMP = re.compile(rf"^{TIME}(?=[ \t]*-->)|(?<=-->)[ \t]*{TIME}(?!\S)")
+
+    @staticmethod
+    def timestamp_to_ms(time: Any) -> int:
+        return round(1000 * seconds(time))
+
+
+class _Caption(NamedTuple):
     """A cue with its markup, and the voice and plain text of each of its lines."""
 
     cue: Cue
     lines: list[tuple[str | None, str]]
 
-    @property
-    def words(self) -> list[str]:
-        return [word for _, line in self.lines for word in line.split()]
+    def words(self, first_line: int = 0) -> list[str]:
+        return [word for _, line in self.lines[first_line:] for word in line.split()]
 
 
 def _cues(text: str, vtt: bool) -> Iterator[Cue]:
-    lines = [line.strip() for line in text.split("\n")]
-    timings = {number: x for number, line in enumerate(lines) if (x := _TIMING.fullmatch(line))}
-    starts = [*timings, len(lines)]
-    for number, line in enumerate(lines):
-        if number not in timings and _BROKEN.fullmatch(line):
-            raise Malformed(number + 1, f"'{line[:60]}' is not 'start --> end'")
-
-    def body(first: int, stop: int) -> Iterator[tuple[int, str]]:
-        """Without the next cue's number or name, and without WebVTT's other blocks."""
-        alone = stop - 2 > first and not lines[stop - 2]
-        named = stop in timings and (lines[stop - 1].isdecimal() or (vtt and alone))
-        numbered = enumerate(lines[first : stop - (named and stop > first)], first + 1)
-        for _, group in itertools.groupby(numbered, lambda item: bool(item[1])):
-            (number, line), *_ = block = list(group)
-            aside = vtt and _ASIDE.match(line) and (number > first + 1 or not first)
-            if line.isdecimal() and number > first + 1 and stop not in timings:
-                raise Malformed(number, "the file is cut short after this cue's number")
-            yield from block if line and not aside else ()
-
-    for number, line in body(0, starts[0]):
-        raise Malformed(number, f"'{line[:40]}' has no times before it")
-    for start, stop in itertools.pairwise(starts):
-        words = "\n".join(line for _, line in body(start + 1, stop))
-        if not words and stop == len(lines) and not text.endswith("\n"):
-            raise Malformed(start + 1, "the file is cut short after these times")
-        yield checked(Cue(seconds(timings[start][1]), seconds(timings[start][2]), words), start + 1)
+    text = "\n".join(line.strip() for line in text.split("\n"))
+    for pattern, problem in _FAULTS.items():
+        for line, fault in matches(pattern, text):
+            raise Malformed(line, problem.format(fault[0][:60]))
+    if vtt:
+        text = _NOT_SPOKEN.sub(lambda block: "\n" * block[0].count("\n"), text)
+    # Only a cue's number or its times may come first.
+    for line, first in itertools.islice(matches(rf"^(\d+\n)?({_TIMING})|^.+", text), 1):
+        if not first[2]:
+            raise Malformed(line, f"'{first[0][:40]}' has no times before it")
+    # pysubs2 drops a number that ends a cue's text, so every cue is followed by one to drop.
+    numbered = re.sub(rf"(?m)^(?:\d+\n)?({_TIMING})|\Z", r"\n\n0\n\1", text)
+    events = SSAFile()
+    _Format.from_file(events, io.StringIO(numbered), "srt", keep_html_tags=True)
+    for (line, _), event in zip(matches(f"^{_TIMING}", text), events, strict=True):
+        words = event.text.replace(r"\N", "\n")
+        yield checked(Cue(event.start / 1000, event.end / 1000, words), line)
 
 
-def _shown(cue: Cue) -> _Shown:
+def _caption(cue: Cue) -> _Caption:
     parts = [None, *_VOICE.split(cue.text)]
-    lines = (
-        (voice and html.unescape(voice).strip(), line.strip())
+    lines = [
+        (voice and html.unescape(voice).strip(), line)
         for voice, text in zip(parts[::2], parts[1::2], strict=True)
-        for line in _MARKUP.sub("", text or "").split("\n")
-    )
-    return _Shown(cue, [line for line in lines if line[1]])
+        for _, line in split_lines(_MARKUP.sub("", text or ""))
+    ]
+    return _Caption(cue, lines)
 
 
-def _repeated(last: _Shown, this: _Shown, rolling: bool, growing: bool) -> int:
-    """How many words this cue shows again. People do repeat themselves, so it takes a sign."""
+def _repeated(last: _Caption, this: _Caption, rolling: bool, growing: bool) -> int:
+    """How many words this caption shows again.
+
+    People do repeat themselves, so the captions must also roll, grow, flash or highlight a word.
+    """
     if this.cue.start - last.cue.end >= _AT_ONCE:
         return 0
-    words = this.words
-    breaks = [*itertools.accumulate(len(x.split()) for _, x in this.lines)]
-    for first in range(len(last.lines)):
-        if (tail := last._replace(lines=last.lines[first:]).words) != words[: len(tail)]:
-            continue
-        if len(tail) < len(words):
-            return len(tail) * (growing or (rolling and len(tail) in breaks and words[0][0] != "-"))
-        highlighted = this.cue.text != last.cue.text and bool(
-            _HIGHLIGHT.search(this.cue.text + last.cue.text)
-        )
+    words = this.words()
+    tails = map(last.words, range(len(last.lines)))
+    count = next((len(tail) for tail in tails if tail == words[: len(tail)]), 0)
+    if count < len(words):
+        line_ends = itertools.accumulate(len(line.split()) for _, line in this.lines)
+        again = rolling and count in line_ends and words[0][0] != "-"
+    else:
+        marked = _HIGHLIGHT.search(this.cue.text + last.cue.text)
         brief = min(x.cue.end - x.cue.start for x in (last, this)) < _AT_ONCE
-        return len(tail) * (highlighted or brief or growing)
-    return 0
+        again = brief or bool(marked and this.cue.text != last.cue.text)
+    return count if again or growing else 0
 
 
 def read_subtitles(text: str, vtt: bool) -> list[Cue]:
     """Captions that roll, grow or highlight their words show them again, and these count once."""
-    shown = [x for x in map(_shown, _cues(text, vtt)) if x.lines]
-    pairs = list(itertools.pairwise(shown))
-    grown, rolled = (
-        sum(0 < _repeated(a, b, True, growing) < len(b.words) for a, b in pairs)
-        for growing in (True, False)
-    )
-    habits = (vtt or 3 * rolled >= len(pairs), grown > max(1, len(pairs) / 3))
+    captions = [x for x in map(_caption, _cues(text, vtt)) if x.lines]
+    pairs = list(itertools.pairwise(captions))
+
+    def continuations(growing: bool) -> int:
+        return sum(0 < _repeated(a, b, True, growing) < len(b.words()) for a, b in pairs)
+
+    rolling = vtt or 3 * continuations(growing=False) >= len(pairs)
+    growing = continuations(growing=True) > max(1, len(pairs) / 3)
+    repeats = [0, *(_repeated(last, this, rolling, growing) for last, this in pairs)]
     cues = list[Cue]()
-    for last, this in zip([None, *shown], shown, strict=False):
-        old = _repeated(last, this, *habits) if last else 0
-        lines = []
-        for voice, line in this.lines:
-            lines += [(voice, " ".join(words))] if (words := line.split()[max(old, 0) :]) else []
-            old -= len(line.split())
-        if not lines:
-            cues[-1] = cues[-1]._replace(end=max(cues[-1].end, this.cue.end))
-        for voice, run in itertools.groupby(lines, lambda line: line[0]):
-            cues.append(this.cue._replace(text="\n".join(x for _, x in run), speaker=voice))
+    for (cue, lines), repeated in zip(captions, repeats, strict=False):
+        new_lines = []
+        for voice, line in lines:
+            words = line.split()
+            if words[repeated:]:
+                new_lines.append((voice, " ".join(words[repeated:])))
+            repeated = max(repeated - len(words), 0)
+        if not new_lines:
+            cues[-1] = cues[-1]._replace(end=max(cues[-1].end, cue.end))
+        for voice, run in itertools.groupby(new_lines, lambda line: line[0]):
+            cues.append(cue._replace(text="\n".join(line for _, line in run), speaker=voice))
     return cues
