@@ -12,7 +12,6 @@ import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
-import kaldiio
 import numpy as np
 import soundfile
 from praatio import textgrid
@@ -111,7 +110,7 @@ def pitch() -> None:
         subprocess.run([*command, f"ark:{root}/pitch.ark"], check=True, capture_output=True)
         frontend = ja.Frontend(**MFA_FEATURES, layout="1s_c", pitch=kinds, centred=centred)
         pairs = []
-        for name, theirs in kaldiio.load_ark(str(root / "pitch.ark")):
+        for name, theirs in ja.read_features(root / "pitch.ark"):
             audio = ja.read_audio(paths[name])
             padded = np.pad(audio, (0, -len(audio) % 2**17))
             ours = ja.extract_features(frontend, padded, length=len(audio))[:, -len(kinds) :]

@@ -80,7 +80,7 @@ def test_a_missing_extra_is_named(root, words, extra, monkeypatch, capsys):
 
 
 def test_the_library_imports_with_no_extras():
-    extras = "pocketsphinx", "espeakng_loader", "matplotlib", "kaldiio"
+    extras = "pocketsphinx", "espeakng_loader", "matplotlib"
     code = f"import sys; sys.modules.update(dict.fromkeys({extras})); from jaxadapt import *"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 

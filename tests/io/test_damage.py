@@ -7,7 +7,6 @@ import struct
 import warnings
 
 import jax
-import kaldiio
 import numpy as np
 import pytest
 import soundfile
@@ -19,6 +18,7 @@ from jaxadapt.io.lexicon import read_lexicon
 from jaxadapt.io.sphinx.binary import parse_sendump
 
 from .. import synthetic
+from .kaldi_peer import write_archive
 from .test_foreign_features import FEATURES, htk_file
 from .test_store import VERSION_1
 
@@ -91,8 +91,8 @@ def root(tmp_path_factory):
         (root / "bank/index" / path.name).write_bytes(path.read_bytes())
     transform = ja.Transform(*(np.full((1, *[3] * rank), 0.5) for rank in (2, 1, 1)))
     ja.write_mllr_matrix(mixtures, transform, root / "mllr_matrix")
-    for name, options in {"f": {}, "text": {"text": True}, "c": {"compression_method": 2}}.items():
-        kaldiio.save_ark(f"{root}/{name}.ark", FEATURES, **options)
+    for name, form in {"f": "binary", "text": "text", "c": "kSpeechFeature"}.items():
+        write_archive(root / f"{name}.ark", FEATURES, form)
     (root / "f.scp").write_text("a f.ark:2[0:3]\nb text.ark:2\n")
     (root / "f.htk").write_bytes(htk_file(FEATURES["a"], compressed=True))
     np.save(root / "f.npy", FEATURES["a"])

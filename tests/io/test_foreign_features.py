@@ -1,11 +1,13 @@
+import pickle
 import struct
 
-import kaldiio
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxadapt as ja
+
+from .kaldi_peer import read_matrices, write_archive
 
 RNG = np.random.default_rng(0)
 FEATURES = {"a": np.float32(RNG.normal(size=(12, 3))), "b": np.float32(RNG.normal(size=(9, 3)))}
@@ -31,14 +33,30 @@ def assert_holds(path, expected, atol=0):
 
 
 @pytest.mark.parametrize(
-    ("options", "atol"), [({}, 0), ({"text": True}, 1e-6), ({"compression_method": 2}, 0.05)]
+    ("form", "atol"),
+    [
+        ("binary", 0),
+        ("double", 0),
+        ("text", 1e-6),
+        ("kSpeechFeature", 0.05),
+        ("kTwoByteAuto", 1e-4),
+        ("kOneByteAuto", 0.02),
+    ],
 )
-def test_kaldi_archives_and_scripts(tmp_path, options, atol):
-    kaldiio.save_ark(f"{tmp_path}/f.ark", FEATURES, scp=f"{tmp_path}/f.scp", **options)
+def test_kaldi_archives_and_scripts(tmp_path, form, atol):
+    write_archive(tmp_path / "f.ark", FEATURES, form)
+    assert_holds(tmp_path / "f.ark", read_matrices(tmp_path / "f.ark"), 1e-6)
     assert_holds(tmp_path / "f.ark", FEATURES, atol)
     assert_holds(tmp_path / "f.scp", FEATURES, atol)
     (tmp_path / "part.scp").write_text("x f.ark:2[2:4,1:2]")
     assert_holds(tmp_path / "part.scp", {"x": FEATURES["a"][2:5, 1:]}, atol)
+
+
+@pytest.mark.parametrize("form", ["binary", "text"])
+def test_an_empty_matrix_in_an_archive(tmp_path, form):
+    matrices = {"none": np.zeros((0, 0), np.float32)} | FEATURES
+    write_archive(tmp_path / "f.ark", matrices, form)
+    assert_holds(tmp_path / "f.ark", matrices, 1e-5)
 
 
 def test_a_text_archive_may_start_with_a_whole_number(tmp_path):
@@ -48,11 +66,11 @@ def test_a_text_archive_may_start_with_a_whole_number(tmp_path):
 
 def test_nothing_is_run_or_unpickled(tmp_path):
     (tmp_path / "f.scp").write_text(f"a touch {tmp_path}/ran |")
-    kaldiio.save_ark(f"{tmp_path}/f.ark", FEATURES, write_function="pickle")
+    (tmp_path / "f.ark").write_bytes(b"a PKL" + pickle.dumps(FEATURES["a"]))
     np.save(tmp_path / "f.npy", np.array([FEATURES], object))
     for name, why in {
         "f.scp": "never run",
-        "f.ark": "no whole Kaldi",
+        "f.ark": "expected rows of numbers",
         "f.npy": "not NumPy",
     }.items():
         with pytest.raises(ja.InputError, match=f"{name}.*{why}"):

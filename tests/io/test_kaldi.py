@@ -11,7 +11,6 @@ from importlib import metadata
 
 import equinox as eqx
 import jax
-import kaldiio
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -29,6 +28,7 @@ from jaxadapt.io.models import locate_model, own_lexicon
 from jaxadapt.language.lexicon import Lexicon
 
 from .damage import damaged
+from .kaldi_peer import read_integers, read_matrices
 
 ZIPS = "mono", "navajo", "g2p_202206", "g2p_2023"
 
@@ -63,14 +63,14 @@ def test_english_has_kaldis_features_scores_and_path(english, root, falk0, tmp_p
     assert np.mean(ours == pdfs) >= 0.98
 
     ja.write_kaldi_alignments({"sa1": (grammar, path)}, tmp_path / "ali.ark")
-    ((name, ids),) = kaldiio.load_ark(str(tmp_path / "ali.ark"))
+    ((name, ids),) = read_integers(tmp_path / "ali.ark").items()
     firsts = parse_mdl((root / "english/final.mdl").read_bytes(), root)[0].firsts
     states = np.array(list(firsts))[np.searchsorted(list(firsts.values()), ids, "right") - 1]
     assert name == "sa1" and np.array_equal(states[:, 2], ours)
     symbols = (root / "english/phones.txt").read_text().split()[::2]
     assert [symbols[x] for x, _ in itertools.groupby(states[:, 0])][1:3] == ["SH_B", "IY_E"]
 
-    matrix = dict(kaldiio.load_ark(str(root / "timit/fmllr.ark")))["falk0"]
+    matrix = read_matrices(root / "timit/fmllr.ark")["falk0"]
     ja.write_kaldi_transforms(
         {"falk0": ja.FeatureTransform(matrix[:, :-1], matrix[:, -1])}, tmp_path / "t.ark"
     )
@@ -180,8 +180,8 @@ def test_both_models_are_adapted_and_kaldi_reads_them(english, data, falk0, tmp_
         data / "kaldi/timit/falk0_sa1/features.npy",
     )
     assert adapted.origin.files["tree"] == bundle.files["tree"]
-    ((_, matrix),) = kaldiio.load_ark(str(tmp_path / "out/falk0/trans.ark"))
-    theirs = dict(kaldiio.load_ark(str(data / "kaldi/timit/fmllr.ark")))["falk0"]
+    ((_, matrix),) = read_matrices(tmp_path / "out/falk0/trans.ark").items()
+    theirs = read_matrices(data / "kaldi/timit/fmllr.ark")["falk0"]
     assert (
         np.corrcoef(*((x - np.eye(40, 41))[:, :40].ravel() for x in (matrix, theirs)))[0, 1] > 0.5
     )

@@ -1,5 +1,6 @@
 """Kaldi's tokens, numbers and arrays, in binary or as text."""
 
+import mmap
 import re
 import struct
 from pathlib import Path
@@ -8,43 +9,35 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ...errors import InputError
+from ..cursor import Cursor
 
 BINARY = b"\0B"
 _TOKEN = re.compile(rb"\s*(\S{1,64})(?:\s|\Z)")
 _ARRAY = re.compile(rb"\s*\[([^]]*)]")
-_TYPES = {"F": "<f4", "D": "<f8"}
+_FLOATS = {"F": "f4", "D": "f8"}  # by the first letter of an array's type
+_QUARTILE_CODES = 0, 64, 192, 255  # that stand for a compressed column's 0, 25, 75 and 100%
 
 
-class Stream:
-    """Sizes are checked against the bytes that are left before anything is allocated."""
+class Stream(Cursor):
+    """It reads an object that starts at `offset`, where a mark says whether it is binary."""
 
-    def __init__(self, data: bytes, path: Path) -> None:
-        self.data = data
-        self.path = path
-        self.binary = data.startswith(BINARY)
-        self.offset = len(BINARY) * self.binary
-
-    def error(self, cause: str) -> InputError:
-        return InputError(f"{self.path}: {cause}")
+    def __init__(self, data: bytes | mmap.mmap, path: Path, offset: int = 0) -> None:
+        self.binary = data[offset : offset + len(BINARY)] == BINARY
+        super().__init__(data, path, offset + len(BINARY) if self.binary else offset)
 
     def damaged(self, wanted: str) -> InputError:
         return self.error(f"cut short or damaged: expected {wanted} at byte {self.offset}")
 
     def token(self, *choices: str) -> str:
         found = _TOKEN.match(self.data, self.offset)
-        if not found or (token := found[1].decode("latin-1")) not in (choices or [token]):
+        token = found[1].decode("latin-1") if found else ""
+        if not found or (choices and token not in choices):
             raise self.damaged(" or ".join(choices) or "a word")
         self.offset = found.end()
         return token
 
-    def _raw(self, dtype: str, count: int) -> np.ndarray:
-        if not 0 <= (size := count * int(dtype[-1])) <= len(self.data) - self.offset:
-            raise self.damaged(f"{count} numbers")
-        self.offset += size
-        return np.frombuffer(self.data, dtype, count, self.offset - size)
-
     def _number(self, kind: type, formats: dict[bytes, str]) -> float:
-        """In binary, a byte gives its size first."""
+        """Read a number. In binary, a byte gives its size first."""
         try:
             if not self.binary:
                 return kind(self.token())
@@ -65,33 +58,44 @@ class Stream:
         return self._number(float, {b"\4": "<f", b"\x08": "<d"})
 
     def _text(self, dtype: type) -> np.ndarray:
-        """As a matrix."""
+        """Read rows of numbers in brackets."""
         try:
             if not (found := _ARRAY.match(self.data, self.offset)):
                 raise ValueError
-            rows: np.ndarray = np.array(
-                [x.split() for x in found[1].splitlines() if x.strip()], dtype, ndmin=2
-            )
+            rows = [line.split() for line in found[1].splitlines() if line.strip()]
+            matrix = np.array(rows, dtype) if rows else np.zeros((0, 0), dtype)
         except (ValueError, OverflowError):
             raise self.damaged("rows of numbers in [ ]") from None
         self.offset = found.end()
-        return rows
+        return matrix
 
     def integers(self) -> Int[np.ndarray, " count"]:
-        return self._raw("<i4", self.integer()) if self.binary else self._text(int).ravel()
+        return self.array("i4", self.integer()) if self.binary else self._text(int).ravel()
 
     def vector(self) -> Float[np.ndarray, " count"]:
         if not self.binary:
             return self._text(float).ravel()
-        return self._raw(_TYPES[self.token("FV", "DV")[0]], self.integer())
+        return self.array(_FLOATS[self.token("FV", "DV")[0]], self.integer())
 
+    @np.errstate(all="ignore")  # callers refuse numbers that are not finite
     def matrix(self) -> Float[np.ndarray, "rows columns"]:
         if not self.binary:
             return self._text(float)
-        dtype = _TYPES[self.token("FM", "DM")[0]]
-        rows = self.integer(1)
-        columns = self.integer(1)
-        return self._raw(dtype, rows * columns).reshape(rows, columns)
+        kind = self.token("FM", "DM", "CM", "CM2", "CM3")
+        if kind[0] in _FLOATS:
+            return self.array(_FLOATS[kind[0]], self.integer(), self.integer())
+        least, span = self.array("f4", 2)
+        rows, columns = self.array("i4", 2).tolist()
+
+        def dequantised(dtype: str, *shape: int) -> np.ndarray:
+            return least + span / np.iinfo(dtype).max * self.array(dtype, *shape)
+
+        if kind != "CM":
+            return dequantised("u2" if kind == "CM2" else "u1", rows, columns)
+        quartiles = dequantised("u2", columns, 4)
+        codes = self.array("u1", columns, rows)
+        values = [np.interp(x, _QUARTILE_CODES, y) for x, y in zip(codes, quartiles, strict=True)]
+        return np.reshape(values, codes.shape).T
 
     def end(self) -> None:
         rest = self.data[self.offset :]
@@ -100,15 +104,14 @@ class Stream:
 
 
 def format_value(value: str | int | np.ndarray, binary: bool) -> bytes:
-    """A token, an integer, or a vector or matrix of floats."""
+    """The bytes of a token, an integer, or a vector or matrix of floats."""
     if isinstance(value, np.ndarray) and binary:
         head = ("FV", "FM")[value.ndim - 1], *value.shape
         return b"".join(format_value(x, True) for x in head) + value.astype("<f4").tobytes()
     if isinstance(value, np.ndarray):
         rows = (" ".join(f"{x:.9g}" for x in row) for row in np.atleast_2d(value).tolist())
-        return (" [" + "\n" * (value.ndim - 1) + " " + "\n ".join(rows) + " ]\n").encode()
-    return (
-        b"\4" + struct.pack("<i", value)
-        if binary and isinstance(value, int)
-        else f"{value} ".encode()
-    )
+        opening = " [ " if value.ndim == 1 else " [\n "
+        return (opening + "\n ".join(rows) + " ]\n").encode()
+    if binary and isinstance(value, int):
+        return struct.pack("<bi", 4, value)
+    return f"{value} ".encode()

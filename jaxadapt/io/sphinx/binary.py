@@ -8,34 +8,14 @@ import numpy as np
 from jaxtyping import Float
 
 from ...errors import InputError
+from ..cursor import Cursor
 
 _BYTE_ORDER_MARK = 0x11223344
 # A sendump byte counts steps of this size in minus the log of a weight.
 _SENDUMP_STEP = 1024 * math.log(1.0001)
 
 
-class Cursor:
-    """Reads arrays from bytes, and checks that they are there before allocating anything."""
-
-    def __init__(self, data: bytes, path: Path, order: str = "<", offset: int = 0) -> None:
-        self.data = data
-        self.path = path
-        self.order = order
-        self.offset = offset
-
-    def error(self, cause: str) -> InputError:
-        return InputError(f"{self.path}: {cause}")
-
-    def array(self, dtype: str | np.dtype, *shape: int) -> np.ndarray:
-        kind = np.dtype(dtype).newbyteorder(self.order)  # type: ignore[arg-type]
-        size = math.prod(shape) * kind.itemsize
-        left = len(self.data) - self.offset
-        if min(shape) < 0 or size > left:
-            raise self.error(f"cut short or damaged: {size} more bytes are needed, {left} are left")
-        values = np.frombuffer(self.data, kind, math.prod(shape), self.offset)
-        self.offset += size
-        return values.reshape(shape)
-
+class SphinxCursor(Cursor):
     def integers(self, count: int) -> list[int]:
         return self.array("i4", count).tolist()
 
@@ -46,7 +26,7 @@ class Cursor:
         return sizes
 
     def floats(self, *shape: int) -> Float[np.ndarray, "..."]:
-        """A count, and then that many numbers."""
+        """Read a count, and then that many numbers."""
         (count,) = self.integers(1)
         if count != math.prod(shape):
             raise self.error(f"damaged: {count} numbers cannot have the shape {shape}")
@@ -56,12 +36,12 @@ class Cursor:
         return values.astype(np.float32)
 
 
-def open_s3(data: bytes, path: Path) -> Cursor:
+def open_s3(data: bytes, path: Path) -> SphinxCursor:
     """Step over the text header, and take the byte order from the mark after it."""
     end = data.find(b"endhdr\n", 0, 65536)
     if data.startswith(b"s3\n") and end > 0:
         for order in "<>":
-            cursor = Cursor(data, path, order, end + len(b"endhdr\n"))
+            cursor = SphinxCursor(data, path, end + len(b"endhdr\n"), order)
             if cursor.integers(1) == [_BYTE_ORDER_MARK]:
                 return cursor
     raise InputError(f"{path}: not a Sphinx parameter file, or cut short in its header")
@@ -114,7 +94,8 @@ def parse_sendump(
     data: bytes, path: Path, states: int, streams: int, components: int
 ) -> Float[np.ndarray, "states streams components"]:
     """Quantised mixture weights, as bytes or as 4-bit indices into a table of bytes."""
-    cursor = Cursor(data, path, "<" if 0 < int.from_bytes(data[:4], "little") < 1000 else ">")
+    order = "<" if 0 < int.from_bytes(data[:4], "little") < 1000 else ">"
+    cursor = SphinxCursor(data, path, order=order)
     header = {}
     while size := cursor.integers(1)[0]:
         key, _, value = cursor.array("u1", size).tobytes().rstrip(b"\0").partition(b" ")
@@ -135,9 +116,8 @@ def parse_sendump(
         raise cursor.error(f"its streams, Gaussians and states are {found}, the model's {wanted}")
     codes = cursor.array("u1", streams, components, (states + 1) // 2 if packed else states)
     if packed:
-        codes = np.stack([codes & 15, codes >> 4], -1).reshape(streams, components, -1)[
-            ..., :states
-        ]
+        halves = np.stack([codes & 15, codes >> 4], -1)
+        codes = halves.reshape(streams, components, -1)[..., :states]
     if codes.max() >= len(table):
         raise cursor.error("damaged: a weight points outside the table of weights")
     return np.exp(-_SENDUMP_STEP * table).astype(np.float32)[codes.transpose(2, 0, 1).copy()]

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from ...errors import InputError
 from ...language.topology import Topology
 from ..text import decode, split_lines
-from .binary import Cursor
+from .binary import SphinxCursor
 
 _POSITIONS = "ibes"
 _COUNTS = "n_base", "n_tri", "n_state_map", "n_tied_state", "n_tied_ci_state", "n_tied_tmat"
@@ -40,7 +40,7 @@ def parse_mdef(
 
 
 def _parse_binary(data: bytes, path: Path) -> _Parsed:
-    cursor = Cursor(data, path, "<" if data.startswith(b"BMDF") else ">", 4)
+    cursor = SphinxCursor(data, path, 4, "<" if data.startswith(b"BMDF") else ">")
     version, description = cursor.integers(2)
     if version != 1:
         raise cursor.error(f"binary mdef version {version} is not implemented")
