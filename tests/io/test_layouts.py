@@ -64,6 +64,15 @@ def test_common_voices_header(header, tmp_path):
     assert found(tmp_path) == [("a", "ann", '"Go," he said'), ("b", "bob", 'He said "go')]
 
 
+@pytest.mark.parametrize(
+    "table", [f"a1|{ONE}|a door slams near the end\na2|{TWO}|too quiet", "a1|ann|no\na2|ann|go"]
+)
+def test_two_columns_that_could_be_the_words_need_a_header(table, tmp_path):
+    write(tmp_path, {"metadata.csv": table, "wavs/a1.wav": "", "wavs/a2.wav": ""})
+    with pytest.raises(ja.InputError, match=r"metadata.csv: column 2 or 3 .* add a header"):
+        found(tmp_path)
+
+
 def test_titles_and_totals_are_no_words_and_no_utterances(tmp_path):
     write(
         tmp_path, {"l": "Pronouncing dictionary\nhe HH IY\ntotal T OW T AH L\nwas W AA Z\nTotal: 3"}

@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 
@@ -23,7 +23,7 @@ def is_table(file: Path) -> bool:
 
 
 def _by_endings(paths: Iterable[Path], top: Path) -> Callable[[str], Path | None]:
-    """From a table's cell to the one recording whose path ends most like it."""
+    """A function from a table's cell to the one recording whose path ends most like it."""
     names = defaultdict(list)
     for path in paths:
         parts = path.relative_to(top).with_suffix("").parts
@@ -58,7 +58,7 @@ def _rows(table: Path, named: Callable[[str], Path | None]) -> dict[Path, Row]:
 def in_tables(
     recordings: Iterable[Path], lacking: Collection[Path], tables: Iterable[Path]
 ) -> Iterator[tuple[Path, dict[Path, Row] | str]]:
-    """Each table, the nearest first, with its rows for the `lacking`; or with why it has none."""
+    """Each table, nearest first, with its rows for the `lacking` recordings or why it has none."""
     under = defaultdict(list)
     taken = set[Path]()
     for path in recordings if lacking else ():
@@ -67,7 +67,8 @@ def in_tables(
     wanted = {folder for path in lacking for folder in path.parents}
     names = functools.cache(lambda top: _by_endings(under[top], top))
     for table in sorted(tables, key=lambda x: (-len(x.parts), not _TABLE.search(x.name))):
-        if (top := table.parent.parent if table.parent.name == "etc" else table.parent) in wanted:
+        top = table.parent.parent if table.parent.name == "etc" else table.parent
+        if top in wanted:
             try:
                 rows = _rows(table, names(top))
             except InputError as error:  # it was only a guess that this is a table
@@ -78,10 +79,11 @@ def in_tables(
 
 
 def in_twin_trees(lacking: Iterable[Path], texts: Mapping[Path, str]) -> dict[Path, Path]:
-    """`texts` has each file's recording's name, and the better kinds first.
+    """The transcript of each `lacking` recording that has one in another tree of folders.
 
-    A pair has one name, and agrees in the folders whose names both trees have. If only one
-    recording and one folder of texts have the name, either tree may also be flat.
+    `texts` has the recording's name for each transcript, with the better kinds first.
+    A pair has one name, and agrees in the folders whose names both trees have. A transcript that
+    would fit recordings in several folders goes with none.
     """
     stems = set(texts.values())
     sounds = {}
@@ -95,22 +97,7 @@ def in_twin_trees(lacking: Iterable[Path], texts: Mapping[Path, str]) -> dict[Pa
 
     each = ({name for path in tree for name in folders(path.parent)} for tree in (sounds, texts))
     shared = set.intersection(*each)
-    by_stem: dict[str, dict[frozenset[str], Path]] = defaultdict(dict)
-    homes: dict[str, dict[frozenset[str], set[Path]]] = defaultdict(lambda: defaultdict(set))
-    for file, stem in texts.items():
-        by_stem[stem].setdefault(folders(file.parent) & shared, file)
-    for path, stem in sounds.items():
-        homes[stem][folders(path.parent) & shared].add(path.parent)
-    found = {}
-    for path, stem in sounds.items():
-        place = folders(path.parent) & shared
-        options = by_stem[stem]
-        alone = len(options) == len(homes[stem]) == 1
-        flat = (
-            [file for other, file in options.items() if other < place or place < other]
-            if alone
-            else []
-        )
-        if len(homes[stem][place]) == 1 and (text := options.get(place, next(iter(flat), None))):
-            found[path] = text
-    return found
+    by_place = {(stem, folders(x.parent) & shared): x for x, stem in reversed([*texts.items()])}
+    places = {path: (stem, folders(path.parent) & shared) for path, stem in sounds.items()}
+    homes = Counter(place for place, _ in {(place, x.parent) for x, place in places.items()})
+    return {x: by_place[at] for x, at in places.items() if at in by_place and homes[at] == 1}

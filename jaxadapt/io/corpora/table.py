@@ -9,8 +9,8 @@ from typing import NamedTuple
 from ...errors import InputError, notify
 from ..audio import SUFFIXES
 from ..corpus import composed
-from ..tables import MARKS, Line, cells, column_name, is_total, pass_over, whole_rows
-from ..text import read_lines
+from ..tables import MARKS, cells, column_name, is_total, pass_over, whole_rows
+from ..text import Line, read_lines
 
 _TEXTS = (  # the names of a column of words, the best first
     *("normalized_text", "normalized_transcription", "normalised_text", "text", "sentence"),
@@ -68,7 +68,7 @@ def _mostly(holds: Sequence[object]) -> bool:
     return 2 * sum(map(bool, holds)) > len(holds)
 
 
-def _respelt(text: str, other: str) -> bool:
+def _respelt(other: str, text: str) -> bool:
     """Whether `other` could be `text` with its numerals and abbreviations in words."""
     close = difflib.SequenceMatcher(None, text.casefold().split(), other.casefold().split()).ratio()
     plain = (re.sub(r"\W", "", x.casefold()) for x in (text, other))
@@ -79,12 +79,12 @@ def _is_phonetic(cell: str, text: str) -> bool:
     """Whether a cell has the phonemes of a text, in IPA or as many short symbols."""
     symbols = cell.split()
     words = text.split()
-    short = len(symbols) >= len(words) and len("".join(symbols)) <= 2 * len(symbols)
+    short = len(symbols) > len(words) and len("".join(symbols)) <= 2 * len(symbols)
     return short or bool(_PHONETIC.search(cell) and not _PHONETIC.search(text))
 
 
-def _guessed(rows: Sequence[list[str]], key: int, mark: str, path: Path) -> _Columns:
-    """Of a table with no header. One word beside sentences is a speaker's name."""
+def _unnamed(rows: Sequence[list[str]], key: int, mark: str, path: Path) -> _Columns:
+    """The columns of a table with no header. One word beside sentences is a speaker's name."""
     widths = [len(row) for row in rows if row[1:]]
     # Rows of uneven width have commas in their last column.
     width = (min if mark in ",;" else max)(widths, default=2)
@@ -92,37 +92,32 @@ def _guessed(rows: Sequence[list[str]], key: int, mark: str, path: Path) -> _Col
     worded = [i for i, x in columns.items() if not all(map(_NUMBER.fullmatch, x))]
     if not worded and any("." in x for column in columns.values() for x in column):
         raise InputError(f"{path}: has numbers, and no column of words")
-    named = [
-        i for i, x in columns.items() if i in worded or (mark == "|" and "".join(x).isdecimal())
+    sentences = [
+        i for i in worded if not _mostly([" " not in x or x.istitle() for x in columns[i]])
     ]
-    lone = [i for i in named if _mostly([" " not in x or x.istitle() for x in columns[i]])]
-    # Of columns that all have single words, the speakers' repeats itself most.
-    varied = sorted(worded, key=lambda i: -len(set(columns[i])))
-    text, *others = [i for i in worded if i not in lone] or varied or [*columns]
-    speaker = next((i for i in lone if i != text and i not in others), None)
+    text, *others = sentences or worded or [*columns]
     texts = [text]
     for other in others:
         pairs = [(row[other], row[text]) for row in rows if row[max(text, other) :] and row[other]]
-        phonetic = _mostly([_is_phonetic(*pair) for pair in pairs])
-        if not phonetic and _mostly([_respelt(b, a) for a, b in pairs]):
+        if _mostly([_is_phonetic(*pair) for pair in pairs]):
+            notify(f"{path}: passed over column {other + 1}, which has phonemes")
+        elif _mostly([_respelt(*pair) for pair in pairs]):
             texts = [other, text]
-            continue
-        if (
-            not phonetic
-            and _mostly([len(a) > len(b) for a, b in pairs])
-            and len(columns[other]) == len(rows)
-        ):
-            texts = [other]
-            other = text
-        notify(
-            f"{path}: took the words from column {texts[0] + 1}, and not from column {other + 1}"
-        )
+        else:
+            raise InputError(
+                f"{path}: column {text + 1} or {other + 1} could have the words; "
+                "add a header that calls the right one 'text'"
+            )
+    # Corpora for synthesis, which have bars, also number their speakers.
+    names = (i for i, x in columns.items() if i in worded or (mark == "|" and "".join(x).isdigit()))
+    speaker = next((i for i in names if i != text and i not in others), None)
     if speaker is not None:
         notify(f"{path}: took column {speaker + 1} for the speakers' names")
     return _Columns(texts, speaker, width)
 
 
 def _named(row: Sequence[str]) -> _Columns | None:
+    """The columns that a row names, or None if it is no header."""
     names = list(map(column_name, row))
     texts, speakers = ([names.index(x) for x in kind if x in names] for kind in (_TEXTS, _SPEAKERS))
     return _Columns(texts, next(iter(speakers), None), len(row)) if texts and row[1:] else None
@@ -148,7 +143,7 @@ def _row(row: list[str], key: int, columns: _Columns, mark: str) -> Row:
 
 
 def read_table(path: Path, known: Callable[[str], bool], headed: bool = False) -> list[Row] | None:
-    """`known` says whether a cell names a recording. None if no column does.
+    """A table's rows, or None if no column has cells that are `known` to name recordings.
 
     A table that must be `headed` is refused if no header names its column of words.
     """
@@ -171,7 +166,7 @@ def read_table(path: Path, known: Callable[[str], bool], headed: bool = False) -
     pass_over(path, [lines[i] for i in odd])
     body = sorted({*range(top + 1, len(rows))} - {*odd})
     sample = [rows[i] for i in body[:: 1 + len(body) // _SAMPLE]]
-    columns = (top >= 0 and _named(rows[top])) or _guessed(sample, key, mark, path)
+    columns = (top >= 0 and _named(rows[top])) or _unnamed(sample, key, mark, path)
     found = []
     for i in body:
         try:
