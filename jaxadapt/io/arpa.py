@@ -27,12 +27,13 @@ def _word(field: str) -> str:
 
 def read_arpa(path: str | Path) -> Bigram:
     """Read the unigrams and bigrams. Longer n-grams are passed over, with a notice."""
-    data = read_bytes(Path(path))
+    path = Path(path)
+    data = read_bytes(path)
     if found := _BINARY.match(data):
         way = "pocketsphinx_lm_convert -i FILE -o words.arpa -ofmt arpa (older: sphinx_lm_convert)"
         advice = "use the ARPA file that it was built from" if found[1] else f"run {way}"
         raise InputError(f"{path}: a binary language model, and only ARPA text is read; {advice}")
-    lines = split_lines(decode(data, Path(path)))
+    lines = split_lines(decode(data, path))
     if not any(line == "\\data\\" for _, line in lines):
         raise InputError(f"{path}: not an ARPA language model: there is no line \\data\\")
     unigrams: dict[str, float] = {}

@@ -39,7 +39,7 @@ class Index:
     Attributes:
         model: The fingerprint of the model that it was made from.
         speakers: Their names. Speaker `i` has the `i`-th GMM, and the folder `speakers/i`.
-        gmms: Stacked.
+        gmms: The speakers' GMMs, stacked.
         snr: The ratios at which noise was added, in decibels; none if the speech is clean.
         noise: The fingerprint of that noise.
         matched: Whether the statistics are of a starting model that is kept in the bank.
@@ -57,7 +57,7 @@ class Index:
 
 @contextlib.contextmanager
 def locked(root: Path) -> Iterator[None]:
-    """While a run changes a bank that is already there. Other such runs wait for their turn."""
+    """Hold the lock of a bank that is already there. Other runs wait for their turn."""
     with contextlib.ExitStack() as stack:
         try:
             if any((root / name).is_dir() for name in (_INDEX, _SPEAKERS)):
@@ -73,7 +73,7 @@ def locked(root: Path) -> Iterator[None]:
 
 
 def remove_strays(root: Path, speakers: int) -> None:
-    """What runs left that never came to write the index. The bank must be `locked`."""
+    """Remove what runs left that never came to write the index. The bank must be `locked`."""
     numbered = (x for x in (root / _SPEAKERS).glob("[0-9]*") if x.name.isdecimal())
     partial = (x for folder in (root, root / _SPEAKERS) for x in folder.glob(".*.partial-*"))
     for path in [*(x for x in numbered if int(x.name) >= speakers), *partial]:

@@ -10,11 +10,11 @@ from pathlib import Path, PurePosixPath
 
 from ..errors import InputError
 from .corpus import is_audio
-from .text import MAX_BYTES, decode, read_bytes
+from .text import MAX_BYTES, decode, parsing, read_bytes
 
 _MOST_FILES = 10_000
 # What training and decoding leave beside a model: logs, graphs, and files of numbered jobs.
-_WORKINGS = re.compile(
+_LEFTOVERS = re.compile(
     r"(^|/)(\.|__MACOSX)|^(log|q|decode[^/]*|graph[^/]*)/|^(ali|fsts|lat|trans|pre_trans)\.\d+(\.gz)?$"
     r"|^\d+\.(mdl|alimdl|occs|mat)$"
 )
@@ -52,29 +52,25 @@ def _check_sizes(sizes: Mapping[str, int], path: Path) -> None:
 
 
 def _unzipped(path: Path) -> dict[str, bytes]:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            members = {
-                x.filename.replace("\\", "/"): x for x in archive.infolist() if not x.is_dir()
-            }
-            for name in members:
-                if re.search(r"^/|^\w:|(^|/)\.\.(/|$)", name):
-                    raise InputError(f"{path}: the path '{name}' leads out of the zip")
-            _check_sizes({name: x.file_size for name, x in members.items()}, path)
-            members = {str(PurePosixPath(name)): x for name, x in members.items()}
-            members = {name: x for name, x in members.items() if not _WORKINGS.search(name)}
-            top = min(filter(_is_model, members), key=len, default="").rpartition("/")[0]
-            top += "/" * bool(top)
-            members = {name: x for name, x in members.items() if name.startswith(top)}
-            # A member gives no more than the size that it claims.
-            return {
-                name.removeprefix(top): archive.open(x).read(x.file_size + 1)
-                for name, x in members.items()
-            }
-    except InputError:
-        raise
-    except (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError, ValueError) as error:
-        raise InputError(f"{path}: not a whole zip file ({error})") from error
+    damage = zipfile.BadZipFile, zlib.error, OSError, EOFError
+    with parsing(path, "not a whole zip file", *damage), zipfile.ZipFile(path) as archive:
+        members = {}
+        for member in archive.infolist():
+            name = member.filename.replace("\\", "/")
+            if re.search(r"^/|^\w:|(^|/)\.\.(/|$)", name):
+                raise InputError(f"{path}: the path '{name}' leads out of the zip")
+            name = str(PurePosixPath(name))
+            if not (member.is_dir() or _LEFTOVERS.search(name)):
+                members[name] = member
+        _check_sizes({name: x.file_size for name, x in members.items()}, path)
+        model = min(filter(_is_model, members), key=len, default="")
+        top = model.removesuffix(PurePosixPath(model).name)
+        # A member gives no more than the size that it claims.
+        return {
+            name.removeprefix(top): archive.open(x).read(x.file_size + 1)
+            for name, x in members.items()
+            if name.startswith(top)
+        }
 
 
 def read_bundle(path: Path) -> Bundle:
@@ -91,7 +87,7 @@ def read_bundle(path: Path) -> Bundle:
     files = {
         name: file
         for name, file in sorted(files.items())
-        if not (_WORKINGS.search(name) or name.startswith(others) or is_audio(file))
+        if not (_LEFTOVERS.search(name) or name.startswith(others) or is_audio(file))
     }
     _check_sizes({name: file.stat().st_size for name, file in files.items()}, path)
     return Bundle(path, {name: read_bytes(file) for name, file in files.items()})
@@ -104,7 +100,7 @@ def write_files(files: Mapping[str, bytes], folder: Path) -> None:
 
 
 def write_zip(files: Mapping[str, bytes], path: Path, top: str) -> None:
-    """With the files in one folder, as MFA packs them."""
+    """Write a zip with the files in the one folder `top`, as MFA packs them."""
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         for name, data in files.items():
             archive.writestr(f"{top}/{name}", data)

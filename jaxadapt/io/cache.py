@@ -60,7 +60,8 @@ class FeatureCache:
         return np.load(io.BytesIO(data)) if data[-32:] == _checksum(data[:-32]) else None
 
     def put(self, utterance: Utterance, features: Features) -> None:
-        np.save(buffer := io.BytesIO(), features)
+        buffer = io.BytesIO()
+        np.save(buffer, features)
         try:
             path = self._path(utterance)
             path.parent.mkdir(parents=True, exist_ok=True)

@@ -24,7 +24,7 @@ class Utterance:
         recording: The file's name in the corpus, if utterances are cut from it.
         problem: Why the audio cannot be used, if the lists already show that.
         slack: By how many seconds its times may be off, as those of subtitles are.
-        channel: The one that it is on, from 0. By default all are mixed.
+        channel: The channel that it is on, from 0. By default all channels are mixed.
         unread: Why it has no text, if it has a transcript of a kind that is not read.
         turns: If labels in an untimed text name several speakers, each turn's speaker and words.
             `cut_recordings` finds their times.
@@ -60,7 +60,7 @@ def locate(entry: str, folder: Path) -> Path:
 
 
 def composed(name: object) -> str:
-    """A Mac and a keyboard write the same accented name differently."""
+    """A name in one form, since a Mac and a keyboard write its accents differently."""
     return unicodedata.normalize("NFC", str(name))
 
 
@@ -69,11 +69,11 @@ def is_audio(path: Path) -> bool:
 
 
 def files_under(folder: Path) -> list[Path]:
-    """Sorted, and without hidden ones. A folder counts once, however many links lead to it."""
+    """The files that are not hidden, sorted. A folder counts once, whatever links lead to it."""
     real = Path(os.path.realpath(folder))
     files = list[Path]()
     seen = {*map(str, real.parents)}
-    links = [folder] * folder.is_dir()
+    links = [folder] if folder.is_dir() else []
     for top in links:  # which grows, so that a folder is met by its own name first
         for root, folders, names in os.walk(top, onerror=_unreadable):
             if (real_root := os.path.realpath(root)) in seen:

@@ -12,8 +12,8 @@ import numpy as np
 from ..errors import InputError, notify
 from ..language.lexicon import Lexicon, Pronunciation
 from ..language.tokens import base_word
-from .tables import Line, from_spreadsheet, is_total, pass_over
-from .text import COMMENTS, read_lines
+from .tables import from_spreadsheet, is_total, pass_over
+from .text import COMMENTS, Line, read_lines
 
 _FRACTION = re.compile(r"[-+]?(\d+[.,]\d*|\.\d+|\d(?=e))(e[-+]?\d+)?", re.IGNORECASE)
 _HEADER = re.compile(
@@ -36,7 +36,9 @@ def _without_probabilities(rows: list[list[str]]) -> list[list[str]]:
     def spoken(fields: list[str]) -> list[str]:
         if len(fields) > 4 and all(x.isdecimal() or _FRACTION.fullmatch(x) for x in fields[:4]):
             return fields[4:]  # MFA's: the pronunciation's, and three for silence around it
-        return [*itertools.dropwhile(_FRACTION.fullmatch, fields[bool(whole & {*fields[:1]}) :])]
+        if fields and fields[0] in whole:
+            fields = fields[1:]
+        return list(itertools.dropwhile(_FRACTION.fullmatch, fields))
 
     return [[word, *spoken(fields)] for word, *fields in rows]
 
@@ -50,7 +52,7 @@ def _are_probabilities(columns: Mapping[Any, tuple[float, ...]], path: Path) -> 
     return True
 
 
-def parse_lexicon(lines: Iterable[tuple[int, str]], path: Path) -> Lexicon:
+def parse_lexicon(lines: Iterable[Line], path: Path) -> Lexicon:
     entries: dict[str, tuple[Pronunciation, ...]] = {}
     numbers = []
     rows = []
@@ -58,7 +60,8 @@ def parse_lexicon(lines: Iterable[tuple[int, str]], path: Path) -> Lexicon:
         if line.startswith(COMMENTS) or line == "#":
             continue
         numbers.append(number)
-        rows.append(row := line.split())
+        row = line.split()
+        rows.append(row)
         if len(row) > 2 and row[1][0] == "[":  # what HTK prints for the word
             del row[1 : next((i + 1 for i, x in enumerate(row[1:-1], 1) if x[-1] == "]"), 1)]
         if "#" in line:
@@ -84,7 +87,7 @@ def parse_lexicon(lines: Iterable[tuple[int, str]], path: Path) -> Lexicon:
     return Lexicon(entries, probabilities if _are_probabilities(probabilities, path) else {})
 
 
-def _check_columns(lines: list[Line], path: str | Path) -> None:
+def _check_columns(lines: list[Line], path: Path) -> None:
     """Cells that are out of place would pass for words and phones."""
     # Each of these faults has a space before the last tab, which most lines do not.
     rows = [(n, line.split("\t")) for n, line in lines if -1 < line.find(" ") < line.rfind("\t")]
@@ -97,7 +100,7 @@ def _check_columns(lines: list[Line], path: str | Path) -> None:
     if len(backward) > len(lines) / 2:
         raise InputError(f"{path}, line {backward[0]}: the word must come before its phones")
     for number, (word, *_) in rows:
-        if " " in word.strip() and not word.startswith(COMMENTS):
+        if " " in word.strip():
             notify(f"{path}, line {number}: '{word}' has a space, so its end is taken for phones")
 
 
@@ -128,10 +131,11 @@ def read_lexicon(path: str | Path) -> Lexicon:
     `word(2)` or a repeated word gives another pronunciation. Comments are passed over. Numbers
     before the phones are probabilities, as in the dictionaries of Kaldi and MFA.
     """
-    lines = from_spreadsheet(list(read_lines(Path(path))))
-    lines = _without_titles([x for x in lines if not x[1].startswith(COMMENTS)], Path(path))
+    path = Path(path)
+    lines = from_spreadsheet(list(read_lines(path)))
+    lines = _without_titles([x for x in lines if not x[1].startswith(COMMENTS)], path)
     _check_columns([x for x in lines if "\t" in x[1]], path)
-    lexicon = parse_lexicon(lines, Path(path))
+    lexicon = parse_lexicon(lines, path)
     if not lexicon.entries:
         raise InputError(f"{path}: no line of the form 'word phone phone ...'")
     return lexicon

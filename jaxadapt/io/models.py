@@ -59,7 +59,8 @@ def _read(path: Path, lexicon: str | Path | Lexicon | None) -> Model:
     if (path / "mdef").exists():
         return read_sphinx(path, words())
     if path.is_file() or any((path / name).exists() for name in (MODEL, *DEFINITIONS)):
-        if MODEL in (bundle := read_bundle(path)).files:
+        bundle = read_bundle(path)
+        if MODEL in bundle.files:
             return read_kaldi(bundle, words())
         if bundle.find(*DEFINITIONS):
             model = read_htk(bundle, own_lexicon(path))
@@ -85,6 +86,12 @@ def load_model(
     """Load `en-us`, a folder of Sphinx's or ours, or a folder or zip of Kaldi's, MFA's or HTK's.
 
     `lexicon` replaces the model's own, and `add_words` has pronunciations on top of the one in use.
+
+    Example:
+        ```python
+        english = load_model("en-us")
+        print(english.mixtures.means.shape)
+        ```
     """
     model = _read(locate_model(name), lexicon)
     return model.with_words(as_lexicon(add_words), add_words) if add_words else model
@@ -108,7 +115,8 @@ def write_like_source(
         transform: If it alone made the model's mixtures of those that were read.
         fmllr: By speaker, for the model's normalised mixtures.
     """
-    if (origin := model.origin) is None:
+    origin = model.origin
+    if origin is None:
         write_native(model, folder)
     elif origin.toolkit == "HTK":
         write_htk(model, origin, folder)
@@ -125,10 +133,17 @@ def write_like_source(
 
 
 def export_model(model: Model, out: str | Path, *, force: bool = False) -> None:
-    """Write a folder in the format that the model was read from, as `adapt` does for a speaker."""
+    """Write a folder in the format that the model was read from, as `adapt` does for a speaker.
+
+    Example:
+        ```python
+        export_model(model.with_mixtures(map_estimate(mixtures, statistics)), "my-model")
+        ```
+    """
     with staged(Path(out), force) as folder:
         write_like_source(model, folder)
-        if (packed := folder.with_suffix(".zip")).exists():
+        packed = folder.with_suffix(".zip")
+        if packed.exists():
             with staged(Path(f"{Path(out)}.zip"), force) as beside:
                 write_zip(read_bundle(packed).files, beside, Path(out).name)
 
@@ -144,7 +159,8 @@ def export_mfa(model: Model, out: str | Path, *, force: bool = False) -> None:
 
     They go in a file of the same name that ends in `.dict`.
     """
-    if (out := Path(out)).suffix != ".zip":
+    out = Path(out)
+    if out.suffix != ".zip":
         raise InputError(f"{out}: the name of an MFA model must end in .zip")
     files = mfa_files(model)
     beside = staged(out.with_suffix(".dict"), force, file=True)

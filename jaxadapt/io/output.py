@@ -67,7 +67,7 @@ def _changes(
 
 
 def _replace_file(source: Path, target: Path) -> None:
-    """In one step, which not even a power cut can split; but a mounted file can only be filled."""
+    """Replace a file in one step, which no power cut can split. A mounted file is only filled."""
     try:
         source.replace(target)
     except OSError as error:
@@ -82,7 +82,8 @@ def _put_in_place(new: Path, place: Path, aside: Path, inputs: Iterable[Path]) -
     sources = {target: source for source, target in changes}
     for path in filter(Path.is_file, read):
         for target in sources.keys() & {path, *path.parents}:
-            twin = (source := sources[target]) and source / path.relative_to(target)
+            source = sources[target]
+            twin = source and source / path.relative_to(target)
             kept = path.read_bytes().rstrip()  # a list of unknown words may be added to
             if not (twin and twin.is_file() and twin.read_bytes().startswith(kept)):
                 raise InputError(f"{path}: was read by this run, and would be replaced; move it")
@@ -109,7 +110,8 @@ def _put_in_place(new: Path, place: Path, aside: Path, inputs: Iterable[Path]) -
 
 def _moves_into(work: Path, place: Path) -> bool:
     """Nothing can be moved into a mount point, and not every kind can be told by its device."""
-    (probe := work / f"{_INSIDE}{work.name[-8:]}").mkdir()
+    probe = work / f"{_INSIDE}{work.name[-8:]}"
+    probe.mkdir()
     try:
         probe.rename(place / probe.name)
     except OSError:
@@ -120,13 +122,14 @@ def _moves_into(work: Path, place: Path) -> bool:
 
 
 def _workspace_for(place: Path, stack: contextlib.ExitStack) -> Path:
-    """Beside the output if that serves, and otherwise inside it."""
+    """Make a workspace beside the output if that serves, and otherwise inside it."""
     beside = workspace(place.parent, f".{place.name[:60]}{_INSIDE}")
     if not place.is_dir():
         return stack.enter_context(beside)
     sweep(place, _INSIDE)
     with contextlib.ExitStack() as trial, contextlib.suppress(OSError):
-        if _moves_into(work := trial.enter_context(beside), place):
+        work = trial.enter_context(beside)
+        if _moves_into(work, place):
             stack.push(trial.pop_all())
             return work
     return stack.enter_context(workspace(place, _INSIDE))
@@ -148,7 +151,8 @@ def staged(
 
     What is in the way is refused before the block, as far as that can be known.
     """
-    check_output(out, force, inputs := list(inputs))
+    inputs = list(inputs)
+    check_output(out, force, inputs)
     place = _real(out)
     with _naming(out), contextlib.ExitStack() as stack:
         work = _workspace_for(place, stack)

@@ -35,7 +35,7 @@ def padded_mixtures(
 
 
 def writable(mixtures: Mixtures, old: Mixtures, name: str) -> Mixtures:
-    """On the host. Some toolkits load numbers that are not finite, and then recognise nothing."""
+    """The mixtures on the host, if they are finite. Some toolkits load NaN, and fail later."""
     host = jax.device_get(mixtures)
     if (host.means.shape, host.weights.shape) != (old.means.shape, old.weights.shape):
         raise InputError(f"{name}: was read with other mixtures than those to be written")

@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from ..errors import InputError
-from .text import decode
+from .text import decode, parsing
 
 T = TypeVar("T", bool, int, float, str)
-_SWITCHES = {"t": True, "true": True, "yes": True, "1": True, "": True}
-_SWITCHES |= {"f": False, "false": False, "no": False, "0": False}
+_SWITCHES = dict.fromkeys(["t", "true", "y", "yes", "1", ""], True)
+_SWITCHES |= dict.fromkeys(["f", "false", "n", "no", "none", "0"], False)
 
 
 class Settings:
@@ -17,6 +17,10 @@ class Settings:
         self.values = {name: x for name, x in values.items() if x not in (None, "null")}
         self.path = path
         self.read = set[str]()
+
+    def _refusal(self, name: str) -> InputError:
+        setting = f"{name} {str(self.values.get(name))[:60]}"
+        return InputError(f"{self.path}: {setting} is not implemented, or is mistyped")
 
     def __call__(self, name: str, default: T) -> T:
         """The value, in the type of `default`."""
@@ -34,13 +38,21 @@ class Settings:
                 raise ValueError
             return type(default)(number)
         except (ValueError, KeyError):
-            raise InputError(f"{self.path}: the value of {name} is not understood") from None
+            raise self._refusal(name) from None
 
-    def only(self, name: str, value: T) -> None:
-        if self(name, value) != value:
-            raise InputError(f"{self.path}: {name} {self.values[name]} is not implemented")
+    def choice(self, name: str, default: str, meanings: Mapping[str, str]) -> str:
+        """What the value means, which must be one of the `meanings`."""
+        if self(name, default) not in meanings:
+            raise self._refusal(name)
+        return meanings[self(name, default)]
 
-    def refuse_the_rest(self, harmless: Container[str] = ()) -> None:
+    def only(self, implemented: Mapping[str, Any]) -> None:
+        """Refuse any other value of these settings."""
+        for name, value in implemented.items():
+            if self(name, value) != value:
+                raise self._refusal(name)
+
+    def refuse_the_rest(self, harmless: Container[str]) -> None:
         for name in self.values:
             if name not in self.read and name not in harmless:
                 raise InputError(f"{self.path}: the option {name} is not implemented")
@@ -50,12 +62,8 @@ def parse_yaml(data: bytes, path: Path) -> dict[str, Any]:
     """Every value stays text, so that a phone called `no` or `1` does too. Tags make no objects."""
     import yaml
 
-    try:
+    with parsing(path, "not YAML, or cut short", yaml.YAMLError):
         found = yaml.load(decode(data, path), yaml.BaseLoader)
-    except (yaml.YAMLError, RecursionError) as error:
-        raise InputError(
-            f"{path}: not YAML, or cut short ({' '.join(str(error).split())[:200]})"
-        ) from error
     if not isinstance(found, dict):
         raise InputError(f"{path}: expected names and their values")
     return found

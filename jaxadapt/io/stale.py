@@ -25,10 +25,13 @@ def _is_native_model(folder: Path) -> bool:
 
 
 def stale_files(new: Path, place: Path) -> list[Path]:
-    """Those in the folder `place` that must go when the folder `new` is written over it."""
+    """The files in the folder `place` that must go when the folder `new` is written over it."""
     names = {path.name for path in new.iterdir()}
     if not (names & {"mdef", "final.mdl", "hmmdefs"} or _is_native_model(new)):
         return []
-    others = _OTHERS * any((place / name).exists() for name in ("final.mdl", "hmmdefs"))
-    former = *_SPHINX, *others, *(HEADER, ARRAYS) * _is_native_model(place)
+    former = list(_SPHINX)
+    if any((place / name).exists() for name in ("final.mdl", "hmmdefs")):
+        former += _OTHERS
+    if _is_native_model(place):
+        former += HEADER, ARRAYS
     return [place / name for name in former if name not in names and (place / name).is_file()]

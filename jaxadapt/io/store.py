@@ -28,7 +28,7 @@ from ..language.topology import ContextTree, Topology
 from ..model import Model
 from .output import staged
 from .stale import ARRAYS, HEADER
-from .text import decode, read_bytes
+from .text import parsing, read_bytes, read_text
 
 VERSION = 3
 
@@ -43,6 +43,9 @@ class Kind(NamedTuple):
 
 
 def fields_of(thing: Any, prefix: str = "") -> Fields:
+    """The fields of a dataclass, with a prefix to their names. None has no fields."""
+    if thing is None:
+        return {}
     return {prefix + field.name: getattr(thing, field.name) for field in dataclasses.fields(thing)}
 
 
@@ -55,12 +58,12 @@ def _model_fields(model: Model) -> Fields:
     probabilities = model.lexicon.probabilities
     return {
         **fields_of(dataclasses.replace(model.frontend, subtraction=None), "frontend."),
-        **(fields_of(rule, "subtraction.") if (rule := model.frontend.subtraction) else {}),
+        **fields_of(model.frontend.subtraction, "subtraction."),
         **fields_of(model.mixtures, "mixtures."),
-        **(fields_of(model.normalized, "normalized.") if model.normalized else {}),
+        **fields_of(model.normalized, "normalized."),
         **fields_of(model.topology, "topology."),
         "topology.tree": None,
-        **(fields_of(tree, "tree.") if (tree := model.topology.tree) else {}),
+        **fields_of(model.topology.tree, "tree."),
         "topology.fillers": sorted(model.topology.fillers),
         "lexicon": {
             word: list(map(" ".join, ways)) for word, ways in model.lexicon.entries.items()
@@ -77,6 +80,7 @@ def _model(fields: Fields) -> Model:
     frontend = section(fields, "frontend.")
     if rule := section(fields, "subtraction."):
         frontend["subtraction"] = Subtraction(**rule)
+    normalized = section(fields, "normalized.")
     return Model(
         Frontend(**frontend),
         Mixtures(**section(fields, "mixtures.")),
@@ -85,7 +89,7 @@ def _model(fields: Fields) -> Model:
             {w: tuple(tuple(p.split()) for p in ways) for w, ways in fields["lexicon"].items()},
             {(w, tuple(way.split())): tuple(x) for w, way, *x in fields.get("probabilities", ())},
         ),
-        Mixtures(**normalized) if (normalized := section(fields, "normalized.")) else None,
+        Mixtures(**normalized) if normalized else None,
     )
 
 
@@ -120,7 +124,7 @@ KINDS = {
 
 
 def _checksum(kind: str, fields: Any, arrays: bytes) -> int:
-    """Of the values and not the text, so that the header may be laid out or encoded anew."""
+    """It covers the values and not the text, so the header may be laid out or encoded anew."""
     return zlib.crc32(arrays, zlib.crc32(json.dumps([kind, fields]).encode()))
 
 
@@ -136,23 +140,19 @@ def write_fields(kind: str, fields: Fields, folder: Path) -> None:
 
 
 def read_fields(folder: Path) -> tuple[str, Fields]:
-    text = decode(read_bytes(folder / HEADER), folder / HEADER)
+    text = read_text(folder / HEADER)
     data = read_bytes(folder / ARRAYS)
-    try:
+    with parsing(folder / HEADER, "cut short or damaged"):
         header = json.loads(text)
         version = int(header["version"])
         kind = str(header["kind"])
         fields = dict(header["fields"])
-    except (ValueError, KeyError, TypeError, OverflowError, RecursionError) as error:
-        raise InputError(f"{folder / HEADER}: cut short or damaged ({error})") from error
     if version > VERSION:
         raise InputError(
             f"{folder}: has format version {version}, and this jaxadapt reads up to {VERSION}"
         )
-    try:
+    with parsing(folder / ARRAYS, "cut short or damaged", safetensors.SafetensorError):
         arrays = safetensors.numpy.load(data)
-    except (safetensors.SafetensorError, KeyError) as error:
-        raise InputError(f"{folder / ARRAYS}: cut short or damaged ({error})") from error
     # The checksum may be left out, by another program or after an edit by hand.
     if header.get("crc32") not in (None, _checksum(kind, fields, data)):
         raise InputError(f"{folder}: damaged: {HEADER} and {ARRAYS} do not fit their crc32")
@@ -167,26 +167,31 @@ def write_native(thing: Any, folder: Path) -> None:
 
 
 def save(thing: Any, out: str | Path, *, force: bool = False) -> None:
-    """Save a model, statistics, a transform or a state. `out` appears whole or not at all."""
+    """Save a model, statistics, a transform or a state. `out` appears whole or not at all.
+
+    Example:
+        ```python
+        save(statistics, "saved-statistics")
+        ```
+    """
     with staged(Path(out), force) as folder:
         write_native(thing, folder)
 
 
 def load(path: str | Path, kind: type | None = None) -> Any:
-    """Load what `save` wrote. Given a `kind`, such as `Statistics`, refuse anything else."""
+    """Load what `save` wrote. Given a `kind`, such as `Statistics`, refuse anything else.
+
+    Example:
+        ```python
+        save(statistics, "first-day")
+        both_days = load("first-day", Statistics) + statistics
+        ```
+    """
     name, fields = read_fields(Path(path))
     if name not in KINDS or kind not in (None, KINDS[name].type):
         raise InputError(f"{path}: holds a {name}, not a {kind.__name__ if kind else 'known kind'}")
-    with _making(path, name):
+    with parsing(path, f"its parts do not make a {name}", AssertionError):
         return KINDS[name].put_together(fields)
-
-
-@contextlib.contextmanager
-def _making(path: str | Path, kind: str) -> Iterator[None]:
-    try:
-        yield
-    except (ValueError, KeyError, TypeError, AttributeError, IndexError, AssertionError) as error:
-        raise InputError(f"{path}: its parts do not make a {kind} ({error})") from error
 
 
 @contextlib.contextmanager
@@ -195,5 +200,5 @@ def opened(path: Path, kind: str) -> Iterator[Fields]:
     name, fields = read_fields(path)
     if name != kind:
         raise InputError(f"{path}: holds a {name}, not a {kind}")
-    with _making(path, kind):
+    with parsing(path, f"its parts do not make a {kind}", AssertionError):
         yield fields

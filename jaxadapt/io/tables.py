@@ -5,10 +5,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from ..errors import first_few, notify
-from .text import COMMENTS
+from .text import COMMENTS, Line
 
 MARKS = "|\t;,"
-Line = tuple[int, str]  # with its number
 _TOTAL = re.compile(
     r"\W*(grand |sub-?)?(total|sum|count)s?\b[^\d\W]*\W+[\d\W]*\d\W*(words|entries|rows)?",
     re.IGNORECASE,
@@ -25,14 +24,14 @@ def cells(line: str, mark: str) -> list[str]:
 
 
 def filled(lines: Iterable[Line]) -> list[Line]:
-    """Without comments and empty rows."""
+    """The lines that are neither comments nor empty rows."""
     remarks = ("sep=", *COMMENTS)
     blank = MARKS + '" '
     return [x for x in lines if not x[1].startswith(remarks) and x[1].strip(blank)]
 
 
 def whole_rows(lines: Iterable[Line]) -> Iterator[Line]:
-    """Those that are `filled`, with a quoted cell of a few lines on one."""
+    """The `filled` lines, joined where a quoted cell runs over a few of them."""
     rows = filled(lines)[::-1]
     while rows:
         number, line = rows.pop()
@@ -60,13 +59,13 @@ def pass_over(path: Path, lines: Sequence[Line]) -> None:
 
 
 def from_spreadsheet(lines: list[Line]) -> list[Line]:
-    """Lines of comma- or semicolon-separated or quoted cells, with tabs between the cells instead.
+    """Put tabs between cells that are quoted, or separated by commas or semicolons.
 
-    Any other lines stay as they are. Most must show the separator in their first word.
+    The lines stay as they are unless most show the separator in their first word.
     """
     rows = list(whole_rows(lines))
     for mark in ";,\t":
-        first = re.compile(rf'"[^"]*"{mark}' + rf"|[^\s{mark}]*{mark}" * (mark != "\t"))
+        first = re.compile(r'"[^"]*"\t' if mark == "\t" else rf'(?:"[^"]*"|[^\s{mark}]*){mark}')
         everywhere = all(mark in line for _, line in rows[2:] or rows)
         if everywhere and 2 * sum(bool(first.match(line)) for _, line in rows) > len(rows):
             return [(n, "\t".join(filter(None, cells(line, mark)))) for n, line in rows]

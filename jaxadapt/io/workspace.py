@@ -57,14 +57,14 @@ def _remove_in_use(work: Path) -> None:
 @contextlib.contextmanager
 def unfinished(work: Path) -> Iterator[None]:
     """While the block runs, `abandon` removes this folder."""
-    with contextlib.ExitStack() as stack:
+    with on_abandon(functools.partial(_remove_in_use, work)):
         with CHANGING:
-            stack.enter_context(on_abandon(functools.partial(_remove_in_use, work)))
             _unfinished.add(work)
-        stack.callback(CHANGING.release)
-        stack.callback(_unfinished.discard, work)
-        stack.callback(CHANGING.acquire)
-        yield
+        try:
+            yield
+        finally:
+            with CHANGING:
+                _unfinished.discard(work)
 
 
 def sweep(folder: Path, prefix: str) -> None:

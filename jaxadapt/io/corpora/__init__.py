@@ -30,8 +30,16 @@ def _writable(u: Utterance) -> Utterance:
 
 
 def read_corpus(path: str | Path) -> list[Utterance]:
-    """The utterances of a corpus in any layout, sorted by id. No audio is read."""
-    if not (path := Path(path)).exists():
+    """The utterances of a corpus in any layout, sorted by id. No audio is read.
+
+    Example:
+        ```python
+        for utterance in read_corpus("recordings"):
+            print(utterance.speaker, utterance.path, utterance.text)
+        ```
+    """
+    path = Path(path)
+    if not path.exists():
         raise InputError(f"{path}: no such file or folder")
     utterances = next((x for layout in _LAYOUTS if (x := layout.read(path)) is not None), None)
     if utterances is None:

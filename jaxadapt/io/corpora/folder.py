@@ -51,15 +51,15 @@ def _speakers(folders: Iterable[tuple[str, ...]], root: Path) -> dict[tuple[str,
     return speakers
 
 
-def _utterances(whole: Utterance, label: Path, tiers: dict[str, bool]) -> list[Utterance]:
-    """Those of one recording. `tiers` gathers which were used."""
+def _utterances(whole: Utterance, path: Path, tiers: dict[str, bool]) -> list[Utterance]:
+    """The utterances of one recording. `tiers` gathers which TextGrid tiers were used."""
     try:
-        found = read_transcript(label) if label.suffix.lower() in SUFFIXES else Transcript()
+        found = read_transcript(path) if path.suffix.lower() in SUFFIXES else Transcript()
     except InputError as error:
         return [dataclasses.replace(whole, problem=str(error))]
     tiers |= found.tiers or {}
     if found.cues is None and found.text is None:
-        why = f"{label}: such files are not read; save its words as {whole.path.stem}.txt"
+        why = f"{path}: such files are not read; save its words as {whole.path.stem}.txt"
         notify(why)
         return [dataclasses.replace(whole, unread=why)]
     name = whole.id
@@ -111,7 +111,7 @@ def read(folder: Path, innermost: bool = False) -> list[Utterance] | None:
         utterances += _utterances(whole, label, tiers) if isinstance(label, Path) else [whole]
     if tiers:
         used, rest = ([f"'{x}'" for x in tiers if tiers[x] == kind] for kind in (True, False))
-        others = f", and passed over {first_few(rest, 12)}" * bool(rest)
+        others = f", and passed over {first_few(rest, 12)}" if rest else ""
         notify(
             f"{folder}: took the speech from the tiers {first_few(used, 12) or '(none)'}{others}"
         )

@@ -1,5 +1,6 @@
 """Kaldi's data folders."""
 
+import contextlib
 import math
 import re
 from collections.abc import Callable, Container
@@ -7,8 +8,8 @@ from pathlib import Path
 
 from ...errors import InputError, notify
 from ..corpus import Utterance, composed, locate
-from ..tables import Line, filled, from_spreadsheet, is_total, pass_over
-from ..text import read_lines
+from ..tables import filled, from_spreadsheet, is_total, pass_over
+from ..text import Line, read_lines, split_key
 from .pipes import NEVER_RUN, piped_file
 
 _CHANNELS = {"A": 0, "B": 1, "1": 0, "2": 1}  # of reco2file_and_channel
@@ -17,14 +18,10 @@ _CHANNELS = {"A": 0, "B": 1, "1": 0, "2": 1}  # of reco2file_and_channel
 def _without_titles(
     lines: list[Line], real: Callable[[str, str], object], path: Path
 ) -> list[Line]:
-    """Above the first row that is `real`, a key with no digit in it is a title's."""
-    rows = [[*line.split(maxsplit=1), ""][:2] for _, line in lines]
+    """Drop a total, and the rows above the first `real` one whose keys have no digit."""
+    rows = [split_key(line) for _, line in lines]
     first = next((i for i, row in enumerate(rows[:4]) if real(*row)), 0)
-    titles = [
-        line
-        for line, (key, _) in zip(lines[:first], rows, strict=False)
-        if not re.search(r"\d", key)
-    ]
+    titles = [lines[i] for i in range(first) if not re.search(r"\d", rows[i][0])]
     titles += [line for line in lines[-1:] if is_total(line[1]) and not real(*rows[-1])]
     pass_over(path, titles)
     return [line for line in lines if line not in titles]
@@ -33,7 +30,7 @@ def _without_titles(
 def _table(
     path: Path, ids: Container[str] = (), real: Callable[[str, str], object] | None = None
 ) -> dict[str, str]:
-    """Lines of `key rest`. A file that is not there is an empty table.
+    """Read lines of `key rest`. A file that is not there is an empty table.
 
     Keys may have commas in them, so it is taken for a spreadsheet's only if it makes no sense
     otherwise: none of its keys is among `ids`, or without those, a line has no second field.
@@ -45,7 +42,7 @@ def _table(
     if not plain or any(row[0][0] == '"' for row in fields):
         lines = from_spreadsheet(lines)
     for number, line in _without_titles(lines, real, path) if real else lines:
-        key, rest = [*line.split(maxsplit=1), ""][:2]
+        key, rest = split_key(line)
         if table.setdefault(key, rest) != rest:
             raise InputError(f"{path}, line {number}: '{key}' is listed twice, differently")
     return table
@@ -76,14 +73,15 @@ def read(folder: Path) -> list[Utterance] | None:
     files = _table(
         folder / "wav.scp", recordings or speakers, lambda _, x: re.search(r"[/|]|\.\w", x)
     )
-    texts = _table(folder / "text", ids := segments or files, lambda key, _: key in ids)
+    ids = segments or files
+    texts = _table(folder / "text", ids, lambda key, _: key in ids)
     tables = {"wav.scp": files, "text": texts, "utt2spk": speakers}
     files, texts, speakers = (_one_column(x, folder / name) for name, x in tables.items())
     if not speakers:
         speakers = {u: s for s, names in _table(folder / "spk2utt").items() for u in names.split()}
     if not segments and (folder / "segments").exists():
         raise InputError(f"{folder / 'segments'}: empty; remove it to use whole recordings")
-    spelt = {composed(name): name for name in segments or files}
+    spelt = {composed(name): name for name in ids}
     texts, speakers = (
         {spelt.get(composed(k), k): x for k, x in table.items()} for table in (texts, speakers)
     )
@@ -91,6 +89,7 @@ def read(folder: Path) -> list[Utterance] | None:
         name: piped_file(x[:-1]) if x.endswith("|") else (x, None) for name, x in files.items()
     }
     paths = {name: locate(source[0], folder) for name, source in sources.items() if source}
+    picked = {name: source[1] for name, source in sources.items() if source}
     sides = {
         name: x.split()[-1] for name, x in _table(folder / "reco2file_and_channel").items() if x
     }
@@ -98,36 +97,31 @@ def read(folder: Path) -> list[Utterance] | None:
         notify(f"{folder / 'reco2file_and_channel'}: not used, since '{min(odd)}' is not A or B")
         sides = {}
     utterances = []
-    for name in dict.fromkeys([*(segments or files), *texts]):
-        recording = name
-        start = 0.0
-        end = None
-        channel = None
+    for name in dict.fromkeys([*ids, *texts]):
+        segment = _segment(segments.get(name, "")) if segments else None
+        recording, start, end, channel = segment or (name, 0.0, None, None)
         problem = None
-        if segments:
-            try:
-                recording, start, end, channel = _segment(segments[name])
-            except (KeyError, ValueError):
-                problem = f"{folder / 'segments'}: no line '{name} recording start end' that fits"
-        if not problem and not files.get(recording):
+        if segments and not segment:
+            problem = f"{folder / 'segments'}: no line '{name} recording start end' that fits"
+        elif not files.get(recording):
             problem = f"{folder / 'wav.scp'}: no audio file for '{recording}'"
-        elif not problem and not sources[recording]:
+        elif not sources[recording]:
             problem = f"{folder / 'wav.scp'}: '{recording}' {NEVER_RUN}"
+        elif speakers and not speakers.get(name):
+            problem = f"{folder / 'utt2spk'}: no speaker for '{name}'"
         # Kaldi runs the pipe first, and then only a recording that still has channels is split.
-        named = (
-            (sources.get(recording) or ("", None))[1],
-            channel,
-            _CHANNELS.get(sides.get(recording, "")),
-        )
-        channel = next((x for x in named if x is not None), None)
-        if speakers and not speakers.get(name):
-            problem = problem or f"{folder / 'utt2spk'}: no speaker for '{name}'"
-        speaker = speakers.get(name) or folder.resolve().name
-        path = paths.get(recording, folder)
-        source = recording if segments else None
+        channels = picked.get(recording), channel, _CHANNELS.get(sides.get(recording, ""))
         utterances.append(
             Utterance(
-                name, speaker, path, texts.get(name), start, end, source, problem, channel=channel
+                name,
+                speakers.get(name) or folder.resolve().name,
+                paths.get(recording, folder),
+                texts.get(name),
+                start,
+                end,
+                recording if segments else None,
+                problem,
+                channel=next((x for x in channels if x is not None), None),
             )
         )
     if not speakers:
@@ -135,9 +129,16 @@ def read(folder: Path) -> list[Utterance] | None:
     return utterances
 
 
-def _segment(fields: str) -> tuple[str, float, float | None, int | None]:
-    recording, *times = fields.split()
-    start, end = (float(time.replace(",", ".")) for time in times[:2])
-    if not (0 <= start < math.inf and (start < end < math.inf or end == -1)):
-        raise ValueError(fields)
-    return recording, start, None if end == -1 else end, int(times[2]) if times[2:] else None
+def _segment(fields: str) -> tuple[str, float, float | None, int | None] | None:
+    """The recording, start, end and channel, or None if the fields do not give them."""
+    with contextlib.suppress(ValueError):
+        recording, *times = fields.split()
+        start, end = (float(time.replace(",", ".")) for time in times[:2])
+        if 0 <= start < math.inf and (start < end < math.inf or end == -1):
+            return (
+                recording,
+                start,
+                None if end == -1 else end,
+                int(times[2]) if times[2:] else None,
+            )
+    return None

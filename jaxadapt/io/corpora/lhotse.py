@@ -7,9 +7,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ...errors import InputError
 from ..corpus import Utterance, locate
-from ..text import decode, read_bytes, split_lines
+from ..text import parsing, read_text, split_lines
 from .pipes import NEVER_RUN, piped_file
 
 _ENDINGS = ".jsonl", ".jsonl.gz", ".json", ".json.gz"
@@ -17,12 +16,11 @@ Entry = dict[str, Any]
 
 
 def _entries(path: Path) -> Iterator[Entry]:
-    text = decode(read_bytes(path), path)
+    text = read_text(path)
     for number, line in [(1, text)] if text.lstrip().startswith("[") else split_lines(text):
-        try:
-            yield from found if isinstance(found := json.loads(line), list) else [found]
-        except (ValueError, RecursionError) as error:
-            raise InputError(f"{path}, line {number}: not JSON, or cut short") from error
+        with parsing(f"{path}, line {number}", "not JSON, or cut short"):
+            found = json.loads(line)
+        yield from found if isinstance(found, list) else [found]
 
 
 def _utterance(said: Entry, recording: Entry, offset: float, manifest: Path) -> Utterance:
@@ -36,47 +34,42 @@ def _utterance(said: Entry, recording: Entry, offset: float, manifest: Path) -> 
     if recording.get("transforms") or not found:
         why = NEVER_RUN if source["type"] == "command" else "is not a plain file"
         problem = f"{manifest}: the recording '{recording['id']}' {why}"
-    if not math.isfinite(offset + said["start"] + said["duration"]):
+    start = offset + said["start"]
+    end = start + said["duration"]
+    if not math.isfinite(end):
         problem = f"{manifest}: the times of '{said['id']}' are not finite numbers"
     file, picked = found or ("", None)
-    start = max(offset + said["start"], 0.0)
     text = said.get("text")
     return Utterance(
         str(said["id"]),
         str(said.get("speaker") or recording["id"]),
         locate(file, manifest.parent),
         text if text is None else str(text),
-        start,
-        offset + said["start"] + said["duration"],
+        max(start, 0.0),
+        end,
         str(recording["id"]),
         problem,
         channel=channel if picked is None else picked,
     )
 
 
-def _read(path: Path) -> Iterator[Utterance]:
-    try:
+def _read(path: Path) -> list[Utterance]:
+    with parsing(path, "not a Lhotse manifest of plain cuts or supervisions", StopIteration):
         if "supervisions" in path.name:
             twin = path.with_name(path.name.replace("supervisions", "recordings"))
             recordings = {x["id"]: x for x in _entries(twin)}
-            yield from (
-                _utterance(x, recordings[x["recording_id"]], 0.0, path) for x in _entries(path)
-            )
-        else:
-            for cut in _entries(path):
-                yield from (
-                    _utterance(x, cut["recording"], cut["start"], path) for x in cut["supervisions"]
-                )
-    except (KeyError, TypeError, AttributeError, IndexError, RuntimeError) as error:
-        raise InputError(
-            f"{path}: not a Lhotse manifest of plain cuts or supervisions ({error!r})"
-        ) from error
+            return [_utterance(x, recordings[x["recording_id"]], 0.0, path) for x in _entries(path)]
+        return [
+            _utterance(x, cut["recording"], cut["start"], path)
+            for cut in _entries(path)
+            for x in cut["supervisions"]
+        ]
 
 
 def read(root: Path) -> list[Utterance] | None:
     if not root.is_dir():
         manifest = root.with_name(root.name.replace("recordings", "supervisions"))
-        return list(_read(manifest)) if root.name.endswith(_ENDINGS) else None
+        return _read(manifest) if root.name.endswith(_ENDINGS) else None
     manifests = [x for x in sorted(root.iterdir()) if x.name.endswith(_ENDINGS)]
     for kind in "supervisions", "cuts":
         if own_kind := [x for x in manifests if kind in re.split(r"[\W_]", x.name)]:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ...errors import first_few, notify
 from ..corpus import Utterance, files_under, is_audio
-from ..text import read_lines
+from ..text import read_lines, split_key
 
 _LIST = re.compile(r"[^-]+-[^-]+\.trans\.txt")
 
@@ -25,7 +25,7 @@ def read(root: Path) -> list[Utterance] | None:
         )
     for path in lists:
         for _, line in read_lines(path):
-            name, text = [*line.split(maxsplit=1), ""][:2]
+            name, text = split_key(line)
             texts[name] = text
             audio.setdefault(name, path.with_name(f"{name}.flac"))
     return [

@@ -40,7 +40,7 @@ def _by_stem(files: Sequence[Path]) -> dict[str, list[Path]]:
 
 
 def _ranked(files: Iterable[Path]) -> list[Path]:
-    """The best transcript first. Of several languages, English is the likeliest to suit a model."""
+    """Sort the best transcript first. Of several languages, English most likely suits a model."""
 
     def rank(file: Path) -> tuple[bool, int, int, bool]:
         kind = file.suffix.lower()
@@ -69,7 +69,7 @@ def _beside(stems: Mapping[str, list[Path]]) -> dict[Path, Label]:
 
 
 def _lacking(found: Mapping[Path, Label]) -> set[Path]:
-    """A document beside a recording serves only if there is nothing better."""
+    """The recordings that have no transcript, or only a document that may not be one."""
     return {
         path
         for path, label in found.items()
@@ -93,7 +93,7 @@ def _report(folder: Path, found: Mapping[Path, Label], unused: Mapping[Path, str
         names = {composed(x.stem) for x in lacking}
         tables_first = sorted(files, key=lambda x: not unused[x])
         reasons = [unused[file] or _why_not(file, names) for file in tables_first[:5]]
-        more = f"; and so on, for {len(files)} files" * (len(files) > 5)
+        more = f"; and so on, for {len(files)} files" if len(files) > 5 else ""
         notify(
             f"{folder}: found no transcript for {counted(len(lacking), 'recording')}, such as "
             f"{lacking[0].name}: {'; '.join(reasons)}{more}"
@@ -106,7 +106,9 @@ def _report(folder: Path, found: Mapping[Path, Label], unused: Mapping[Path, str
 
 def pair(folder: Path) -> dict[Path, Label]:
     """Each recording's transcript: beside it, in a table near it, or in a twin tree."""
-    found = _beside(stems := _by_stem(files := files_under(folder)))
+    files = files_under(folder)
+    stems = _by_stem(files)
+    found = _beside(stems)
     taken = {x for path in found for x in stems[composed(path.with_suffix(""))]}
     homes = {path.parent for path in found}
     ours = {x.parent for x in files if x.name == _OURS}

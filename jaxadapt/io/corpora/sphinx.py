@@ -14,7 +14,7 @@ _FRAMES = 100  # in a second
 
 
 def _entry(line: str) -> tuple[str, float, float | None, str | None]:
-    """A file; and from a line of `file start end id`, the seconds and the id."""
+    """A line's file, and if it is `file start end id`, its start and end in seconds and its id."""
     if not (found := _RANGE.fullmatch(line)):
         return line, 0.0, None, None
     name, start, end, label = found.groups()

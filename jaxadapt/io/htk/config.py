@@ -4,18 +4,22 @@ import re
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ...errors import InputError, notify
 from ...features.frontend import Frontend
 from ...features.mfcc import mel_filters
 from ..bundle import Bundle
 from ..settings import Settings, parse_yaml
-from ..text import split_lines
+from ..text import parsing, split_lines
 
 _TICKS = 1e7  # in a second
-_ONLY = {"WARPFREQ": 1.0, "CEPSCALE": 1.0, "COMPRESSFACT": 0.33, "V1COMPAT": False}
-_ONLY |= {"SIMPLEDIFFS": False, "DOUBLEFFT": False}
+_ONLY = {
+    "WARPFREQ": 1.0,
+    "CEPSCALE": 1.0,
+    "COMPRESSFACT": 0.33,
+    "V1COMPAT": False,
+    "SIMPLEDIFFS": False,
+    "DOUBLEFFT": False,
+}
 _FILES = "CMEANDIR", "CMEANMASK", "VARSCALEDIR", "VARSCALEMASK", "VARSCALEFN", "MATTRANFN"
 # Julius's options that take a value, those that switch one, and where its defaults are not HTK's.
 _VALUES = {
@@ -23,9 +27,9 @@ _VALUES = {
     "-fbank": "NUMCHANS",
     "-ceplif": "CEPLIFTER",
     "-escale": "ESCALE",
-}
-_VALUES |= {"-silfloor": "SILFLOOR", "-delwin": "DELTAWINDOW", "-accwin": "ACCWINDOW"}
-_VALUES |= {
+    "-silfloor": "SILFLOOR",
+    "-delwin": "DELTAWINDOW",
+    "-accwin": "ACCWINDOW",
     "-hifreq": "HIFREQ",
     "-lofreq": "LOFREQ",
     "-smpPeriod": "SOURCERATE",
@@ -51,14 +55,15 @@ def parse_config(text: str, path: Path) -> dict[str, object]:
 
 
 def _jconf(text: str, path: Path) -> dict[str, object]:
-    """In HTK's names. Options that are not of the front end are passed over."""
+    """Julius's options for the front end, under HTK's names."""
     fields = re.sub("#.*", "", text).split()
     given = Settings(dict(zip(fields, [*fields[1:], ""], strict=False)), path)
-    values = dict[str, object]()
     for name in "-cvn", "-ssload", "-sscalc", "-cmnstatic":
         if name in fields:
             raise InputError(f"{path}: the option {name} is not implemented")
-    values |= {ours: given(name, 0.0) for name, ours in _VALUES.items() if name in fields}
+    values: dict[str, object] = {
+        ours: given(name, 0.0) for name, ours in _VALUES.items() if name in fields
+    }
     for name, ours in _SWITCHES.items():
         if said := [x for x in fields if x in (f"-{name}", f"-no{name}")]:
             values[ours] = said[-1] == f"-{name}"
@@ -82,9 +87,8 @@ def read_config(bundle: Bundle) -> Settings:
             values = parse_config(bundle.text(name), path)
             # Beside a `wav_config`, which made the features, `config` only says how to read them.
             if bundle.find("wav_config"):
-                kept = values
                 path = bundle.path / "wav_config"
-                values = kept | parse_config(bundle.text("wav_config"), path)
+                values |= parse_config(bundle.text("wav_config"), path)
             return Settings(values | overrides, path)
         found = parse_yaml(*bundle.file(name))
         if not isinstance(found.get("HCopy"), dict):
@@ -101,26 +105,29 @@ def read_config(bundle: Bundle) -> Settings:
 
 def _columns(letters: set[str], cepstra: int, orders: int) -> tuple[int, ...]:
     """HTK puts c0 and the energy last, and `_N` drops the last of them from the statics."""
-    statics = [*range(1, cepstra), *[0] * ("0" in letters), *[cepstra] * ("E" in letters)]
-    columns = (
-        np.array(statics) + (cepstra + ("E" in letters)) * np.arange(orders + 1)[:, None]
-    ).ravel()
-    return tuple((np.delete(columns, len(statics) - 1) if "N" in letters else columns).tolist())
+    statics = list(range(1, cepstra))
+    if "0" in letters:
+        statics.append(0)
+    if "E" in letters:
+        statics.append(cepstra)
+    width = cepstra + ("E" in letters)
+    columns = [order * width + x for order in range(orders + 1) for x in statics]
+    if "N" in letters:
+        del columns[len(statics) - 1]
+    return tuple(columns)
 
 
 def htk_frontend(given: Settings, kind: str = "", dim: int | None = None) -> Frontend:
     """`kind` and `dim` are the model's. HTK can add to what the config's TARGETKIND has."""
-    base, *qualifiers = (kind := kind or given("TARGETKIND", "")).upper().split("_")
+    kind = kind or given("TARGETKIND", "")
+    base, *qualifiers = kind.upper().split("_")
     letters = set(qualifiers) - {"C", "K"}
     stated = given("TARGETKIND", kind).upper().split("_")[0]
     if base not in ("MFCC", "PLP") or not letters <= set("0EDATNZ") or stated != base:
         raise InputError(
             f"{given.path}: features of the kind '{kind}', made from {stated}, are not implemented"
         )
-    for name, value in _ONLY.items():
-        given.only(name, value)  # type: ignore[type-var]
-    for name in _FILES:
-        given.only(name, "")
+    given.only(_ONLY | dict.fromkeys(_FILES, ""))
     if "SOURCERATE" not in given.values:
         notify(f"{given.path}: has no SOURCERATE, so the audio is taken to have been at 16 kHz")
     period = given("SOURCERATE", 625.0)
@@ -146,7 +153,7 @@ def htk_frontend(given: Settings, kind: str = "", dim: int | None = None) -> Fro
         "energy": energy if "E" in letters else "none",
         "normalize_mean": "utterance" if "Z" in letters else "none",
     }
-    try:
+    with parsing(given.path):
         frontend = Frontend(
             conventions="htk",
             sample_rate=rate,
@@ -174,10 +181,6 @@ def htk_frontend(given: Settings, kind: str = "", dim: int | None = None) -> Fro
             **fields,
         )
         mel_filters(frontend)
-    except (ValueError, IndexError) as error:
-        raise InputError(
-            str(error) if isinstance(error, InputError) else f"{given.path}: {error}"
-        ) from error
     if dim not in (None, len(frontend.columns or ())):
         raise InputError(
             f"{given.path}: gives {len(frontend.columns or ())} dimensions of {kind}, "

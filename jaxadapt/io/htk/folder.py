@@ -56,21 +56,17 @@ def read_htk(bundle: Bundle, lexicon: Path | None) -> Model:
     found = _read_definitions(bundle)
     words = _lexicon(bundle, lexicon)
     named = (x for x in bundle.files if re.search("tiedlist|hmmlist|logicaltri", x.lower()))
-    path = bundle.path / (name := bundle.find(*_TIED, *named, *_PLAIN) or "hmmdefs")
+    name = bundle.find(*_TIED, *named, *_PLAIN) or "hmmdefs"
+    path = bundle.path / name
     if name == "hmmdefs" and any("+" in x for x in found.hmms):
         notify(f"{bundle.path}: has triphones but no tiedlist, so those not in hmmdefs are guessed")
     listed = found.hmms if name == "hmmdefs" else parse_list(bundle.text(name), found, path)
     # Noises are the phones that only words in brackets have.
-    marks, others = (
-        {
-            phone
-            for word, ways in words.entries.items()
-            if (word[0] in "{[<") == marked
-            for phone in ways[0]
-        }
-        for marked in (True, False)
-    )
-    topology = make_topology(found, listed, marks - others, path)
+    noises = set[str]()
+    spoken = set[str]()
+    for word, ways in words.entries.items():
+        (noises if word[0] in "{[<" else spoken).update(ways[0])
+    topology = make_topology(found, listed, noises - spoken, path)
     frontend = htk_frontend(read_config(bundle), found.kind, found.dim)
     model = Model(frontend, make_mixtures(found, bundle.path / "hmmdefs"), topology, words)
     return dataclasses.replace(model, origin=Origin("HTK", bundle.files, model))
@@ -79,12 +75,10 @@ def read_htk(bundle: Bundle, lexicon: Path | None) -> Model:
 def write_htk(model: Model, origin: Origin, folder: Path) -> None:
     files = {name: data for name, data in origin.files.items() if name not in DEFINITIONS}
     found = _read_definitions(Bundle(Path(), origin.files))
-    for name, text in rewritten(
-        found, writable(model.mixtures, origin.model.mixtures, "hmmdefs")
-    ).items():
+    mixtures = writable(model.mixtures, origin.model.mixtures, "hmmdefs")
+    for name, text in rewritten(found, mixtures).items():
         if name == "hmmdefs" or text != found.texts[name]:
             files[name] = text.encode()
     if model.lexicon.entries and (model.lexicon is not origin.model.lexicon or "dict" not in files):
         files["lexicon.dic"] = format_lexicon(model.lexicon).encode()
-    folder.mkdir()
     write_files(files, folder)

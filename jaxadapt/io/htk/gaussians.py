@@ -31,14 +31,11 @@ def rewritten(found: Definitions, mixtures: Mixtures) -> dict[str, str]:
 
     A mean or variance that several codebooks share takes the average of theirs.
     """
-    means, variances, weights = (
-        np.asarray(x) for x in (mixtures.means, mixtures.variances, mixtures.weights)
-    )
-    copies: dict[Numbers, list[np.ndarray]] = defaultdict(list)
+    copies: dict[Numbers, list] = defaultdict(list)
     gaussians = [(x, book, i) for key, book in _codebooks(found).items() for i, x in enumerate(key)]
     for gaussian, book, index in gaussians:
-        copies[gaussian.mean].append(means[book, index])
-        copies[gaussian.variance].append(variances[book, index])
+        copies[gaussian.mean].append(mixtures.means[book, index])
+        copies[gaussian.variance].append(mixtures.variances[book, index])
     new = {k: rows[0] if len(rows) == 1 else np.mean(rows, 0, float) for k, rows in copies.items()}
     new = {old: x for old, x in new.items() if (np.float32(x) != np.float32(old.values)).any()}
     for gaussian, *_ in gaussians:
@@ -46,7 +43,7 @@ def rewritten(found: Definitions, mixtures: Mixtures) -> dict[str, str]:
             new[gaussian.constant] = np.log(2 * np.pi * new[gaussian.variance]).sum(
                 dtype=float, keepdims=True
             )
-    for state, (row,) in zip(found.states, weights, strict=True):
+    for state, (row,) in zip(found.states, mixtures.weights, strict=True):
         mix = row[: len(state.weights)]
         if any(np.float32(old.values[0]) != x for old, x in zip(state.weights, mix, strict=True)):
             mix = mix.clip(2e-5)  # HTK drops a Gaussian at 1e-5

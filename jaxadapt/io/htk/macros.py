@@ -90,12 +90,13 @@ class _Parser:
         self.name = name
         self.path = path
         self.text = found.texts[name]
+        self.token = ""
         self.offset = self.end = 0
         self.advance()
 
     def advance(self) -> str:
         """Return the token at hand, and go on to the next. Tags are put in capitals."""
-        taken = getattr(self, "token", "")
+        taken = self.token
         match = _TOKEN.match(self.text, self.end)
         assert match is not None
         self.token = match[1].upper() if match[1].startswith("<") else match[1]
@@ -136,9 +137,7 @@ class _Parser:
         except ValueError:
             values = np.zeros(0)
         if len(values) != count or not ((least <= values) & (values < 1e15)).all():
-            raise self.error(
-                f"expected {count} finite numbers" + " that are not too small" * (least >= 0)
-            )
+            raise self.error(f"expected {count} finite numbers, of at least {least:g}")
         span = self.offset, self.offset + len(match[1].rstrip())
         self.end = match.end()
         self.advance()
@@ -169,7 +168,8 @@ class _Parser:
                 set(self.token[1:-1].split("_")),
             ):
                 raise self.expected(f"<{self.found.kind}>")
-            if (tag := self.advance()) == "<STREAMINFO>" and self.advance() != "1":
+            tag = self.advance()
+            if tag == "<STREAMINFO>" and self.advance() != "1":
                 raise self.error("<STREAMINFO>: several streams are not implemented")
             if tag in ("<STREAMINFO>", "<VECSIZE>"):
                 self.width()
@@ -237,14 +237,21 @@ class _Parser:
             self.take("<STATE>")
             self.integer(number, number)
             states.append(self.shared("~s", self.state))
-        if len(transitions := self.shared("~t", self.transitions)) != size:
+        transitions = self.shared("~t", self.transitions)
+        if len(transitions) != size:
             raise self.error(f"an HMM of {size} states has transitions for {len(transitions)}")
         self.take("<ENDHMM>")
         return Hmm(states, transitions)
 
     def parse(self) -> None:
-        kinds = {"~h": self.hmm, "~s": self.state, "~m": self.gaussian, "~t": self.transitions}
-        kinds |= {"~u": self.mean, "~v": self.variance}
+        kinds = {
+            "~h": self.hmm,
+            "~s": self.state,
+            "~m": self.gaussian,
+            "~t": self.transitions,
+            "~u": self.mean,
+            "~v": self.variance,
+        }
         while self.token:
             if self.skip("~o"):
                 self.options()

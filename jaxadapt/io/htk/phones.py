@@ -17,7 +17,7 @@ _MOST_TRIPHONE_PHONES = 100  # every context is listed
 
 
 def parse_list(text: str, found: Definitions, path: Path) -> dict[str, Hmm]:
-    """Lines of a name, or of an alias and the HMM that it stands for."""
+    """Parse lines of a name, or of an alias and the HMM that it stands for."""
     listed = {}
     for number, line in split_lines(text):
         names = list(map(unescaped, line.split()))
@@ -75,7 +75,8 @@ def make_topology(
         raise InputError(
             f"{path}: has no HMM for silence, by any of the names {' '.join(_SILENCES)}"
         )
-    if len(phones) > (limit := _MOST_TRIPHONE_PHONES if triphones else MAX_PHONES):
+    limit = _MOST_TRIPHONE_PHONES if triphones else MAX_PHONES
+    if len(phones) > limit:
         raise InputError(f"{path}: {len(phones)} phones are over the limit of {limit}")
     for (_, phone, _), number in list(named.items()):
         named.setdefault((None, phone, None), number)  # any triphone, where there is no monophone
@@ -97,9 +98,8 @@ def make_topology(
     if triphones:
         table = _in_contexts(named, phones, fillers)
         # A position that is not listed backs off to the word-internal unit.
-        distinct = (table != table[:1]) | (np.arange(len(Position)) == Position.INTERNAL)[
-            :, None, None, None
-        ]
+        distinct = table != table[Position.INTERNAL]
+        distinct[Position.INTERNAL] = True
         contexts = np.argwhere(distinct).astype(np.int32)
         units = np.append(units, table[distinct])
     return Topology(

@@ -38,7 +38,7 @@ def write_kaldi_transforms(
 def _ids(
     model: Model, table: Transitions, network: Network, path: BestPath
 ) -> Int[np.ndarray, " frames"]:
-    """In the order of Kaldi's graphs, where a state's way out comes before its self-loops."""
+    """A path's transition ids. In Kaldi's graphs, a state's way out precedes its self-loops."""
     topology = model.topology
     real = np.asarray(path.states) >= 0
     ends = set(visits(network, topology, path).edges.tolist())
@@ -49,7 +49,8 @@ def _ids(
     for start, stop in zip(starts, [*starts[1:], len(nodes)], strict=False):
         unit = network.units[nodes[start]]
         state = int(states[start])
-        hmm = table.hmms[symbol := int(symbols[unit])]
+        symbol = int(symbols[unit])
+        hmm = table.hmms[symbol]
         first = table.firsts[symbol, state, topology.states.item(unit, state)]
         targets = hmm[state].targets
         ids.append(first + targets.index(len(hmm) - 1 if stop in ends else states[stop]))
@@ -65,7 +66,8 @@ def write_alignments(
     table = read_transitions(Stream(model.origin.files[MODEL], Path(MODEL)))
 
     def vector(name: str) -> bytes:
-        if not len(ids := _ids(model, table, *paths[name])):
+        ids = _ids(model, table, *paths[name])
+        if not len(ids):
             raise InputError(f"{out}: {name} has no path")
         return b"".join(format_value(x, True) for x in [len(ids), *ids.tolist()])
 

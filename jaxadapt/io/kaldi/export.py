@@ -25,16 +25,30 @@ from .phones import SUFFIXES
 from .stream import BINARY, format_value
 
 _SPLICE = 3  # frames on each side; MFA takes no other number
-_FEATURES = {"type": "mfcc", "use_energy": False, "use_pitch": False}
-_FEATURES |= {"uses_cmvn": True, "uses_deltas": False, "uses_splices": True, "snip_edges": True}
-_FEATURES |= {"splice_left_context": _SPLICE, "splice_right_context": _SPLICE}
-_WORDS = {"silence_word": "<eps>", "oov_word": "<unk>", "position_dependent_phones": True}
-_WORDS |= {"bracketed_word": "[bracketed]", "laughter_word": "[laughter]", "clitic_marker": "'"}
-_WORDS |= {"use_g2p": False}
+_FEATURES = {
+    "type": "mfcc",
+    "use_energy": False,
+    "use_pitch": False,
+    "uses_cmvn": True,
+    "uses_deltas": False,
+    "uses_splices": True,
+    "snip_edges": True,
+    "splice_left_context": _SPLICE,
+    "splice_right_context": _SPLICE,
+}
+_WORDS = {
+    "silence_word": "<eps>",
+    "oov_word": "<unk>",
+    "position_dependent_phones": True,
+    "bracketed_word": "[bracketed]",
+    "laughter_word": "[laughter]",
+    "clitic_marker": "'",
+    "use_g2p": False,
+}
 
 
 def _matrix(frontend: Frontend) -> Float[np.ndarray, "dim spliced"]:
-    """What takes seven frames in a row to the model's features."""
+    """The matrix that takes seven frames in a row to the model's features."""
     kept = {"layout": frontend.layout, "context": frontend.context}
     usual = Frontend(**MFA_FEATURES, **kept, projection=frontend.projection)  # type: ignore[arg-type]
     neighbours = (frontend.layout, frontend.context) == ("neighbours", (_SPLICE, _SPLICE))
@@ -45,7 +59,7 @@ def _matrix(frontend: Frontend) -> Float[np.ndarray, "dim spliced"]:
 
 
 def _symbols(topology: Topology) -> dict[str, tuple[int, Position]]:
-    """In MFA's order. Its phone for OOV words, `spn`, gets the states of silence."""
+    """The phone symbols, in MFA's order. Its `spn`, for OOV words, gets the states of silence."""
     places = [Position.BEGIN, Position.END, Position.INTERNAL, Position.SINGLE]
     symbols = {}
     for name in "sil", "spn":
@@ -91,7 +105,8 @@ def _transitions(
     triples = []
     values = [0.0]
     for symbol, (phone, table) in enumerate(zip(phones, pdfs, strict=True), 1):
-        yield _binary(len(matrix := topology.transitions[topology.matrices[phone]]) + 1)
+        matrix = topology.transitions[topology.matrices[phone]]
+        yield _binary(len(matrix) + 1)
         for state, row in enumerate(matrix):
             arcs = [struct.pack("<bibf", 4, i, 4, row[i]) for i in np.flatnonzero(row)]
             yield _binary(state, len(arcs), *arcs)
@@ -132,15 +147,18 @@ def mfa_files(model: Model) -> dict[str, bytes]:
         return format_mdl(head, kept, (weights > 0).sum(1).tolist())
 
     models = {MODEL: model.normalized or model.mixtures}
-    models |= {FIRST_PASS: model.mixtures} if model.normalized else {}
+    if model.normalized:
+        models[FIRST_PASS] = model.mixtures
     numbers = {name: number for number, name in enumerate(["<eps>", *symbols])}
     names = {name.rpartition("_")[0] for name in symbols} - {"", "sil", "spn"}
-    meta: dict[str, object] = {
+    meta = {
         "version": "3.0.0",
         "architecture": "gmm-hmm",
         "phones": sorted(names),
+        "phone_mapping": numbers,
+        "dictionaries": _WORDS,
+        "features": _FEATURES,
     }
-    meta |= {"phone_mapping": numbers, "dictionaries": _WORDS, "features": _FEATURES}
     return {name: gaussians(mixtures, name) for name, mixtures in models.items()} | {
         "tree": _binary(BINARY, "ContextDependency", 3, 1, "ToPdf", tree, "EndContextDependency"),
         "lda.mat": _binary(BINARY, matrix),
@@ -150,7 +168,7 @@ def mfa_files(model: Model) -> dict[str, bytes]:
 
 
 def write_dictionary(model: Model, path: Path) -> None:
-    """For MFA, which has its own words and its own phone for silence."""
+    """Write the lexicon for MFA, which has its own phone for silence."""
     topology = model.topology
     lexicon = model.lexicon
     names = {name: topology.phones[number] for name, number in topology.numbers.items()}

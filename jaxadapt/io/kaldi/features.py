@@ -12,11 +12,17 @@ from ...features.frontend import Frontend
 from ...features.mfcc import mel_filters
 from ..bundle import Bundle
 from ..settings import Settings
-from ..text import split_lines
+from ..text import parsing, split_lines
 from .stream import Stream
 
 CONF = "conf/mfcc.conf"
 _WINDOWS = {"povey": "povey", "hamming": "hamming", "hanning": "hann", "rectangular": "rectangular"}
+_ONLY = {
+    "round-to-power-of-two": True,
+    "htk-compat": False,
+    "subtract-mean": False,
+    "vtln-warp": 1.0,
+}
 _HARMLESS = {
     *("allow-downsample", "allow-upsample", "vtln-low", "vtln-high", "blackman-coeff"),
     *("max-feature-vectors", "debug-mel", "min-duration", "output-format", "verbose"),
@@ -43,23 +49,14 @@ def _mfcc(given: Settings) -> dict[str, Any]:
     shift = given("frame-shift", 10.0)
     window = int(rate * given("frame-length", 25.0) / 1000)
     top = given("high-freq", 0.0)
-    given.only(
-        "window-type", given("window-type", "") if given("window-type", "") in _WINDOWS else "povey"
-    )
-    for name, value in {
-        "round-to-power-of-two": True,
-        "htk-compat": False,
-        "subtract-mean": False,
-    }.items():
-        given.only(name, value)
-    given.only("vtln-warp", 1.0)
+    given.only(_ONLY)
     if rate <= 0 or shift <= 0 or 1000 % shift:
         raise InputError(f"{given.path}: frames every {shift} ms at {rate} Hz are not implemented")
     raw = given("raw-energy", True)
     energy = given("use-energy", True)
     # A floor of 1 or less is met only in digital silence.
     if given("energy-floor", 0.0) > 1 and energy:
-        given.only("energy-floor", 0.0)
+        given.only({"energy-floor": 0.0})
     return {
         "sample_rate": rate,
         "frame_rate": round(1000 / shift),
@@ -74,7 +71,7 @@ def _mfcc(given: Settings) -> dict[str, Any]:
         "cepstra": given("num-ceps", 13),
         "lifter": given("cepstral-lifter", 22),
         "centred": not given("snip-edges", True),
-        "window_shape": _WINDOWS[given("window-type", "povey")],
+        "window_shape": given.choice("window-type", "povey", _WINDOWS),
         "energy": "none" if not energy else "raw" if raw else "windowed",
     }
 
@@ -92,7 +89,8 @@ def _frontend(
     width = cepstra + len(conf.get("pitch", ()))
     name = bundle.find("final.mat", "lda.mat")
     if name:
-        matrix = (stream := Stream(*bundle.file(name))).matrix()
+        stream = Stream(*bundle.file(name))
+        matrix = stream.matrix()
         stream.end()
         frames, rest = divmod(matrix.shape[1], max(width, 1))
         context: tuple[int, ...] = splice or (frames // 2,) * 2
@@ -111,7 +109,7 @@ def _frontend(
     else:
         context = deltas
         frames = len(deltas) + 1
-    try:
+    with parsing(path):
         if conf["energy"] != "none" and cepstra <= 1024:  # it takes c0's place
             picked = np.r_[cepstra, 1:cepstra, cepstra + 1 : width + 1]
             picked = picked + (width + 1) * np.arange(frames)[:, None]
@@ -122,8 +120,6 @@ def _frontend(
             conventions="kaldi", layout=layout, context=context, projection=matrix, **plain, **conf
         )
         mel_filters(frontend)
-    except ValueError as error:
-        raise InputError(f"{path}: {error}") from error
     if feature_dim(frontend) != dim:
         raise InputError(
             f"{path}: gives {feature_dim(frontend)} dimensions, and the model has {dim}; its "
@@ -171,11 +167,8 @@ def mfa_frontend(bundle: Bundle, meta: dict[str, Any], dim: int, path: Path) -> 
     if features != "mfcc+deltas" and not isinstance(features, dict):
         raise InputError(f"{path}: its features are not implemented; only MFCCs are")
     given = Settings({} if features == "mfcc+deltas" else features, path)
-    for name in "uses_voiced", "ivectors":
-        given.only(name, False)
-    for name in "type", "feature_type":
-        given.only(name, "mfcc")
-    Settings(meta, path).only("architecture", "gmm-hmm")
+    given.only({"uses_voiced": False, "ivectors": False, "type": "mfcc", "feature_type": "mfcc"})
+    Settings(meta, path).only({"architecture": "gmm-hmm"})
     named = {_MFA_NAMES.get(k, k.replace("_", "-")): x for k, x in given.values.items()}
     conf = _mfcc(Settings({"use-energy": False, "high-freq": 7800} | named, path))
     conf["normalize_mean"] = "speaker" if given("uses_cmvn", True) else "none"

@@ -14,7 +14,7 @@ from ..bundle import Bundle, read_bundle, write_files, write_zip
 from ..lexicon import format_lexicon
 from ..ragged import writable
 from ..settings import Settings, parse_yaml
-from ..text import read_bytes
+from ..text import parsing, read_bytes
 from .features import CONF, kaldi_frontend, mfa_frontend
 from .mdl import format_mdl, parse_mdl
 from .phones import make_topology, mfa_symbols, parse_symbols
@@ -28,24 +28,21 @@ ACOUSTIC = "acoustic"
 def _metadata(bundle: Bundle, name: str) -> dict[str, Any]:
     if name.endswith("yaml"):
         return parse_yaml(*bundle.file(name))
-    try:
+    with parsing(bundle.path / name, "not JSON, or cut short"):
         return dict(json.loads(bundle.text(name)))
-    except (ValueError, TypeError, RecursionError) as error:
-        raise InputError(f"{bundle.path / name}: not JSON, or cut short ({error})") from error
 
 
 def _symbols(
     bundle: Bundle, meta: dict[str, Any], count: int, path: Path
 ) -> tuple[dict[int, str], Path]:
-    """In the order in which MFA looks for them. `path` is its metadata's."""
-    try:
+    """The phone symbols, from where MFA would take them, and that file. `path` is `meta`'s."""
+    with parsing(path, "has no list of phones"):
         if meta.get("phone_mapping"):
             return {int(n): name for name, n in meta["phone_mapping"].items()}, path
         if meta and "phones.txt" not in bundle.files:
             return mfa_symbols(map(str, meta["phones"]), count), path
-    except (KeyError, TypeError, ValueError, AttributeError):
-        raise InputError(f"{path}: has no list of phones") from None
-    return parse_symbols(bundle.text("phones.txt"), path := bundle.path / "phones.txt"), path
+    path = bundle.path / "phones.txt"
+    return parse_symbols(bundle.text("phones.txt"), path), path
 
 
 def _pauses(given: Settings) -> tuple[float, float, float, float]:
@@ -58,7 +55,7 @@ def _pauses(given: Settings) -> tuple[float, float, float, float]:
 
 
 def default_dictionary(folder: Path) -> Path | None:
-    """Of a folder in the layout of MFA 3.4, which has one for each dialect."""
+    """The dictionary of a folder in the layout of MFA 3.4, which has one for each dialect."""
     found = sorted((folder / "dictionary").glob("*.dict"))
     if len(found) < 2:
         return next(iter(found), None)
@@ -88,7 +85,8 @@ def read_kaldi(bundle: Bundle, lexicon: Lexicon) -> Model:
         ):
             raise InputError(f"{bundle.path / FIRST_PASS}: has other pdfs than {MODEL}")
     name = bundle.find("meta.json", "meta.yaml")
-    meta, path = (_metadata(bundle, name), bundle.path / name) if name else ({}, bundle.path)
+    meta = _metadata(bundle, name) if name else {}
+    path = bundle.path / (name or "")
     frontend = (
         mfa_frontend(bundle, meta, mixtures.dim, path)
         if name
@@ -120,9 +118,9 @@ def write_kaldi(model: Model, origin: Origin, folder: Path) -> None:
         new = writable(mixtures, before, name)
         same = eqx.tree_equal(new, before, typematch=False)
         files[name] = data if same else format_mdl(data, new, parse_mdl(data, folder)[2])
-    folder.mkdir()
+    words = format_lexicon(model.lexicon, numbered=False).encode()
+    lexicons = {"lexicon.dic": words}
     if origin.toolkit == "MFA":
         write_zip(files, folder.with_name(f"{folder.name}.zip"), folder.name)
-    words = format_lexicon(model.lexicon, numbered=False).encode()
-    names = ["lexicon.dic", *["lexicon.dict"] * (origin.toolkit == "MFA")]  # it goes by the ending
-    write_files(files | dict.fromkeys(names if words else [], words), folder)
+        lexicons["lexicon.dict"] = words  # MFA goes by the ending
+    write_files(files | lexicons if words else files, folder)

@@ -12,10 +12,11 @@ from .stream import Stream, format_value
 
 MOST_SYMBOLS = 2048
 _MOST_STATES = 16
+_STATE_TOKENS = "<PdfClass>", "<ForwardPdfClass>", "<Transition>", "</State>"
 
 
 class State(NamedTuple):
-    """Of an HMM. The last emits nothing, and has a class of -1."""
+    """A state of an HMM. The last emits nothing, and has a class of -1."""
 
     pdf_class: int
     targets: list[int]
@@ -28,28 +29,34 @@ class Transitions(NamedTuple):
         hmms: By phone symbol.
         firsts: For a symbol, a state of its HMM and a pdf, the id of their first transition.
         log_probabilities: By those ids.
-        size: The bytes that all this takes at the start of the file.
     """
 
     hmms: dict[int, list[State]]
     firsts: dict[tuple[int, int, int], int]
     log_probabilities: Float[np.ndarray, " ids"]
-    size: int
 
 
 def _chain_model(stream: Stream) -> Exception:
     return stream.error("is of a chain (neural) model, and only GMM-HMMs are implemented")
 
 
+def _target(stream: Stream) -> int:
+    """Read a transition. Its probability is only the one that training started from."""
+    target = stream.integer()
+    stream.real()
+    return target
+
+
 def _binary_hmms(stream: Stream) -> dict[int, list[State]]:
     def state() -> State:
         pdf_class = stream.integer(-1, _MOST_STATES)
         count = stream.integer(0, _MOST_STATES)
-        return State(pdf_class, [(stream.integer(), stream.real())[0] for _ in range(count)])
+        return State(pdf_class, [_target(stream) for _ in range(count)])
 
     symbols = stream.integers().tolist()
     entries = stream.integers().tolist()
-    if (count := stream.integer(-1, MOST_SYMBOLS)) < 0:
+    count = stream.integer(-1, MOST_SYMBOLS)
+    if count < 0:
         raise _chain_model(stream)
     hmms = [[state() for _ in range(stream.integer(2, _MOST_STATES))] for _ in range(count)]
     stream.token("</Topology>")
@@ -71,15 +78,13 @@ def _text_hmms(stream: Stream) -> dict[int, list[State]]:
             stream.integer(len(states), min(len(states), _MOST_STATES - 1))
             pdf_class = -1
             targets = []
-            while (
-                token := stream.token("<PdfClass>", "<ForwardPdfClass>", "<Transition>", "</State>")
-            ) != "</State>":
+            while (token := stream.token(*_STATE_TOKENS)) != "</State>":
                 if token == "<ForwardPdfClass>":
                     raise _chain_model(stream)
                 if token == "<PdfClass>":
                     pdf_class = stream.integer(0, _MOST_STATES)
                 else:
-                    targets.append((stream.integer(), stream.real())[0])
+                    targets.append(_target(stream))
             states.append(State(pdf_class, targets))
     return hmms
 
@@ -106,24 +111,27 @@ def read_transitions(stream: Stream) -> Transitions:
         pdf = stream.integer()
         if state >= len(hmms.get(symbol, ())) - 1:
             raise stream.error(f"damaged: phone {symbol} has no state {state}")
-        firsts[symbol, state, pdf], ids = ids, ids + len(hmms[symbol][state].targets)
-    for token in "</Triples>", "<LogProbs>":
-        stream.token(token)
-    if len(values := stream.vector()) != ids or not (values <= 1e-3).all():
+        firsts[symbol, state, pdf] = ids
+        ids += len(hmms[symbol][state].targets)
+    stream.token("</Triples>")
+    stream.token("<LogProbs>")
+    values = stream.vector()
+    if len(values) != ids or not (values <= 1e-3).all():
         raise stream.error(f"damaged: expected the log probabilities of {ids - 1} transitions")
-    for token in "</LogProbs>", "</TransitionModel>":
-        stream.token(token)
-    return Transitions(dict(sorted(hmms.items())), firsts, values, stream.offset)
+    stream.token("</LogProbs>")
+    stream.token("</TransitionModel>")
+    return Transitions(dict(sorted(hmms.items())), firsts, values)
 
 
 def parse_mdl(data: bytes, path: Path) -> tuple[Transitions, Mixtures, list[int]]:
-    """The last has each pdf's number of Gaussians."""
-    transitions = read_transitions(stream := Stream(data, path))
+    """The transitions, the mixtures, and each pdf's number of Gaussians."""
+    stream = Stream(data, path)
+    transitions = read_transitions(stream)
     if b"<Nnet" in data[stream.offset : stream.offset + 16]:
         raise stream.error("is of a neural model, and only GMM-HMMs are implemented")
-    _ = stream.token("<DIMENSION>")
+    stream.token("<DIMENSION>")
     dim = stream.integer(1)
-    _ = stream.token("<NUMPDFS>")
+    stream.token("<NUMPDFS>")
     count = stream.integer(1)
     means = []
     variances = []
@@ -134,32 +142,34 @@ def parse_mdl(data: bytes, path: Path) -> tuple[Transitions, Mixtures, list[int]
             stream.vector()  # Kaldi too works them out anew
             stream.token("<WEIGHTS>")
         shares = stream.vector()
-        _ = stream.token("<MEANS_INVVARS>")
-        pulls = stream.matrix()
-        _ = stream.token("<INV_VARS>")
+        stream.token("<MEANS_INVVARS>")
+        scaled_means = stream.matrix()
+        stream.token("<INV_VARS>")
         precisions = stream.matrix()
-        _ = stream.token("</DiagGMM>", "<DiagGMMEnd>")
+        stream.token("</DiagGMM>", "<DiagGMMEnd>")
         with np.errstate(all="ignore"):
-            fine = pulls.shape == precisions.shape == (len(shares), dim) and shares.min() >= 0
-            fine = (
-                fine
+            if not (
+                scaled_means.shape == precisions.shape == (len(shares), dim)
                 and abs(shares.sum() - 1) < 0.01
+                and shares.min() >= 0
                 and 1e-20 < precisions.min() <= precisions.max() < 1e20
-            )
-            if not (fine and np.abs(mean := pulls / precisions).max() < 1e15):
+                and np.abs(scaled_means / precisions).max() < 1e15
+            ):
                 raise stream.error(f"damaged: pdf {pdf} is no mixture of {dim} dimensions")
-        means.append(mean)
+        means.append(scaled_means / precisions)
         variances.append(1 / precisions)
         weights.append(shares)
     stream.end()
-    if (highest := max(pdf for *_, pdf in transitions.firsts)) >= count:
+    highest = max(pdf for *_, pdf in transitions.firsts)
+    if highest >= count:
         raise stream.error(f"its phones use pdf {highest}, and it has {count}")
     return transitions, padded_mixtures(means, variances, weights, path), list(map(len, weights))
 
 
 def format_mdl(old: bytes, mixtures: Mixtures, sizes: list[int]) -> bytes:
-    """The file `old` with other Gaussians, of which each pdf has so many."""
-    head = read_transitions(stream := Stream(old, Path())).size
+    """The file `old` with other Gaussians. `sizes` has each pdf's number of them."""
+    stream = Stream(old, Path())
+    read_transitions(stream)
     means, variances, weights = (
         np.asarray(x, float) for x in (mixtures.means, mixtures.variances, mixtures.weights)
     )
@@ -174,4 +184,4 @@ def format_mdl(old: bytes, mixtures: Mixtures, sizes: list[int]) -> bytes:
         )
         values += ["<DiagGMM>", "<GCONSTS>", constants, "<WEIGHTS>", weight]
         values += ["<MEANS_INVVARS>", mean / variance, "<INV_VARS>", 1 / variance, "</DiagGMM>"]
-    return old[:head] + b"".join(format_value(x, stream.binary) for x in values)
+    return old[: stream.offset] + b"".join(format_value(x, stream.binary) for x in values)

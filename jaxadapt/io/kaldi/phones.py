@@ -13,7 +13,7 @@ from ...hmm.mixtures import Mixtures
 from ...language.topology import ContextTree, Topology
 from ...language.words import CHOICE
 from ...model import cross_entropies
-from ..text import split_lines
+from ..text import parsing, split_lines
 from .mdl import Transitions
 from .tree import Answers, Tree
 
@@ -51,7 +51,7 @@ def mfa_symbols(phones: Iterable[str], count: int) -> dict[int, str]:
 def _matrices(
     model: Transitions, symbol: int, pdfs: Int[np.ndarray, "units states"], length: int
 ) -> Float[np.ndarray, "units length length+1"]:
-    """Raises KeyError if the model lacks a pdf that the tree gives."""
+    """Each unit's transitions. It raises KeyError if the model lacks one of the pdfs."""
     states = model.hmms[symbol][:-1]
     matrices = np.zeros((len(pdfs), length, length + 1))
     for i, state in enumerate(states):
@@ -138,14 +138,10 @@ def make_topology(
     for symbol in (x for phone, x in enumerate(plain) if phone not in fillers):
         units[symbol][0] = [_central(mixtures, pdfs) for pdfs in units[symbol][1:].T]
     parts = [(x, units[x][:1]) for x in plain] + [(x, pdfs[1:]) for x, pdfs in units.items()]
-    try:
+    with parsing(tree.path, "is of another model, with a phone, state and pdf that this one lacks"):
         transitions = np.concatenate(
             [_matrices(model, *part, length) for part in parts], dtype=np.float32
         )
-    except KeyError as error:
-        raise InputError(
-            f"{tree.path}: is of another model, with the phone, state and pdf {error}"
-        ) from None
     states = np.concatenate(
         [np.pad(pdfs, [(0, 0), (0, length - pdfs.shape[1])], "edge") for _, pdfs in parts],
         dtype=np.int32,
@@ -164,7 +160,7 @@ def make_topology(
         np.concatenate(answers, dtype=np.int32),
     )
     matrices = np.arange(len(states), dtype=np.int32)
-    try:
+    with parsing(path):
         return Topology(
             tuple(phones),
             fillers,
@@ -175,8 +171,6 @@ def make_topology(
             transitions,
             tree=lookup,
         )
-    except ValueError as error:
-        raise InputError(f"{path}: {error}") from error
 
 
 def unit_symbols(topology: Topology) -> Int[np.ndarray, " units"]:

@@ -63,7 +63,7 @@ class Stream(Cursor):
             if not (found := _ARRAY.match(self.data, self.offset)):
                 raise ValueError
             rows = [line.split() for line in found[1].splitlines() if line.strip()]
-            matrix = np.array(rows, dtype) if rows else np.zeros((0, 0), dtype)
+            matrix: np.ndarray = np.array(rows, dtype) if rows else np.zeros((0, 0), dtype)
         except (ValueError, OverflowError):
             raise self.damaged("rows of numbers in [ ]") from None
         self.offset = found.end()

@@ -58,18 +58,21 @@ class Tree:
         stream.end()
 
     def _node(self, stream: Stream) -> Node:
-        if (kind := stream.token("SE", "CE", "TE", "NULL")) in ("CE", "NULL"):
+        kind = stream.token("SE", "CE", "TE", "NULL")
+        if kind in ("CE", "NULL"):
             return stream.integer() if kind == "CE" else None
         key = stream.integer(_PDF_CLASS, self.width - 1)
         if kind == "SE":
             values = frozenset(stream.integers().tolist())
-            _ = stream.token("{")
-            return (_Split(key, values, self._node(stream), self._node(stream)), stream.token("}"))[
-                0
-            ]
+            stream.token("{")
+            split = _Split(key, values, self._node(stream), self._node(stream))
+            stream.token("}")
+            return split
         count = stream.integer(0, MOST_SYMBOLS)
-        _ = stream.token("(")
-        return (_Table(key, [self._node(stream) for _ in range(count)]), stream.token(")"))[0]
+        stream.token("(")
+        branches = [self._node(stream) for _ in range(count)]
+        stream.token(")")
+        return _Table(key, branches)
 
     def _leaves(self, known: dict[int, int], symbols: int) -> Iterator[tuple[Among, Among, int]]:
         """The left and right neighbours that reach each leaf, and its pdf."""
@@ -93,7 +96,8 @@ class Tree:
                 for child, allowed in ways:
                     narrower = among.copy()
                     narrower[sides.index(node.key)] &= allowed
-                    pending += [(child, narrower)] * bool(narrower.any(1).all())
+                    if narrower.any(1).all():
+                        pending.append((child, narrower))
 
     def answers(self, symbol: int, pdf_classes: list[int], symbols: int) -> Answers:
         leaves = [
@@ -104,9 +108,8 @@ class Tree:
         if not leaves:
             raise InputError(f"{self.path}: has no pdf for phone {symbol}, which the model has")
         # Neighbours that reach just the same leaves are one class.
-        (one_left, lefts), (one_right, rights) = (
-            _classes(side) for side in list(zip(*leaves, strict=True))[1:3]
-        )
+        one_left, lefts = _classes([leaf[1] for leaf in leaves])
+        one_right, rights = _classes([leaf[2] for leaf in leaves])
         pdfs = np.full((len(one_left), len(one_right), len(pdf_classes)), -1)
         for state, left, right, pdf in leaves:
             pdfs[left[one_left, None] & right[one_right], state] = pdf

@@ -64,8 +64,7 @@ def _serve(folder: Path) -> None:
 if __name__ == "__main__":
     if signal.getsignal(signal.SIGINT) != signal.SIG_IGN:  # or Ctrl-C would wait for the decoder
         signal.signal(signal.SIGINT, signal.SIG_DFL)
-    if hasattr(
-        signal, "pthread_sigmask"
-    ):  # the command blocks signals, and its children inherit that
+    # The command blocks signals, and its children inherit that.
+    if hasattr(signal, "pthread_sigmask"):
         signal.pthread_sigmask(signal.SIG_SETMASK, [])
     _serve(Path(sys.argv[1]))

@@ -14,6 +14,7 @@ from ...language.lexicon import Lexicon, Pronunciation
 from ...language.tokens import PAUSES
 from ...language.topology import Topology
 from ...model import Model, Origin
+from ..bundle import Bundle, write_files
 from ..lexicon import format_lexicon, parse_lexicon
 from ..text import decode, read_bytes, split_lines
 from .binary import format_array, format_gaussians, parse_array, parse_gaussians, parse_sendump
@@ -74,15 +75,14 @@ def read_sphinx(folder: Path, lexicon: Lexicon) -> Model:
         )
     names = [*_REQUIRED, *(name for name in _OPTIONAL if (folder / name).is_file())]
     files = {name: read_bytes(folder / name) for name in names}
-
-    def file(name: str) -> tuple[bytes, Path]:
-        return files[name], folder / name
+    bundle = Bundle(folder, files)
+    file = bundle.file
 
     topology, states = parse_mdef(*file("mdef"), _transitions(*file("transition_matrices")))
     projection = (
         parse_array(*file("feature_transform"))[0] if "feature_transform" in files else None
     )
-    params, noises = (next(filter(files.__contains__, alts), None) for alts in (_PARAMS, _NOISES))
+    params = bundle.find(*_PARAMS)
     if not params:
         notify(f"{folder}: there is no feat.params, so PocketSphinx's defaults are taken")
     frontend, streams = parse_params(*file(params) if params else (b"{}", folder), projection)
@@ -112,14 +112,15 @@ def read_sphinx(folder: Path, lexicon: Lexicon) -> Model:
         raise InputError(f"{folder}: there is neither mixture_weights nor sendump")
     if weights.shape != shape:
         raise InputError(f"{folder}: mixture_weights has shape {weights.shape}, the model {shape}")
-    if (codebooks := _codebooks(topology, states, len(means))) is None:
+    codebooks = _codebooks(topology, states, len(means))
+    if codebooks is None:
         raise InputError(
             f"{folder / 'means'}: {len(means)} codebooks fit neither the {states} states "
             f"nor the {len(topology.phones)} phones of mdef"
         )
 
-    if noises:
-        lexicon |= parse_lexicon(split_lines(decode(*file(noises))), folder / noises)
+    if noises := bundle.find(*_NOISES):
+        lexicon |= parse_lexicon(split_lines(bundle.text(noises)), folder / noises)
     mixtures = Mixtures(means, np.maximum(variances, _VARIANCE_FLOOR), weights, codebooks, streams)
     model = Model(frontend, mixtures, topology, lexicon)
     return dataclasses.replace(model, origin=Origin("Sphinx", files, model))
@@ -127,7 +128,7 @@ def read_sphinx(folder: Path, lexicon: Lexicon) -> Model:
 
 @functools.lru_cache(2)  # every speaker of a run has the same
 def _dictionaries(lexicon: Lexicon, topology: Topology) -> tuple[bytes, Lexicon]:
-    """The words, and the fillers. PocketSphinx drops a word with a stress mark."""
+    """The words' file, and the fillers. Stress marks go, or PocketSphinx would drop the word."""
     names = {name: topology.phones[number] for name, number in topology.numbers.items()}
     fillers = {topology.phones[phone] for phone in topology.fillers}
     plain = set(topology.phones)
@@ -159,22 +160,22 @@ def write_sphinx(model: Model, folder: Path) -> None:
     if not np.array_equal(mixtures.codebooks, _codebooks(topology, states, len(mixtures.means))):  # type: ignore[arg-type]
         raise InputError("Sphinx needs one codebook in all, one per phone, or one per state")
     origin = model.origin if model.origin and model.origin.toolkit == "Sphinx" else None
-    files, old = (dict(origin.files), origin.model) if origin else ({}, None)
+    files = dict(origin.files) if origin else {}
+    old = origin.model if origin else None
+    new_topology = old is None or old.topology is not topology
 
     files["means"] = format_gaussians(np.asarray(mixtures.means), streams)
     files["variances"] = format_gaussians(np.asarray(mixtures.variances), streams)
     if old is None or not np.array_equal(old.mixtures.weights, mixtures.weights):
         files["mixture_weights"] = format_array(np.asarray(mixtures.weights))
         files.pop("sendump", None)
-    if old is None or old.topology is not topology:
+    if new_topology:
         files["mdef"] = format_mdef(topology, states)
         files["transition_matrices"] = format_array(topology.transitions)
     words, noises = _dictionaries(model.lexicon, topology)
     listed = parse_lexicon(split_lines(decode(files.get("noisedict", b""), folder)), folder).entries
-    if (
-        old is None
-        or old.topology is not topology
-        or any(listed.get(w) != x for w, x in noises.entries.items() if w not in PAUSES)
+    if new_topology or any(
+        listed.get(w) != x for w, x in noises.entries.items() if w not in PAUSES
     ):
         files["noisedict"] = format_lexicon(noises).encode()
     if words:
@@ -189,7 +190,4 @@ def write_sphinx(model: Model, folder: Path) -> None:
         files.pop("feature_transform", None)
         if frontend.projection is not None:
             files["feature_transform"] = format_array(sphinx_projection(frontend)[None])
-
-    folder.mkdir()
-    for name, data in files.items():
-        (folder / name).write_bytes(data)
+    write_files(files, folder)

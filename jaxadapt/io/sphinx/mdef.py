@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from ...errors import InputError
 from ...language.topology import Topology
-from ..text import decode, split_lines
+from ..text import decode, parsing, split_lines
 from .binary import SphinxCursor
 
 _POSITIONS = "ibes"
@@ -31,12 +31,9 @@ def parse_mdef(
     silence = phones.index("SIL")
     noises = frozenset([silence, *np.flatnonzero(fillers).tolist()])
     contexts, states, matrices = (a.astype(np.int32) for a in (contexts, states, matrices))
-    try:
-        return Topology(
-            tuple(phones), noises, silence, contexts, states, matrices, transitions
-        ), count
-    except ValueError as error:
-        raise InputError(f"{path}: {error}") from error
+    with parsing(path):
+        topology = Topology(tuple(phones), noises, silence, contexts, states, matrices, transitions)
+    return topology, count
 
 
 def _parse_binary(data: bytes, path: Path) -> _Parsed:
@@ -105,7 +102,7 @@ def format_mdef(topology: Topology, states: int) -> bytes:
     phones = topology.phones
     units, length = topology.states.shape
     bases = len(phones)
-    plain = topology.states[: len(phones)].max() + 1
+    plain = topology.states[:bases].max() + 1
     counts = bases, units - bases, units * (length + 1), states, plain, len(topology.transitions)
     names = [f"{phone} - - -" for phone in phones] + [
         f"{phones[phone]} {phones[left]} {phones[right]} {_POSITIONS[position]}"

@@ -10,13 +10,13 @@ from ...adapt.transform import Transform
 from ...errors import InputError
 from ...hmm.mixtures import Mixtures
 from ..output import staged
-from ..text import read_lines
+from ..text import parsing, read_text
 
 
 def read_mllr_matrix(path: str | Path) -> Transform:
     """Read a transform that `mllr_solve` or `write_mllr_matrix` wrote."""
-    fields = [field for _, line in read_lines(Path(path)) for field in line.split()]
-    try:
+    fields = read_text(Path(path)).split()
+    with parsing(path, "not an mllr_matrix file, or cut short"):
         numbers = np.array(fields, np.float32)
         classes = int(numbers[0])
         streams = int(numbers[1])
@@ -25,11 +25,9 @@ def read_mllr_matrix(path: str | Path) -> Transform:
         while classes == 1 and len(rest):
             width = int(rest[0])
             if width < 1:
-                raise ValueError
+                raise ValueError(f"a stream of width {width}")
             rows, rest = np.split(rest[1:], [width * (width + 2)])
             parts.append(rows.reshape(width + 2, width))
-    except (ValueError, IndexError, OverflowError):
-        raise InputError(f"{path}: not an mllr_matrix file, or cut short") from None
     if classes != 1:
         raise InputError(
             f"{path}: has {classes} classes, and does not say which Gaussian is in which"
