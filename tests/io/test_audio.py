@@ -112,14 +112,53 @@ def test_tags_that_are_not_in_utf_8(tmp_path):
     assert len(ja.read_audio(path)) == pytest.approx(16000, abs=1600)
 
 
-def test_an_mp3_with_a_hole_is_noticed(tmp_path):
-    noise = np.random.default_rng(0).uniform(-0.3, 0.3, 160000)
-    soundfile.write(path := tmp_path / "a.mp3", noise, 16000)
-    data, fifth = bytearray(path.read_bytes()), path.stat().st_size // 5
-    data[2 * fifth : 3 * fifth] = bytes(fifth)
+def beeping_mp3(path, rate, mode, header=True):
+    """Ten seconds of noise that grows, with beeps that start at 1, 5 and 9 s."""
+    audio = np.random.default_rng(0).uniform(-0.1, 0.1, 10 * rate) * np.linspace(0, 1, 10 * rate)
+    for second in 1, 5, 9:
+        audio[second * rate :][: rate // 10] = 2 * tone(rate)[: rate // 10]
+    soundfile.write(path, audio, rate, bitrate_mode=mode, compression_level=0.5)
+    data = path.read_bytes()
+    return bytearray(data if header else data[data.index(data[:2], 100) :])
+
+
+def beeps(path):
+    loud = np.flatnonzero(np.abs(ja.read_audio(path)) > 0.4) / 16000
+    return loud[np.diff(loud, prepend=-1) > 0.2]
+
+
+@pytest.mark.parametrize("rate", [16000, 44100])
+@pytest.mark.parametrize(
+    ("mode", "header", "damage", "places"),
+    [
+        ("CONSTANT", True, "zeros", [0.2, 0.6]),
+        ("CONSTANT", True, "random", [0.2, 0.6]),
+        ("CONSTANT", False, "zeros", [0.2, 0.6]),
+        ("CONSTANT", False, "random", [0.2]),
+        ("CONSTANT", True, "gone", [0.2]),
+        ("VARIABLE", True, "zeros", [0.6]),
+        ("VARIABLE", True, "random", [0.2]),
+    ],
+)
+def test_sound_after_damage_in_an_mp3_keeps_its_time(rate, mode, header, damage, places, tmp_path):
+    data = beeping_mp3(path := tmp_path / "a.mp3", rate, mode, header)
     path.write_bytes(data)
-    with pytest.warns(ja.Notice, match="a.mp3: is damaged within"):
-        ja.read_audio(path)
+    expected, size = beeps(path), len(data) // 6
+    junk = {"zeros": bytes(size), "random": np.random.default_rng(0).bytes(size), "gone": b""}
+    for start in (int(place * len(data)) for place in places):
+        data[start : start + size] = junk[damage]
+    (path := tmp_path / "damaged.mp3").write_bytes(data)
+    with pytest.warns(ja.Notice, match="damaged.mp3: is damaged within"):
+        found = beeps(path)  # with a click, where a frame is only partly damaged
+    assert len(expected) == 3 and np.abs(found - expected[:, None]).min(1).max() < 0.01
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_tags_between_joined_mp3_files_are_no_damage(tmp_path):
+    data = beeping_mp3(path := tmp_path / "a.mp3", 44100, "CONSTANT")
+    picture = b"ID3\3\0\0\0\2\0\0" + np.random.default_rng(0).bytes(2**15)
+    path.write_bytes(data + b"TAG".ljust(128, b"\0") + picture + data)
+    assert_allclose(beeps(path), [1, 5, 9, 11, 15, 19], atol=0.1)
 
 
 def test_segments_of_many_mp3_files_in_any_order_decode_each_once(tmp_path, monkeypatch):
