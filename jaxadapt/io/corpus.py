@@ -3,8 +3,9 @@
 import dataclasses
 import os
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable
-from pathlib import Path
+from pathlib import Path, PurePath
 
 from ..errors import notify
 from .audio import SUFFIXES
@@ -49,6 +50,13 @@ def by_speaker(utterances: Iterable[Utterance]) -> dict[str, list[Utterance]]:
     for utterance in sorted(utterances, key=lambda u: (u.speaker, u.id)):
         speakers.setdefault(utterance.speaker, []).append(utterance)
     return speakers
+
+
+def speaker_names(folders: Iterable[PurePath]) -> dict[PurePath, str]:
+    """A name for each speaker's folder. `female/01` and `male/01` get `female-01` and `male-01`."""
+    folders = set(folders)
+    uses = Counter(folder.name for folder in folders)
+    return {x: x.name if uses[x.name] == 1 else "-".join(x.parts) for x in folders}
 
 
 def locate(entry: str, folder: Path) -> Path:

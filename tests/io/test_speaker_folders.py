@@ -18,14 +18,40 @@ from .test_corpus import write
         "dr1/ann dr1/bob",
         "ann/kitchen bob/garden",
         "ann/interview ann/story bob/wordlist",
-        "train/ann test/ann test/bob",
+        "train/ann test/bob",
         "ann/2024-05-01 bob/wav",
-        "session1/ann session1/bob session2/ann session2/bob",
+        "session1/ann session2/bob",
     ],
 )
 def test_speakers_in_nested_folders(layout, tmp_path):
     write(tmp_path, {f"{folder}/1.wav": "" for folder in layout.split()})
     assert {u.speaker for u in ja.read_corpus(tmp_path)} == {"ann", "bob"}
+
+
+@pytest.mark.filterwarnings("ignore:.*inner folders")
+@pytest.mark.parametrize(
+    ("layout", "speakers"),
+    [
+        ("female/01 male/01 male/02", "female-01 male-01 02"),
+        ("men/01 women/01", "men-01 women-01"),
+        ("train/ann test/ann test/bob", "train-ann test-ann bob"),
+        ("session1/a/wav session2/a/wav", "session1-a session2-a"),
+        ("train/female train/male", "female male"),
+    ],
+)
+def test_two_folders_are_never_one_speaker(layout, speakers, tmp_path):
+    write(tmp_path, {f"{folder}/1.wav": "" for folder in layout.split()})
+    assert {u.speaker for u in ja.read_corpus(tmp_path)} == set(speakers.split())
+
+
+@pytest.mark.parametrize(
+    ("table", "audio", "row"), [("etc/a.fileids", "wav", "{}"), ("metadata.csv", "wavs", "{}|hi")]
+)
+def test_nor_are_they_in_a_list(table, audio, row, tmp_path):
+    names = "female/01/a", "male/01/b"
+    write(tmp_path, {f"{audio}/{name}.wav": "" for name in names})
+    write(tmp_path, {table: "\n".join(map(row.format, names))})
+    assert [u.speaker for u in ja.read_corpus(tmp_path / table)] == ["female-01", "male-01"]
 
 
 def test_speakers_and_recordings_are_never_lost_in_silence(tmp_path):

@@ -3,11 +3,11 @@
 import dataclasses
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
-from pathlib import Path
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path, PurePath
 
 from ...errors import InputError, first_few, notify
-from ..corpus import Utterance
+from ..corpus import Utterance, speaker_names
 from ..output import one_word
 from ..timed import SLACK, SUFFIXES, Transcript, read_transcript
 from .pairing import pair
@@ -15,7 +15,9 @@ from .table import Row
 
 _ANONYMOUS = re.compile(r"(speaker|spk|spkr|s)[ _-]?(\d+|[a-z])|unknown.*", re.IGNORECASE)
 _GROUP = re.compile(
-    r"dr\d|(train|test|dev|eval|valid)\b.*|(fe)?males?|data|corpus|speakers", re.IGNORECASE
+    r"dr\d|(train|test|dev|eval|valid)\b.*|(fe)?males?|(wo)?men|boys|girls|children|adults|"
+    r"data|corpus|speakers",
+    re.IGNORECASE,
 )
 _SITTING = re.compile(
     r"(wavs?|(wav|flac|audio)[\d_-]\w*|flac|audio|clips|recordings?|sess(ion)?|day|week|take|chapter|part|block|book|"
@@ -25,30 +27,33 @@ _SITTING = re.compile(
 )
 
 
-def _speakers(folders: Iterable[tuple[str, ...]], root: Path) -> dict[tuple[str, ...], str]:
-    """The top folder, or below those that are named like a group or a sitting."""
-    speakers = {}
-    inner = defaultdict[str, set[str]](set)
-    for parts in sorted(folders):
-        named = (
-            depth
-            for depth, x in enumerate(parts)
-            if not (_GROUP.fullmatch(x) or (x[0].isalpha() and _SITTING.fullmatch(x)))
+def _speaker_folder(folder: PurePath) -> PurePath:
+    """The top folder that is not named like a group or a sitting, or else the innermost group."""
+    group = PurePath(*folder.parts[:1])
+    for above in [folder, *folder.parents][-2::-1]:
+        if _GROUP.fullmatch(above.name):
+            group = above
+        elif not (above.name[0].isalpha() and _SITTING.fullmatch(above.name)):
+            return above
+    return group
+
+
+def _report_speakers(homes: Mapping[Path, PurePath], root: Path) -> None:
+    """`homes` has the speaker's folder for each folder of recordings."""
+    inner = defaultdict[PurePath, set[str]](set)
+    for folder, home in sorted(homes.items()):
+        below = folder.relative_to(home).parts
+        inner[home].update(
+            [x for x in below if not (_GROUP.fullmatch(x) or _SITTING.fullmatch(x))][:1]
         )
-        speakers[parts] = parts[depth := next(named, 0)]
-        below = [
-            x for x in parts[depth + 1 :] if not (_GROUP.fullmatch(x) or _SITTING.fullmatch(x))
-        ]
-        inner[parts[depth]].update(below[:1])
-    if name := next((name for name, subfolders in inner.items() if len(subfolders) > 1), None):
+    if doubt := next((home for home, names in inner.items() if len(names) > 1), None):
         notify(
-            f"{root}: took {name} for one speaker; if {' and '.join(sorted(inner[name])[:2])} "
+            f"{root}: took {doubt} for one speaker; if {' and '.join(sorted(inner[doubt])[:2])} "
             "in it are speakers, move them up"
         )
-    if any(parts[0] != name for parts, name in speakers.items()):
-        names = first_few(sorted(set(speakers.values())), 5)
+    if any(len(home.parts) > 1 for home in inner):
+        names = first_few(sorted(speaker_names(inner).values()), 5)
         notify(f"{root}: took its inner folders for the speakers: {names}")
-    return speakers
 
 
 def _utterances(whole: Utterance, path: Path, tiers: dict[str, bool]) -> list[Utterance]:
@@ -92,18 +97,19 @@ def read(folder: Path, innermost: bool = False) -> list[Utterance] | None:
     if not folder.is_dir():
         return None
     recordings = pair(folder)
-    places = {path: path.relative_to(folder).with_suffix("").parts for path in recordings}
-    folders = {parts[:-1] for parts in places.values()} - {()}
-    speakers = {x: x[-1] for x in folders} if innermost else _speakers(folders, folder)
-    unique = len({parts[-1] for parts in places.values()}) == len(places)
-    names_of = {path: parts[-1] if unique else "/".join(parts) for path, parts in places.items()}
+    places = {path: path.relative_to(folder).with_suffix("") for path in recordings}
+    folders = {place.parent for place in places.values()}
+    homes = {x: x if innermost else _speaker_folder(x) for x in folders}
+    if not innermost:
+        _report_speakers(homes, folder)
+    speakers = speaker_names(homes.values()) | {PurePath(): folder.resolve().name}
+    unique = len({place.name for place in places.values()}) == len(places)
+    names_of = {path: x.name if unique else x.as_posix() for path, x in places.items()}
     ids = one_word(names_of.values())
     utterances = []
     tiers = dict[str, bool]()
     for path, label in recordings.items():
-        whole = Utterance(
-            ids[names_of[path]], speakers.get(places[path][:-1]) or folder.resolve().name, path
-        )
+        whole = Utterance(ids[names_of[path]], speakers[homes[places[path].parent]], path)
         if isinstance(label, Row):
             whole = dataclasses.replace(
                 whole, text=label.text, speaker=label.speaker or whole.speaker
@@ -117,4 +123,4 @@ def read(folder: Path, innermost: bool = False) -> list[Utterance] | None:
         )
     if labels := sorted({who for u in utterances for who, _ in u.turns}):
         notify(f"{folder}: took labels in the texts for speakers: {first_few(labels, 12)}")
-    return _told_apart(utterances, [*speakers.values(), folder.resolve().name])
+    return _told_apart(utterances, speakers.values())

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ..corpus import Utterance, composed, files_under, is_audio
+from ..corpus import Utterance, composed, files_under, is_audio, speaker_names
 from .table import read_table, recording_name
 
 
@@ -21,9 +21,16 @@ def read(root: Path) -> list[Utterance] | None:
     if (rows := read_table(table, lambda cell: name_of(cell) in audio)) is None:
         return None
     reader = table.resolve().parent.name
-    told = []
-    for cell, text, speaker in rows:
-        path = audio.get(name := name_of(cell), wavs / f"{name}.wav")
-        told.append(Utterance(name, speaker or Path(name).parent.name or reader, path, text))
-    untold = sorted(audio.keys() - {u.id for u in told})
-    return told + [Utterance(x, Path(x).parent.name or reader, audio[x]) for x in untold]
+    listed = [(name_of(cell), text, speaker) for cell, text, speaker in rows]
+    names = [name for name, *_ in listed]
+    speakers = speaker_names(Path(name).parent for name in [*names, *audio])
+    unlisted = [(name, None, None) for name in audio.keys() - names]
+    return [
+        Utterance(
+            name,
+            speaker or speakers[Path(name).parent] or reader,
+            audio.get(name, wavs / f"{name}.wav"),
+            text,
+        )
+        for name, text, speaker in listed + unlisted
+    ]

@@ -6,7 +6,7 @@ from collections import Counter
 from pathlib import Path
 
 from ...errors import InputError
-from ..corpus import Utterance, is_audio
+from ..corpus import Utterance, is_audio, speaker_names
 from ..text import read_lines
 
 _RANGE = re.compile(r"(.+?)\s+(\d+)\s+(-1|\d+)(?:\s+(\S+))?")
@@ -44,12 +44,13 @@ def read(listing: Path) -> list[Utterance] | None:
     stems = [name.rpartition("/")[2] for name in names]
     texts = _texts(listing.with_suffix(".transcription"), names, stems)
     unique = len(set(stems)) == len(set(names))
+    speakers = speaker_names(Path(file).parent for file, *_ in entries)
     utterances = {}
     for (file, start, end, label), name, stem, text in zip(
         entries, names, stems, texts, strict=True
     ):
         path = audio(file) or roots[0] / f"{file}.wav"
-        speaker = Path(file).parent.name or listing.stem
+        speaker = speakers[Path(file).parent] or listing.stem
         utterances[name] = Utterance(
             stem if unique else name, speaker, path, text, start, end, label and file
         )
