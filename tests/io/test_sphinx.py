@@ -1,6 +1,8 @@
 import dataclasses
 import shutil
 import struct
+import subprocess
+import sys
 
 import equinox as eqx
 import numpy as np
@@ -176,6 +178,24 @@ def test_a_cut_file_is_named(folder, name, keep):
     (folder / name).write_bytes(data[: int(keep * len(data))])
     with pytest.raises(ja.InputError, match=name):
         ja.load_model(folder)
+
+
+@pytest.mark.parametrize("name", ["means", "variances", "mixture_weights", "transition_matrices"])
+def test_one_flipped_bit_in_what_we_wrote_is_refused_by_us_and_by_pocketsphinx(folder, name):
+    data = bytearray((folder / name).read_bytes())
+    data[-8] ^= 1
+    (folder / name).write_bytes(data)
+    with pytest.raises(ja.InputError, match=f"{name}: .*checksum"):
+        ja.load_model(folder)
+    # It may end its process on such a file.
+    code = "import pocketsphinx, sys; pocketsphinx.Decoder(hmm=sys.argv[1], lm=None, dict=None)"
+    peer = subprocess.run([sys.executable, "-c", code, folder], capture_output=True, text=True)
+    assert peer.returncode and "hecksum" in peer.stderr
+
+
+def test_we_write_the_checksum_that_sphinxtrain_wrote(stock, tmp_path):
+    ja.export_sphinx(stock, tmp_path / "m")
+    assert (tmp_path / "m/means").read_bytes() == (locate_model("en-us") / "means").read_bytes()
 
 
 def test_a_header_with_huge_sizes_is_refused(folder):

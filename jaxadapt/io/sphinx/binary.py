@@ -1,16 +1,19 @@
 """Sphinx's binary arrays: Gaussians, mixture weights, transition matrices and `sendump`."""
 
+import copy
 import math
 from collections.abc import Sequence
 from pathlib import Path
 
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float, UInt32
 
 from ...errors import InputError
 from ..cursor import Cursor
 
 _BYTE_ORDER_MARK = 0x11223344
+_BLOCK = 2**16  # words that are summed in one call, so that one program serves all sizes
 # A sendump byte counts steps of this size in minus the log of a weight.
 _SENDUMP_STEP = 1024 * math.log(1.0001)
 
@@ -36,22 +39,47 @@ class SphinxCursor(Cursor):
         return values.astype(np.float32)
 
 
+@jax.jit
+def _sum_block(total: UInt32[Array, ""], words: UInt32[Array, " block"]) -> UInt32[Array, ""]:
+    return jax.lax.scan(lambda x, word: ((x << 20 | x >> 12) + word, None), total, words)[0]
+
+
+def _checksum(words: UInt32[np.ndarray, " count"]) -> int:
+    """Sphinx's checksum. Each step needs the last one's carry, so NumPy cannot compute it."""
+    try:
+        device = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves it out
+        device = None
+    total = jax.device_put(np.uint32(0), device)
+    # Zeros in front change nothing.
+    for block in np.pad(words.astype(np.uint32), (-len(words) % _BLOCK, 0)).reshape(-1, _BLOCK):
+        total = _sum_block(total, block)
+    return int(total)
+
+
 def open_s3(data: bytes, path: Path) -> SphinxCursor:
-    """Step over the text header, and take the byte order from the mark after it."""
+    """Step over the text header and the mark of the byte order, and verify any checksum."""
     end = data.find(b"endhdr\n", 0, 65536)
     if data.startswith(b"s3\n") and end > 0:
         for order in "<>":
             cursor = SphinxCursor(data, path, end + len(b"endhdr\n"), order)
-            if cursor.integers(1) == [_BYTE_ORDER_MARK]:
-                return cursor
+            if cursor.integers(1) != [_BYTE_ORDER_MARK]:
+                continue
+            if b"chksum0 yes" in data[:end]:
+                words = copy.copy(cursor).array("u4", (len(data) - cursor.offset) // 4)
+                if words[-1:].tolist() != [_checksum(words[:-1])]:
+                    raise cursor.error("cut short or damaged: it does not fit its checksum")
+            return cursor
     raise InputError(f"{path}: not a Sphinx parameter file, or cut short in its header")
 
 
 def _format_s3(sizes: Sequence[int], values: np.ndarray) -> bytes:
     # The spaces keep the numbers aligned, for readers that map the file.
-    header = b"s3\nversion 1.0\n  endhdr\n"
-    counts = np.array([_BYTE_ORDER_MARK, *sizes, values.size], "<i4")
-    return header + counts.tobytes() + values.astype("<f4").tobytes()
+    header = b"s3\nversion 1.0\nchksum0 yes\n      endhdr\n"
+    words = np.append(
+        np.array([*sizes, values.size], "u4"), np.ravel(values).astype("f4").view("u4")
+    )
+    return header + np.hstack([_BYTE_ORDER_MARK, words, _checksum(words)]).astype("<u4").tobytes()
 
 
 def parse_array(data: bytes, path: Path) -> Float[np.ndarray, "a b c"]:
