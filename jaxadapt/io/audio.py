@@ -26,6 +26,8 @@ SUFFIXES = (
 MAX_SECONDS = 20 * 60
 # How libsndfile's log records a header that promises more than the file holds.
 _OVERSTATED = re.compile(r"^\s*(?:data|SSND|Data Size)\s*: (\d+) \(should be (\d+)\)", re.MULTILINE)
+_CLICKS = 100  # samples over full scale that are clipped, and say nothing of a file's scale
+_LOUDEST_OVER = 16  # floats that reach further are at the scale of integers
 _UNKNOWN_SIZE = 0x7FFF0000  # programs that write to a pipe put this or more in the header
 
 
@@ -58,6 +60,19 @@ def _is_chained(path: Path) -> bool:
     """Whether an Ogg file has a second first page."""
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
         return data.find(b"OggS\0\2", 1) > 0
+
+
+@cachetools.cached(cachetools.LRUCache(128), file_stamp, threading.Lock())
+def _full_scale(path: Path) -> float:
+    """What a file of floats must be divided by, since some programs leave them at any scale."""
+    peak = 0.0
+    overs = 0
+    for block in map(np.abs, soundfile.blocks(_native(path), 2**18, dtype="float32")):
+        peak = max(peak, float(block.max()))
+        overs += int(np.count_nonzero(block > 1))
+    if overs <= _CLICKS:
+        return 1.0
+    return 2.0**15 if _LOUDEST_OVER < peak <= 2**15 else peak
 
 
 def _native(path: Path) -> Path | bytes:
@@ -147,6 +162,8 @@ def read_channels(
             )
         try:
             samples = _samples(file, first, max(count, 0))
+            if isinstance(file, soundfile.SoundFile) and file.subtype in ("FLOAT", "DOUBLE"):
+                samples /= _full_scale(path)
         except soundfile.LibsndfileError as error:
             raise InputError(f"{path}: not readable as audio ({error.error_string})") from error
     if len(samples) < count - rate // 10:

@@ -175,3 +175,17 @@ def test_segments_of_many_mp3_files_in_any_order_decode_each_once(tmp_path, monk
     ]
     assert len(list(read_utterances(segments, 16000, skipped := {}))) == 57 and len(opened) == 20
     assert ["cut short" in why for why in skipped.values()] == [True] * 3
+
+
+@pytest.mark.parametrize("subtype", ["FLOAT", "DOUBLE"])
+@pytest.mark.parametrize(("scale", "peak"), [(1, 0.3), (2**15, 0.3), (2**31, 1), (10, 1)])
+def test_floats_at_another_scale_are_scaled_and_not_clipped(subtype, scale, peak, tmp_path):
+    audio = np.append(tone(16000), tone(16000) / 1e4) / 0.3
+    soundfile.write(path := tmp_path / "a.wav", 0.3 * scale * audio, 16000, subtype)
+    assert_allclose(ja.read_audio(path), peak * audio, atol=4e-5)
+    assert_array_equal(ja.read_audio(path, start=1), ja.read_audio(path)[16000:])
+
+
+def test_a_click_does_not_set_the_scale_of_floats(tmp_path):
+    soundfile.write(path := tmp_path / "a.wav", np.append(tone(16000), 500), 16000, "FLOAT")
+    assert_allclose(ja.read_audio(path)[:-1], tone(16000), atol=4e-5)
