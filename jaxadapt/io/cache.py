@@ -1,6 +1,7 @@
 """Features kept on disk: between runs in a cache, and during one in a temporary file."""
 
 import dataclasses
+import functools
 import hashlib
 import io
 import mmap
@@ -9,6 +10,7 @@ import tempfile
 import threading
 import weakref
 from collections.abc import Iterable
+from importlib import metadata
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -16,7 +18,6 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .. import __version__
 from ..errors import InputError
 from .corpus import Utterance
 from .transcode import file_stamp
@@ -24,6 +25,8 @@ from .transcode import file_stamp
 T = TypeVar("T")
 Features = Float[np.ndarray, "frames *warps dim"]
 
+_SOURCE = Path(__file__).parents[1]
+_LIBRARIES = "av", "jax", "jaxlib", "numpy", "soundfile", "soxr"  # that features pass through
 _ALIGNMENT = 64  # bytes; JAX then reads an array where it lies
 _MAPS = weakref.WeakSet[mmap.mmap]()
 _LOCK = threading.Lock()
@@ -31,6 +34,15 @@ _LOCK = threading.Lock()
 
 def _checksum(data: bytes) -> bytes:
     return hashlib.sha256(data).digest()
+
+
+@functools.cache
+def _code_digest() -> str:
+    """It changes with any of the code that makes features, which a version number may not."""
+    digest = hashlib.sha256(repr([metadata.version(name) for name in _LIBRARIES]).encode())
+    for path in sorted(_SOURCE.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
 
 
 class FeatureCache:
@@ -43,7 +55,7 @@ class FeatureCache:
 
     def __init__(self, folder: Path, *settings: Any) -> None:
         leaves, structure = jax.tree.flatten(settings)
-        made = __version__, structure, [np.asarray(x).tolist() for x in leaves]
+        made = _code_digest(), structure, [np.asarray(x).tolist() for x in leaves]
         self.folder = folder / hashlib.sha256(repr(made).encode()).hexdigest()[:16]
 
     def _path(self, utterance: Utterance) -> Path:
