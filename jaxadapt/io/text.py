@@ -9,6 +9,7 @@ import zlib
 from collections.abc import Iterator
 from contextvars import ContextVar
 from pathlib import Path
+from urllib.parse import quote
 
 from ..errors import InputError, notify
 
@@ -28,6 +29,8 @@ _NOT_WINDOWS_1252 = re.compile(
 )
 # All of Windows's code pages agree on curly quotes and dashes, but not on letters.
 _UNSURE_WORD = re.compile(rb"(?<!\S)\S*[\x80-\x84\x86-\x90\x98-\x9f\xa1-\xff]\S*")
+# Control codes, breaks of lines, overrides of direction, and bytes of a name that are not UTF-8.
+_UNPRINTABLE = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\udc80-\udcff]")
 
 Line = tuple[int, str]  # its number, and its text
 
@@ -125,6 +128,12 @@ def split_lines(text: str) -> Iterator[Line]:
 
 def read_lines(path: Path) -> Iterator[Line]:
     return split_lines(read_text(path))
+
+
+def printable(name: str) -> str:
+    """A name that stays plain text on one line, with `%0D` and the like for what would not."""
+    name = name.encode(errors="surrogateescape").decode(errors="surrogateescape")
+    return _UNPRINTABLE.sub(lambda found: quote(found[0], errors="surrogateescape"), name)
 
 
 def split_key(line: str) -> list[str]:

@@ -2,28 +2,22 @@
 
 import dataclasses
 import itertools
-import re
 from pathlib import Path
 
 from ...errors import InputError
 from ..audio import SUFFIXES
 from ..corpus import Utterance
+from ..text import printable
 from . import commonvoice, folder, kaldi, lhotse, librispeech, ljspeech, sphinx, timit
 
 _LAYOUTS = kaldi, sphinx, lhotse, commonvoice, ljspeech, librispeech, timit, folder
 
 
-def _printable(name: str) -> str:
-    """Bytes of a file's name that are not UTF-8 become `%E9` and the like."""
-    data = name.encode(errors="surrogateescape").decode(errors="surrogateescape")
-    return re.sub("[\udc80-\udcff]", lambda byte: f"%{ord(byte[0]) - 0xDC00:X}", data)
-
-
 def _writable(u: Utterance) -> Utterance:
     """A space in an id would shift the columns of the files that we write."""
-    name, recording = (x and "_".join(_printable(x).split()) for x in (u.id, u.recording))
-    speaker = _printable(u.speaker)
-    turns = tuple((_printable(who), words) for who, words in u.turns)
+    name, recording = (x and printable("_".join(x.split())) for x in (u.id, u.recording))
+    speaker = printable(u.speaker)
+    turns = tuple((printable(who), words) for who, words in u.turns)
     return dataclasses.replace(
         u, id=name or u.id, recording=recording, speaker=speaker, turns=turns
     )
