@@ -71,7 +71,8 @@ def _write(model: Model, unknown: Unknown, old: Path, new: Path) -> None:
         if word.casefold() not in listed
     ]
     if lines:
-        encoding = {b"\xff\xfe": "utf-16-le", b"\xfe\xff": "utf-16-be"}.get(data[:2], "utf-8")
+        unmarked = "cp1252" if "\ufffd" in data.decode(errors="replace") else "utf-8"
+        encoding = {b"\xff\xfe": "utf-16-le", b"\xfe\xff": "utf-16-be"}.get(data[:2], unmarked)
         more = "\n" * (not text.endswith("\n")) + "".join(lines)
         with staged(new, force=True) as path:
             path.write_bytes(data + more.encode(encoding, "replace"))
