@@ -17,21 +17,12 @@ from ._jit import is_eager
 
 T = TypeVar("T")
 
-CHUNKS = 16  # in which the wide layout scores a speaker's tiles; fewer would take more memory
-
 
 def map_in_blocks(function: Callable[[Any], T], rows: Any, size: int | None = None) -> T:
     """`lax.map`, so that the work fits a core's cache; or in the wide layout, all rows at once."""
     if is_wide():
         return jax.vmap(function)(rows)
     return jax.lax.map(function, rows, batch_size=size)
-
-
-def map_in_chunks(function: Callable[[Any], T], rows: Any) -> T:
-    """`lax.map` in a few large steps, each of which a gradient works out again."""
-    count = len(jax.tree.leaves(rows)[0])
-    size = count // math.gcd(count, CHUNKS)
-    return jax.lax.map(jax.checkpoint(function, prevent_cse=False), rows, batch_size=size)
 
 
 def one_by_one(function: Callable[..., T], *arguments: Any) -> T:

@@ -22,15 +22,13 @@ from .._device import is_wide
 from .._jit import jitted
 from .._loops import batch_max, known, one_by_one
 from .blocks import collapse
+from .constants import ATTEMPTS, LOOSENED_TILES, LOOSENING, TILE
 from .given import Scorer, with_scores
 from .graph import WarpRule
-from .lattice import LOOSENING, Lattice, Pruning, no_lattice
+from .lattice import Lattice, Pruning, no_lattice
 from .passes import Found, Passes, Rows, Scores
-from .speech import TILE, Speech, fits_mixtures, places
+from .speech import Speech, fits_mixtures, places
 from .wide import fits_wide
-
-_AROUND = 4  # tiles on each side of a doubted one, which the first retry loosens too
-_TRIES = 3  # of one search's lattice: as it is, looser around the doubts, and looser everywhere
 
 
 class Alignment(Batched):
@@ -124,11 +122,11 @@ def _scored(
 ) -> tuple[Lattice, Scores]:
     """The lattice of attempt `number`, which is looser than the last, and its scores."""
     owners = places(passes.speech)[0][::TILE]
-    searched_anew = number % _TRIES == 0
+    searched_anew = number % ATTEMPTS == 0
     loose = jax.lax.reduce_window(
-        doubted, False, jax.lax.bitwise_or, [2 * _AROUND + 1], [1], "SAME"
+        doubted, False, jax.lax.bitwise_or, [2 * LOOSENED_TILES + 1], [1], "SAME"
     )
-    loose = ((loose | (number % _TRIES > 1)) & chosen[owners] & ~searched_anew)[:, None, None]
+    loose = ((loose | (number % ATTEMPTS > 1)) & chosen[owners] & ~searched_anew)[:, None, None]
     lattice = lattice._replace(margins=lattice.margins + LOOSENING * loose.astype(jnp.int16))
     scores = scores._replace(known=scores.known & ~searched_anew)
     return lattice, passes.score_lattice(lattice, chosen, scores)
@@ -152,7 +150,7 @@ def _pruned(passes: Passes, lattice: Lattice | None, fallback: bool) -> _Attempt
         lattice = old.lattice
         if fallback:
             again = functools.partial(_exact_search, searches, old.pending, old.lattice)
-            lattice = _staged.cond(old.number == _TRIES, again, lambda: old.lattice)
+            lattice = _staged.cond(old.number == ATTEMPTS, again, lambda: old.lattice)
         scored = _scored(searches, old.number, lattice, old.scores, old.found.doubted, old.pending)
         old = old._replace(lattice=scored[0], scores=scored[1])
         number, *rest = _swept(_for_any_model(passes), old)
@@ -160,7 +158,7 @@ def _pruned(passes: Passes, lattice: Lattice | None, fallback: bool) -> _Attempt
 
     start = _no_attempt(_for_any_model(passes), lattice or _coarse_search(searches))
     return _staged.while_loop(
-        lambda old: old.unfinished & (old.number < _TRIES + fallback), step, start
+        lambda old: old.unfinished & (old.number < ATTEMPTS + fallback), step, start
     )
 
 

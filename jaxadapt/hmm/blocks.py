@@ -10,7 +10,7 @@ The wide layout routes nothing: it takes whole `Rows`, with all the states that 
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import divide, einsum, log, reciprocal, varying
 from .._jit import jitted
-from .._loops import CHUNKS, fold_first, map_in_chunks
+from .._loops import fold_first
+from .constants import BLOCK_FRAMES, BLOCKS_PER_BRANCH, PAIR_STATES, WIDE_CHUNKS
 from .mixtures import (
     SMALLEST_WEIGHT,
     Mixtures,
@@ -35,10 +36,6 @@ from .recursion import IMPOSSIBLE
 T = TypeVar("T")
 Terms = Float[Array, "streams blocks pairs frames terms"]
 Shares = Float[Array, "blocks pairs members frames"]
-
-_FRAMES = 128  # in a block, whose products then fit a core's cache
-_MEMBERS = 4, 64  # the fewest and the most states of a pair
-_RUN = 8  # blocks; with fewer in a row, branching would cost more than it saves
 
 
 class Blocks(NamedTuple):
@@ -84,11 +81,20 @@ class Rows(Blocks):
         return jax.tree.map(jnp.add, sums, part)
 
 
+def map_in_chunks(function: Callable[[Any], T], rows: Any) -> T:
+    """`lax.map` in a few large steps, each of which a gradient recomputes."""
+    count = len(jax.tree.leaves(rows)[0])
+    size = count // math.gcd(count, WIDE_CHUNKS)
+    return jax.lax.map(jax.checkpoint(function, prevent_cse=False), rows, batch_size=size)
+
+
 def fold_rows(
     mixtures: Mixtures, states: Int[Array, "rows listed"], visit: Callable[[T, Blocks], T], carry: T
 ) -> T:
     """Fold `visit` over all the listed states, in a few large steps."""
-    numbers = jnp.arange(len(states), dtype=jnp.int32).reshape(math.gcd(len(states), CHUNKS), 1, -1)
+    numbers = jnp.arange(len(states), dtype=jnp.int32).reshape(
+        math.gcd(len(states), WIDE_CHUNKS), 1, -1
+    )
     slots = jnp.arange(states.shape[1], dtype=jnp.int32)[None, None]
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
@@ -112,8 +118,8 @@ def fold_blocks(
     shared = len(codebooks) >= 2 * len(mixtures.means)
     books, kinds = (len(mixtures.means), codebooks[states]) if shared else (1, 0)
     members = 1 << (5 * listed // (4 * books)).bit_length() if shared else frames // 2
-    members = max(min(members, 2 * frames, _MEMBERS[1] if shared else 8), _MEMBERS[0])
-    size = min(max(_FRAMES // frames, 1), rows)
+    members = max(min(members, 2 * frames, PAIR_STATES[1] if shared else 8), PAIR_STATES[0])
+    size = min(max(BLOCK_FRAMES // frames, 1), rows)
 
     # One array of integers sorts far faster than keys with values.
     kinds = jnp.where(wanted, kinds, books).astype(jnp.int32)
@@ -138,7 +144,7 @@ def fold_blocks(
         blocks = Blocks(row, slots, chosen, book[:, :1, None] if shared else codebooks[chosen])
         return visit(carry, blocks)
 
-    return fold_first(-(-ends[-1] // size), most, step, carry, min(_RUN, rows))
+    return fold_first(-(-ends[-1] // size), most, step, carry, min(BLOCKS_PER_BRANCH, rows))
 
 
 def row_terms(
@@ -261,7 +267,7 @@ def collapse(mixtures: Mixtures, states: Array) -> Float[Array, "states terms"]:
     table = jnp.zeros((count, *moments.coefficients.shape[1::2]), jnp.result_type(*moments))
     every = jnp.arange(count, dtype=jnp.int32)[None]
     wanted = jnp.zeros(count, bool).at[states].set(True)[None]
-    table = fold_blocks(mixtures, every, wanted, _FRAMES, visit, table)
+    table = fold_blocks(mixtures, every, wanted, BLOCK_FRAMES, visit, table)
     mean, square = split_terms(mixtures, divide(table, table[..., :1]))
     # Rounding may leave nothing of a narrow state's variance.
     variance = jnp.maximum(square - mean**2, 1e-5 * square + 1e-10)

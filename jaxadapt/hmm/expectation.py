@@ -14,16 +14,14 @@ from .._jit import jitted
 from .._loops import known
 from .alignment import Alignment, align_speech
 from .blocks import Blocks, Terms, fold_blocks, fold_rows, row_terms
+from .constants import NEGLIGIBLE, ROW, TILE
 from .lattice import Lattice, Pruning
 from .mixtures import Mixtures, Natural, natural
-from .speech import TILE, Speech, fits_mixtures, in_rows, places
+from .speech import Speech, fits_mixtures, in_rows, places
 from .statistics import Statistics, from_gradient
 
 T = TypeVar("T")
 Weights = Float[ArrayLike, " frames"] | Float[ArrayLike, " utterances"] | None
-
-ROW = 8  # frames that are summed together: about a phone, so that a row has few states
-_NEGLIGIBLE = 2e-5  # a posterior
 
 
 class Expectation(Batched):
@@ -80,7 +78,7 @@ def without_garbage(speech: Speech, alignment: Alignment) -> Alignment:
 
 def _faded(posteriors: Array) -> Array:
     """Those near the negligible fall smoothly to 0, so that leaving them out makes no jump."""
-    rise = jnp.clip(jnp.abs(posteriors) / _NEGLIGIBLE - 1, 0, 1)
+    rise = jnp.clip(jnp.abs(posteriors) / NEGLIGIBLE - 1, 0, 1)
     return posteriors * rise**2 * (3 - 2 * rise)
 
 
@@ -126,7 +124,7 @@ def fold_aligned(
         states = speech.graph.emissions[alignment.states].repeat(parts, 0)
         if alignment.parallel:
             return fold_rows(mixtures, states, step, carry)
-        wanted = jnp.any(counted & ~(jnp.abs(occupancy) < _NEGLIGIBLE), 3).mT.reshape(-1, listed)
+        wanted = jnp.any(counted & ~(jnp.abs(occupancy) < NEGLIGIBLE), 3).mT.reshape(-1, listed)
         return fold_blocks(mixtures, states, wanted, features.shape[1], step, carry)
 
     counts = frame_weights(speech, alignment, weights)

@@ -14,13 +14,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import divide
 from .._checks import check_shape
+from .constants import COARSE_CONTRAST
 from .mixtures import Mixtures
 from .recursion import IMPOSSIBLE
 from .speech import Speech, check_speech, in_rows, real_frames
 
 Scorer = Mixtures | Callable[[Float[Array, "frames dim"]], Float[Array, "frames states"]]
-
-_CONTRAST = 3.0  # by how much a frame's best state may lead its average one, in a coarse search
 
 
 def _scores(function: Callable, speech: Speech) -> Float[Array, "frames *warps states"]:
@@ -62,4 +61,4 @@ def softening(speech: Speech) -> Float[Array, ""]:
     lead = jnp.where(possible, scores.max(2, keepdims=True) - scores, 0)
     counted = possible & real_frames(speech)[:, None, None]
     contrast = divide(lead.sum(), counted.sum(dtype=lead.dtype))
-    return _CONTRAST / jnp.maximum(contrast, _CONTRAST)
+    return COARSE_CONTRAST / jnp.maximum(contrast, COARSE_CONTRAST)

@@ -8,14 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .speech import TILE, Speech
-
-PARTS = 4  # of a tile. Each has its own choice of which of the tile's phones are scored
-_THRESHOLD = 44  # a phone is scored if the log of its posterior is above minus this
-MARGINAL = 14  # a path should not need phones whose margin over the threshold is less
-_LIKELY = 31  # a later pass keeps the phones with this margin, since the model may have moved
-_LONG, _WIDER = 16, 24  # in windows: a long transcript, and the window that it gets
-LOOSENING = 43  # what a retry adds to the margins, which takes in all but underflow
+from .constants import (
+    LIKELY,
+    LONG_TRANSCRIPT,
+    LONG_WINDOW,
+    LOOSENING,
+    MARGINAL,
+    PARTS,
+    SUSPICIOUS,
+    THRESHOLD,
+    TILE,
+)
+from .speech import Speech
 
 
 @jax.tree_util.register_static
@@ -59,8 +63,8 @@ def search_sizes(speech: Speech, pruning: Pruning) -> tuple[int, int]:
     In a transcript of minutes the true path may lie far behind the best one with no sign of it, and
     the rivals in so wide a window need room in the list.
     """
-    long = speech.most_states // speech.phone_states > _LONG * pruning.window
-    phones, window = (2, _WIDER) if long else (1, 1)
+    long = speech.most_states // speech.phone_states > LONG_TRANSCRIPT * pruning.window
+    phones, window = (2, LONG_WINDOW) if long else (1, 1)
     return room(speech, phones * pruning.phones), room(speech, window * pruning.window)
 
 
@@ -93,7 +97,7 @@ def by_part(
 
 
 def _margins(posteriors: Float[Array, "parts phones"]) -> Int[Array, "parts phones"]:
-    return jnp.maximum(jnp.log(posteriors) + _THRESHOLD, -LOOSENING - 1).astype(jnp.int16)
+    return jnp.maximum(jnp.log(posteriors) + THRESHOLD, -LOOSENING - 1).astype(jnp.int16)
 
 
 def tightened(
@@ -103,8 +107,19 @@ def tightened(
 
     The rest falls just below the threshold, where a retry finds it again.
     """
-    later = jnp.maximum(_margins(posteriors).clip(max=_LIKELY - 1), margins.clip(max=-1))
-    return jnp.where(margins >= _LIKELY, margins, later)
+    later = jnp.maximum(_margins(posteriors).clip(max=LIKELY - 1), margins.clip(max=-1))
+    return jnp.where(margins >= LIKELY, margins, later)
+
+
+def doubts(
+    margins: Int[Array, "parts listed"],
+    edges: Bool[Array, " listed"],
+    posteriors: Float[Array, "parts listed"],
+    lacking: Bool[Array, " states"],
+) -> tuple[Bool[Array, "parts listed"], Bool[Array, " listed"]]:
+    """Which of a tile's phones are used though they only just got in, and which lack arcs."""
+    marginal = ((margins < MARGINAL) | edges[None]) & (posteriors > SUSPICIOUS)
+    return marginal, lacking.reshape(len(edges), -1).any(1) & (margins.max(0) >= 2 * MARGINAL)
 
 
 def pick(

@@ -15,16 +15,15 @@ from .._jit import jitted
 from .._loops import scan_first
 from .alignment import Alignment
 from .blocks import score_phones, score_wanted
+from .constants import MISFIT_CHUNKS, MISFIT_TILES, TILE
 from .expectation import frame_weights, without_garbage
 from .graph import Graph
 from .mixtures import Mixtures, natural
 from .search import forward_backward
-from .speech import TILE, Speech, fits_mixtures, in_rows, places
+from .speech import Speech, fits_mixtures, in_rows, places
 from .subgraph import merge_runs
 from .sweep import middles, steps
 
-_TILES = 8  # that the loop decodes together
-_CHUNKS = 4  # in which the wide layout decodes them all
 _STEPS = steps(3)  # it decodes a frame in three
 _RUSHED = 3  # frames; longer runs of states are there for silence's sake
 
@@ -136,9 +135,11 @@ def misfit(mixtures: Mixtures, speech: Speech, alignment: Alignment, loop: FreeL
     used = weights.any(1)
     order = jnp.argsort(~used)
     if parallel:
-        _, found = jax.lax.scan(compare, None, order.reshape(math.gcd(len(order), _CHUNKS), -1))
+        _, found = jax.lax.scan(
+            compare, None, order.reshape(math.gcd(len(order), MISFIT_CHUNKS), -1)
+        )
     else:
-        size = math.gcd(len(order), _TILES)
+        size = math.gcd(len(order), MISFIT_TILES)
         busy = -(-used.sum(dtype=jnp.int32) // size)
         _, found = scan_first(busy, compare, None, order.reshape(-1, size))
     sums, path, level = (x.reshape(len(order), -1)[jnp.argsort(order)] for x in found)

@@ -12,14 +12,24 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import divide, einsum
 from .blocks import score_listed, score_wanted
+from .constants import (
+    COARSE_SCALE,
+    EXACT_HISTORY_BYTES,
+    EXACT_WINDOW,
+    KEPT_SHARED_STATES,
+    KEPT_STATES,
+    LONG_ARC,
+    PARTS,
+    TILE,
+    WINDOW_EDGE,
+)
 from .given import looked_up, softening
 from .graph import WarpRule, scaled
 from .lattice import (
-    MARGINAL,
-    PARTS,
     Lattice,
     Pruning,
     by_part,
+    doubts,
     no_lattice,
     pick,
     room,
@@ -28,17 +38,10 @@ from .lattice import (
 )
 from .mixtures import Mixtures, natural
 from .recursion import IMPOSSIBLE
-from .speech import TILE, Speech, in_rows, places, real_frames
+from .speech import Speech, in_rows, places, real_frames
 from .subgraph import farthest, merge_runs
-from .sweep import EDGE, Sweep, Tile, steps
+from .sweep import Sweep, Tile, steps
 from .wide import side_by_side
-
-_SOFTENING = 0.1  # multiplies the coarse scores
-_SUSPICIOUS = 0.01  # the posterior that a marginal phone, or one at a window's edge, may have
-_LEAP = 6 * EDGE  # phones; a path near a shorter arc that is cut has rivals at the edge
-_WIDEST = 64  # windows that the exact search of a retry spans, at most
-_RARELY_NEEDED = 2**25  # bytes for an exact search's history; with none it compiles twice
-_KEPT, _KEPT_SHARED = 96, 512  # the most states that a tile keeps: of a transcript, of any graph
 
 
 class Rows(NamedTuple):
@@ -111,8 +114,12 @@ class Passes(eqx.Module):
             posteriors = tile.posteriors.at[0].max(tile.before)[steps(sweep.run)]
             posteriors = by_part(posteriors, each * tile.before[0].size)
             front = phones.min(where=tile.lacking.reshape(-1, each).any(1), initial=phones[-1] + 1)
-            ahead = (phones >= front - EDGE) | (reach[phones] >= jnp.maximum(front, phones + _LEAP))
-            edge = ((phones < phones[0] + EDGE) & (phones[0] > first)) | (ahead & (front < stop))
+            ahead = (phones >= front - WINDOW_EDGE) | (
+                reach[phones] >= jnp.maximum(front, phones + LONG_ARC)
+            )
+            edge = ((phones < phones[0] + WINDOW_EDGE) & (phones[0] > first)) | (
+                ahead & (front < stop)
+            )
             return pick(phones, posteriors, edge, old.phones.shape[1])
 
         return sweep(chosen, collect, old)[1]
@@ -120,7 +127,7 @@ class Passes(eqx.Module):
     def coarse_search(self, single: Array | None) -> Lattice:
         """A phone is one state, with the best score of its states' `single` Gaussians."""
         speech, run = self.speech, self.speech.phone_states
-        factor = self.scale * (softening(speech) if single is None else _SOFTENING)
+        factor = self.scale * (softening(speech) if single is None else COARSE_SCALE)
 
         def score(given: tuple[Array, Array], phones: Array) -> tuple[Array, None]:
             x, real = given
@@ -161,11 +168,11 @@ class Passes(eqx.Module):
             table = score_listed(mixtures, model, features, states, wanted, self.parallel)
             return self._weighed(table), rows
 
-        frugal = {} if speech.shared else {"history_bytes": _RARELY_NEEDED}
+        frugal = {} if speech.shared else {"history_bytes": EXACT_HISTORY_BYTES}
         return self._sweep(width, score, in_rows(speech), best=best, **frugal)
 
     def exact_search(self, chosen: Bool[Array, " utterances"], old: Lattice) -> Lattice:
-        width = room(self.speech, _WIDEST * self.pruning.window) * self.speech.phone_states
+        width = room(self.speech, EXACT_WINDOW * self.pruning.window) * self.speech.phone_states
         return self._window_search(self._unpruned(width, best=False), chosen, old)
 
     def _rows(self, tile: Tile) -> Rows:
@@ -177,7 +184,7 @@ class Passes(eqx.Module):
     def _from_posteriors(self, states: Array, posteriors: Array, loops: Array) -> Rows:
         """Keeps the likeliest states, and scales them to hold all the posterior."""
         posteriors = posteriors.swapaxes(0, 1)
-        most = _KEPT_SHARED if self.speech.shared else _KEPT
+        most = KEPT_SHARED_STATES if self.speech.shared else KEPT_STATES
         if self.speech.shared and len(states) > most:
             alike = self.speech.graph.emissions
             count = self._count
@@ -272,10 +279,9 @@ class Passes(eqx.Module):
             if posteriors is None:
                 posteriors = jax.nn.one_hot(tile.cells, listed * warps)
             posteriors = by_part(jax.lax.stop_gradient(posteriors), run * warps)
-            leaning = ((margins < MARGINAL) | edges[None]) & (posteriors > _SUSPICIOUS)
-            lacking = tile.lacking.reshape(-1, run).any(1) & (margins.max(0) >= 2 * MARGINAL)
+            marginal, lacking = doubts(margins, edges, posteriors, tile.lacking)
             later = margins if self.best else tightened(margins, posteriors)
-            return Found(self._rows(tile), leaning.any() | lacking.any(), later)
+            return Found(self._rows(tile), marginal.any() | lacking.any(), later)
 
         inputs = scores.table, scores.wanted, scores.rows
         sweep = self._sweep(self._listed(lattice), score, inputs, best=self.best)

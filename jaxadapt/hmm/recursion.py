@@ -16,11 +16,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import UNCHECKED, einsum, take, varying
+from .constants import UNROLLED_ARCS
 from .graph import Arcs, Graph, WarpRule
 
 # Stands in for log 0, because differences of infinities would put NaN into gradients.
 IMPOSSIBLE = -1e30
-_UNROLLED = 32  # the most offers that are compared one by one
 
 
 class Choices(NamedTuple):
@@ -83,7 +83,7 @@ def _combine(
     """Sum the offers; or take the best, and say which it was."""
     if len(offers) == 1:
         return offers[0], None
-    if best and len(offers) <= (_UNROLLED if isinstance(offers, list) else 8):
+    if best and len(offers) <= (UNROLLED_ARCS if isinstance(offers, list) else 8):
         # These comparisons vectorise, and an argmax does not.
         top = offers[0]
         winner = jnp.zeros(offers[0].shape, jnp.uint8)
@@ -111,7 +111,7 @@ def _collect(arcs: Arcs, values: Float[Array, "earlier *warps"], best: bool) -> 
         return _combine([x + spread(w, x) for x, w in zip(shifted, weights, strict=True)], best)
     if arcs.pattern == "full" and best:
         # Only one winner will be asked for, so `trace` finds it from the values.
-        if len(values) <= _UNROLLED:
+        if len(values) <= UNROLLED_ARCS:
             each = (x[None] + spread(w, values) for x, w in zip(values, weights, strict=True))
             return functools.reduce(lambda a, b: jnp.where(a > b, a, b), each), values
         return (values[:, None] + spread(weights, values[:, None])).max(0), values

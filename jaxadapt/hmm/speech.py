@@ -16,10 +16,9 @@ from .._checks import Verdict, check_shape, warp_factor
 from .._jit import jitted
 from ..features.extract import extract_packed
 from ..features.frontend import Frontend
+from .constants import TILE
 from .graph import Graph
 from .mixtures import own_graph
-
-TILE = 64  # frames that are searched and scored together
 
 
 class Audio(eqx.Module):

@@ -10,9 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from .._arrays import take
+from .constants import STATES_PER_JUNCTION
 from .graph import Arcs, Graph
-
-STATES_PER_JUNCTION = 5, 32  # what a subgraph has room for: in the first layer, and in each other
 
 
 def _firsts(graph: Graph) -> list[int]:

@@ -13,9 +13,10 @@ from .._checks import positive
 from .._device import is_wide
 from .._jit import jitted
 from .blocks import score_phones
+from .constants import TILE
 from .graph import Graph, scaled
 from .mixtures import Mixtures, natural
-from .speech import TILE, Speech, check_speech, in_rows, places, real_frames
+from .speech import Speech, check_speech, in_rows, places, real_frames
 from .sweep import Sweep, Tile, middles, steps
 from .wide import fits_wide, side_by_side
 

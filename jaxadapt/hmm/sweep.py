@@ -10,22 +10,18 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._loops import scan_first
+from .constants import HISTORY_BYTES, STEP_FRAMES, TILE, WINDOW_BEAM, WINDOW_BEHIND, WINDOW_EDGE
 from .graph import Graph, WarpRule
 from .recursion import IMPOSSIBLE, advance, backward, finish, level, trace
-from .speech import TILE, Speech, places
+from .speech import Speech, places
 from .subgraph import locate, merge_runs, subgraph
 
 T = TypeVar("T")
 
-_LONGEST_STEP = 3  # frames; a phone may take no more, whatever its number of states
-_BEAM = 0.25  # for each state of a window: it keeps those so near the best,
-_BEHIND = 1 / 8, 3 / 5  # but the share of it that lies behind the best stays within these
-EDGE = 5  # the phones at each end of a window that count as its edge
-
 
 def steps(run: int) -> Int[np.ndarray, " tile"]:
     """The step that each frame of a tile falls in, when `run` states count as one."""
-    count = -(-TILE // min(run, _LONGEST_STEP))
+    count = -(-TILE // min(run, STEP_FRAMES))
     return np.arange(TILE, dtype=np.int32) * count // TILE
 
 
@@ -82,9 +78,9 @@ def _window(
     """The run of states that follows `old`, where the best of the scores `alpha` is 0."""
     width = len(alpha)
     alpha = alpha.reshape(len(alpha), -1).max(1)
-    least, most = (int(share * width) for share in _BEHIND)
+    least, most = (int(share * width) for share in WINDOW_BEHIND)
     best = alpha.argmax()
-    last = (alpha > -_BEAM * width).argmax() - EDGE - 1
+    last = (alpha > -WINDOW_BEAM * width).argmax() - WINDOW_EDGE - 1
     moved = old[0] + jnp.clip(last, best - most, best - least).clip(0).astype(old.dtype)
     start = jnp.where(first, span[0], jnp.minimum(moved, span[1] - width).clip(span[0]))
     states = start + jnp.arange(width, dtype=old.dtype)
@@ -120,7 +116,7 @@ class Sweep:
     best: bool = False
     rule: WarpRule | None = None
     run: int = 1
-    history_bytes: int = 2**28
+    history_bytes: int = HISTORY_BYTES
 
     @property
     def graph(self) -> Graph:

@@ -16,18 +16,15 @@ from jaxtyping import Array, Float, Int
 
 from .._arrays import varying
 from .._device import budget_gigabytes
-from .._loops import map_in_chunks
+from .blocks import map_in_chunks
+from .constants import NEARBY_PHONES, TILE, WIDE_TABLES, WIDE_UNROLL
 from .graph import Graph
 from .recursion import IMPOSSIBLE, advance, backward, finish, level, spread, trace
-from .speech import TILE, Speech, places
+from .speech import Speech, places
 from .subgraph import copies, without_junctions
 from .sweep import Sweep, Tile, in_steps
 
 T = TypeVar("T")
-
-_UNROLL = 8  # steps of the recursion, which then share a loop's counter and its copies
-_TABLES = 6  # arrays as large as the history that are alive at once
-_NEARBY = 9  # phones on each side of the likeliest; the best of them is about a lattice's best
 
 
 def _turns(speech: Speech) -> int:
@@ -38,7 +35,9 @@ def wide_gigabytes(speech: Speech) -> float:
     """The memory that a search of one speaker's speech takes in this layout."""
     states = len(speech.graph.loops) * (len(speech.lengths) if speech.shared else 1)
     warps = math.prod(speech.features.shape[1:-1])
-    return _TABLES * _turns(speech) * TILE * states * warps * speech.features.dtype.itemsize / 1e9
+    return (
+        WIDE_TABLES * _turns(speech) * TILE * states * warps * speech.features.dtype.itemsize / 1e9
+    )
 
 
 def fits_wide(speech: Speech) -> bool:
@@ -114,7 +113,7 @@ def _forward(
     @jax.checkpoint
     def turn(alpha: Array, given: tuple[Array, Array]) -> tuple[Array, tuple[Array, Any]]:
         alpha, _, history = advance(
-            layout.graph, alpha, *given, limits, sweep.best, sweep.rule, False, _UNROLL
+            layout.graph, alpha, *given, limits, sweep.best, sweep.rule, False, WIDE_UNROLL
         )
         windows = layout.by_utterance(jax.lax.stop_gradient(alpha), IMPOSSIBLE)
         tops = level(windows.reshape(len(lengths), -1).max(1))
@@ -144,7 +143,7 @@ def _posteriors(
     @jax.checkpoint
     def turn(after: Array, given: tuple[Any, Array]) -> tuple[Array, tuple[Array, Array]]:
         before, posteriors, loops = backward(
-            layout.graph, after, *given, limits, sweep.rule, _UNROLL
+            layout.graph, after, *given, limits, sweep.rule, WIDE_UNROLL
         )
         return before, (posteriors.swapaxes(0, 1), loops)
 
@@ -167,7 +166,7 @@ def _best_paths(
     def walk(ending: Array, first: Array, length: Array) -> tuple[Array, Array]:
         cell = jnp.where(ending < 0, -1, first * warps + ending)
         _, cells, entered = trace(
-            layout.graph, cell, history, times.ravel(), length, sweep.rule, _UNROLL
+            layout.graph, cell, history, times.ravel(), length, sweep.rule, WIDE_UNROLL
         )
         cells = jnp.where(cells < 0, -1, cells - first * warps)
         return cells.reshape(times.shape), entered.reshape(times.shape)
@@ -187,7 +186,7 @@ def _best_nearby(
         cells = jax.lax.argmax(jax.lax.collapse(found.posteriors, 2), 2, jnp.int32)
     phones = jnp.arange(table.shape[1], dtype=cells.dtype) // speech.phone_states
     away = phones[None, :, None] - phones[cells // table.shape[3]][:, None]
-    return level(table.max((1, 3), where=abs(away[..., None]) <= _NEARBY, initial=IMPOSSIBLE))
+    return level(table.max((1, 3), where=abs(away[..., None]) <= NEARBY_PHONES, initial=IMPOSSIBLE))
 
 
 def side_by_side(
