@@ -17,10 +17,6 @@ Verdict = Bool[Array, ""] | None  # None if it is known to hold
 Rule = Callable[[str, Any, Mapping[str, Any]], Verdict]  # of a name, its value, and all arguments
 
 
-class ShapeError(ValueError, AssertionError):
-    """An AssertionError too, since released programs may catch that."""
-
-
 def check_shape(name: str, value: Any, *expected: int | str) -> None:
     """A string stands for an axis of any size."""
     shape = jnp.shape(value)
@@ -36,7 +32,7 @@ def check_shape(name: str, value: Any, *expected: int | str) -> None:
     if not fits(shape):
         wanted = ", ".join(map(str, expected)) + "," * (len(expected) == 1)
         hint = ": for a batch, use jax.vmap" if shape and fits(shape[1:]) else ""
-        raise ShapeError(f"{name} has shape {shape}, not ({wanted}){hint}")
+        raise ValueError(f"{name} has shape {shape}, not ({wanted}){hint}")
 
 
 def require(holds: Callable[[Any], Any], value: Any, message: Callable[[Any], str]) -> Verdict:

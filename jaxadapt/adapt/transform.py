@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._arrays import einsum
-from .._checks import ShapeError, Verdict, check_shape, indices
+from .._checks import Verdict, check_shape, indices
 from .._jit import jitted
 from ..hmm.mixtures import Mixtures, check_mixtures, replace
 from .tree import ClassTree
@@ -54,7 +54,7 @@ def own_classes(name: str, transform: Transform, given: Mapping[str, Any]) -> Ve
     """The rule for a transform of `mixtures`."""
     check_mixtures(mixtures := given["mixtures"])
     if (dim := transform.offset.shape[-1]) != mixtures.dim:
-        raise ShapeError(f"the {name} has {dim} dimensions, the model {mixtures.dim}")
+        raise ValueError(f"the {name} has {dim} dimensions, the model {mixtures.dim}")
     check_shape(f"{name}.matrix", transform.matrix, "classes", dim, dim)
     for field in "offset", "scale":
         check_shape(f"{name}.{field}", getattr(transform, field), len(transform.matrix), dim)

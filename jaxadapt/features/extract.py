@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._checks import ShapeError, check_shape, warp_factor, whole
+from .._checks import check_shape, warp_factor, whole
 from .._jit import jitted
 from .allpass import Alpha
 from .cepstrum import lpc_cepstrum, mel_cepstrum
@@ -54,7 +54,7 @@ def extract_packed(
 def _check_samples(name: str, samples: Float[Array, " samples"]) -> None:
     check_shape(name, samples, "samples")
     if not jnp.issubdtype(samples.dtype, jnp.floating):
-        raise ShapeError(f"{name} is of {samples.dtype}, not of floats between -1 and 1")
+        raise ValueError(f"{name} is of {samples.dtype}, not of floats between -1 and 1")
 
 
 @jitted(alpha=warp_factor, length=whole)

@@ -68,7 +68,7 @@ class Misfit(Batched):
     rushed: Float[Array, " utterances"]
     said: Float[Array, " utterances"]
     heard: Float[Array, " utterances"]
-    gaps: Float[Array, " frames"] = eqx.field(default_factory=lambda: jnp.zeros(0))
+    gaps: Float[Array, " frames"]
 
 
 def _median(values: Float[Array, "phones steps"]) -> Float[Array, " steps"]:

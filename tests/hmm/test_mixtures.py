@@ -71,7 +71,7 @@ def test_far_frames_and_zero_weights_stay_finite():
 
 def test_wrong_shapes_name_both_sides():
     model = synthetic.mixtures(np.random.default_rng(0))
-    with pytest.raises(AssertionError, match=r"features has shape \(7, 4\), not \(frames, 5\)"):
+    with pytest.raises(ValueError, match=r"features has shape \(7, 4\), not \(frames, 5\)"):
         ja.score(model, np.zeros((7, 4), np.float32))
     with pytest.raises(ValueError, match=r"\(2, 2\).*5"):
         ja.Mixtures(model.means, model.variances, model.weights, streams=(2, 2))

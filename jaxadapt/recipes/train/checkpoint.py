@@ -71,7 +71,7 @@ class Checkpoint:
             return None
         kind, fields = store.read_fields(self.path)
         same = {name for name, value in self.digests.items() if fields.get(name) == value}
-        if kind != "checkpoint" or not same & {"settings", "run"}:
+        if kind != "checkpoint" or "settings" not in same:
             raise InputError(
                 f"{self.path}: left by a run with other data or options; remove it to start anew"
             )
@@ -79,7 +79,7 @@ class Checkpoint:
             notify(f"{self.path}: the audio or the text may have changed, so training starts anew")
             return None
         notify(f"{self.path}: resuming after round {len(fields['history'])}")
-        doubted = skips_from_json(fields.get("doubted", {}))
+        doubted = skips_from_json(fields["doubted"])
         model = store.KINDS["model"].put_together(fields)
         return State(model, fields["affines"], fields["history"], doubted)
 
