@@ -23,9 +23,10 @@ from .._jit import jitted
 from .._loops import batch_max, known, one_by_one
 from .blocks import collapse
 from .constants import ATTEMPTS, LOOSENED_TILES, LOOSENING, TILE
-from .given import Scorer, with_scores
+from .given import Scorer, accepts_functions
 from .graph import WarpRule
 from .lattice import Lattice, Pruning, no_lattice
+from .mixtures import GivenScores, Mixtures
 from .passes import Found, Passes, Rows, Scores
 from .speech import Speech, fits_mixtures, places
 from .wide import fits_wide
@@ -83,18 +84,18 @@ class _Attempt(NamedTuple):
 
 def _for_any_model(passes: Passes) -> Passes:
     """For the stages that need no mixtures, which are then compiled once for all models."""
-    return dataclasses.replace(passes, mixtures=None)
+    return dataclasses.replace(passes, mixtures=None)  # type: ignore[arg-type]
 
 
 @jitted(scans=True)
-def _search(passes: Passes, single: Array | None) -> Lattice:
+def _search(passes: Passes, single: Array | GivenScores) -> Lattice:
     return passes.coarse_search(single)
 
 
 def _coarse_search(passes: Passes) -> Lattice:
     mixtures = passes.mixtures
     states = passes.speech.graph.emissions
-    single = mixtures and collapse(mixtures, states)
+    single = collapse(mixtures, states) if isinstance(mixtures, Mixtures) else mixtures
     return _search(_for_any_model(passes), single)
 
 
@@ -197,7 +198,7 @@ def _passes(
             f"speech.features has shape {speech.features.shape}: an axis of warps goes with a "
             "rule, and any log_jacobians has one for each warp"
         )
-    arrays = (mixtures.means, mixtures.variances, mixtures.weights) if mixtures else ()
+    arrays = (x for x in jax.tree.leaves(mixtures) if x.dtype.kind == "f")
     dtype = jnp.result_type(speech.features, speech.graph.loops, *arrays)
     speech = dataclasses.replace(speech, features=speech.features.astype(dtype), audio=None)
     # With 1 in place of None, and the retries left out, all callers share the same programs.
@@ -208,7 +209,8 @@ def _passes(
     return Passes(mixtures, speech, rule, bonus, scale, best, sizes, parallel)
 
 
-@jitted("exact", staged=True, prepare=with_scores, speech=fits_mixtures, scale=positive)
+@accepts_functions
+@jitted("exact", staged=True, speech=fits_mixtures, scale=positive)
 def pick_lattice(
     mixtures: Scorer,
     speech: Speech,
@@ -232,7 +234,8 @@ def pick_lattice(
     return _exact_search(passes, speech.lengths > 0, blank) if exact else _coarse_search(passes)
 
 
-@jitted("best", "exact", staged=True, prepare=with_scores, speech=fits_mixtures, scale=positive)
+@accepts_functions
+@jitted("best", "exact", staged=True, speech=fits_mixtures, scale=positive)
 def align_speech(
     mixtures: Scorer,
     speech: Speech,

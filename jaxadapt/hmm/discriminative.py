@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -9,21 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._checks import positive, warp_factor
+from .._checks import Verdict, positive, warp_factor
 from .._jit import jitted
 from .alignment import align_speech
-from .expectation import at_warp
-from .given import Scorer, with_scores
+from .given import Scorer, accepts_functions
 from .graph import Graph
 from .lattice import Pruning
 from .mixtures import own_graph
-from .speech import Speech, fits_mixtures
+from .speech import Speech, at_warp, fits_mixtures
 
 
-def _checked(given: dict[str, Any]) -> dict[str, Any]:
+def _has_the_states(name: str, graph: Graph, given: Mapping[str, Any]) -> Verdict:
     """A state that no rival path has can be raised for ever. Traced graphs cannot be checked."""
     speech = given["speech"]
-    graph = given["graph"]
     arrays = speech.graph.emissions, speech.spans, speech.lengths, graph.emissions
     if speech.lengths.ndim == 1 and not any(isinstance(x, jax.core.Tracer) for x in arrays):
         emissions, spans, lengths, rivals = map(np.asarray, arrays)
@@ -32,17 +31,17 @@ def _checked(given: dict[str, Any]) -> dict[str, Any]:
             warnings.warn(
                 f"graph lacks {len(lacking)} of the {len(used)} states that the transcripts use, "
                 "so the objective can rise without bound; use Grammar.from_transcripts",
-                stacklevel=3,
+                stacklevel=5,
             )
-    return with_scores(given)
+    return own_graph(name, graph, given)
 
 
+@accepts_functions
 @jitted(
     "exact",
     staged=True,
-    prepare=_checked,
     speech=fits_mixtures,
-    graph=own_graph,
+    graph=_has_the_states,
     alpha=warp_factor,
     scale=positive,
 )

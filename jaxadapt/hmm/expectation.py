@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._batched import Batched
-from .._checks import check_shape, warp_factor
+from .._checks import warp_factor
 from .._jit import jitted
 from .._loops import known
 from .alignment import Alignment, align_speech
@@ -17,7 +17,7 @@ from .blocks import Blocks, Terms, fold_blocks, fold_rows, row_terms
 from .constants import NEGLIGIBLE, ROW, TILE
 from .lattice import Lattice, Pruning
 from .mixtures import Mixtures, Natural, natural
-from .speech import Speech, fits_mixtures, in_rows, places
+from .speech import Speech, at_warp, fits_mixtures, in_rows, places
 from .statistics import Statistics, from_gradient
 
 T = TypeVar("T")
@@ -135,13 +135,6 @@ def fold_aligned(
     # Frames of no weight are passed over, but the derivative in the weights needs them.
     value = fold(jax.lax.stop_gradient((*given, counts != 0)))
     return known(value, (*given, real), function=fold)
-
-
-def at_warp(speech: Speech, alpha: Float[ArrayLike, ""] | None) -> Speech:
-    if alpha is None:
-        return speech
-    check_shape("alpha", alpha)
-    return speech.warped(alpha)
 
 
 @jitted(scans=True, speech=fits_mixtures)

@@ -1,24 +1,25 @@
 """Scores from any function of the frames, such as a neural network, in place of the mixtures'.
 
 The function is called first, outside any `jit` of ours, so it may be any callable. The passes then
-get no mixtures, and speech whose features are the scores.
+get `GivenScores` in place of the mixtures, and speech whose features are the scores.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import divide
-from .._checks import check_shape
 from .constants import COARSE_CONTRAST
-from .mixtures import Mixtures
+from .mixtures import GivenScores, Mixtures
 from .recursion import IMPOSSIBLE
-from .speech import Speech, check_speech, in_rows, real_frames
+from .speech import Speech, at_warp, check_speech, in_rows, real_frames
 
+T = TypeVar("T")
 Scorer = Mixtures | Callable[[Float[Array, "frames dim"]], Float[Array, "frames states"]]
 
 
@@ -33,16 +34,22 @@ def _scores(function: Callable, speech: Speech) -> Float[Array, "frames *warps s
     return scores
 
 
-def with_scores(given: dict[str, Any]) -> dict[str, Any]:
-    """The arguments of a search, with a function's scores worked out."""
-    if not callable(function := given["mixtures"]):
-        return given
-    check_speech(speech := given["speech"])
-    if (alpha := given.pop("alpha", None)) is not None:
-        check_shape("alpha", alpha)
-        speech = speech.warped(alpha)
-    scored = dataclasses.replace(speech, features=_scores(function, speech), audio=None)
-    return given | {"mixtures": None, "speech": scored}
+def accepts_functions(search: Callable[..., T]) -> Callable[..., T]:
+    """Let a jitted search take a function in place of its mixtures. This goes outside `jitted`."""
+
+    @functools.wraps(search)
+    def call(mixtures: Any, speech: Speech, *arguments: Any, **options: Any) -> T:
+        if callable(mixtures):
+            check_speech(speech)
+            if "alpha" in options:  # The warp comes before the function.
+                speech = at_warp(speech, options["alpha"])
+                options["alpha"] = None
+            scores = _scores(mixtures, speech)
+            speech = dataclasses.replace(speech, features=scores, audio=None)
+            mixtures = GivenScores(scores.shape[-1])
+        return search(mixtures, speech, *arguments, **options)
+
+    return call
 
 
 def looked_up(

@@ -82,17 +82,28 @@ class Mixtures(Batched):
         return values[..., np.repeat(np.arange(len(self.streams)), self.streams)]
 
 
+class GivenScores(eqx.Module):
+    """Stands in for the mixtures when the features are already the scores of `dim` states."""
+
+    dim: int = eqx.field(static=True)
+
+
+def state_count(model: Mixtures | GivenScores) -> int:
+    return model.dim if isinstance(model, GivenScores) else len(model.codebooks)
+
+
 def check_mixtures(mixtures: Mixtures) -> None:
     check_shape("mixtures.means", mixtures.means, "codebooks", "components", "dim")
 
 
 def own_states(name: str, states: Any, given: Mapping[str, Any]) -> Verdict:
-    """The rule for numbers of the states of `mixtures`, or of scores that stand in for them."""
+    """The rule for an argument that lists states, which the argument `mixtures` must have."""
+    model = given["mixtures"]
     check_shape(name, states, "states")
-    if given["mixtures"] is None:
-        return indices(name, states, given["speech"].features.shape[-1], "columns in the scores")
-    check_mixtures(given["mixtures"])
-    return indices(name, states, len(given["mixtures"].codebooks), "states in mixtures")
+    if isinstance(model, GivenScores):
+        return indices(name, states, model.dim, "columns in the scores")
+    check_mixtures(model)
+    return indices(name, states, len(model.codebooks), "states in mixtures")
 
 
 def own_graph(name: str, graph: Graph, given: Mapping[str, Any]) -> Verdict:

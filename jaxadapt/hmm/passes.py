@@ -36,7 +36,7 @@ from .lattice import (
     search_sizes,
     tightened,
 )
-from .mixtures import Mixtures, natural
+from .mixtures import GivenScores, Mixtures, natural, state_count
 from .recursion import IMPOSSIBLE
 from .speech import Speech, in_rows, places, real_frames
 from .subgraph import farthest, merge_runs
@@ -73,12 +73,9 @@ class Found(NamedTuple):
 
 
 class Passes(eqx.Module):
-    """What an alignment is made from. The arguments are `align_speech`'s.
+    """What an alignment is made from. The fields are `align_speech`'s arguments."""
 
-    With no mixtures, the passes that score take the speech's features for the scores.
-    """
-
-    mixtures: Mixtures | None
+    mixtures: Mixtures | GivenScores
     speech: Speech
     rule: WarpRule | None
     log_jacobians: Float[Array, " warps"] | None
@@ -86,11 +83,6 @@ class Passes(eqx.Module):
     best: bool = eqx.field(static=True)
     pruning: Pruning = eqx.field(static=True)
     parallel: bool = eqx.field(static=True)  # whether whole rows are scored, and not blocks
-
-    @property
-    def _count(self) -> int:
-        """Of the model's states."""
-        return len(self.mixtures.codebooks) if self.mixtures else self.speech.features.shape[-1]
 
     def _sweep(self, states: Array | int, score: Any, inputs: Any, **options: Any) -> Sweep:
         speech = dataclasses.replace(self.speech, graph=scaled(self.speech.graph, self.scale))
@@ -124,17 +116,19 @@ class Passes(eqx.Module):
 
         return sweep(chosen, collect, old)[1]
 
-    def coarse_search(self, single: Array | None) -> Lattice:
+    def coarse_search(self, single: Array | GivenScores) -> Lattice:
         """A phone is one state, with the best score of its states' `single` Gaussians."""
         speech, run = self.speech, self.speech.phone_states
-        factor = self.scale * (softening(speech) if single is None else COARSE_SCALE)
+        factor = self.scale * (
+            softening(speech) if isinstance(single, GivenScores) else COARSE_SCALE
+        )
 
         def score(given: tuple[Array, Array], phones: Array) -> tuple[Array, None]:
             x, real = given
             states = run * phones[None] + np.arange(run, dtype=np.int32)[:, None]
             pool = jax.nn.one_hot(steps(run), steps(run)[-1] + 1, dtype=x.dtype)
             pool = jnp.where(real[:, None], pool, 0)
-            if single is None:
+            if isinstance(single, GivenScores):
                 table = looked_up(x, speech.graph.emissions[states.ravel()], states.ravel() >= 0)
                 table = einsum("rntw,tp->rnpw", table.reshape(*states.shape, TILE, -1), pool)
             else:  # a score is linear in the terms, so those of a step's frames are summed first
@@ -153,8 +147,8 @@ class Passes(eqx.Module):
     def _unpruned(self, width: int, best: bool) -> Sweep:
         speech = self.speech
         mixtures = self.mixtures
-        count = self._count
-        model: Any = mixtures and natural(mixtures)
+        count = state_count(mixtures)
+        model: Any = natural(mixtures) if isinstance(mixtures, Mixtures) else None
 
         def score(features: Array, listed: Array) -> tuple[Array, Array | None]:
             states = speech.graph.emissions[listed]
@@ -163,7 +157,7 @@ class Passes(eqx.Module):
             if width > count:  # then score each of the model's states once
                 states, rows = jnp.arange(count, dtype=states.dtype), states
                 wanted = jnp.zeros(count, bool).at[rows].max(wanted)
-            if mixtures is None:
+            if isinstance(mixtures, GivenScores):
                 return self._weighed(looked_up(features, states, wanted)), rows
             table = score_listed(mixtures, model, features, states, wanted, self.parallel)
             return self._weighed(table), rows
@@ -187,7 +181,7 @@ class Passes(eqx.Module):
         most = KEPT_SHARED_STATES if self.speech.shared else KEPT_STATES
         if self.speech.shared and len(states) > most:
             alike = self.speech.graph.emissions
-            count = self._count
+            count = state_count(self.mixtures)
             posteriors, loops = (jax.ops.segment_sum(x, alike, count) for x in (posteriors, loops))
             states = jnp.zeros(count, jnp.int32).at[alike].max(states)
         mass = posteriors.reshape(len(loops), -1).sum(1)
@@ -247,12 +241,12 @@ class Passes(eqx.Module):
 
         # States that emit alike share the row of the first of them.
         emissions = speech.graph.emissions[states]
-        blank = jnp.full(self._count, listed, jnp.int32)
+        blank = jnp.full(state_count(self.mixtures), listed, jnp.int32)
         rows = jax.vmap(lambda states: blank.at[states].min(slots)[states])(emissions)
         wanted = jax.vmap(lambda x, rows: jnp.zeros_like(x).at[:, rows].max(x))(wanted, rows)
         given = in_rows(speech, TILE // PARTS), emissions.repeat(PARTS, 0)
         new, table = (jax.lax.collapse(x, 0, 2) for x in (wanted & ~scores.known, scores.table))
-        if self.mixtures is None:
+        if isinstance(self.mixtures, GivenScores):
             table = jnp.where(new[..., None], looked_up(*given, new), table)
         else:
             model = natural(self.mixtures)

@@ -87,6 +87,13 @@ class Speech(Batched):
         )
 
 
+def at_warp(speech: Speech, alpha: Float[ArrayLike, ""] | None) -> Speech:
+    if alpha is None:
+        return speech
+    check_shape("alpha", alpha)
+    return speech.warped(alpha)
+
+
 def check_speech(speech: Speech, dim: int | None = None) -> None:
     shape = speech.features.shape
     if speech.lengths.ndim != 1:
@@ -102,7 +109,7 @@ def check_speech(speech: Speech, dim: int | None = None) -> None:
 def fits_mixtures(name: str, speech: Speech, given: Mapping[str, Any]) -> Verdict:
     if callable(given["mixtures"]):
         raise TypeError("mixtures must be Mixtures here; align_speech and mmi also take a function")
-    check_speech(speech, given["mixtures"] and given["mixtures"].dim)
+    check_speech(speech, given["mixtures"].dim)
     return own_graph(f"{name}.graph", speech.graph, given)
 
 
