@@ -11,24 +11,26 @@ from ..language.lexicon import Lexicon
 from ..language.tokens import Tokenized, read_text
 from ..model import Model
 
-_WHOLE, _END = 60.0, 20.0  # seconds: that a flat start can take; and taken from a recording's end
-_ENOUGH = 300.0  # of short utterances, for the small model
-_TRIES = 2  # of cutting and training anew, if there is less than that
+_LONGEST = 60.0  # seconds of one utterance that a flat start can take
+_END = 20.0  # seconds that are taken from each end of a long recording
+_ENOUGH = 300.0  # seconds of short utterances that suffice for the small model
+_RECUTS = 2  # how often to cut the recordings and train anew, if there is less than that
 
 
-def _length(utterance: Utterance) -> float:
+def _seconds(utterance: Utterance) -> float:
     return (utterance.end or duration(utterance.path)) - utterance.start
 
 
-def _ends(u: Utterance, lexicon: Lexicon) -> Iterator[Utterance]:
-    """The first and last seconds, with as many words as an even pace would put there."""
-    tokens = read_text(u.text or "", lexicon)
-    length = _length(u)
-    count = max(round(len(tokens) * _END / length), 1)
-    for offset, part in (0, tokens[:count]), (length - _END, tokens[-count:]):
-        start = u.start + offset
+def _ends(utterance: Utterance, lexicon: Lexicon) -> Iterator[Utterance]:
+    """A recording's first and last seconds, with as many words as an even pace would put there."""
+    tokens = read_text(utterance.text or "", lexicon)
+    seconds = _seconds(utterance)
+    count = max(round(len(tokens) * _END / seconds), 1)
+    for offset, part in (0, tokens[:count]), (seconds - _END, tokens[-count:]):
+        start = utterance.start + offset
+        name = f"{utterance.id}@{start:.2f}"
         yield dataclasses.replace(
-            u, id=f"{u.id}@{start:.2f}", text=Tokenized(part), start=start, end=start + _END
+            utterance, id=name, text=Tokenized(part), start=start, end=start + _END
         )
 
 
@@ -39,16 +41,17 @@ def short_utterances(
     skipped: Skipped,
 ) -> list[Utterance]:
     """The corpus with its long and roughly timed utterances cut. `train` makes the small model."""
-    told = [u for u in utterances if u.text and not u.problem]
-    long = {u: None for u in told if _length(u) > _WHOLE}
-    if not (uncut := {*long, *(u for u in utterances if u.slack or u.turns)}):
+    transcribed = [u for u in utterances if u.text and not u.problem]
+    long = {u: None for u in transcribed if _seconds(u) > _LONGEST}  # an ordered set
+    uncut = {*long, *(u for u in utterances if u.slack or u.turns)}
+    if not uncut:
         return list(utterances)
-    short = [dataclasses.replace(u, slack=0.0) for u in told if u not in long]
-    if sum(map(_length, short)) >= _ENOUGH or not long:
+    short = [dataclasses.replace(u, slack=0.0) for u in transcribed if u not in long]
+    if sum(map(_seconds, short)) >= _ENOUGH or not long:
         model = train(short)
     else:
         model = train([*short, *(end for u in long for end in _ends(u, lexicon))])
-        for _ in range(_TRIES):
+        for _ in range(_RECUTS):
             pieces = (piece for result in cut(model, long, {}).values() for piece in result.pieces)
-            model = train([*short, *(u for u in pieces if _length(u) <= _WHOLE)])
+            model = train([*short, *(u for u in pieces if _seconds(u) <= _LONGEST)])
     return [u for u in utterances if u not in uncut] + usable_pieces(model, uncut, skipped)

@@ -21,16 +21,18 @@ from ..language.lexicon import Lexicon
 from ..language.segments import frame_contexts
 from ..language.topology import Topology
 from ..language.tying import tie_states
+from ..methods.speaker import Speaker
 from ..model import Model
 from ..options.train import TrainOptions
-from .shard import Shard
+from ..runtime.cluster import Cluster
+from .sums import Batches, accumulated, frame_mean, mean_and_variance
 
 _STATES_PER_PHONE = 3
 _VARIANCE_FLOOR = 0.01  # of the data's variance
 _TRANSITION_FLOOR = 0.01
 _WEIGHT_FLOOR = 1e-5  # for tied mixtures, where a state sees few of its codebook's Gaussians
-_QUIET = 0.15  # the share of the frames that silence starts from
-_UPDATES = 3  # of the mixtures per alignment: they are far cheaper than it is
+_QUIETEST = 0.15  # the share of the frames that silence starts from
+_UPDATES = 3  # of the mixtures for each alignment, since an update costs far less
 _FRAMES_PER_GAUSSIAN = 30.0
 _FRAMES_PER_STATE = 100.0
 _STATES_PER_ROOT_FRAME = 0.8
@@ -38,11 +40,9 @@ _STATES_PER_ROOT_FRAME = 0.8
 
 def _codebooks(topology: Topology, options: TrainOptions) -> Int[np.ndarray, " states"]:
     states = int(topology.states.max()) + 1
-    return (
-        topology.state_phones(states)
-        if options.mixtures == "tied"
-        else np.arange(states, dtype=np.int32)
-    )
+    if options.mixtures == "tied":
+        return topology.state_phones(states)
+    return np.arange(states, dtype=np.int32)
 
 
 def blank_model(frontend: Frontend, lexicon: Lexicon, options: TrainOptions) -> Model:
@@ -66,39 +66,42 @@ def blank_model(frontend: Frontend, lexicon: Lexicon, options: TrainOptions) -> 
     )
     codebooks = _codebooks(topology, options)
     ones = np.ones((codebooks.max() + 1, feature_dim(frontend)), np.float32)
-    return Model(
-        frontend, single_gaussians(0 * ones, ones, options.size, codebooks), topology, lexicon
-    )
+    mixtures = single_gaussians(0 * ones, ones, options.size, codebooks)
+    return Model(frontend, mixtures, topology, lexicon)
 
 
-def _variance_floor(shard: Shard) -> Float[np.ndarray, " dim"]:
-    return _VARIANCE_FLOOR * shard.spread[1]
+def _variance_floor(cluster: Cluster, batches: Batches) -> Float[np.ndarray, " dim"]:
+    return _VARIANCE_FLOOR * mean_and_variance(cluster, batches)[1]
 
 
-def flat_start(topology: Topology, shard: Shard, options: TrainOptions) -> Mixtures:
-    """Every phone gets the mean and variance of all the frames, and silence the quietest's mean."""
+def flat_start(
+    cluster: Cluster, batches: Batches, topology: Topology, options: TrainOptions
+) -> Mixtures:
+    """Every phone gets the frames' mean and variance, but silence gets the quiet frames' mean."""
     codebooks = _codebooks(topology, options)
-    means, variances = (np.tile(x, (codebooks.max() + 1, 1)) for x in shard.spread)
-    quiet = shard.mean(lambda x: x[x[:, 0] <= np.quantile(x[:, 0], _QUIET)])
+    means, variances = mean_and_variance(cluster, batches)[:, None].repeat(codebooks.max() + 1, 1)
+    quiet = frame_mean(cluster, batches, lambda x: x[x[:, 0] <= np.quantile(x[:, 0], _QUIETEST)])
     means[codebooks[topology.states[topology.silence]]] = quiet
     return single_gaussians(means, variances, options.size, codebooks)
 
 
-def discriminants(shard: Shard, states: int, dim: int) -> Float[np.ndarray, "dim wide"]:
+def discriminants(
+    cluster: Cluster, batches: Batches, states: int, dim: int
+) -> Float[np.ndarray, "dim wide"]:
     """LDA: the `dim` directions that best tell the states apart, at unit variance within them."""
-    wide = shard.batches[0].speech.features.shape[1]
+    wide = batches[0].speech.features.shape[1]
     counts = np.zeros(states)
     sums = np.zeros((states, wide))
     second = np.zeros((wide, wide))
-    for _, _, speech, alignment, _ in shard.batches:
-        rows = np.asarray(speech.features, float)
-        occupancy = np.asarray(alignment.occupancy, float)
-        emissions = speech.graph.emissions[alignment.states]
+    for batch in batches:
+        rows = np.asarray(batch.speech.features, float)
+        occupancy = np.asarray(batch.alignment.occupancy, float)
         seen = occupancy.any(2)
-        np.add.at(counts, emissions[seen], occupancy.sum(2)[seen])
-        np.add.at(sums, emissions[seen], (occupancy @ rows.reshape(-1, TILE, wide))[seen])
+        emissions = batch.speech.graph.emissions[batch.alignment.states][seen]
+        np.add.at(counts, emissions, occupancy.sum(2)[seen])
+        np.add.at(sums, emissions, (occupancy @ rows.reshape(-1, TILE, wide))[seen])
         second += rows.T @ (occupancy.sum(1).reshape(-1, 1) * rows)
-    counts, sums, second = map(shard.cluster.add, (counts, sums, second))
+    counts, sums, second = map(cluster.add, (counts, sums, second))
     explained = sums.T @ (sums / np.maximum(counts, 1e-10)[:, None])
     mean = sums.sum(0) / counts.sum()
     within = (second - explained) / counts.sum()
@@ -114,47 +117,52 @@ def discriminants(shard: Shard, states: int, dim: int) -> Float[np.ndarray, "dim
     return (rows * np.sign(largest)).astype(np.float32)
 
 
-def decorrelate(model: Model, shard: Shard) -> Model:
+def decorrelate(cluster: Cluster, batches: Batches, model: Model) -> Model:
     """One step of MLLT, folded into the projection. The variances then need fitting again."""
-    statistics = shard.statistics(model.mixtures), shard.feature_statistics(model.mixtures)
-    matrix = np.asarray(mllt(model.mixtures, *statistics))
+    mixtures = model.mixtures
+    statistics = accumulated(cluster, batches, mixtures, Speaker.statistics)
+    moments = accumulated(cluster, batches, mixtures, Speaker.feature_statistics)
+    matrix = np.asarray(mllt(mixtures, statistics, moments))
     old = model.frontend.projection
-    frontend = dataclasses.replace(
-        model.frontend, projection=matrix if old is None else matrix @ old
-    )
-    mixtures = apply_matrix(model.mixtures, matrix)
-    return dataclasses.replace(model, frontend=frontend, mixtures=mixtures)
+    projection = matrix if old is None else matrix @ old
+    frontend = dataclasses.replace(model.frontend, projection=projection)
+    return dataclasses.replace(model, frontend=frontend, mixtures=apply_matrix(mixtures, matrix))
 
 
-def fit_mixtures(mixtures: Mixtures, shard: Shard, sizes: Sequence[int] = ()) -> Mixtures:
+def fit_mixtures(
+    cluster: Cluster, batches: Batches, model: Model, sizes: Sequence[int] = ()
+) -> Model:
     """EM with the states' posteriors held fixed, after splitting up to each of `sizes` in turn."""
+    mixtures = model.mixtures
+    floor = _variance_floor(cluster, batches)
+    # Each split is followed by an update that splits nothing, which a size of 0 stands for.
     steps = [step for size in sizes for step in (size, 0)] + [0] * _UPDATES
     for size in steps:
-        statistics = shard.statistics(mixtures)
-        mixtures = ml_estimate(mixtures, statistics, variance_floor=_variance_floor(shard))
+        statistics = accumulated(cluster, batches, mixtures, Speaker.statistics)
+        mixtures = ml_estimate(mixtures, statistics, variance_floor=floor)
         if size:
             mixtures = split_gaussians(mixtures, statistics, size, _FRAMES_PER_GAUSSIAN)
     if len(mixtures.means) < len(mixtures.codebooks):
-        weights = np.maximum(
-            mixtures.weights,
-            _WEIGHT_FLOOR * (np.asarray(statistics.occupancy).mT > 0.5)[mixtures.codebooks],
-        )
+        seen = np.asarray(statistics.occupancy).mT > 0.5
+        weights = np.maximum(mixtures.weights, _WEIGHT_FLOOR * seen[mixtures.codebooks])
         mixtures = replace(mixtures, weights=jnp.asarray(weights / weights.sum(-1, keepdims=True)))
-    return mixtures
+    return model.with_mixtures(mixtures)
 
 
-def fit_transitions(topology: Topology, shard: Shard) -> Topology:
-    """A state is left as often as it is occupied and not stayed in."""
+def fit_transitions(cluster: Cluster, batches: Batches, topology: Topology) -> Topology:
+    """The probability of a state's loop is the share of the state's frames that take it."""
     count, length, _ = topology.transitions.shape
     occupied, stayed = np.zeros((2, count * length))
-    for _, networks, _, alignment, _ in shard.batches:
-        units = np.concatenate([network.units for network in networks])
+    for batch in batches:
+        alignment = batch.alignment
+        units = np.concatenate([network.units for network in batch.networks])
         rows = (length * topology.matrices[units, None] + np.arange(length)).ravel()
         frames = np.einsum("tmf->tm", alignment.occupancy)
-        states = rows[alignment.states[seen := frames > 0]]
+        seen = frames > 0
+        states = rows[alignment.states[seen]]
         occupied += np.bincount(states, frames[seen], len(occupied))
         stayed += np.bincount(states, alignment.loops[seen], len(stayed))
-    occupied, stayed = shard.cluster.add([occupied, stayed])
+    occupied, stayed = cluster.add([occupied, stayed])
     old = topology.transitions.diagonal(0, 1, 2).ravel()
     stay = np.where(occupied > 1.5, stayed / np.maximum(occupied, 1), old)
     stay = stay.clip(_TRANSITION_FLOOR, 1 - _TRANSITION_FLOOR).reshape(count, length, 1)
@@ -162,61 +170,63 @@ def fit_transitions(topology: Topology, shard: Shard) -> Topology:
     return topology.with_transitions(transitions.astype(np.float32))
 
 
-def tie_triphones(model: Model, shard: Shard, options: TrainOptions) -> tuple[Topology, Shard]:
-    """From monophones and their best paths to tied triphones, and the paths in their states."""
-    cluster = shard.cluster
-    labels = [
-        frame_contexts(network, model.topology, path)
-        for batch in shard.batches
-        for network, path in zip(batch.networks, batch.paths(), strict=True)
-    ]
+def tie_triphones(
+    cluster: Cluster, batches: Batches, model: Model, options: TrainOptions
+) -> tuple[Topology, Batches]:
+    """Tie triphones by the monophones' best paths, and move those paths to the tied states."""
+    # A frame's context is its phone's place in the word, that phone, its neighbours and its state.
     sizes = (4, *[len(model.topology.phones)] * 3, _STATES_PER_PHONE)
-    keys = [np.ravel_multi_index(tuple(contexts.T), sizes) for contexts in labels]
+
+    def frame_keys(batch: Batch) -> Int[np.ndarray, " aligned_frames"]:
+        pairs = zip(batch.networks, batch.paths(), strict=True)
+        contexts = [frame_contexts(network, model.topology, path) for network, path in pairs]
+        return np.ravel_multi_index(tuple(np.concatenate(contexts).T), sizes)
+
+    keys = list(map(frame_keys, batches))
     seen = np.unique(cluster.concatenate(np.unique(np.concatenate(keys))))
     moments = np.zeros((len(seen), 1 + 2 * model.mixtures.dim))
-    counted = (x for b in shard.batches for x in b.split(b.alignment.occupancy.sum(1).ravel()))
-    for key, features, counts in zip(keys, shard.features, counted, strict=True):
-        x = features[: len(key)].astype(float)
-        known = counts[: len(key), None]
-        rows = known * np.column_stack([np.ones(len(x)), x, x**2])
-        np.add.at(moments, np.searchsorted(seen, key), rows)
+    for batch, own in zip(batches, keys, strict=True):
+        aligned = np.asarray(batch.alignment.path) >= 0
+        x = batch.speech.features[aligned].astype(float)
+        counts = batch.alignment.occupancy.sum(1).reshape(-1, 1)[aligned]  # 0 in OOV words
+        rows = counts * np.column_stack([np.ones(len(x)), x, x**2])
+        np.add.at(moments, np.searchsorted(seen, own), rows)
     contexts = np.column_stack(np.unravel_index(seen, sizes))
     moments = cluster.add(moments)
     states = options.states or round(_STATES_PER_ROOT_FRAME * moments[:, 0].sum() ** 0.5)
-    topology = tie_states(
-        model.topology, contexts, moments, _variance_floor(shard), states, _FRAMES_PER_STATE
-    )
+    floor = _variance_floor(cluster, batches)
+    topology = tie_states(model.topology, contexts, moments, floor, states, _FRAMES_PER_STATE)
 
-    stream = iter(labels)
-
-    def moved(batch: Batch) -> Batch:
+    def in_tied_states(batch: Batch, own: Int[np.ndarray, " aligned_frames"]) -> Batch:
         """A path meets each state of a transcript's graph once, and so in one context."""
+        path = np.asarray(batch.alignment.path)
+        *triphone, state = np.unravel_index(own, sizes)
         emissions = np.zeros_like(batch.speech.graph.emissions)
-        for path, c in zip(batch.split(batch.alignment.path), stream, strict=False):
-            emissions[path[: len(c)]] = topology.states[topology.units[tuple(c[:, :4].T)], c[:, 4]]
-        return _emitting(batch, emissions)
+        emissions[path[path >= 0]] = topology.states[topology.units[*triphone], state]
+        return _with_emissions(batch, emissions)
 
-    return topology, Shard(cluster, list(map(moved, shard.batches)))
+    return topology, list(map(in_tied_states, batches, keys))
 
 
-def _emitting(batch: Batch, emissions: Int[np.ndarray, " states"]) -> Batch:
+def _with_emissions(batch: Batch, emissions: Int[np.ndarray, " states"]) -> Batch:
     return batch.changed(graph=dataclasses.replace(batch.speech.graph, emissions=emissions))
 
 
-def fit_plain_states(model: Model, shard: Shard, options: TrainOptions) -> Model:
+def fit_plain_states(
+    cluster: Cluster, batches: Batches, model: Model, options: TrainOptions
+) -> Model:
     """Fit a triphone model's context-free states, which only PocketSphinx's look-ahead uses."""
-    topology = model.topology
-    mixtures = model.mixtures
-    origin = topology.plain_states()
+    plain = model.topology.plain_states()
 
-    def plain(batch: Batch) -> Batch:
+    def in_plain_states(batch: Batch) -> Batch:
         emissions = batch.speech.graph.emissions
         alignment = batch.alignment
-        moved = (origin[emissions] != emissions)[alignment.states]
+        moved = (plain[emissions] != emissions)[alignment.states]
         alignment = dataclasses.replace(alignment, occupancy=alignment.occupancy * moved[..., None])
-        return _emitting(batch, origin[emissions])._replace(alignment=alignment)
+        return _with_emissions(batch, plain[emissions])._replace(alignment=alignment)
 
-    tied = options.mixtures == "tied"
-    sizes = [] if tied else [options.size] * (options.size - 1).bit_length()
-    fitted = fit_mixtures(mixtures, Shard(shard.cluster, spill(map(plain, shard.batches))), sizes)
-    return model.with_mixtures(replace(mixtures, weights=fitted.weights) if tied else fitted)
+    batches = spill(map(in_plain_states, batches))
+    if options.mixtures == "tied":
+        weights = fit_mixtures(cluster, batches, model).mixtures.weights
+        return model.with_mixtures(replace(model.mixtures, weights=weights))
+    return fit_mixtures(cluster, batches, model, [options.size] * (options.size - 1).bit_length())

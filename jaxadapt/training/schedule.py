@@ -23,38 +23,40 @@ class Step(NamedTuple):
 
 
 def schedule(options: TrainOptions) -> list[Step]:
-    def grown(rounds: int) -> list[int]:
+    def doubling(rounds: int) -> list[int]:
         return [min(2 << i, options.size) for i in range(rounds)]
 
-    plan = [Step("monophones", size) for size in [0, 0, 0, *grown(2)]]
     triphones = options.context == "triphone"
     sat = options.normalize == "sat"
-    stage = "triphones" if triphones else "monophones"
     mllt = options.transform != "none"
-    plan.append(
-        Step("tying" if triphones else stage, min(2, options.size), restart=True, mllt=mllt)
-    )
-    sizes = [*grown((options.size - 1).bit_length())[1:], options.size, 0, *[0] * sat]
-    # Speakers' transforms are of the projected features, so the projection settles first.
-    plan += [
-        Step(stage, size, mllt=mllt and not (sat and i), sat=sat) for i, size in enumerate(sizes)
-    ]
+    stage = "triphones" if triphones else "monophones"
+    plan = [Step("monophones", size) for size in [0, 0, 0, *doubling(2)]]
+    plan += [Step("tying" if triphones else stage, min(2, options.size), restart=True, mllt=mllt)]
+    sizes = [*doubling((options.size - 1).bit_length())[1:], options.size, 0]
+    if sat:
+        sizes.append(0)
+    for i, size in enumerate(sizes):
+        # Speakers' transforms are of the projected features, so the projection settles first.
+        plan.append(Step(stage, size, mllt=mllt and not (sat and i), sat=sat))
     plan.append(Step(stage, last=True))
     # Warps are picked once the monophones have more than one Gaussian to tell them by.
     return [step._replace(warp=options.warped and i >= 4) for i, step in enumerate(plan)]
 
 
-def _for_mfa(lda: bool) -> Frontend:
+def _mfa_frontend(lda: bool) -> Frontend:
     usual = Frontend(**MFA_FEATURES)
+    if not lda:
+        return usual
     picks = seven_frames(usual) @ np.kron(neighbouring(3, 3), np.eye(usual.cepstra))
-    spliced = {"layout": "neighbours", "context": (3, 3), "projection": picks.astype(np.float32)}
-    return dataclasses.replace(usual, **spliced) if lda else usual  # type: ignore[arg-type]
+    return dataclasses.replace(
+        usual, layout="neighbours", context=(3, 3), projection=picks.astype(np.float32)
+    )
 
 
 def initial_frontend(options: TrainOptions) -> Frontend:
     """Until LDA has found its directions, the projection picks the usual features."""
     if options.features == "mfa":
-        return _for_mfa(options.transform == "lda")
+        return _mfa_frontend(options.transform == "lda")
     kind = Frontend.mel_cepstral() if options.features == "melcep" else Frontend()
     usual = dataclasses.replace(
         kind,

@@ -23,13 +23,13 @@ def _digest(*values: object) -> int:
 
 
 def _file_digest(path: Path) -> str:
-    """Features would not serve, since their rounding depends on the machine."""
+    """A digest of the features would not serve, since their rounding depends on the machine."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 class Checkpoint:
-    """It belongs to one set of options, one lexicon and one corpus, audio included."""
+    """A checkpoint belongs to one set of options, one lexicon and one corpus, audio included."""
 
     def __init__(
         self,
@@ -40,32 +40,35 @@ class Checkpoint:
         options: TrainOptions,
     ) -> None:
         self.cluster = cluster
-        file = functools.cache(_file_digest)
+        file_digest = functools.cache(_file_digest)
         self.path = out.resolve().with_name(f"{out.resolve().name}.checkpoint")
-        # Sums, so that any number of processes can take the run up.
-        told = heard = 0
+        # The digests are summed, so that any number of processes can take the run up.
+        text = audio = 0
         for u, features, network, *_ in speech:
-            told += _digest(u.id, u.speaker, len(features), network.words)
-            heard += _digest(u.id, file(u.path), u.start, u.end, u.channel)
-        told, heard = map(sum, zip(*cluster.gather([told, heard]), strict=True))
+            text += _digest(u.id, u.speaker, len(features), network.words)
+            audio += _digest(u.id, file_digest(u.path), u.start, u.end, u.channel)
+        text = sum(cluster.gather(text))
+        audio = sum(cluster.gather(audio))
         settings = options, model.lexicon.entries, *model.lexicon.probabilities.items()
-        digests = {"settings": _digest(*settings), "run": _digest(*settings, told), "audio": heard}
+        digests = {"settings": _digest(*settings), "run": _digest(*settings, text), "audio": audio}
         self.digests = {name: f"{value:x}" for name, value in digests.items()}
-        self.kept = cluster.leads and os.access(self.path.parent, os.W_OK)
-        if cluster.leads and not self.kept:
+        self.writes = cluster.leads and os.access(self.path.parent, os.W_OK)
+        if cluster.leads and not self.writes:
             notify(f"{self.path}: cannot be written, so a killed run would have to start anew")
 
     def save(self, state: State) -> None:
         fields = store.KINDS["model"].take_apart(state.model) | self.digests
-        fields |= {"affines": state.affines, "history": state.history}
+        fields["affines"] = state.affines
+        fields["history"] = state.history
         fields["doubted"] = skips_to_json(state.doubted)
-        if self.kept:
+        if self.writes:
             with staged(self.path, force=True) as folder:
                 store.write_fields("checkpoint", fields, folder)
 
     @guarding_input()  # a guard of its own, since what is read here is to be replaced
     def load(self) -> State | None:
-        if len(set(self.cluster.gather(found := self.path.exists()))) > 1:
+        found = self.path.exists()
+        if len(set(self.cluster.gather(found))) > 1:
             raise InputError(f"{self.path}: must be on a file system that all the processes share")
         if not found:
             return None
@@ -84,7 +87,8 @@ class Checkpoint:
         return State(model, fields["affines"], fields["history"], doubted)
 
     def remove(self) -> None:
-        for name in (store.HEADER, store.ARRAYS) if self.kept else ():
-            (self.path / name).unlink()
+        if self.writes:
+            (self.path / store.HEADER).unlink()
+            (self.path / store.ARRAYS).unlink()
         with contextlib.suppress(OSError):  # whatever else has been put there stays
             self.path.rmdir()

@@ -86,6 +86,12 @@ def train_model(
         force: Write to `out` though it exists. Other files in it stay.
         progress: Called with a task's name and total after each of its steps.
         **options: The fields of `TrainOptions`.
+
+    Example:
+        ```python
+        trained = train_model("recordings", lexicon=model.lexicon, context="monophone", gaussians=1)
+        print(trained.rounds[-1].log_likelihood, trained.skipped)
+        ```
     """
     settings = build(TrainOptions, options)
     utterances = as_corpus(data)
@@ -95,9 +101,9 @@ def train_model(
     if out:
         (check_writable if cluster.leads else check_output)(Path(out), force, inputs)
         cluster.wait()
-    words = (
-        as_lexicon(lexicon).extended(as_lexicon(add_words)) if add_words else as_lexicon(lexicon)
-    )
+    words = as_lexicon(lexicon)
+    if add_words:
+        words = words.extended(as_lexicon(add_words))
     spoken = {word: ways for word, ways in words.entries.items() if word not in PAUSES}
     words = Lexicon(spoken, words.probabilities)
     try:
@@ -105,12 +111,13 @@ def train_model(
     except ValueError as error:
         raise InputError(f"{lexicon}: {error}") from error
 
-    def small(corpus: list[Utterance]) -> Model:
-        simple: dict[str, Any] = {"context": "monophone", "projection": "none", "gaussians": 4}
-        return train_model(corpus, lexicon=words, mesh=mesh, **simple).model
+    def train_small(corpus: list[Utterance]) -> Model:
+        return train_model(
+            corpus, lexicon=words, mesh=mesh, context="monophone", projection="none", gaussians=4
+        ).model
 
     skipped: Skipped = {}
-    pieces = short_utterances(utterances, words, small, skipped)
+    pieces = short_utterances(utterances, words, train_small, skipped)
     raw = dataclasses.replace(model.frontend, projection=None)
     candidates = Candidates(raw, settings) if settings.warped else None
     share = [u for group in cluster.share(by_speaker(pieces).values()) for u in group]
