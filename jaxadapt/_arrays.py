@@ -18,7 +18,7 @@ UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices
 
 
 def round_up(count: int, smallest: int) -> int:
-    """`smallest`, doubled until it holds `count`. Few sizes mean few compilations."""
+    """Double `smallest` until it holds `count`. Few sizes mean few compilations."""
     return smallest << ((max(count, 1) - 1) // smallest).bit_length()
 
 
@@ -51,13 +51,13 @@ def take(values: Array, indices: Array) -> Array:
 
 
 def reciprocal(x: Array) -> Array:
-    """For an `x` so small that the derivative of `1 / x`, which squares it, would overflow."""
+    """`1 / x`, for an `x` so small that the usual derivative, which squares it, would overflow."""
     return jnp.exp(-jnp.log(x))
 
 
 @jax.custom_jvp
 def log(x: Array) -> Array:
-    """For such an `x`, which its second derivative would square."""
+    """The logarithm, for an `x` so small that the usual second derivative would overflow."""
     return jnp.log(x)
 
 
@@ -65,12 +65,12 @@ log.defjvps(lambda change, _, x: change * reciprocal(x))
 
 
 def like(array: Array, *numbers: ArrayLike) -> list[Array]:
-    """Settings in the precision of the data, whatever NumPy made of them."""
+    """Cast some settings to the precision of the data, whatever NumPy made of them."""
     return [jnp.asarray(x).astype(array.dtype) for x in numbers]
 
 
 def as_float(number: ArrayLike) -> Array:
-    """In its own precision, or the default one for a Python number or an integer."""
+    """A float keeps its own precision. A Python number or an integer gets the default one."""
     dtype = jnp.result_type(number)
     return jnp.asarray(number, dtype if jnp.issubdtype(dtype, jnp.floating) else float)
 

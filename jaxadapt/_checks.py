@@ -18,7 +18,7 @@ Rule = Callable[[str, Any, Mapping[str, Any]], Verdict]  # of a name, its value,
 
 
 def check_shape(name: str, value: Any, *expected: int | str) -> None:
-    """A string stands for an axis of any size."""
+    """Raise if the shape is not the expected one, in which a string is an axis of any size."""
     shape = jnp.shape(value)
     sizes = [None if isinstance(n, str) else n for n in expected]
 
@@ -30,16 +30,21 @@ def check_shape(name: str, value: Any, *expected: int | str) -> None:
         return True
 
     if not fits(shape):
-        wanted = ", ".join(map(str, expected)) + "," * (len(expected) == 1)
+        wanted = ", ".join(map(str, expected)) + ("," if len(expected) == 1 else "")
         hint = ": for a batch, use jax.vmap" if shape and fits(shape[1:]) else ""
         raise ValueError(f"{name} has shape {shape}, not ({wanted}){hint}")
 
 
 def require(holds: Callable[[Any], Any], value: Any, message: Callable[[Any], str]) -> Verdict:
-    """`holds` takes NumPy or JAX arrays, and `message` the first entry for which it fails."""
+    """Raise unless `holds(value)` is all true; or for a traced value, return whether it is.
+
+    `holds` must take NumPy and JAX arrays. `message` is given the first entry that fails.
+    """
     if isinstance(value, jax.core.Tracer):
         return holds(value).all()
-    if not (fine := holds(value := np.asarray(value))).all():
+    value = np.asarray(value)
+    fine = holds(value)
+    if not fine.all():
         raise ValueError(message(value[~fine][0] if fine.shape == value.shape else value))
     return None
 
@@ -60,12 +65,13 @@ def positive(name: str, value: Any, _: object) -> Verdict:
 
 
 def warp_factor(name: str, value: Any, _: object) -> Verdict:
-    hint = "; a number of samples goes in length="
-    return require(
-        lambda x: (abs(x) < 1) | (x != x),
-        value,
-        lambda x: f"{name} is {x}, and a warp lies between -1 and 1{hint * bool(x > 99)}",
-    )
+    """All-pass factors. NaN passes, since it already shows in the result."""
+
+    def message(x: float) -> str:
+        hint = "; a number of samples goes in length=" if x > 99 else ""
+        return f"{name} is {x}, and a warp lies between -1 and 1{hint}"
+
+    return require(lambda x: (abs(x) < 1) | (x != x), value, message)
 
 
 def whole(name: str, value: Any, _: object) -> Verdict:

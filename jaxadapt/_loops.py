@@ -37,7 +37,7 @@ def one_by_one(function: Callable[..., T], *arguments: Any) -> T:
 
 @custom_vmap
 def batch_max(value: Array) -> Array:
-    """A scalar; or under `vmap` the largest in the batch, so that a branch on it stays a branch."""
+    """The value, or under `vmap` the largest in the batch, so a branch on it stays a branch."""
     return value
 
 
@@ -53,7 +53,7 @@ def scan_first(
 ) -> tuple[T, Any]:
     """`lax.scan` over the first `count` of `xs`. The other steps give zeros, and take no time.
 
-    Under `vmap` all go on as long as any has work, so a step past `count` must do no harm.
+    Under `vmap` all rows go on while any row has work, so a step past `count` must do no harm.
     """
     count = batch_max(count)
     step = jax.jit(step)
@@ -66,7 +66,8 @@ def scan_first(
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def maybe(carry: T, numbered: tuple[Array, Any]) -> tuple[T, Any]:
         branches = (lambda *given, f=f: varying(f(*given)) for f in (step, idle))
-        return jax.lax.cond(numbered[0] < count, *branches, carry, numbered[1])
+        number, x = numbered
+        return jax.lax.cond(number < count, *branches, carry, x)
 
     numbers = jnp.arange(len(jax.tree.leaves(xs)[0]), dtype=count.dtype)
     return jax.lax.scan(maybe, carry, (numbers, xs), reverse=reverse)
@@ -94,8 +95,8 @@ def fold_first(
 
 
 @eqx.filter_custom_jvp
-def known(value: T, inputs: Any, *, function: Callable[[Any], T]) -> T:
-    """`function(inputs)`, whose `value` is at hand. It is run only for a derivative that is used.
+def precomputed(value: T, inputs: Any, *, function: Callable[[Any], T]) -> T:
+    """`function(inputs)`, whose `value` is at hand. The function is run only for a derivative.
 
     `function` should be the same object at each call, or it is traced anew.
     """
@@ -108,6 +109,8 @@ def _tangent(function: Callable[[Any], T], inputs: Any, tangents: Any) -> T:
     return eqx.filter_jvp(eqx.filter_checkpoint(function), (inputs,), (tangents,))[1]
 
 
-@known.def_jvp
-def _known_jvp(primals: tuple, tangents: tuple, *, function: Callable[[Any], T]) -> tuple[T, T]:
-    return known(*primals, function=function), _tangent(function, primals[1], tangents[1])
+@precomputed.def_jvp
+def _precomputed_jvp(
+    primals: tuple, tangents: tuple, *, function: Callable[[Any], T]
+) -> tuple[T, T]:
+    return precomputed(*primals, function=function), _tangent(function, primals[1], tangents[1])

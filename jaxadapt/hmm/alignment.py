@@ -20,15 +20,15 @@ from .._batched import Batched
 from .._checks import positive
 from .._device import is_wide
 from .._jit import jitted
-from .._loops import batch_max, known, one_by_one
+from .._loops import batch_max, one_by_one, precomputed
 from .blocks import collapse
-from .constants import ATTEMPTS, LOOSENED_TILES, LOOSENING, TILE
+from .constants import ATTEMPTS, LOOSENED_TILES, LOOSENING
 from .given import Scorer, accepts_functions
 from .graph import WarpRule
 from .lattice import Lattice, Pruning, no_lattice
 from .mixtures import GivenScores, Mixtures
-from .passes import Found, Passes, Rows, Scores
-from .speech import Speech, fits_mixtures, places
+from .passes import AlignedTiles, LatticeResult, Passes, ScoreTable
+from .speech import Speech, fits_mixtures, tile_places
 from .wide import fits_wide
 
 
@@ -36,7 +36,7 @@ class Alignment(Batched):
     """Which states explain which frames of a `Speech`. Each tile of 64 frames lists its own few.
 
     Attributes:
-        log_likelihoods: Each utterance's; `-inf` if it has no path, and 0 if it has no frames.
+        log_likelihoods: Each utterance's score: `-inf` with no path, and 0 with no frames.
         ceilings: What they would be with each frame in the best of the states that were scored;
             in the wide layout, of those near the path.
         widened: How many times each utterance was searched again, with less pruning.
@@ -46,8 +46,8 @@ class Alignment(Batched):
         loops: How often their loops are taken in the tile.
         lattice: What a later pass starts from, with `near=`; None if nothing was pruned.
         path: For a best path, the state of `speech.graph` at each frame; -1 where there is none.
-        entered: With it, whether the path came into the state there.
-        warps: And in the 3-D search, the number of each frame's warp.
+        entered: For a best path, whether the path came into the state there.
+        warps: For a best path of the 3-D search, the number of each frame's warp.
         doubtful: The utterances that pruning may still have harmed after the last retry, and
             those in which it found no path.
         parallel: Whether sums over the alignment take the wide layout.
@@ -74,8 +74,8 @@ class _Attempt(NamedTuple):
 
     number: Int[Array, ""]
     lattice: Lattice
-    scores: Scores
-    found: Found
+    scores: ScoreTable
+    found: LatticeResult
     totals: Float[Array, "utterances 2"]  # the log-likelihood and the ceiling
     searches: Int[Array, " utterances"]
     pending: Bool[Array, " utterances"]
@@ -83,20 +83,20 @@ class _Attempt(NamedTuple):
 
 
 def _for_any_model(passes: Passes) -> Passes:
-    """For the stages that need no mixtures, which are then compiled once for all models."""
+    """Leave out the mixtures, so a stage that needs none is compiled once for all models."""
     return dataclasses.replace(passes, mixtures=None)  # type: ignore[arg-type]
 
 
 @jitted(scans=True)
-def _search(passes: Passes, single: Array | GivenScores) -> Lattice:
-    return passes.coarse_search(single)
+def _search(passes: Passes, gaussians: Array | GivenScores) -> Lattice:
+    return passes.coarse_search(gaussians)
 
 
 def _coarse_search(passes: Passes) -> Lattice:
     mixtures = passes.mixtures
     states = passes.speech.graph.emissions
-    single = collapse(mixtures, states) if isinstance(mixtures, Mixtures) else mixtures
-    return _search(_for_any_model(passes), single)
+    gaussians = collapse(mixtures, states) if isinstance(mixtures, Mixtures) else mixtures
+    return _search(_for_any_model(passes), gaussians)
 
 
 @jitted(scans=True)
@@ -105,7 +105,9 @@ def _exact_search(passes: Passes, chosen: Bool[Array, " utterances"], old: Latti
 
 
 @jitted("wide", scans=True)
-def _on_whole_graphs(passes: Passes, wide: bool) -> tuple[Float[Array, "utterances 2"], Rows]:
+def _on_whole_graphs(
+    passes: Passes, wide: bool
+) -> tuple[Float[Array, "utterances 2"], AlignedTiles]:
     return passes.on_whole_graphs(wide)
 
 
@@ -113,20 +115,24 @@ def _on_whole_graphs(passes: Passes, wide: bool) -> tuple[Float[Array, "utteranc
 def _no_attempt(passes: Passes, lattice: Lattice) -> _Attempt:
     lengths = passes.speech.lengths
     totals = jnp.zeros((len(lengths), 2), passes.speech.features.dtype)
-    start = lattice, *passes.nothing_found(lattice), totals, 0 * lengths, lengths > 0
+    start = lattice, *passes.blank_results(lattice), totals, 0 * lengths, lengths > 0
     return _Attempt(jnp.int32(0), *varying(start, passes.speech), jnp.bool(True))
 
 
 @jitted(scans=True)
 def _scored(
-    passes: Passes, number: Array, lattice: Lattice, scores: Scores, doubted: Array, chosen: Array
-) -> tuple[Lattice, Scores]:
+    passes: Passes,
+    number: Array,
+    lattice: Lattice,
+    scores: ScoreTable,
+    doubted: Array,
+    chosen: Array,
+) -> tuple[Lattice, ScoreTable]:
     """The lattice of attempt `number`, which is looser than the last, and its scores."""
-    owners = places(passes.speech)[0][::TILE]
+    owners = tile_places(passes.speech)[0]
     searched_anew = number % ATTEMPTS == 0
-    loose = jax.lax.reduce_window(
-        doubted, False, jax.lax.bitwise_or, [2 * LOOSENED_TILES + 1], [1], "SAME"
-    )
+    around = 2 * LOOSENED_TILES + 1
+    loose = jax.lax.reduce_window(doubted, False, jax.lax.bitwise_or, [around], [1], "SAME")
     loose = ((loose | (number % ATTEMPTS > 1)) & chosen[owners] & ~searched_anew)[:, None, None]
     lattice = lattice._replace(margins=lattice.margins + LOOSENING * loose.astype(jnp.int16))
     scores = scores._replace(known=scores.known & ~searched_anew)
@@ -135,16 +141,17 @@ def _scored(
 
 @jitted(scans=True)
 def _swept(passes: Passes, old: _Attempt) -> tuple:
-    """The attempt's number, and its fields from `found` on."""
+    """Run the recursion. Returns the next attempt's number, and its fields from `found` on."""
     number, lattice, scores, found, totals, searches, chosen, _ = old
     new, found = passes.on_lattice(lattice, chosen, scores, found)
     totals = jnp.where(chosen[:, None], new, totals)
     searches = searches + chosen.astype(jnp.int32)
-    pending = jnp.zeros_like(chosen).at[places(passes.speech)[0][::TILE]].max(found.doubted)
+    pending = jnp.zeros_like(chosen).at[tile_places(passes.speech)[0]].max(found.doubted)
     return number + 1, found, totals, searches, pending, batch_max(pending.any())
 
 
 def _pruned(passes: Passes, lattice: Lattice | None, fallback: bool) -> _Attempt:
+    """The loop of retries. With `fallback`, the last retry's lattice is from an exact search."""
     searches = dataclasses.replace(passes, best=False)  # so that both kinds share their programs
 
     def step(old: _Attempt) -> _Attempt:
@@ -152,10 +159,12 @@ def _pruned(passes: Passes, lattice: Lattice | None, fallback: bool) -> _Attempt
         if fallback:
             again = functools.partial(_exact_search, searches, old.pending, old.lattice)
             lattice = _staged.cond(old.number == ATTEMPTS, again, lambda: old.lattice)
-        scored = _scored(searches, old.number, lattice, old.scores, old.found.doubted, old.pending)
-        old = old._replace(lattice=scored[0], scores=scored[1])
+        lattice, scores = _scored(
+            searches, old.number, lattice, old.scores, old.found.doubted, old.pending
+        )
+        old = old._replace(lattice=lattice, scores=scores)
         number, *rest = _swept(_for_any_model(passes), old)
-        return _Attempt(number, *scored, *rest)
+        return _Attempt(number, lattice, scores, *rest)
 
     start = _no_attempt(_for_any_model(passes), lattice or _coarse_search(searches))
     return _staged.while_loop(
@@ -163,11 +172,11 @@ def _pruned(passes: Passes, lattice: Lattice | None, fallback: bool) -> _Attempt
     )
 
 
-def _on_lattice(given: tuple[Passes, Lattice]) -> tuple[Float[Array, "utterances 2"], Rows]:
+def _on_lattice(given: tuple[Passes, Lattice]) -> tuple[Float[Array, "utterances 2"], AlignedTiles]:
     """The last attempt's results for every utterance, as plain JAX."""
     passes, lattice = given
     every = passes.speech.lengths > 0
-    scores, found = passes.nothing_found(lattice)
+    scores, found = passes.blank_results(lattice)
     scores = passes.score_lattice(lattice, every, scores)
     totals, found = passes.on_lattice(lattice, every, scores, found)
     return totals, found.rows
@@ -191,9 +200,8 @@ def _passes(
     pruning: Pruning,
 ) -> Passes:
     warps = speech.features.shape[1:-1]
-    if bool(warps) != bool(rule) or (
-        log_jacobians is not None and jnp.shape(log_jacobians) != warps
-    ):
+    wrong_jacobians = log_jacobians is not None and jnp.shape(log_jacobians) != warps
+    if bool(warps) != bool(rule) or wrong_jacobians:
         raise ValueError(
             f"speech.features has shape {speech.features.shape}: an axis of warps goes with a "
             "rule, and any log_jacobians has one for each warp"
@@ -205,8 +213,8 @@ def _passes(
     scale = jnp.asarray(1 if scale is None else scale, dtype)
     sizes = dataclasses.replace(pruning, fallback=True, parallel=None)
     parallel = is_wide() if pruning.parallel is None else pruning.parallel
-    bonus = None if log_jacobians is None else jnp.asarray(log_jacobians, dtype)
-    return Passes(mixtures, speech, rule, bonus, scale, best, sizes, parallel)
+    jacobians = None if log_jacobians is None else jnp.asarray(log_jacobians, dtype)
+    return Passes(mixtures, speech, rule, jacobians, scale, best, sizes, parallel)
 
 
 @accepts_functions
@@ -230,8 +238,10 @@ def pick_lattice(
     if speech.shared:
         raise ValueError("speech has a shared graph, which is searched whole and needs no lattice")
     passes = _passes(mixtures, speech, rule, log_jacobians, scale, False, pruning or Pruning())
-    passes, blank = jax.lax.stop_gradient(passes), no_lattice(speech, passes.pruning)
-    return _exact_search(passes, speech.lengths > 0, blank) if exact else _coarse_search(passes)
+    passes = jax.lax.stop_gradient(passes)
+    if exact:
+        return _exact_search(passes, speech.lengths > 0, no_lattice(speech, passes.pruning))
+    return _coarse_search(passes)
 
 
 @accepts_functions
@@ -256,7 +266,7 @@ def align_speech(
     Args:
         mixtures: The model; or any function from all the speech's frames to each state's score at
             each, such as an Equinox module.
-        speech: One speaker's, from `batch_speakers`.
+        speech: One speaker's speech, from `batch_speakers`.
         best: Find the best path, and not posteriors.
         near: An earlier alignment of the same speech, whose posteriors give the lattice.
         exact: Prune nothing. Time then grows with the frames times the transcript's states.
@@ -264,6 +274,13 @@ def align_speech(
         log_jacobians: What each warp adds to a frame's score, in the 3-D search.
         scale: Multiplies the log probability of every path. Below 1, the posteriors spread.
         pruning: The sizes of the search, if not the usual ones.
+
+    Example:
+        ```python
+        alignment = align_speech(mixtures, speech)
+        again = align_speech(mixtures, speech, near=alignment)  # with no coarse search
+        print(again.log_likelihoods, again.doubtful)
+        ```
     """
     pruning = pruning or Pruning()
     passes = _passes(mixtures, speech, rule, log_jacobians, scale, best, pruning)
@@ -285,7 +302,7 @@ def align_speech(
         given = jax.lax.stop_gradient(passes), lattice
         end = search(*given) if passes.parallel else one_by_one(search, *given)
         values = end.totals, end.found.rows
-        totals, rows = known(values, (passes, end.lattice), function=_on_lattice)
+        totals, rows = precomputed(values, (passes, end.lattice), function=_on_lattice)
         lattice = end.lattice._replace(margins=end.found.margins)
         searches = end.searches
         doubtful = end.pending

@@ -4,7 +4,7 @@ Frames come in rows, and each row wants some states. A *pair* is a row with a fe
 share a codebook. Pairs are sorted by codebook into blocks, as a mixture of experts routes its
 tokens, so that one matrix product serves a block and hard rows borrow from easy ones.
 
-The wide layout routes nothing: it takes whole `Rows`, with all the states that they list.
+The wide layout routes nothing: it takes `WholeRows`, with all the states that they list.
 """
 
 import functools
@@ -27,7 +27,7 @@ from .mixtures import (
     by_stream,
     natural,
     powers,
-    score_block,
+    score_own_codebooks,
     score_states,
     split_terms,
 )
@@ -46,26 +46,37 @@ class Blocks(NamedTuple):
     states: Int[Array, "blocks pairs members"]
     codebooks: Int[Array, "blocks #pairs #members"]
 
-    @property
-    def cells(self) -> tuple[Array, Array]:
-        return self.rows[..., None], self.slots
-
-    def of(self, model: Natural) -> Natural:
+    def parameters(self, model: Natural) -> Natural:
+        """The model's codebooks and weights for each pair."""
         return Natural(model.coefficients[self.codebooks], model.weights[self.states])
 
     def scores(self, model: Natural, terms: Terms) -> Shares:
-        return _score_blocks(self.of(model), terms)
+        return _score_blocks(self.parameters(model), terms)
 
     def gradients(self, model: Natural, terms: Terms, shares: Shares) -> tuple[Natural, Terms]:
-        """Those of the scores' sum, weighted by `shares`. `add` takes the first."""
-        return _block_gradients(self.of(model), terms, shares)
+        """The gradients of the scores' sum, weighted by `shares`. `add` takes the model's."""
+        model = self.parameters(model)
+        if model.coefficients.shape[2] > 1:
+            return jax.vjp(_score_blocks, model, terms)[1](shares)
+        # `vjp` would take half as long again here, in products too small to be worth it.
+        weights, densities, mixed, _ = _shared_codebook(model, terms)
+        ratios = (shares[None] * reciprocal(mixed))[..., None]
+        members, frames = shares.shape[2:]
+        posteriors = densities * sum(
+            ratios[:, :, :, m] * weights[:, :, :, m, None] for m in range(members)
+        )
+        by_state = sum(ratios[..., t, :] * densities[:, :, :, None, t] for t in range(frames))
+        transposed = jax.lax.optimization_barrier(jnp.moveaxis(terms, -1, 2))
+        moments = einsum("sbept,sbptk->bsek", transposed, posteriors)
+        by_term = einsum("sbptk,bske->sbpte", posteriors, model.coefficients[:, 0, 0])
+        return Natural(moments.mT[:, None, None], jnp.moveaxis(by_state, 0, 3)), by_term
 
     def add(self, sums: Natural, part: Natural) -> Natural:
         coefficients = sums.coefficients.at[self.codebooks].add(part.coefficients)
         return Natural(coefficients, sums.weights.at[self.states].add(part.weights))
 
 
-class Rows(Blocks):
+class WholeRows(Blocks):
     """One block, whose pairs are rows with all their states. `codebooks` are the model's."""
 
     def scores(self, model: Natural, terms: Terms) -> Shares:
@@ -99,7 +110,7 @@ def fold_rows(
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def step(carry: T, rows: Array) -> tuple[T, None]:
-        return varying(visit(carry, Rows(rows, slots, states[rows], mixtures.codebooks))), None
+        return varying(visit(carry, WholeRows(rows, slots, states[rows], mixtures.codebooks))), None
 
     return jax.lax.scan(step, varying(carry), numbers)[0]
 
@@ -116,7 +127,8 @@ def fold_blocks(
     rows, listed = states.shape
     codebooks = jnp.asarray(mixtures.codebooks, jnp.int32)
     shared = len(codebooks) >= 2 * len(mixtures.means)
-    books, kinds = (len(mixtures.means), codebooks[states]) if shared else (1, 0)
+    books = len(mixtures.means) if shared else 1
+    kinds = codebooks[states] if shared else 0
     members = 1 << (5 * listed // (4 * books)).bit_length() if shared else frames // 2
     members = max(min(members, 2 * frames, PAIR_STATES[1] if shared else 8), PAIR_STATES[0])
     size = min(max(BLOCK_FRAMES // frames, 1), rows)
@@ -155,10 +167,16 @@ def row_terms(
     return jnp.concatenate([jnp.ones_like(x[..., :1]), x, x**2], -1)
 
 
-def _shared(model: Natural, terms: Terms) -> tuple[Array, Array, Array, Array]:
-    """The weights; the densities and the mixtures, over the best density; and its log.
+def _shared_codebook(model: Natural, terms: Terms) -> tuple[Array, Array, Array, Array]:
+    """The parts of the scores of blocks that have one codebook each.
 
     A shared codebook is large, so its Gaussians go last, where they make the longest vectors.
+
+    Returns:
+        - the states' weights;
+        - the Gaussians' densities, divided by the best one;
+        - the mixtures' densities, divided likewise;
+        - the log of the best density.
     """
     weights = jnp.moveaxis(model.weights, 3, 0) + SMALLEST_WEIGHT
     each = einsum("sbpte,bske->sbptk", terms, model.coefficients[:, 0, 0])
@@ -168,29 +186,11 @@ def _shared(model: Natural, terms: Terms) -> tuple[Array, Array, Array, Array]:
 
 
 def _score_blocks(model: Natural, terms: Terms) -> Shares:
-    """`model` is from `Blocks.of`."""
+    """`model` is from `Blocks.parameters`."""
     if model.coefficients.shape[2] > 1:
-        return jax.vmap(jax.vmap(score_block, (0, 1)), (0, 1))(model, terms.mT)
-    _, _, mixed, best = _shared(model, terms)
+        return jax.vmap(jax.vmap(score_own_codebooks, (0, 1)), (0, 1))(model, terms.mT)
+    _, _, mixed, best = _shared_codebook(model, terms)
     return jnp.sum(log(mixed) + best, 0)
-
-
-def _block_gradients(model: Natural, terms: Terms, shares: Shares) -> tuple[Natural, Terms]:
-    if model.coefficients.shape[2] > 1:
-        return jax.vjp(_score_blocks, model, terms)[1](shares)
-    # `vjp` gives the same and takes half as long again, in products too small to be worth it.
-    weights, densities, mixed, _ = _shared(model, terms)
-    ratios = (shares[None] * reciprocal(mixed))[..., None]
-    members, frames = shares.shape[2:]
-    posteriors = densities * sum(
-        ratios[:, :, :, m] * weights[:, :, :, m, None] for m in range(members)
-    )
-    by_state = sum(ratios[..., t, :] * densities[:, :, :, None, t] for t in range(frames))
-    moments = einsum(
-        "sbept,sbptk->bsek", jax.lax.optimization_barrier(jnp.moveaxis(terms, -1, 2)), posteriors
-    )
-    by_term = einsum("sbptk,bske->sbpte", posteriors, model.coefficients[:, 0, 0])
-    return Natural(moments.mT[:, None, None], jnp.moveaxis(by_state, 0, 3)), by_term
 
 
 def score_wanted(
@@ -206,19 +206,21 @@ def score_wanted(
     if parallel:
 
         def score(row: tuple[Array, Array]) -> Float[Array, "listed frames"]:
-            return score_states(model, mixtures.codebooks, row[0], powers(mixtures, row[1]), True)
+            listed, frames = row
+            return score_states(model, mixtures.codebooks, listed, powers(mixtures, frames), True)
 
         return jnp.where(wanted[..., None], map_in_chunks(score, (states, features)), table)
     terms = row_terms(mixtures, features)
 
     def visit(table: Array, blocks: Blocks) -> Array:
         scores = blocks.scores(model, terms[:, blocks.rows])
-        return table.at[blocks.cells].set(scores, mode="drop", unique_indices=True)
+        cells = blocks.rows[..., None], blocks.slots
+        return table.at[cells].set(scores, mode="drop", unique_indices=True)
 
     return fold_blocks(mixtures, states, wanted, features.shape[1], visit, table)
 
 
-def score_listed(
+def score_row(
     mixtures: Mixtures,
     model: Natural,
     features: Float[Array, "frames dim"],
@@ -228,8 +230,8 @@ def score_listed(
 ) -> Float[Array, "listed frames"]:
     """`score_wanted` for one row. The other states' scores are `IMPOSSIBLE`."""
     table = jnp.full((len(states), len(features)), IMPOSSIBLE, features.dtype)
-    given = features[None], states[None], wanted[None], table[None]
-    return score_wanted(mixtures, model, *given, parallel)[0]
+    one_row = features[None], states[None], wanted[None], table[None]
+    return score_wanted(mixtures, model, *one_row, parallel)[0]
 
 
 def score_phones(
@@ -239,15 +241,15 @@ def score_phones(
     emissions: Int[Array, "phones run"],
     parallel: bool,
 ) -> tuple[Float[Array, "phones run frames"], Float[Array, "phones frames"]]:
-    """The scores of some phones' states; and for a coarse search, each phone's best."""
+    """The scores of some phones' states; and for a coarse search, each phone's best score."""
     count = len(mixtures.codebooks)
     if emissions.size > count:  # then score each of the model's states once
         wanted = jnp.zeros(count, bool).at[emissions].set(True)
-        table = score_listed(mixtures, model, features, jnp.arange(count), wanted, parallel)
+        table = score_row(mixtures, model, features, jnp.arange(count), wanted, parallel)
         by_place = [table[states] for states in emissions.T]
     else:
         states = emissions.T.ravel()
-        table = score_listed(mixtures, model, features, states, states >= 0, parallel)
+        table = score_row(mixtures, model, features, states, states >= 0, parallel)
         by_place = jnp.split(table, emissions.shape[1])
     return jnp.stack(by_place, 1), functools.reduce(jnp.maximum, by_place)
 
@@ -261,7 +263,7 @@ def collapse(mixtures: Mixtures, states: Array) -> Float[Array, "states terms"]:
     moments = Natural(jnp.concatenate(parts, -1).swapaxes(1, 2), mixtures.weights)
 
     def visit(table: Array, blocks: Blocks) -> Array:
-        mixed = einsum("bpmske,bpmsk->bpmse", *blocks.of(moments))
+        mixed = einsum("bpmske,bpmsk->bpmse", *blocks.parameters(moments))
         return table.at[blocks.slots].set(mixed, mode="drop", unique_indices=True)
 
     table = jnp.zeros((count, *moments.coefficients.shape[1::2]), jnp.result_type(*moments))

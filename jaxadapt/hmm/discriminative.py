@@ -65,13 +65,19 @@ def mmi(
 
     Args:
         mixtures: The model, or a function in its place as for `align_speech`.
-        speech: One speaker's, from `batch_speakers`.
+        speech: One speaker's speech, from `batch_speakers`.
         graph: All that might have been said: that of a `Grammar`, such as `from_transcripts`. If it
             lacks states that the transcripts use, the objective has no bound, and this warns.
         alpha: The warp, as for `e_step`.
         scale: k. Frames are not independent, and at 1 hardly any rival path would count.
         exact: Prune nothing in the transcripts. The search of `graph` never prunes.
         pruning: As for `e_step`.
+
+    Example:
+        ```python
+        rivals = Grammar.from_transcripts(model, [utterance.text for utterance in corpus]).graph
+        objective = mmi(mixtures, speech, rivals)
+        ```
     """
     speech = at_warp(speech, alpha)
     said = align_speech(mixtures, speech, scale=scale, exact=exact, pruning=pruning).log_likelihoods

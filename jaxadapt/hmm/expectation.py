@@ -11,12 +11,13 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from .._batched import Batched
 from .._checks import warp_factor
 from .._jit import jitted
-from .._loops import known
+from .._loops import precomputed
 from .alignment import Alignment, align_speech
 from .blocks import Blocks, Terms, fold_blocks, fold_rows, row_terms
 from .constants import NEGLIGIBLE, ROW, TILE
 from .lattice import Lattice, Pruning
 from .mixtures import Mixtures, Natural, natural
+from .recursion import with_axes_of
 from .speech import Speech, at_warp, fits_mixtures, in_rows, places
 from .statistics import Statistics, from_gradient
 
@@ -68,16 +69,15 @@ def frame_weights(
 
 
 def without_garbage(speech: Speech, alignment: Alignment) -> Alignment:
-    """Without the posteriors of the garbage model, which stands in for OOV words and noises."""
+    """Clear the posteriors of the garbage model, which stands in for OOV words and noises."""
     if speech.graph.teaches is None:
         return alignment
-    keep = speech.graph.teaches[alignment.states]
-    keep = keep.reshape(*keep.shape, *[1] * (alignment.occupancy.ndim - 2))
+    keep = with_axes_of(speech.graph.teaches[alignment.states], alignment.occupancy)
     return dataclasses.replace(alignment, occupancy=jnp.where(keep, alignment.occupancy, 0))
 
 
 def _faded(posteriors: Array) -> Array:
-    """Those near the negligible fall smoothly to 0, so that leaving them out makes no jump."""
+    """Let posteriors near `NEGLIGIBLE` fall smoothly to 0, so leaving them out makes no jump."""
     rise = jnp.clip(jnp.abs(posteriors) / NEGLIGIBLE - 1, 0, 1)
     return posteriors * rise**2 * (3 - 2 * rise)
 
@@ -96,10 +96,8 @@ def fold_aligned(
 ) -> T:
     """Fold `visit` over the few states that have any posterior in each row of frames.
 
-    It takes the carry, some blocks, the model, their terms, and their weighted
-    posteriors.
+    `visit` takes the carry, some blocks, the model, and the blocks' terms and weighted posteriors.
     """
-
     frames = _row_frames(alignment)
     parts = TILE // frames
 
@@ -134,7 +132,7 @@ def fold_aligned(
         return fold((*given, real))
     # Frames of no weight are passed over, but the derivative in the weights needs them.
     value = fold(jax.lax.stop_gradient((*given, counts != 0)))
-    return known(value, (*given, real), function=fold)
+    return precomputed(value, (*given, real), function=fold)
 
 
 @jitted(scans=True, speech=fits_mixtures)
@@ -145,9 +143,15 @@ def accumulate_speech(
 
     Args:
         mixtures: The model. It need not be the one that made the alignment.
-        speech: One speaker's. Its features too may have changed since.
+        speech: One speaker's speech. Its features too may have changed since.
         alignment: From `align_speech` or `e_step`.
         weights: What each of the speech's frames counts for, or each of its utterances.
+
+    Example:
+        ```python
+        weights = jnp.ones(len(speech.lengths)).at[0].set(2)  # the first utterance counts double
+        statistics = accumulate_speech(mixtures, speech, alignment, weights)
+        ```
     """
 
     def visit(
@@ -211,7 +215,7 @@ def e_step(
 
     Args:
         mixtures: The model.
-        speech: One speaker's, from `batch_speakers`.
+        speech: One speaker's speech, from `batch_speakers`.
         alpha: The warp, in place of the front end's own. It needs `keep_audio`.
         best: Use the best path alone, as Viterbi training does.
         near: An earlier alignment of the same speech, whose posteriors give the lattice.
@@ -220,8 +224,9 @@ def e_step(
 
     Example:
         ```python
-        speech = batch_speakers(model, corpus)
-        found = jax.vmap(e_step, (None, 0))(model.mixtures, speech)
+        found = e_step(mixtures, speech)  # for a batch of speakers, use `jax.vmap`
+        print(found.log_likelihood / found.frames)
+        adapted = map_estimate(mixtures, found.statistics)
         ```
     """
     speech = at_warp(speech, alpha)
@@ -229,7 +234,7 @@ def e_step(
     totals = alignment.log_likelihoods
     given = (mixtures, speech, alignment)
     return Expectation(
-        known(_statistics(jax.lax.stop_gradient(given)), given, function=_statistics),
+        precomputed(_statistics(jax.lax.stop_gradient(given)), given, function=_statistics),
         totals.sum(),
         speech.lengths.sum(where=totals != -jnp.inf),
         (alignment.widened > 0).sum(),

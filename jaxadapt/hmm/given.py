@@ -57,11 +57,12 @@ def looked_up(
     states: Int[Array, "*rows listed"],
     wanted: Bool[Array, "*rows listed"],
 ) -> Float[Array, "*rows listed frames"]:
+    """The scores of the listed states. Those that are not wanted are `IMPOSSIBLE`."""
     table = jnp.take_along_axis(scores, states[..., None, :], -1).mT
     return jnp.where(wanted[..., None] & ~(table < IMPOSSIBLE), table, IMPOSSIBLE)
 
 
-def softening(speech: Speech) -> Float[Array, ""]:
+def coarse_scale(speech: Speech) -> Float[Array, ""]:
     """What a coarse search multiplies the scores by: log posteriors need less than densities."""
     scores = in_rows(speech, 1)
     possible = scores > IMPOSSIBLE / 2

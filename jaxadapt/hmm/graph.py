@@ -1,5 +1,6 @@
 """Hidden Markov models as sparse arrays."""
 
+import itertools
 from typing import Any, Literal
 
 import equinox as eqx
@@ -57,6 +58,18 @@ class Graph(Batched):
     junctions: tuple[Arcs, ...] = ()
     onsets: Bool[Array, " states"] | None = None
     teaches: Bool[Array, " states"] | None = None
+
+
+def first_nodes(graph: Graph) -> list[int]:
+    """The first node of the states and of each layer of junctions, and then the count of nodes."""
+    sizes = (layer.sources.shape[1] for layer in (graph.arcs, *graph.junctions))
+    return list(itertools.accumulate(sizes, initial=0))
+
+
+def junction_layers(graph: Graph) -> list[tuple[Arcs, slice]]:
+    """Each layer of junctions, with the numbers of its nodes."""
+    pairs = itertools.pairwise(first_nodes(graph)[1:])
+    return [(layer, slice(*pair)) for layer, pair in zip(graph.junctions, pairs, strict=True)]
 
 
 def scaled(graph: Graph, scale: Float[Array, ""]) -> Graph:

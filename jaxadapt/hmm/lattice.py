@@ -50,22 +50,23 @@ class Pruning:
             )
 
 
-def room(speech: Speech, phones: int) -> int:
-    """So many phones, or as many as the graphs have. Those of under three states count for less."""
+def phones_that_fit(speech: Speech, phones: int) -> int:
+    """At most `phones`, or as many as a graph has. Phones of under three states count for less."""
     run = speech.phone_states
     states = min(speech.most_states, len(speech.graph.loops))
     return min(phones * max(run, 3) // run, -(-states // run))
 
 
 def search_sizes(speech: Speech, pruning: Pruning) -> tuple[int, int]:
-    """The phones in a tile's list, and in the window.
+    """The number of phones in a tile's list, and in the window.
 
     In a transcript of minutes the true path may lie far behind the best one with no sign of it, and
     the rivals in so wide a window need room in the list.
     """
     long = speech.most_states // speech.phone_states > LONG_TRANSCRIPT * pruning.window
-    phones, window = (2, LONG_WINDOW) if long else (1, 1)
-    return room(speech, phones * pruning.phones), room(speech, window * pruning.window)
+    phones = pruning.phones * (2 if long else 1)
+    window = pruning.window * (LONG_WINDOW if long else 1)
+    return phones_that_fit(speech, phones), phones_that_fit(speech, window)
 
 
 class Lattice(NamedTuple):
@@ -73,8 +74,8 @@ class Lattice(NamedTuple):
 
     Attributes:
         phones: Each tile's phones of the graph, ascending; -1 where there has been no search.
-        margins: How far the log of each one's posterior is above the threshold, in each part.
-        edges: Which lie next to phones that there was no room for.
+        margins: How far the log of each phone's posterior is above the threshold, in each part.
+        edges: Which phones lie next to phones that there was no room for.
     """
 
     phones: Int[Array, "*tiles listed"]
@@ -83,6 +84,7 @@ class Lattice(NamedTuple):
 
 
 def no_lattice(speech: Speech, pruning: Pruning) -> Lattice:
+    """A lattice of the right shape, from before any search."""
     phones = np.full((len(speech.features) // TILE, search_sizes(speech, pruning)[0]), -1, np.int32)
     margins = np.zeros((len(phones), PARTS, phones.shape[1]), np.int16)
     return Lattice(phones, margins, phones > 0)  # type: ignore[arg-type]
@@ -103,9 +105,9 @@ def _margins(posteriors: Float[Array, "parts phones"]) -> Int[Array, "parts phon
 def tightened(
     margins: Int[Array, "parts listed"], posteriors: Float[Array, "parts listed"]
 ) -> Int[Array, "parts listed"]:
-    """For a later pass: what the search found likely, and what has any posterior on the lattice.
+    """A later pass's margins. They keep the likely phones, and those with any posterior here.
 
-    The rest falls just below the threshold, where a retry finds it again.
+    The other phones fall just below the threshold, where a retry finds them again.
     """
     later = jnp.maximum(_margins(posteriors).clip(max=LIKELY - 1), margins.clip(max=-1))
     return jnp.where(margins >= LIKELY, margins, later)
@@ -128,7 +130,7 @@ def pick(
     edges: Bool[Array, " phones"],
     count: int,
 ) -> Lattice:
-    """One tile's `count` likeliest phones. If they are too few, the last is at an edge."""
+    """One tile's `count` likeliest phones. If a possible one is left out, the last is an edge."""
     best, kept = jax.lax.top_k(posteriors.max(0), min(count + 1, len(phones)))
     if len(kept) > count:
         edges = edges.at[kept[count - 1]].max(best[count] > 0)

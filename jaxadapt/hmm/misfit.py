@@ -20,12 +20,12 @@ from .expectation import frame_weights, without_garbage
 from .graph import Graph
 from .mixtures import Mixtures, natural
 from .search import forward_backward
-from .speech import Speech, fits_mixtures, in_rows, places
+from .speech import Speech, fits_mixtures, in_rows, tile_places
 from .subgraph import merge_runs
-from .sweep import middles, steps
+from .sweep import frame_steps, middle_frames
 
-_STEPS = steps(3)  # it decodes a frame in three
-_RUSHED = 3  # frames; longer runs of states are there for silence's sake
+_STEPS = frame_steps(3)  # the loop decodes one frame in three
+_RUSHED = 3  # the most frames of a rushed phone; only silence needs a longer run of states
 
 
 class FreeLoop(eqx.Module):
@@ -58,7 +58,7 @@ class Misfit(Batched):
             channel lowers both alike.
         rushed: The share of its phones that were given the least time that they can have.
         said: The frames in which the transcript has speech.
-        heard: Those in which the loop recognises speech.
+        heard: The frames in which the loop recognises speech.
         gaps: For each frame, unknown words' too, the shortfall of the aligned states themselves.
     """
 
@@ -72,7 +72,7 @@ class Misfit(Batched):
 
 
 def _median(values: Float[Array, "phones steps"]) -> Float[Array, " steps"]:
-    """The upper one. So few are counted sooner than sorted."""
+    """The upper median. With so few values, counting is quicker than sorting."""
     below = (values[:, None] < values[None]).sum(0)
     return values.max(0, where=below <= len(values) // 2, initial=-jnp.inf)
 
@@ -81,29 +81,35 @@ def _compare(
     loop: FreeLoop,
     scores: Float[Array, "loop_states steps"],
     best: Float[Array, "phones steps"],
-    told: Float[Array, "loop_states 64"],
+    posteriors: Float[Array, "loop_states 64"],
     length: Int[Array, ""],
 ) -> tuple[Float[Array, "4"], Int[Array, "64"], Float[Array, " steps"]]:
-    """For one tile: its sums, the transcript's phones, and the score of what the loop picks."""
+    """Decode one tile with the loop, and compare that with the transcript's `posteriors`.
+
+    Returns:
+        - the sums of the transcript's gap, the median phone's gap, and the frames said and heard;
+        - the transcript's phone at each frame, or -1 where it has no speech;
+        - the score of the phones that the loop picks, at each step.
+    """
     phones = len(loop.spoken)
     spoken = loop.spoken[:, None]
-    heard_at, sizes = middles(_STEPS)
+    middles, sizes = middle_frames(_STEPS)
     graph = merge_runs(loop.graph, len(scores) // phones)
     sizes = sizes.astype(scores.dtype)[None]
     graph = dataclasses.replace(graph, emissions=jnp.arange(phones, dtype=jnp.int32))
     free = forward_backward(graph, (best * sizes).T, length).occupancy.T
-    by_phone = told.reshape(phones, -1, TILE).sum(1)
-    told = told[:, heard_at]
+    by_phone = posteriors.reshape(phones, -1, TILE).sum(1)
+    posteriors = posteriors[:, middles]
     said = by_phone.sum(0, where=spoken)
-    share = told.sum(0)
-    level = (free * best).sum(0)
+    share = posteriors.sum(0)
+    free_score = (free * best).sum(0)
     path = jnp.where(said > 0.5, jax.lax.argmax(by_phone, 0, jnp.int32), -1)
-    said = said[heard_at]
+    said = said[middles]
     heard = share * free.sum(0, where=spoken)
-    middling = _median(jnp.where(spoken, best, best.min(0)[None]))
-    gaps = share * level - (told * scores).sum(0), share * (level - middling)
+    median = _median(jnp.where(spoken, best, best.min(0)[None]))
+    gaps = share * free_score - (posteriors * scores).sum(0), share * (free_score - median)
     sums = jnp.stack([*(jnp.maximum(said, heard) * gap for gap in gaps), said, heard])
-    return (sums * sizes).sum(1), path, level
+    return (sums * sizes).sum(1), path, free_score
 
 
 @jitted(scans=True, speech=fits_mixtures)
@@ -117,38 +123,37 @@ def misfit(mixtures: Mixtures, speech: Speech, alignment: Alignment, loop: FreeL
     model = natural(mixtures)
     count = len(loop.graph.emissions)
     parallel = alignment.parallel
-    heard_at = middles(_STEPS)[0]
+    middles = middle_frames(_STEPS)[0]
     states = speech.graph.emissions[alignment.states]
-    features = in_rows(speech)[:, heard_at]
-    known = without_garbage(speech, alignment).occupancy
-    real = weights[:, heard_at]
+    features = in_rows(speech)[:, middles]
+    lexical = without_garbage(speech, alignment).occupancy
+    real = weights[:, middles]
 
     def compare(_: None, tiles: Int[Array, " tiles"]) -> tuple[None, tuple[Array, ...]]:
         frames = features[tiles].reshape(-1, mixtures.dim)
         tables = score_phones(mixtures, model, frames, loop.emissions, parallel)
-        scores, best = (x.reshape(-1, len(tiles), len(heard_at)) for x in tables)
+        scores, best = (x.reshape(-1, len(tiles), len(middles)) for x in tables)
         by_place = jax.vmap(functools.partial(jax.ops.segment_sum, num_segments=count))
-        told = by_place(known[tiles] * weights[tiles, None], loop.places[states[tiles]])
+        posteriors = by_place(lexical[tiles] * weights[tiles, None], loop.places[states[tiles]])
         lengths = (real[tiles] > 0).sum(1)
-        return None, jax.vmap(_compare, (None, 1, 1, 0, 0))(loop, scores, best, told, lengths)
+        return None, jax.vmap(_compare, (None, 1, 1, 0, 0))(loop, scores, best, posteriors, lengths)
 
     used = weights.any(1)
     order = jnp.argsort(~used)
     if parallel:
-        _, found = jax.lax.scan(
-            compare, None, order.reshape(math.gcd(len(order), MISFIT_CHUNKS), -1)
-        )
+        chunks = math.gcd(len(order), MISFIT_CHUNKS)
+        _, found = jax.lax.scan(compare, None, order.reshape(chunks, -1))
     else:
         size = math.gcd(len(order), MISFIT_TILES)
         busy = -(-used.sum(dtype=jnp.int32) // size)
         _, found = scan_first(busy, compare, None, order.reshape(-1, size))
-    sums, path, level = (x.reshape(len(order), -1)[jnp.argsort(order)] for x in found)
+    sums, path, free_score = (x.reshape(len(order), -1)[jnp.argsort(order)] for x in found)
 
-    occupancy = alignment.occupancy[..., heard_at] * real[:, None]
+    occupancy = alignment.occupancy[..., middles] * real[:, None]
     wanted = (occupancy > 1e-4).any(2)
     aligned = jnp.zeros_like(occupancy)
     aligned = score_wanted(mixtures, model, features, states, wanted, aligned, parallel)
-    each = (occupancy * (level[:, None] - aligned)).sum(1, where=wanted[..., None])
+    each = (occupancy * (free_score[:, None] - aligned)).sum(1, where=wanted[..., None])
     each = each[:, _STEPS] * weights
 
     path = jnp.where(weights > 0, path, -1).ravel()
@@ -156,7 +161,7 @@ def misfit(mixtures: Mixtures, speech: Speech, alignment: Alignment, loop: FreeL
     begins = (path >= 0) & (path != jnp.roll(path, 1))
     counts = jnp.stack([begins & (path != jnp.roll(path, -min(run, _RUSHED))), begins], 1)
     counts = counts.reshape(-1, TILE, 2).sum(1, dtype=sums.dtype)
-    owners = places(speech)[0][::TILE]
+    owners = tile_places(speech)[0]
     utterances = len(speech.lengths)
     gap, contrast, said, heard, short, total = jax.ops.segment_sum(
         jnp.concatenate([sums, counts], 1), owners, utterances

@@ -19,7 +19,7 @@ from .graph import Graph
 
 # A mixture is summed relative to its codebook's best Gaussian, whose weight must not vanish.
 SMALLEST_WEIGHT = 1e-30
-_FEW_WARPS = 9  # so many always pass for warps
+_FEW_WARPS = 9  # a middle axis up to this long is always taken for one of warps
 
 
 class Mixtures(Batched):
@@ -36,6 +36,12 @@ class Mixtures(Batched):
         weights: Sum to 1 over the last axis. With one stream, that axis may be left out.
         codebooks: Each state's codebook. By default state `i` has codebook `i`.
         streams: The width of each stream. By default there is one.
+
+    Example:
+        ```python
+        two_states = Mixtures(np.zeros((2, 4, 13)), np.ones((2, 4, 13)), np.full((2, 4), 0.25))
+        broader = dataclasses.replace(mixtures, variances=2 * mixtures.variances)
+        ```
     """
 
     _single_rank = "means", 3
@@ -54,7 +60,9 @@ class Mixtures(Batched):
         codebooks: Int[ArrayLike, " states"] | None = None,
         streams: Sequence[int] | None = None,
     ) -> None:
-        self.means, self.variances, weights = map(jnp.asarray, (means, variances, weights))
+        self.means = jnp.asarray(means)
+        self.variances = jnp.asarray(variances)
+        weights = jnp.asarray(weights)
         check_shape("means", self.means, "codebooks", "components", "dim")
         count, components, dim = self.means.shape
         self.weights = weights[:, None] if weights.ndim == 2 else weights
@@ -111,13 +119,14 @@ def own_graph(name: str, graph: Graph, given: Mapping[str, Any]) -> Verdict:
 
 
 def replace(mixtures: Mixtures, **arrays: Array) -> Mixtures:
+    """As `dataclasses.replace`, but without the constructor's checks and conversions."""
     return eqx.tree_at(
         lambda m: [getattr(m, name) for name in arrays], mixtures, [*arrays.values()]
     )
 
 
 def robust_variances(mixtures: Mixtures) -> Float[Array, "codebooks components dim"]:
-    """For averages over a model, in which one collapsed Gaussian would outweigh all the rest."""
+    """Floored variances, since one collapsed Gaussian would outweigh the rest in an average."""
     typical = jnp.exp(jnp.log(mixtures.variances).mean((0, 1), keepdims=True))
     return jnp.maximum(mixtures.variances, typical / 10)
 
@@ -125,7 +134,7 @@ def robust_variances(mixtures: Mixtures) -> Float[Array, "codebooks components d
 def by_stream(
     mixtures: Mixtures, values: Float[Array, "*rest dim"]
 ) -> Float[Array, "*rest streams width"]:
-    """Streams side by side, so that one product serves all. Narrow ones are padded with 0."""
+    """Lay the streams side by side, so that one product serves all. Narrow ones get zeros."""
     width = max(mixtures.streams)
     rest = [(0, 0)] * (values.ndim - 1)
     if min(mixtures.streams) == width:
@@ -137,7 +146,7 @@ def by_stream(
 def split_terms(
     mixtures: Mixtures, values: Float[Array, "first streams *rest terms"]
 ) -> list[Float[Array, "first *rest dim"]]:
-    """Of values that go with `[1, x, x^2]`, those of `x` and of `x^2`, in the features' order."""
+    """From values for `[1, x, x^2]`, take those for `x` and for `x^2`, in the features' order."""
     return [
         jnp.concatenate([half[:, i, ..., :n] for i, n in enumerate(mixtures.streams)], -1)
         for half in jnp.split(values[..., 1:], 2, -1)
@@ -173,13 +182,13 @@ def _densities(
     coefficients: Float[Array, "streams *codebooks components terms"],
     terms: Float[Array, "streams terms frames"],
 ) -> tuple[Float[Array, "streams *codebooks components frames"], Array]:
-    """Each density over its codebook's best, and the log of that best."""
+    """Each density divided by its codebook's best, and the log of that best."""
     log_densities = einsum("s...e,set->s...t", coefficients, terms)
     best = jax.lax.stop_gradient(log_densities.max(-2, keepdims=True))
     return jnp.exp(log_densities - best), best
 
 
-def score_block(
+def score_own_codebooks(
     block: Natural, terms: Float[Array, "streams terms frames"]
 ) -> Float[Array, "states frames"]:
     """The scores of states that have a codebook each."""
@@ -195,11 +204,11 @@ def score_states(
     terms: Float[Array, "streams terms frames"],
     parallel: bool = False,
 ) -> Float[Array, "chosen frames"]:
-    """With `parallel`, all the states are mixed at once, and not a few at a time."""
+    """The scores of some states. With `parallel` they are mixed at once, not a few at a time."""
     codebooks = codebooks[states]
     weights = model.weights[states]
     if len(states) <= len(model.coefficients):
-        return score_block(Natural(model.coefficients[codebooks], weights), terms)
+        return score_own_codebooks(Natural(model.coefficients[codebooks], weights), terms)
 
     # More states than codebooks: evaluate each codebook once, and share it.
     if parallel:
@@ -241,6 +250,11 @@ def score(
     log b_s(x) = sum over streams f of log sum_k w[s, f, k] N(x_f; mean[c(s), k], var[c(s), k])
 
     A middle axis is of warps, for the 3-D search. For a batch of utterances, use `jax.vmap`.
+
+    Example:
+        ```python
+        scores = score(mixtures, features)  # a row for each frame, and a column for each state
+        ```
     """
     if features.ndim == 3:
         flat = score(mixtures, features.reshape(-1, features.shape[2]), states)

@@ -11,11 +11,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import divide, einsum
-from .blocks import score_listed, score_wanted
+from .blocks import score_row, score_wanted
 from .constants import (
     COARSE_SCALE,
     EXACT_HISTORY_BYTES,
     EXACT_WINDOW,
+    HISTORY_BYTES,
     KEPT_SHARED_STATES,
     KEPT_STATES,
     LONG_ARC,
@@ -23,7 +24,7 @@ from .constants import (
     TILE,
     WINDOW_EDGE,
 )
-from .given import looked_up, softening
+from .given import coarse_scale, looked_up
 from .graph import WarpRule, scaled
 from .lattice import (
     Lattice,
@@ -31,45 +32,45 @@ from .lattice import (
     by_part,
     doubts,
     no_lattice,
+    phones_that_fit,
     pick,
-    room,
     search_sizes,
     tightened,
 )
 from .mixtures import GivenScores, Mixtures, natural, state_count
 from .recursion import IMPOSSIBLE
-from .speech import Speech, in_rows, places, real_frames
+from .speech import Speech, in_rows, places, real_frames, tile_places
 from .subgraph import farthest, merge_runs
-from .sweep import Sweep, Tile, steps
-from .wide import side_by_side
+from .sweep import Sweep, Tile, frame_steps, steps_per_tile
+from .wide import search_wide
 
 
-class Rows(NamedTuple):
+class AlignedTiles(NamedTuple):
     """One tile of an `Alignment`, or all of them."""
 
-    states: Array
-    occupancy: Array
-    loops: Array
-    path: Array | None = None
-    entered: Array | None = None
-    warps: Array | None = None
+    states: Int[Array, "*tiles listed"]
+    occupancy: Float[Array, "*tiles listed 64 *warps"]
+    loops: Float[Array, "*tiles listed"]
+    path: Int[Array, "*tiles 64"] | None = None
+    entered: Bool[Array, "*tiles 64"] | None = None
+    warps: Int[Array, "*tiles 64"] | None = None
 
 
-class Scores(NamedTuple):
-    """Those of a lattice's states, as far as they have been worked out."""
+class ScoreTable(NamedTuple):
+    """The scores of a lattice's states, as far as they have been computed."""
 
     table: Float[Array, "tiles parts listed frames*warps"]
     known: Bool[Array, "tiles parts listed"]
     wanted: Bool[Array, "tiles parts listed"]  # by this attempt
-    rows: Int[Array, "tiles listed"]  # each state's, in the table
+    rows: Int[Array, "tiles listed"]  # each state's row in the table
 
 
-class Found(NamedTuple):
+class LatticeResult(NamedTuple):
     """What the recursion on a lattice leaves for each tile."""
 
-    rows: Rows
+    rows: AlignedTiles
     doubted: Bool[Array, "*tiles"]
-    margins: Int[Array, "*tiles parts listed"]  # by its own posteriors, for a later pass
+    margins: Int[Array, "*tiles parts listed"]  # from this pass's posteriors, for a later pass
 
 
 class Passes(eqx.Module):
@@ -88,7 +89,8 @@ class Passes(eqx.Module):
         speech = dataclasses.replace(self.speech, graph=scaled(self.speech.graph, self.scale))
         return Sweep(speech, states, score, inputs, rule=self.rule, **options)
 
-    def _weighed(self, table: Float[Array, "rows frames*warps"]) -> Array:
+    def _adjusted(self, table: Float[Array, "rows frames*warps"]) -> Array:
+        """Add the warps' Jacobians to some scores, and multiply them by the scale."""
         possible = table > IMPOSSIBLE / 2
         if self.log_jacobians is not None:
             table += jnp.resize(self.log_jacobians, table.shape[1:])[None]
@@ -103,38 +105,36 @@ class Passes(eqx.Module):
         def collect(tile: Tile) -> Lattice:
             phones = tile.states[::each] // each
             first, stop = tile.span // each
-            posteriors = tile.posteriors.at[0].max(tile.before)[steps(sweep.run)]
+            posteriors = tile.posteriors.at[0].max(tile.before)[frame_steps(sweep.run)]
             posteriors = by_part(posteriors, each * tile.before[0].size)
             front = phones.min(where=tile.lacking.reshape(-1, each).any(1), initial=phones[-1] + 1)
-            ahead = (phones >= front - WINDOW_EDGE) | (
-                reach[phones] >= jnp.maximum(front, phones + LONG_ARC)
-            )
-            edge = ((phones < phones[0] + WINDOW_EDGE) & (phones[0] > first)) | (
-                ahead & (front < stop)
-            )
-            return pick(phones, posteriors, edge, old.phones.shape[1])
+            at_front = phones >= front - WINDOW_EDGE
+            at_front |= reach[phones] >= jnp.maximum(front, phones + LONG_ARC)
+            at_back = (phones < phones[0] + WINDOW_EDGE) & (phones[0] > first)
+            edges = at_back | (at_front & (front < stop))
+            return pick(phones, posteriors, edges, old.phones.shape[1])
 
         return sweep(chosen, collect, old)[1]
 
-    def coarse_search(self, single: Array | GivenScores) -> Lattice:
-        """A phone is one state, with the best score of its states' `single` Gaussians."""
-        speech, run = self.speech, self.speech.phone_states
-        factor = self.scale * (
-            softening(speech) if isinstance(single, GivenScores) else COARSE_SCALE
-        )
+    def coarse_search(self, gaussians: Array | GivenScores) -> Lattice:
+        """Search with a phone as one state, which scores as the best of its states' `gaussians`."""
+        speech = self.speech
+        run = speech.phone_states
+        softening = coarse_scale(speech) if isinstance(gaussians, GivenScores) else COARSE_SCALE
+        factor = self.scale * softening
 
         def score(given: tuple[Array, Array], phones: Array) -> tuple[Array, None]:
             x, real = given
             states = run * phones[None] + np.arange(run, dtype=np.int32)[:, None]
-            pool = jax.nn.one_hot(steps(run), steps(run)[-1] + 1, dtype=x.dtype)
+            pool = jax.nn.one_hot(frame_steps(run), steps_per_tile(run), dtype=x.dtype)
             pool = jnp.where(real[:, None], pool, 0)
-            if isinstance(single, GivenScores):
+            if isinstance(gaussians, GivenScores):
                 table = looked_up(x, speech.graph.emissions[states.ravel()], states.ravel() >= 0)
                 table = einsum("rntw,tp->rnpw", table.reshape(*states.shape, TILE, -1), pool)
             else:  # a score is linear in the terms, so those of a step's frames are summed first
                 terms = jnp.concatenate([jnp.ones_like(x.T[:1]), x.T, x.T**2])
                 terms = einsum("etw,tp->epw", terms.reshape(len(terms), TILE, -1), pool)
-                table = einsum("rne,epw->rnpw", single[states], terms)
+                table = einsum("rne,epw->rnpw", gaussians[states], terms)
             table = functools.reduce(jnp.maximum, table)
             if self.log_jacobians is not None:
                 table += jnp.outer(pool.sum(0), self.log_jacobians)[None]
@@ -145,6 +145,7 @@ class Passes(eqx.Module):
         return self._window_search(sweep, speech.lengths > 0, no_lattice(speech, self.pruning))
 
     def _unpruned(self, width: int, best: bool) -> Sweep:
+        """A search with the real scores of all the states in a window of `width`."""
         speech = self.speech
         mixtures = self.mixtures
         count = state_count(mixtures)
@@ -155,28 +156,30 @@ class Passes(eqx.Module):
             rows = None
             wanted = listed < len(speech.graph.loops)
             if width > count:  # then score each of the model's states once
-                states, rows = jnp.arange(count, dtype=states.dtype), states
+                rows = states
+                states = jnp.arange(count, dtype=rows.dtype)
                 wanted = jnp.zeros(count, bool).at[rows].max(wanted)
             if isinstance(mixtures, GivenScores):
-                return self._weighed(looked_up(features, states, wanted)), rows
-            table = score_listed(mixtures, model, features, states, wanted, self.parallel)
-            return self._weighed(table), rows
+                return self._adjusted(looked_up(features, states, wanted)), rows
+            table = score_row(mixtures, model, features, states, wanted, self.parallel)
+            return self._adjusted(table), rows
 
-        frugal = {} if speech.shared else {"history_bytes": EXACT_HISTORY_BYTES}
-        return self._sweep(width, score, in_rows(speech), best=best, **frugal)
+        limit = HISTORY_BYTES if speech.shared else EXACT_HISTORY_BYTES
+        return self._sweep(width, score, in_rows(speech), best=best, history_bytes=limit)
 
     def exact_search(self, chosen: Bool[Array, " utterances"], old: Lattice) -> Lattice:
-        width = room(self.speech, EXACT_WINDOW * self.pruning.window) * self.speech.phone_states
-        return self._window_search(self._unpruned(width, best=False), chosen, old)
+        phones = phones_that_fit(self.speech, EXACT_WINDOW * self.pruning.window)
+        sweep = self._unpruned(phones * self.speech.phone_states, best=False)
+        return self._window_search(sweep, chosen, old)
 
-    def _rows(self, tile: Tile) -> Rows:
+    def _aligned_tile(self, tile: Tile) -> AlignedTiles:
         states = tile.states.clip(max=len(self.speech.graph.loops) - 1)
         if self.best:
             return _from_path(states, tile.cells, tile.entered, self.speech.features)
         return self._from_posteriors(states, tile.posteriors, tile.loops)
 
-    def _from_posteriors(self, states: Array, posteriors: Array, loops: Array) -> Rows:
-        """Keeps the likeliest states, and scales them to hold all the posterior."""
+    def _from_posteriors(self, states: Array, posteriors: Array, loops: Array) -> AlignedTiles:
+        """Keep a tile's likeliest states, and scale their posteriors to sum to 1."""
         posteriors = posteriors.swapaxes(0, 1)
         most = KEPT_SHARED_STATES if self.speech.shared else KEPT_STATES
         if self.speech.shared and len(states) > most:
@@ -189,9 +192,9 @@ class Passes(eqx.Module):
         kept = posteriors[best]
         kept = divide(kept, kept.sum([0, *range(2, kept.ndim)], keepdims=True))
         loops = loops[best] * divide(kept.reshape(len(best), -1).sum(1), mass[best])
-        return Rows(states[best], kept, loops)
+        return AlignedTiles(states[best], kept, loops)
 
-    def _no_rows(self, width: int) -> Rows:
+    def _blank_tiles(self, width: int) -> AlignedTiles:
         features = self.speech.features
         states = jnp.zeros(width, jnp.int32)
         if self.best:
@@ -199,45 +202,46 @@ class Passes(eqx.Module):
         else:
             zeros = jnp.zeros((TILE, width, *features.shape[1:-1]), features.dtype)
             one = jax.eval_shape(self._from_posteriors, states, zeros, states.astype(zeros.dtype))
-            one = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), one)
+            one = jax.tree.map(jnp.zeros_like, one)
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (len(features) // TILE, *x.shape)), one)
 
-    def on_whole_graphs(self, wide: bool) -> tuple[Float[Array, "utterances 2"], Rows]:
+    def on_whole_graphs(self, wide: bool) -> tuple[Float[Array, "utterances 2"], AlignedTiles]:
         width = min(self.speech.most_states, len(self.speech.graph.loops))
         sweep = self._unpruned(width, self.best)
         if wide:
-            return side_by_side(sweep, self._rows, self._no_rows(width))
-        return sweep(self.speech.lengths > 0, self._rows, self._no_rows(width))
+            return search_wide(sweep, self._aligned_tile, self._blank_tiles(width))
+        return sweep(self.speech.lengths > 0, self._aligned_tile, self._blank_tiles(width))
 
-    def nothing_found(self, lattice: Lattice) -> tuple[Scores, Found]:
+    def blank_results(self, lattice: Lattice) -> tuple[ScoreTable, LatticeResult]:
         features = self.speech.features
         tiles, phones = lattice.phones.shape
         shape = tiles, PARTS, phones * self.speech.phone_states
         frames = TILE // PARTS * features[0, ..., 0].size
         none = jnp.zeros(shape, bool)
         rows = jnp.zeros(shape[::2], jnp.int32)
-        scores = Scores(jnp.zeros((*shape, frames), features.dtype), none, none, rows)
-        return scores, Found(self._no_rows(shape[2]), jnp.zeros(tiles, bool), lattice.margins)
+        scores = ScoreTable(jnp.zeros((*shape, frames), features.dtype), none, none, rows)
+        found = LatticeResult(self._blank_tiles(shape[2]), jnp.zeros(tiles, bool), lattice.margins)
+        return scores, found
 
-    def _listed(self, lattice: Lattice) -> Int[Array, "tiles listed"]:
+    def _listed_states(self, lattice: Lattice) -> Int[Array, "tiles listed"]:
         run = self.speech.phone_states
         count = len(self.speech.graph.loops)
         slots = jnp.arange(lattice.phones.shape[1] * run, dtype=jnp.int32)
         states = lattice.phones.repeat(run, 1) * run + slots[None] % run
         return jnp.where(states < 0, count, states.clip(max=count))
 
-    def _busy(self, chosen: Array) -> Bool[Array, " tiles"]:
+    def _chosen_tiles(self, chosen: Array) -> Bool[Array, " tiles"]:
         return (chosen[places(self.speech)[0]] & real_frames(self.speech))[::TILE]
 
-    def score_lattice(self, lattice: Lattice, chosen: Array, scores: Scores) -> Scores:
-        """With what `scores` lacks, for the chosen utterances."""
+    def score_lattice(self, lattice: Lattice, chosen: Array, scores: ScoreTable) -> ScoreTable:
+        """Add to `scores` those that it lacks for the chosen utterances."""
         speech = self.speech
-        states = self._listed(lattice)
+        states = self._listed_states(lattice)
         listed = scores.known.shape[2]
         slots = jnp.arange(listed, dtype=jnp.int32)
         real = states < len(speech.graph.loops)
         wanted = (lattice.margins >= 0).repeat(speech.phone_states, 2)
-        wanted &= (self._busy(chosen)[:, None] & real)[:, None]
+        wanted &= (self._chosen_tiles(chosen)[:, None] & real)[:, None]
 
         # States that emit alike share the row of the first of them.
         emissions = speech.graph.emissions[states]
@@ -251,21 +255,21 @@ class Passes(eqx.Module):
         else:
             model = natural(self.mixtures)
             table = score_wanted(self.mixtures, model, *given, new, table, self.parallel)
-        return Scores(table.reshape(scores.table.shape), scores.known | wanted, wanted, rows)
+        return ScoreTable(table.reshape(scores.table.shape), scores.known | wanted, wanted, rows)
 
     def on_lattice(
-        self, lattice: Lattice, chosen: Array, scores: Scores, old: Found
-    ) -> tuple[Float[Array, "utterances 2"], Found]:
-        """The recursion, for the chosen utterances. It needs no mixtures."""
+        self, lattice: Lattice, chosen: Array, scores: ScoreTable, old: LatticeResult
+    ) -> tuple[Float[Array, "utterances 2"], LatticeResult]:
+        """Run the recursion on the chosen utterances' lattice. This needs no mixtures."""
         run = self.speech.phone_states
         listed = scores.known.shape[2]
 
         def score(given: tuple[Array, Array, Array], _: Array) -> tuple[Array, None]:
             table, wanted, rows = given
             table = jnp.where(wanted[..., None], table, IMPOSSIBLE)
-            return self._weighed(table.swapaxes(0, 1)[rows].reshape(listed, -1)), None
+            return self._adjusted(table.swapaxes(0, 1)[rows].reshape(listed, -1)), None
 
-        def collect(tile: Tile) -> Found:
+        def collect(tile: Tile) -> LatticeResult:
             margins = lattice.margins[tile.number]
             edges = lattice.edges[tile.number]
             warps = self.speech.features[0, ..., 0].size
@@ -275,23 +279,26 @@ class Passes(eqx.Module):
             posteriors = by_part(jax.lax.stop_gradient(posteriors), run * warps)
             marginal, lacking = doubts(margins, edges, posteriors, tile.lacking)
             later = margins if self.best else tightened(margins, posteriors)
-            return Found(self._rows(tile), marginal.any() | lacking.any(), later)
+            return LatticeResult(self._aligned_tile(tile), marginal.any() | lacking.any(), later)
 
         inputs = scores.table, scores.wanted, scores.rows
-        sweep = self._sweep(self._listed(lattice), score, inputs, best=self.best)
+        sweep = self._sweep(self._listed_states(lattice), score, inputs, best=self.best)
         totals, found = sweep(chosen, collect, old)
-        lost = self._busy(chosen) & (totals[places(self.speech)[0][::TILE], 0] == -jnp.inf)
+        lost = self._chosen_tiles(chosen) & (totals[tile_places(self.speech)[0], 0] == -jnp.inf)
         return totals, found._replace(doubted=found.doubted | lost)
 
 
-def _from_path(states: Array, cells: Int[Array, " tile"], entered: Array, like: Array) -> Rows:
+def _from_path(
+    states: Array, cells: Int[Array, " tile"], entered: Array, like: Array
+) -> AlignedTiles:
+    """A best path through one tile, with a slot for each visit. `like` is the features."""
     path, warps = divmod(cells, like.shape[1] if like.ndim == 3 else 1)
     slots = jnp.where(cells < 0, TILE, jnp.cumsum(entered.at[0].set(False), dtype=cells.dtype))
     occupancy = jax.nn.one_hot(slots, TILE, dtype=like.dtype, axis=0)
     path = states[path]
     visited = jnp.zeros_like(path).at[slots].set(path, mode="drop")
     loops = occupancy.sum(1, where=~entered[None])
-    rows = Rows(visited, occupancy, loops, jnp.where(cells < 0, -1, path), entered)
+    rows = AlignedTiles(visited, occupancy, loops, jnp.where(cells < 0, -1, path), entered)
     if like.ndim == 2:
         return rows
     occupancy = occupancy[..., None] * jax.nn.one_hot(warps, like.shape[1], dtype=like.dtype)[None]

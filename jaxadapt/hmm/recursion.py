@@ -1,7 +1,7 @@
 """The one recursion behind every search, for any stretch of an utterance.
 
-`advance` runs forward, summing or maximising over arcs. `backward` and `trace` walk back over
-what it left. Each takes and returns its carry, so a long utterance can go through in pieces.
+`advance` runs forward, summing or maximising over arcs. `backward` and `backtrace` walk back over
+its history. Each takes and returns its carry, so a long utterance can go through in pieces.
 With a `WarpRule`, scores and states have a last axis of warps: that is the 3-D search.
 """
 
@@ -17,28 +17,28 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import UNCHECKED, einsum, take, varying
 from .constants import UNROLLED_ARCS
-from .graph import Arcs, Graph, WarpRule
+from .graph import Arcs, Graph, WarpRule, junction_layers
 
 # Stands in for log 0, because differences of infinities would put NaN into gradients.
 IMPOSSIBLE = -1e30
 
 
-class Choices(NamedTuple):
+class Backpointers(NamedTuple):
     """How the best path reached each node at one frame."""
 
     moved: Bool[Array, "states *warps"]
-    slots: tuple[Array | None, ...]  # `_collect`'s winners for each layer, the states' last
+    slots: tuple[Array | None, ...]  # `_over_arcs`'s winners for each layer, the states' last
     changes: Int[Array, "states warps"] | None
 
 
-class _Product(NamedTuple):
+class _MatrixStep(NamedTuple):
     """A step that was one product with the transition matrix: what went in, and what came out."""
 
     shares: Float[Array, " states"]
     sums: Float[Array, " states"]
 
 
-def _possible(log_probability: Array) -> Array:
+def _floored(log_probability: Array) -> Array:
     return jnp.maximum(log_probability, IMPOSSIBLE)
 
 
@@ -57,13 +57,13 @@ def _log_add_jvp(
     return _log_add(a, b), db + jax.nn.sigmoid(a - b) * (da - db)
 
 
-def spread(values: Array, like: Array) -> Array:
-    """Give `values` the last axes that `like` has more, such as that of the warps."""
+def with_axes_of(values: Array, like: Array) -> Array:
+    """Append axes of size 1 to `values` until it has the rank of `like`, which may have warps."""
     return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
 
 
-def level(top: Array) -> Array:
-    """What may be taken out of some scores: nothing if all are impossible, and so they stay."""
+def finite_or_zero(top: Array) -> Array:
+    """What to subtract from scores whose best is `top`: 0 if they are all impossible."""
     return jnp.where(top > IMPOSSIBLE / 2, top, 0)
 
 
@@ -78,50 +78,52 @@ def _scan(step: Callable, carry: Any, xs: Any, unroll: int, reverse: bool = Fals
 
 
 def _combine(
-    offers: Float[Array, "offers *rest"] | list[Float[Array, "*rest"]], best: bool
+    candidates: Float[Array, "candidates *rest"] | list[Float[Array, "*rest"]], best: bool
 ) -> tuple[Float[Array, "*rest"], Int[Array, "*rest"] | None]:
-    """Sum the offers; or take the best, and say which it was."""
-    if len(offers) == 1:
-        return offers[0], None
-    if best and len(offers) <= (UNROLLED_ARCS if isinstance(offers, list) else 8):
+    """Sum the candidates' probabilities; or with `best`, take the best and say which it was."""
+    if len(candidates) == 1:
+        return candidates[0], None
+    if best and len(candidates) <= (UNROLLED_ARCS if isinstance(candidates, list) else 8):
         # These comparisons vectorise, and an argmax does not.
-        top = offers[0]
-        winner = jnp.zeros(offers[0].shape, jnp.uint8)
-        for index in range(1, len(offers)):
-            winner = jnp.where(offers[index] > top, index, winner)
-            top = jnp.maximum(top, offers[index])
+        top = candidates[0]
+        winner = jnp.zeros(candidates[0].shape, jnp.uint8)
+        for index in range(1, len(candidates)):
+            winner = jnp.where(candidates[index] > top, index, winner)
+            top = jnp.maximum(top, candidates[index])
         return top, winner
-    if not best and isinstance(offers, list):
-        top = lax.stop_gradient(functools.reduce(jnp.maximum, offers))
-        return top + jnp.log(sum(jnp.exp(offer - top) for offer in offers)), None
-    stacked = jnp.asarray(offers)
+    if not best and isinstance(candidates, list):
+        top = lax.stop_gradient(functools.reduce(jnp.maximum, candidates))
+        return top + jnp.log(sum(jnp.exp(candidate - top) for candidate in candidates)), None
+    stacked = jnp.asarray(candidates)
     top = stacked.max(0)
     if best:
-        return top, lax.argmax(stacked, 0, jnp.uint8 if len(offers) <= 256 else jnp.int32)
+        return top, lax.argmax(stacked, 0, jnp.uint8 if len(candidates) <= 256 else jnp.int32)
     top = lax.stop_gradient(top)
     return top + jnp.log(jnp.exp(stacked - top[None]).sum(0)), None
 
 
-def _collect(arcs: Arcs, values: Float[Array, "earlier *warps"], best: bool) -> Any:
-    weights = _possible(arcs.weights)
+def _over_arcs(arcs: Arcs, values: Float[Array, "earlier *warps"], best: bool) -> Any:
+    """`_combine` what each node of a layer receives along its arcs, from the earlier nodes."""
+    weights = _floored(arcs.weights)
     if arcs.pattern == "band":
         padding = [(len(weights), 0), (0, 0)][: values.ndim]
         padded = jnp.pad(values, padding, constant_values=IMPOSSIBLE)
         shifted = (padded[len(weights) - 1 - i :][: len(values)] for i in range(len(weights)))
-        return _combine([x + spread(w, x) for x, w in zip(shifted, weights, strict=True)], best)
+        bands = [x + with_axes_of(w, x) for x, w in zip(shifted, weights, strict=True)]
+        return _combine(bands, best)
     if arcs.pattern == "full" and best:
-        # Only one winner will be asked for, so `trace` finds it from the values.
+        # Only one winner will be asked for, so `backtrace` finds it from the values.
         if len(values) <= UNROLLED_ARCS:
-            each = (x[None] + spread(w, values) for x, w in zip(values, weights, strict=True))
+            each = (x[None] + with_axes_of(w, values) for x, w in zip(values, weights, strict=True))
             return functools.reduce(lambda a, b: jnp.where(a > b, a, b), each), values
-        return (values[:, None] + spread(weights, values[:, None])).max(0), values
-    offers = take(values, arcs.sources)
-    offers += spread(weights, offers)
-    return _combine(list(offers) if arcs.pattern == "narrow" else offers, best)
+        return (values[:, None] + with_axes_of(weights, values[:, None])).max(0), values
+    candidates = take(values, arcs.sources)
+    candidates += with_axes_of(weights, candidates)
+    return _combine(list(candidates) if arcs.pattern == "narrow" else candidates, best)
 
 
-def _steps(rule: WarpRule) -> list[int]:
-    """Where a warp may come from. The shortest steps are first, so that they win ties."""
+def _warp_changes(rule: WarpRule) -> list[int]:
+    """The changes of warp that a rule allows. The smallest come first, so that they win ties."""
     return sorted(range(-rule.step, rule.step + 1), key=abs)
 
 
@@ -130,15 +132,15 @@ def _change_warp(
 ) -> Any:
     padded = jnp.pad(values, [(0, 0), (rule.step, rule.step)], constant_values=IMPOSSIBLE)
     free = True if onsets is None else onsets[:, None]
-    offers = [values]
-    for step in _steps(rule)[1:]:
-        cost = _possible(jnp.where(free, -abs(step) * rule.penalty, -jnp.inf)).astype(values.dtype)
-        offers.append(padded[:, rule.step + step :][:, : values.shape[1]] + cost)
-    return _combine(offers, best)
+    candidates = [values]
+    for step in _warp_changes(rule)[1:]:
+        cost = _floored(jnp.where(free, -abs(step) * rule.penalty, -jnp.inf)).astype(values.dtype)
+        candidates.append(padded[:, rule.step + step :][:, : values.shape[1]] + cost)
+    return _combine(candidates, best)
 
 
 class _Nodes(NamedTuple):
-    """One frame's log probabilities at the states and junctions, and `_collect`'s winners."""
+    """One frame's log probabilities at the states and junctions, and `_over_arcs`'s winners."""
 
     values: Float[Array, "nodes *warps"]
     slots: tuple[Array | None, ...]
@@ -148,7 +150,7 @@ def _through_junctions(graph: Graph, alpha: Float[Array, "states *warps"], best:
     values = alpha
     slots = []
     for layer in graph.junctions:
-        value, slot = _collect(layer, values, best)
+        value, slot = _over_arcs(layer, values, best)
         values = jnp.concatenate([values, value])
         slots.append(slot)
     return _Nodes(values, tuple(slots))
@@ -165,7 +167,7 @@ def _matrix(
 
 def _arrive(
     graph: Graph, matrix: Array | None, nodes: _Nodes, best: bool, rule: WarpRule | None
-) -> tuple[Float[Array, "states *warps"], Choices | _Product | None]:
+) -> tuple[Float[Array, "states *warps"], Backpointers | _MatrixStep | None]:
     """Carry one frame's log probabilities along the arcs to the next frame's states.
 
     Arcs and changes of warp are combined one after the other, so the cost is linear in the warps.
@@ -176,16 +178,16 @@ def _arrive(
         top = lax.stop_gradient(alpha.max())
         shares = jnp.exp(alpha - top)
         sums = einsum("i,ij->j", shares, matrix)
-        return top + jnp.log(sums), _Product(shares, sums)
-    move, slot = _collect(graph.arcs, nodes.values, best)
+        return top + jnp.log(sums), _MatrixStep(shares, sums)
+    move, slot = _over_arcs(graph.arcs, nodes.values, best)
     change = None
     if rule and not rule.everywhere:
         move, change = _change_warp(move, graph.onsets, rule, best)
-    stay = alpha + spread(_possible(graph.loops), alpha)
+    stay = alpha + with_axes_of(_floored(graph.loops), alpha)
     arrival = jnp.maximum(move, stay) if best else _log_add(move, stay)
     if rule and rule.everywhere:
         arrival, change = _change_warp(arrival, None, rule, best)
-    return arrival, Choices(move > stay, (*nodes.slots, slot), change) if best else None
+    return arrival, Backpointers(move > stay, (*nodes.slots, slot), change) if best else None
 
 
 def advance(
@@ -207,7 +209,9 @@ def advance(
     state may have a `length` of its own, so that the graph can hold several utterances.
 
     Returns:
-        The new `alpha`, the total taken out of it, and the history for `backward` or `trace`.
+        - the new `alpha`;
+        - the total that was taken out of it;
+        - the history for `backward` or `backtrace`.
     """
     states = len(alpha)
     matrix = _matrix(graph, best, rule)
@@ -217,16 +221,16 @@ def advance(
         row, time = frame
         alpha = nodes.values[:states]
         shift = None
-        arrival, choices = _arrive(graph, matrix, nodes, best, rule)
+        arrival, backpointers = _arrive(graph, matrix, nodes, best, rule)
         if rescale:
             shift = jnp.where((time > 0) & (time < length), lax.stop_gradient(alpha.max()), 0)
             arrival -= shift
-        arrival = jnp.where(time == 0, spread(graph.initial, alpha), arrival)
+        arrival = jnp.where(time == 0, with_axes_of(graph.initial, alpha), arrival)
         row = row if graph.emissions is None else take(row, graph.emissions)
-        real = spread(time < length, alpha)
-        updated = _possible(arrival + jnp.where(real, row, 0))
+        real = with_axes_of(time < length, alpha)
+        updated = _floored(arrival + jnp.where(real, row, 0))
         after = _through_junctions(graph, jnp.where(real, updated, alpha), best)
-        return after, (shift, nodes.values if choices is None else choices)
+        return after, (shift, nodes.values if backpointers is None else backpointers)
 
     # Recomputing a step is cheaper than storing its intermediates for the gradient.
     step = jax.checkpoint(step, prevent_cse=False)
@@ -247,7 +251,7 @@ def finish(
     That is the best path's last cell of `alpha`, or the posteriors of the last frame. With no path
     the score is `-inf`, with no frames 0, and in both cases the cell is -1 or the posteriors are 0.
     """
-    endings = (alpha + spread(_possible(final), alpha)).ravel()
+    endings = (alpha + with_axes_of(_floored(final), alpha)).ravel()
     total = shift + (endings.max() if best else jax.nn.logsumexp(endings))
     found = (total > IMPOSSIBLE / 2) & (length > 0)
     total = jnp.where(found, total, jnp.where(length > 0, -jnp.inf, 0))
@@ -256,12 +260,14 @@ def finish(
     return total, jnp.where(found, jax.nn.softmax(endings), 0).reshape(alpha.shape)
 
 
-def _division(layer: Arcs, history: Any, nodes: slice) -> Float[Array, "frames width nodes *warps"]:
+def _arc_shares(
+    layer: Arcs, history: Any, nodes: slice
+) -> Float[Array, "frames width nodes *warps"]:
     """Each arc's share of its junction. With frames last, whole vectors are gathered."""
     values = jnp.moveaxis(history, 0, -1)
-    offers = take(values, layer.sources)
+    candidates = take(values, layer.sources)
     total = values[None, nodes]
-    lead = offers + spread(_possible(layer.weights), offers) - total
+    lead = candidates + with_axes_of(_floored(layer.weights), candidates) - total
     # Shares of an impossible junction must be 0, or a gradient would grow through them to infinity.
     return jnp.moveaxis(jnp.exp(jnp.where(total > IMPOSSIBLE / 2, lead, IMPOSSIBLE)), -1, 0)
 
@@ -269,7 +275,7 @@ def _division(layer: Arcs, history: Any, nodes: slice) -> Float[Array, "frames w
 def backward(
     graph: Graph,
     occupancy: Float[Array, "states *warps"],
-    history: Float[Array, "frames nodes *warps"] | _Product,
+    history: Float[Array, "frames nodes *warps"] | _MatrixStep,
     times: Int[Array, " frames"],
     length: Int[Array, "*states"],
     rule: WarpRule | None = None,
@@ -281,36 +287,29 @@ def backward(
     transpose of the forward step, so no backward variables or scores are needed.
 
     Returns:
-        The posteriors before the first frame, those of every frame, and how often each state's
-        loop was taken.
+        - the posteriors before the first frame;
+        - the posteriors of every frame;
+        - how often each state's loop was taken.
     """
-    states = first = len(occupancy)
-    junctions = list[tuple[Array, slice]]()
-    divisions = list[Array]()
-    for layer in graph.junctions:  # the last layer comes first
-        nodes = slice(first, first + layer.sources.shape[1])
-        first = first + layer.sources.shape[1]
-        junctions.insert(0, (layer.sources, nodes))
-        divisions.insert(0, _division(layer, history, nodes))
+    states = len(occupancy)
+    junctions = junction_layers(graph)
+    arc_shares = [_arc_shares(layer, history, nodes) for layer, nodes in junctions][::-1]
 
-    def arrive(values: Array, loops: Array) -> Array:
-        return _arrive(
-            dataclasses.replace(graph, loops=loops), None, _Nodes(values, ()), False, rule
-        )[0]
+    def arrival(values: Array, loops: Array) -> Array:
+        with_loops = dataclasses.replace(graph, loops=loops)
+        return _arrive(with_loops, None, _Nodes(values, ()), False, rule)[0]
 
     def share_out(values: Array | None, frame: Array, occupancy: Array) -> tuple[Array, Array]:
-        if not isinstance(history, _Product):
-            return jax.vjp(arrive, values, graph.loops.astype(history.dtype))[1](occupancy)
+        if not isinstance(history, _MatrixStep):
+            return jax.vjp(arrival, values, graph.loops.astype(history.dtype))[1](occupancy)
         shares = history.shares[frame]
         ratio = occupancy / history.sums[frame]
         return shares * einsum("j,ji->i", ratio, transposed), shares * ratio * jnp.exp(graph.loops)
 
     def row(frame: Array | int) -> Any:
-        return (
-            None
-            if isinstance(history, _Product)
-            else lax.dynamic_index_in_dim(history, frame, 0, False)
-        )
+        if isinstance(history, _MatrixStep):
+            return None
+        return lax.dynamic_index_in_dim(history, frame, 0, False)
 
     matrix = _matrix(graph, False, rule)
     transposed = None if matrix is None else lax.optimization_barrier(matrix.T)
@@ -318,16 +317,16 @@ def backward(
     # Each step fetches the next one's row, since a gather from a slice does not vectorise.
     def step(carry: tuple[Array, Array, Array], given: tuple) -> tuple[Any, Array]:
         occupancy, stays, values = carry
-        frame, division = given
+        frame, frame_shares = given
         time = times[0] + frame
         earlier, stayed = share_out(values, frame, occupancy)
-        for (sources, nodes), shares in zip(junctions, division, strict=True):
-            earlier = earlier.at[sources].add(shares * earlier[None, nodes], **UNCHECKED)
+        for (layer, nodes), shares in zip(junctions[::-1], frame_shares, strict=True):
+            earlier = earlier.at[layer.sources].add(shares * earlier[None, nodes], **UNCHECKED)
         inside = (time > 0) & (time < length)
-        earlier = jnp.where(spread(inside, occupancy), earlier[:states], occupancy)
+        earlier = jnp.where(with_axes_of(inside, occupancy), earlier[:states], occupancy)
         stayed = jnp.where(inside, stayed, 0)
         carry = earlier, stays + stayed, row(frame - 1)
-        return carry, jnp.where(spread(time < length, occupancy), occupancy, 0)
+        return carry, jnp.where(with_axes_of(time < length, occupancy), occupancy, 0)
 
     stays = jnp.zeros_like(occupancy, shape=states)
     if len(times) == 0:
@@ -335,15 +334,15 @@ def backward(
     start = (occupancy, stays, row(len(times) - 1))
     frames = jnp.arange(len(times), dtype=times.dtype)
     (occupancy, stays, _), posteriors = lax.scan(
-        step, start, (frames, divisions), reverse=True, unroll=unroll
+        step, start, (frames, arc_shares), reverse=True, unroll=unroll
     )
     return occupancy, posteriors, stays
 
 
-def trace(
+def backtrace(
     graph: Graph,
     cell: Int[Array, ""],
-    history: Choices,
+    history: Backpointers,
     times: Int[Array, " frames"],
     length: Int[Array, ""],
     rule: WarpRule | None = None,
@@ -352,10 +351,12 @@ def trace(
     """Follow the best path back from `cell`: a state, or `state * warps + warp`.
 
     Returns:
-        The cell before the first frame, the cell at every frame (-1 in padding), and whether
-        the path entered its state at that frame.
+        - the cell before the first frame;
+        - the cell at every frame, or -1 in padding;
+        - whether the path entered its state at each frame.
     """
     warps = history.moved.shape[2] if rule else 1
+    junctions = junction_layers(graph)
 
     def step(cell: Array, frame: Array) -> tuple[Array, Any]:
         state, warp = divmod(cell, warps) if rule else (cell, 0)
@@ -365,29 +366,29 @@ def trace(
 
         earlier = warp
         if rule and history.changes is not None:
-            earlier += jnp.array(_steps(rule), cell.dtype)[read(history.changes, state, warp)]
+            changes = jnp.array(_warp_changes(rule), cell.dtype)
+            earlier += changes[read(history.changes, state, warp)]
         moved = read(history.moved, state, earlier if rule and rule.everywhere else warp)
         if graph.arcs.pattern == "full" and not rule and history.slots[-1] is not None:
-            # Found here, for one state, it need not be found for all on the way forward.
+            # The move is found here for one state, and not for all on the way forward.
             values = history.slots[-1][frame]
-            move = (values + _possible(graph.arcs.weights).T[state]).max()
-            moved = move > values[state] + _possible(graph.loops)[state]
+            move = (values + _floored(graph.arcs.weights).T[state]).max()
+            moved = move > values[state] + _floored(graph.loops)[state]
         if rule and not rule.everywhere:
             earlier = jnp.where(moved, earlier, warp)
 
         def source(arcs: Arcs, slots: Array | None, node: Array) -> Array:
             if slots is not None and jnp.issubdtype(slots.dtype, jnp.floating):
-                offers = read(slots, slice(None), earlier) + _possible(arcs.weights).T[node]
-                numbers = jnp.arange(len(offers), dtype=cell.dtype)  # these vectorise; argmax not
-                return jnp.where(offers >= offers.max(), numbers, numbers[-1]).min()
+                candidates = read(slots, slice(None), earlier) + _floored(arcs.weights).T[node]
+                # This vectorises, and an argmax would not.
+                numbers = jnp.arange(len(candidates), dtype=cell.dtype)
+                return jnp.where(candidates >= candidates.max(), numbers, numbers[-1]).min()
             slot = 0 if slots is None else read(slots, node, earlier)
             return arcs.sources[slot, node].astype(cell.dtype)
 
         node = source(graph.arcs, history.slots[-1], state)
-        first = len(graph.loops) + sum(layer.sources.shape[1] for layer in graph.junctions)
-        for layer, slots in reversed([*zip(graph.junctions, history.slots[:-1], strict=True)]):
-            first -= layer.sources.shape[1]
-            node = jnp.where(node >= first, source(layer, slots, node - first), node)
+        for (layer, nodes), slots in zip(junctions[::-1], history.slots[-2::-1], strict=True):
+            node = jnp.where(node >= nodes.start, source(layer, slots, node - nodes.start), node)
         real = (times[frame] < length) & (cell >= 0)
         before = jnp.where(real, jnp.where(moved, node, state) * warps + earlier, cell)
         return before, (jnp.where(real, cell, -1), real & (moved | (times[frame] == 0)))

@@ -9,10 +9,10 @@ of candidate warps. With a(d', d) from the rule:
     score(t, q, d) = max over q', d' [score(t-1, q', d') + log a(q', q) + log a(d', d)] + b(t, q, d)
 """
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
@@ -22,7 +22,7 @@ from .._checks import Verdict, check_shape, indices, whole
 from .._jit import jitted
 from .graph import Graph, WarpRule
 from .mixtures import Mixtures, own_graph, score
-from .recursion import advance, backward, finish, trace
+from .recursion import advance, backtrace, backward, finish
 
 
 class Posteriors(Batched):
@@ -62,24 +62,24 @@ class BestPath(Batched):
 
 def _fits_scores(name: str, graph: Graph, given: Mapping[str, Any]) -> Verdict:
     scores = given["scores"]
-    warps = ["warps"] * bool(given.get("rule"))
+    warps = ["warps"] if given.get("rule") else []
     check_shape("scores", scores, "frames", "columns", *warps)
     for field in "loops", "emissions", "initial", "final":
         check_shape(f"{name}.{field}", getattr(graph, field), graph.loops.shape[-1])
     return indices(f"{name}.emissions", graph.emissions, scores.shape[1], "columns in scores")
 
 
-_search = jitted(graph=_fits_scores, length=whole)
+_checked_search = jitted(graph=_fits_scores, length=whole)
 
 
-def _sweep(
+def _forward_pass(
     graph: Graph,
     scores: Float[Array, "frames columns *warps"],
     length: Int[ArrayLike, ""] | None,
     rule: WarpRule | None,
     best: bool,
 ) -> tuple[Float[Array, ""], tuple[Any, ...]]:
-    """The forward sweep: the score, and the arguments of the walk back."""
+    """The utterance's score, and the arguments for `backward` or `backtrace`."""
     times = jnp.arange(len(scores))
     length = jnp.minimum(len(scores), len(scores) if length is None else length)
     alpha = jnp.zeros((len(graph.loops), *scores.shape[2:]), jnp.result_type(scores, graph.loops))
@@ -88,7 +88,7 @@ def _sweep(
     return total, (graph, last, history, times, length, rule)
 
 
-@_search
+@_checked_search
 def forward(
     graph: Graph,
     scores: Float[Array, "frames columns *warps"],
@@ -97,10 +97,10 @@ def forward(
     rule: WarpRule | None = None,
 ) -> Float[Array, ""]:
     """The log-likelihood summed over all paths. Its gradient in `scores` is the posteriors."""
-    return _sweep(graph, scores, length, rule, best=False)[0]
+    return _forward_pass(graph, scores, length, rule, best=False)[0]
 
 
-@_search
+@_checked_search
 def forward_backward(
     graph: Graph,
     scores: Float[Array, "frames columns *warps"],
@@ -108,15 +108,22 @@ def forward_backward(
     *,
     rule: WarpRule | None = None,
 ) -> Posteriors:
-    """The posterior probability of each of the graph's states at each frame."""
-    total, back = _sweep(graph, scores, length, rule, best=False)
+    """The posterior probability of each of the graph's states at each frame.
+
+    Example:
+        ```python
+        posteriors = forward_backward(graph, score(mixtures, features))
+        frames_in_each_state = posteriors.occupancy.sum(0)
+        ```
+    """
+    total, back = _forward_pass(graph, scores, length, rule, best=False)
     _, occupancy, loops = backward(*back)
     # Rounding lets the sum wander from 1 over very many frames.
     sums = occupancy.sum(range(1, occupancy.ndim), keepdims=True)
     return Posteriors(total, divide(occupancy, sums), loops)
 
 
-@_search
+@_checked_search
 def viterbi(
     graph: Graph,
     scores: Float[Array, "frames columns *warps"],
@@ -124,9 +131,16 @@ def viterbi(
     *,
     rule: WarpRule | None = None,
 ) -> BestPath:
-    """The most likely path through the graph."""
-    total, back = _sweep(graph, scores, length, rule, best=True)
-    _, cells, entered = trace(*back)
+    """The most likely path through the graph.
+
+    Example:
+        ```python
+        path = viterbi(graph, score(mixtures, features))
+        phones = model.state_phones[graph.emissions[path.states]]
+        ```
+    """
+    total, back = _forward_pass(graph, scores, length, rule, best=True)
+    _, cells, entered = backtrace(*back)
     if rule is None:
         return BestPath(total, cells, entered)
     states, warps = divmod(cells, scores.shape[2])
@@ -145,5 +159,5 @@ def log_likelihood(
     features = zero_padding(features, length)
     if len(graph.emissions) >= len(mixtures.codebooks):
         return forward(graph, score(mixtures, features), length)
-    in_order = eqx.tree_at(lambda g: g.emissions, graph, jnp.arange(len(graph.emissions)))
+    in_order = dataclasses.replace(graph, emissions=jnp.arange(len(graph.emissions)))
     return forward(in_order, score(mixtures, features, graph.emissions), length)

@@ -47,6 +47,12 @@ class Speech(Batched):
         audio: The samples, if they were kept.
         shared: Whether every utterance has the whole graph, as after `with_graph`.
         most_arcs: No state has more ways in, through any junctions; or 0 if there is no such bound.
+
+    Example:
+        ```python
+        first = speakers[0]  # a batch indexes, and has a `len`
+        rest = dataclasses.replace(first, lengths=jnp.asarray(first.lengths).at[0].set(0))
+        ```
     """
 
     _single_rank = "lengths", 1
@@ -114,11 +120,17 @@ def fits_mixtures(name: str, speech: Speech, given: Mapping[str, Any]) -> Verdic
 
 
 def places(speech: Speech) -> tuple[Int[Array, " frames"], Int[Array, " frames"]]:
-    """Each frame's utterance, and its number in that. Padding lies beyond an utterance's length."""
+    """Each frame's utterance, and its position there. Padding lies past an utterance's length."""
     frames = jnp.arange(len(speech.features), dtype=speech.lengths.dtype)
     starts = speech.starts
     owners = jnp.searchsorted(starts, frames[::TILE], "right", method="compare_all") - 1
     return owners.repeat(TILE), frames - jnp.asarray(starts)[owners].repeat(TILE)
+
+
+def tile_places(speech: Speech) -> tuple[Int[Array, " tiles"], Int[Array, " tiles"]]:
+    """`places` for the first frame of each tile."""
+    owners, position = places(speech)
+    return owners[::TILE], position[::TILE]
 
 
 def real_frames(speech: Speech) -> Bool[Array, " frames"]:
@@ -146,10 +158,11 @@ def in_rows(speech: Speech, frames: int = TILE) -> Float[Array, "rows frames*war
 @jitted(alpha=warp_factor)
 def _extract(speech: Speech, alpha: Float[Array, " *warps"]) -> Float[Array, "frames *warps dim"]:
     check_speech(speech)
-    if (audio := speech.audio) is None:
+    audio = speech.audio
+    if audio is None:
         raise ValueError("alpha needs the samples: call batch_speakers with keep_audio=True")
     owners, position = places(speech)
     given = audio.frontend, audio.samples, position, audio.lengths[owners]
-    # Spectra are large, and a gradient would else keep them through all that follows.
+    # Spectra are large, and a gradient would otherwise keep them through all that follows.
     extract = jax.checkpoint(functools.partial(extract_packed, *given, one_speaker=True))
     return jax.vmap(extract, out_axes=1)(alpha) if jnp.ndim(alpha) else extract(alpha)

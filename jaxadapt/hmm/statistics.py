@@ -44,7 +44,7 @@ class Additive(Batched):
         return _add(self, other)
 
     def sum(self, axis: int = 0) -> Self:
-        """The sum of those that are stacked, as `vmap` returns them."""
+        """The sum of a batch of statistics, as `vmap` returns them."""
         if not 0 <= axis < jnp.ndim(self.frames):  # type: ignore[attr-defined]
             raise ValueError(f"these statistics are not stacked on an axis {axis}")
         return jax.tree.map(lambda x: x.sum(axis), self)
@@ -74,6 +74,12 @@ class Statistics(Additive):
         first: The weighted sum of the features, f.
         second: The weighted sum of their squares, q.
         state_occupancy: The occupancy by state and not by codebook, for the mixture weights.
+
+    Example:
+        ```python
+        doubled = statistics + statistics
+        print(doubled.frames, (0.5 * doubled - statistics).frames)
+        ```
     """
 
     _single_rank = "first", 3
@@ -90,7 +96,7 @@ class Statistics(Additive):
 
 @jitted()
 def no_statistics(mixtures: Mixtures) -> Statistics:
-    """Those of no speech."""
+    """The statistics of no speech."""
     return from_gradient(mixtures, jax.tree.map(jnp.zeros_like, natural(mixtures)))
 
 
@@ -158,18 +164,16 @@ def expected_log_likelihood(mixtures: Mixtures, statistics: Statistics) -> Float
         sum_k n_k log w_k - (n_k log(2 pi s2_k) + (q_k - 2 f_k mu_k + n_k mu_k^2) / s2_k) / 2
     """
     check_statistics(mixtures, statistics)
-    return gaussian_term(mixtures, statistics) + weight_term(mixtures, statistics)
+    by_state = statistics.state_occupancy
+    check_shape("statistics.state_occupancy", by_state, *mixtures.weights.shape)
+    gaussians = gaussian_term(mixtures, statistics)
+    return gaussians + jnp.sum(by_state * jnp.log(mixtures.weights + SMALLEST_WEIGHT))
 
 
 def gaussian_term(mixtures: Mixtures, statistics: Statistics) -> Float[Array, ""]:
     count = mixtures.per_dimension(statistics.occupancy)
     spread = scatter(mixtures, statistics) / mixtures.variances
     return -jnp.sum(count * jnp.log(2 * jnp.pi * mixtures.variances) + spread) / 2
-
-
-def weight_term(mixtures: Mixtures, statistics: Statistics) -> Float[Array, ""]:
-    check_shape("statistics.state_occupancy", statistics.state_occupancy, *mixtures.weights.shape)
-    return jnp.sum(statistics.state_occupancy * jnp.log(mixtures.weights + SMALLEST_WEIGHT))
 
 
 def scatter(mixtures: Mixtures, statistics: Statistics) -> Float[Array, "codebooks components dim"]:

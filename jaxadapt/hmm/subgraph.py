@@ -1,7 +1,6 @@
 """Some of a graph's states, with the arcs and junctions among them, as a graph of their own."""
 
 import dataclasses
-import itertools
 from collections.abc import Sequence
 
 import jax
@@ -11,13 +10,7 @@ from jaxtyping import Array, Bool, Int
 
 from .._arrays import take
 from .constants import STATES_PER_JUNCTION
-from .graph import Arcs, Graph
-
-
-def _firsts(graph: Graph) -> list[int]:
-    """The number of each layer's first node, the states' included, and last that of all nodes."""
-    sizes = (layer.sources.shape[1] for layer in (graph.arcs, *graph.junctions))
-    return list(itertools.accumulate(sizes, initial=0))
+from .graph import Arcs, Graph, first_nodes
 
 
 def locate(listed: Int[Array, " listed"], items: Array) -> tuple[Array, Array]:
@@ -27,6 +20,7 @@ def locate(listed: Int[Array, " listed"], items: Array) -> tuple[Array, Array]:
 
 
 def _columns(arcs: Arcs, nodes: Int[Array, " nodes"]) -> Arcs:
+    """The arcs into some nodes. A number past the last node is padding, and gets no arcs."""
     real = nodes < arcs.sources.shape[1]
     nodes = nodes.clip(max=arcs.sources.shape[1] - 1)
     return Arcs(arcs.sources[:, nodes], jnp.where(real[None], arcs.weights[:, nodes], -jnp.inf))
@@ -48,7 +42,7 @@ def subgraph(
     The list is padded with the graph's number of states. It gets the junctions of `room` states.
     Arcs into states that are not `used` are left out, and so take none of that room.
     """
-    firsts = _firsts(graph)
+    firsts = first_nodes(graph)
     nodes = [states]
     tables = [_columns(graph.arcs, jnp.where(used, states, firsts[1]))]
     for layer in range(len(graph.junctions), 0, -1):
@@ -105,12 +99,11 @@ def without_junctions(graph: Graph, width: int) -> Graph:
 
 
 def copies(graph: Graph, count: int) -> Graph:
-    """So many of a graph, side by side."""
-    firsts = np.array(_firsts(graph), np.int32)
+    """`count` copies of a graph, side by side."""
+    firsts = np.array(first_nodes(graph), np.int32)
     layers = np.repeat(np.arange(len(firsts) - 1), np.diff(firsts))
-    in_first_copy = jnp.asarray(
-        np.arange(firsts[-1], dtype=np.int32) + (count - 1) * firsts[layers]
-    )
+    nodes = np.arange(firsts[-1], dtype=np.int32)
+    in_first_copy = jnp.asarray(nodes + (count - 1) * firsts[layers])
     strides = jnp.asarray(np.diff(firsts)[layers])
 
     def repeated(arcs: Arcs) -> Arcs:
@@ -127,14 +120,14 @@ def copies(graph: Graph, count: int) -> Graph:
 
 
 def farthest(graph: Graph) -> Int[Array, " states"]:
-    """The last state that each leads to."""
+    """For each state, the last state that one of its arcs leads to."""
     layers = [graph.arcs, *graph.junctions]
-    firsts = _firsts(graph)
+    firsts = first_nodes(graph)
     last = jnp.zeros(firsts[-1], jnp.int32)
     for i in 0, *range(len(layers) - 1, 0, -1):
         targets = last[firsts[i] : firsts[i + 1]] if i else jnp.arange(firsts[1], dtype=last.dtype)
-        offers = jnp.where(layers[i].weights > -jnp.inf, targets[None], 0)
-        last = last.at[layers[i].sources].max(offers)
+        reached = jnp.where(layers[i].weights > -jnp.inf, targets[None], 0)
+        last = last.at[layers[i].sources].max(reached)
     return last[: firsts[1]]
 
 

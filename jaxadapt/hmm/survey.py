@@ -16,9 +16,9 @@ from .blocks import score_phones
 from .constants import TILE
 from .graph import Graph, scaled
 from .mixtures import Mixtures, natural
-from .speech import Speech, check_speech, in_rows, places, real_frames
-from .sweep import Sweep, Tile, middles, steps
-from .wide import fits_wide, side_by_side
+from .speech import Speech, check_speech, in_rows, real_frames, tile_places
+from .sweep import Sweep, Tile, frame_steps, middle_frames
+from .wide import fits_wide, search_wide
 
 
 class Sketch(eqx.Module):
@@ -27,7 +27,7 @@ class Sketch(eqx.Module):
     Attributes:
         graph: Each of its nodes is a phone, with a run of states.
         phones: Each node's phone.
-        words: Its word, or `sizes[1]` for a pause.
+        words: Each node's word, or `sizes[1]` for a pause.
         sizes: The numbers of phones and of words.
     """
 
@@ -62,7 +62,7 @@ def survey(
 
     Args:
         mixtures: The model.
-        speech: One speaker's. Its own graph is not used.
+        speech: One speaker's speech. Its own graph is not used.
         sketch: From `Grammar.sketch`.
         scale: As for `align_speech`.
     """
@@ -75,32 +75,30 @@ def survey(
     parallel = is_wide()
     run = len(graph.loops) // len(sketch.phones)
     phones, words = sketch.sizes
-    step = steps(run)
-    heard_at, sizes = middles(step)
+    step = frame_steps(run)
+    middles, sizes = middle_frames(step)
     real = real_frames(speech).reshape(-1, TILE)
 
     def score(given: tuple[Array, Array], _: Array) -> tuple[Array, None]:
         """A step's middle frame stands for it, and a phone has the score of its best state."""
-        table = score_phones(mixtures, model, given[0], graph.emissions.reshape(-1, run), parallel)[
-            1
-        ]
-        return table * jnp.where(given[1], scale * sizes.astype(table.dtype), 0)[None], None
+        frames, present = given
+        _, table = score_phones(mixtures, model, frames, graph.emissions.reshape(-1, run), parallel)
+        return table * jnp.where(present, scale * sizes.astype(table.dtype), 0)[None], None
 
     def collect(tile: Tile) -> Survey:
         by_word = jax.ops.segment_max(tile.posteriors.max(0), sketch.words, words)
-        return Survey(
-            by_word, jax.ops.segment_sum(tile.posteriors.T, sketch.phones, phones).T[step]
-        )
+        by_phone = jax.ops.segment_sum(tile.posteriors.T, sketch.phones, phones)
+        return Survey(by_word, by_phone.T[step])
 
     start = (jnp.zeros((len(real), *x), scale.dtype) for x in ((words,), (TILE, phones)))
-    inputs = in_rows(speech)[:, heard_at], real[:, heard_at]
+    inputs = in_rows(speech)[:, middles], real[:, middles]
     sweep = Sweep(speech, len(sketch.phones), score, inputs, run=run)
     if parallel and fits_wide(speech):
-        _, found = side_by_side(sweep, collect, Survey(*start))
+        _, found = search_wide(sweep, collect, Survey(*start))
     else:
         _, found = sweep(speech.lengths > 0, collect, Survey(*start))
     by_utterance = jnp.zeros((len(speech.lengths), words), scale.dtype)
     return Survey(
-        by_utterance.at[places(speech)[0][::TILE]].max(found.words),
+        by_utterance.at[tile_places(speech)[0]].max(found.words),
         jnp.where(real[..., None], found.phones, 0).reshape(-1, phones),
     )

@@ -12,20 +12,32 @@ from jaxtyping import Array, Bool, Float, Int
 from .._loops import scan_first
 from .constants import HISTORY_BYTES, STEP_FRAMES, TILE, WINDOW_BEAM, WINDOW_BEHIND, WINDOW_EDGE
 from .graph import Graph, WarpRule
-from .recursion import IMPOSSIBLE, advance, backward, finish, level, trace
-from .speech import Speech, places
+from .recursion import (
+    IMPOSSIBLE,
+    advance,
+    backtrace,
+    backward,
+    finish,
+    finite_or_zero,
+    with_axes_of,
+)
+from .speech import Speech, tile_places
 from .subgraph import locate, merge_runs, subgraph
 
 T = TypeVar("T")
 
 
-def steps(run: int) -> Int[np.ndarray, " tile"]:
-    """The step that each frame of a tile falls in, when `run` states count as one."""
-    count = -(-TILE // min(run, STEP_FRAMES))
-    return np.arange(TILE, dtype=np.int32) * count // TILE
+def steps_per_tile(run: int) -> int:
+    """The number of steps in a tile, when `run` states count as one."""
+    return -(-TILE // min(run, STEP_FRAMES))
 
 
-def middles(
+def frame_steps(run: int) -> Int[np.ndarray, " tile"]:
+    """The step that each frame of a tile falls in."""
+    return np.arange(TILE, dtype=np.int32) * steps_per_tile(run) // TILE
+
+
+def middle_frames(
     steps: Int[np.ndarray, " tile"],
 ) -> tuple[Int[np.ndarray, " steps"], Int[np.ndarray, " steps"]]:
     """Each step's middle frame, and its number of frames."""
@@ -33,10 +45,10 @@ def middles(
     return sizes.cumsum() - (sizes + 1) // 2, sizes
 
 
-def in_steps(lengths: Int[Array, " utterances"], run: int) -> Int[Array, " utterances"]:
-    """The numbers of steps that so many frames fall in."""
+def lengths_in_steps(lengths: Int[Array, " utterances"], run: int) -> Int[Array, " utterances"]:
+    """Convert the utterances' lengths from frames to steps."""
     last = lengths - 1
-    count = int(steps(run)[-1]) + 1
+    count = steps_per_tile(run)
     return last // TILE * count + last % TILE * count // TILE + 1
 
 
@@ -45,16 +57,16 @@ class Tile(NamedTuple):
 
     states: Int[Array, " listed"]
     number: Any = None
-    span: Any = None  # (2,), of its utterance's states
-    lacking: Any = None  # (listed,), as from `subgraph`
-    before: Any = None  # the posteriors of the frame before it
+    span: Any = None  # (2,): its utterance's first state, and the one after the last
+    lacking: Any = None  # (listed,): which states lost arcs in `subgraph`
+    before: Any = None  # (listed, *warps): the posteriors of the frame before the tile
     posteriors: Any = None  # (steps, listed, *warps)
     loops: Any = None  # (listed,)
-    cells: Any = None  # (steps,), as from `trace`
-    entered: Any = None
+    cells: Any = None  # (steps,): the path, as `backtrace` gives it
+    entered: Any = None  # (steps,)
 
 
-class _Clock(NamedTuple):
+class _Extent(NamedTuple):
     """Where a tile lies in its utterance."""
 
     first: Int[Array, "*tiles"]  # its first step
@@ -65,8 +77,8 @@ class _Clock(NamedTuple):
 def _busy_tiles(
     speech: Speech, chosen: Bool[Array, " utterances"]
 ) -> tuple[Int[Array, " tiles"], Int[Array, ""]]:
-    """The chosen utterances' tiles in order, padded with one past the last; and their number."""
-    owners, position = (x[::TILE] for x in places(speech))
+    """The chosen utterances' tiles in order, padded with a number past the last; and the count."""
+    owners, position = tile_places(speech)
     busy = chosen[owners] & (position < speech.lengths[owners])
     order = jnp.sort(jnp.where(busy, jnp.arange(len(busy), dtype=jnp.int32), len(busy)))
     return order, busy.sum(dtype=jnp.int32)
@@ -75,7 +87,7 @@ def _busy_tiles(
 def _window(
     alpha: Float[Array, "listed *warps"], old: Array, span: Array, first: Array, padding: int
 ) -> Int[Array, " listed"]:
-    """The run of states that follows `old`, where the best of the scores `alpha` is 0."""
+    """The next tile's window of states, given the `old` window's `alpha`, whose best is 0."""
     width = len(alpha)
     alpha = alpha.reshape(len(alpha), -1).max(1)
     least, most = (int(share * width) for share in WINDOW_BEHIND)
@@ -88,8 +100,9 @@ def _window(
 
 
 def _relisted(values: Float[Array, "listed *warps"], old: Array, new: Array, fill: float) -> Array:
-    places, found = locate(old, new)
-    return jnp.where(found.reshape(-1, *[1] * (values.ndim - 1)), values[places], fill)
+    """Move values from the `old` list of states to the `new` one."""
+    slots, found = locate(old, new)
+    return jnp.where(with_axes_of(found, values), values[slots], fill)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,15 +111,15 @@ class Sweep:
 
     Attributes:
         speech: What is searched.
-        states: Each tile's, as for `subgraph`; or the width of a window that follows the best
-            state along the graph. If the speech's graph is shared, every tile has all of it.
-        score: From a tile's row of `inputs` and its states, the scores; and each state's row
-            among them, unless they are in order.
+        states: Each tile's list of states, as for `subgraph`; or the width of a window that follows
+            the best state along the graph. If the speech's graph is shared, every tile has it all.
+        score: Takes a tile's row of `inputs` and its states. It returns a table of scores, and each
+            state's row in that table, or None if the rows are in the states' order.
         inputs: Arrays with a row for each tile.
         best: Whether to find the best path, or posteriors.
         rule: For the 3-D search.
-        run: How many states count as one. Time and the scores then go by in `steps`.
-        history_bytes: A longer history is not kept, and the backward pass works it out again.
+        run: How many states count as one. Time then goes by in steps of several frames.
+        history_bytes: A longer history is not kept, and the backward pass recomputes it.
     """
 
     speech: Speech
@@ -126,16 +139,18 @@ class Sweep:
     def width(self) -> int:
         return self.states if isinstance(self.states, int) else self.states.shape[1]
 
-    def _clocks(self) -> _Clock:
-        owners, position = (x[::TILE] for x in places(self.speech))
-        first = position // TILE * (int(steps(self.run)[-1]) + 1)
-        length = in_steps(self.speech.lengths[owners], self.run)
-        return _Clock(first, length, jnp.asarray(self.speech.spans)[owners] // self.run)
+    def _extents(self) -> _Extent:
+        owners, position = tile_places(self.speech)
+        first = position // TILE * steps_per_tile(self.run)
+        length = lengths_in_steps(self.speech.lengths[owners], self.run)
+        return _Extent(first, length, jnp.asarray(self.speech.spans)[owners] // self.run)
 
-    def _times(self, clock: _Clock) -> Int[Array, " steps"]:
-        return clock.first + jnp.arange(steps(self.run)[-1] + 1, dtype=clock.first.dtype)
+    def _times(self, extent: _Extent) -> Int[Array, " steps"]:
+        return extent.first + jnp.arange(steps_per_tile(self.run), dtype=extent.first.dtype)
 
-    def _advance(self, graph: Graph, alpha: Array, states: Array, given: Any, clock: _Clock) -> Any:
+    def _advance(
+        self, graph: Graph, alpha: Array, states: Array, given: Any, extent: _Extent
+    ) -> Any:
         """Run the recursion through one tile.
 
         Returns:
@@ -144,8 +159,8 @@ class Sweep:
             - where the walk back starts, if the utterance ends here;
             - what the walk back needs: the tile's graph, its `lacking` states, and the history.
         """
-        times = self._times(clock)
-        length = clock.length
+        times = self._times(extent)
+        length = extent.length
         table, rows = self.score(given, states)
         part = None
         lacking = jnp.zeros(len(states), bool)
@@ -157,19 +172,19 @@ class Sweep:
             part, lacking = subgraph(graph, states, int(room), used)
             graph = part
         table = table.reshape(len(table), len(times), -1)
-        tops = level(table.max((0, 2)))
+        tops = finite_or_zero(table.max((0, 2)))
         scores = (table - jax.lax.stop_gradient(tops)[None, :, None]).swapaxes(0, 1)
         scores = scores.reshape(*scores.shape[:2], *alpha.shape[1:])
         graph = dataclasses.replace(graph, emissions=rows)
         alpha, _, history = advance(
             graph, alpha, scores, times, length, self.best, self.rule, False
         )
-        top = jax.lax.stop_gradient(level(alpha.max()))
+        top = jax.lax.stop_gradient(finite_or_zero(alpha.max()))
         alpha -= top
         ceiling = tops.sum(where=times < length)
         total, ending = finish(graph.final, alpha, jnp.zeros_like(top), length, self.best)
-        taken = jax.lax.stop_gradient(ceiling) + top + jnp.where(times[-1] + 1 < length, 0, total)
-        return alpha, jnp.stack([taken, ceiling]), ending, (part, lacking, history)
+        added = jax.lax.stop_gradient(ceiling) + top + jnp.where(times[-1] + 1 < length, 0, total)
+        return alpha, jnp.stack([added, ceiling]), ending, (part, lacking, history)
 
     def __call__(
         self, chosen: Bool[Array, " utterances"], collect: Callable[[Tile], T], result: T
@@ -184,54 +199,54 @@ class Sweep:
         graph = self.graph
         order, busy = _busy_tiles(speech, chosen)
         lists = None if isinstance(self.states, int) else self.states
-        inputs, lists, clocks = jax.tree.map(
-            lambda x: x[order], (self.inputs, lists, self._clocks())
+        inputs, lists, extents = jax.tree.map(
+            lambda x: x[order], (self.inputs, lists, self._extents())
         )
         blank = jnp.zeros((self.width, *speech.features.shape[1:-1]), speech.features.dtype)
         every = jnp.arange(self.width, dtype=jnp.int32)
-        size = order.size * (steps(self.run)[-1] + 1.0) * blank.size * (2 if self.best else 5)
+        size = order.size * steps_per_tile(self.run) * blank.size * (2 if self.best else 5)
         keep = size <= self.history_bytes
 
         def forward(carry: tuple[Array, Array], given: tuple) -> tuple[tuple, tuple]:
             alpha, old = carry
-            inputs, states, clock = given
+            inputs, states, extent = given
             if speech.shared:
                 states = old
             else:
                 if states is None:
-                    states = _window(alpha, old, clock.span, clock.first == 0, len(graph.loops))
+                    states = _window(alpha, old, extent.span, extent.first == 0, len(graph.loops))
                 alpha = _relisted(alpha, old, states, IMPOSSIBLE)
-            after, taken, ending, past = self._advance(graph, alpha, states, inputs, clock)
-            return (after, states), (taken, (states, ending, past if keep else alpha))
+            after, added, ending, saved = self._advance(graph, alpha, states, inputs, extent)
+            return (after, states), (added, (states, ending, saved if keep else alpha))
 
         def back(carry: tuple[Array, Array, T], given: tuple) -> tuple[tuple, None]:
             after, later, result = carry
-            number, inputs, clock, (states, ending, past) = given
+            number, inputs, extent, (states, ending, saved) = given
             if not keep:
-                past = self._advance(graph, past, states, inputs, clock)[3]
-            part, lacking, history = past
-            times = self._times(clock)
+                saved = self._advance(graph, saved, states, inputs, extent)[3]
+            part, lacking, history = saved
+            times = self._times(extent)
             if self.best:
                 state, warp = divmod(after, blank[0].size)
                 cell = locate(states, later[state])[0] * blank[0].size + warp
                 after = jnp.where(after < 0, -1, cell)
             elif not speech.shared:
                 after = _relisted(after, later, states, 0)
-            after = jnp.where(times[-1] + 1 < clock.length, after, ending)
-            walk = trace if self.best else backward
-            before, *found = walk(part or graph, after, history, times, clock.length, self.rule)
-            tile = Tile(
-                states, number, clock.span, lacking, before, *[None] * 2 * self.best, *found
-            )
+            after = jnp.where(times[-1] + 1 < extent.length, after, ending)
+            walk: Any = backtrace if self.best else backward
+            before, *found = walk(part or graph, after, history, times, extent.length, self.rule)
+            if self.best:
+                found = [None, None, *found]
+            tile = Tile(states, number, extent.span, lacking, before, *found)
             result = jax.tree.map(
                 lambda table, row: table.at[number].set(row, mode="drop"), result, collect(tile)
             )
             return (before, states, result), None
 
-        _, (taken, kept) = scan_first(busy, forward, (blank, every), (inputs, lists, clocks))
+        _, (added, kept) = scan_first(busy, forward, (blank, every), (inputs, lists, extents))
         start = jnp.zeros_like(kept[1][0]), every, result
-        given = order, None if keep else inputs, clocks, kept
+        given = order, None if keep else inputs, extents, kept
         result = scan_first(busy, back, start, given, reverse=True)[0][2]
-        owners = places(speech)[0][::TILE].at[order].get(mode="fill", fill_value=len(chosen))
-        totals = jnp.zeros((len(chosen), 2), taken.dtype).at[owners].add(taken, mode="drop")
+        owners = tile_places(speech)[0].at[order].get(mode="fill", fill_value=len(chosen))
+        totals = jnp.zeros((len(chosen), 2), added.dtype).at[owners].add(added, mode="drop")
         return totals, result

@@ -19,10 +19,18 @@ from .._device import budget_gigabytes
 from .blocks import map_in_chunks
 from .constants import NEARBY_PHONES, TILE, WIDE_TABLES, WIDE_UNROLL
 from .graph import Graph
-from .recursion import IMPOSSIBLE, advance, backward, finish, level, spread, trace
-from .speech import Speech, places
+from .recursion import (
+    IMPOSSIBLE,
+    advance,
+    backtrace,
+    backward,
+    finish,
+    finite_or_zero,
+    with_axes_of,
+)
+from .speech import Speech, tile_places
 from .subgraph import copies, without_junctions
-from .sweep import Sweep, Tile, in_steps
+from .sweep import Sweep, Tile, lengths_in_steps
 
 T = TypeVar("T")
 
@@ -35,9 +43,8 @@ def wide_gigabytes(speech: Speech) -> float:
     """The memory that a search of one speaker's speech takes in this layout."""
     states = len(speech.graph.loops) * (len(speech.lengths) if speech.shared else 1)
     warps = math.prod(speech.features.shape[1:-1])
-    return (
-        WIDE_TABLES * _turns(speech) * TILE * states * warps * speech.features.dtype.itemsize / 1e9
-    )
+    entries = WIDE_TABLES * _turns(speech) * TILE * states * warps
+    return entries * speech.features.dtype.itemsize / 1e9
 
 
 def fits_wide(speech: Speech) -> bool:
@@ -48,15 +55,16 @@ class _Layout(NamedTuple):
     """Where the utterances lie in the one graph that is searched."""
 
     graph: Graph
-    firsts: Int[Array, " utterances"]  # each one's first state
+    firsts: Int[Array, " utterances"]  # each utterance's first state
     windows: Int[Array, "utterances width"]  # its states, padded with the graph's number of them
     owners: Int[Array, " states"]  # each state's utterance; past the last for one that has none
 
     def by_utterance(self, values: Float[Array, "states *rest"], fill: float) -> Array:
+        """Gather the values of each utterance's states into a row."""
         return values.at[self.windows].get(mode="fill", fill_value=fill)
 
     def by_state(self, values: Array) -> Array:
-        """From a value for each utterance."""
+        """Give each state the value of its utterance."""
         return values.at[self.owners].get(mode="fill", fill_value=0)
 
     @property
@@ -87,7 +95,7 @@ def _layout(sweep: Sweep, width: int) -> _Layout:
 def _scores(
     sweep: Sweep, states: Int[Array, "tiles width"]
 ) -> tuple[Float[Array, "tiles width steps *warps"], Float[Array, "tiles steps"]]:
-    """Each tile's scores, less the best of each step; and those best ones."""
+    """Each tile's scores less the best score of each step, and those best scores."""
     warps = sweep.speech.features.shape[1:-1]
 
     def score(tile: tuple[Any, Array]) -> Array:
@@ -96,8 +104,8 @@ def _scores(
 
     table = map_in_chunks(score, (sweep.inputs, states))
     table = table.reshape(*states.shape, -1, *warps)
-    tops = jax.lax.stop_gradient(level(table.max([1, *range(3, table.ndim)])))
-    return table - spread(tops[:, None], table), tops
+    tops = jax.lax.stop_gradient(finite_or_zero(table.max([1, *range(3, table.ndim)])))
+    return table - with_axes_of(tops[:, None], table), tops
 
 
 def _forward(
@@ -116,8 +124,8 @@ def _forward(
             layout.graph, alpha, *given, limits, sweep.best, sweep.rule, False, WIDE_UNROLL
         )
         windows = layout.by_utterance(jax.lax.stop_gradient(alpha), IMPOSSIBLE)
-        tops = level(windows.reshape(len(lengths), -1).max(1))
-        return alpha - spread(layout.by_state(tops), alpha), (tops, history)
+        tops = finite_or_zero(windows.reshape(len(lengths), -1).max(1))
+        return alpha - with_axes_of(layout.by_state(tops), alpha), (tops, history)
 
     start = varying(jnp.zeros_like(scores[0, 0]), (layout, scores))
     alpha, (tops, history) = jax.lax.scan(turn, start, (scores, times))
@@ -165,7 +173,7 @@ def _best_paths(
 
     def walk(ending: Array, first: Array, length: Array) -> tuple[Array, Array]:
         cell = jnp.where(ending < 0, -1, first * warps + ending)
-        _, cells, entered = trace(
+        _, cells, entered = backtrace(
             layout.graph, cell, history, times.ravel(), length, sweep.rule, WIDE_UNROLL
         )
         cells = jnp.where(cells < 0, -1, cells - first * warps)
@@ -177,7 +185,7 @@ def _best_paths(
 def _best_nearby(
     speech: Speech, table: Float[Array, "tiles width steps *warps"], found: Tile
 ) -> Float[Array, "tiles steps"]:
-    """The ceiling of each step. Over a whole transcript it would grow with its length."""
+    """The best score near the path at each step. A whole transcript's grows with its length."""
     table = table.reshape(*table.shape[:3], -1)
     if speech.shared:
         return table.max((1, 3))
@@ -186,18 +194,19 @@ def _best_nearby(
         cells = jax.lax.argmax(jax.lax.collapse(found.posteriors, 2), 2, jnp.int32)
     phones = jnp.arange(table.shape[1], dtype=cells.dtype) // speech.phone_states
     away = phones[None, :, None] - phones[cells // table.shape[3]][:, None]
-    return level(table.max((1, 3), where=abs(away[..., None]) <= NEARBY_PHONES, initial=IMPOSSIBLE))
+    nearby = abs(away[..., None]) <= NEARBY_PHONES
+    return finite_or_zero(table.max((1, 3), where=nearby, initial=IMPOSSIBLE))
 
 
-def side_by_side(
+def search_wide(
     sweep: Sweep, collect: Callable[[Tile], T], idle: T
 ) -> tuple[Float[Array, "utterances 2"], T]:
     """What calling `sweep` on all the utterances gives. Its window must hold each whole graph."""
     speech = sweep.speech
     width = sweep.width
     layout = _layout(sweep, width)
-    lengths = in_steps(speech.lengths, sweep.run)
-    owners, position = (x[::TILE] for x in places(speech))
+    lengths = lengths_in_steps(speech.lengths, sweep.run)
+    owners, position = tile_places(speech)
     turn = position // TILE
     busy = position < speech.lengths[owners]
     windows = layout.windows[owners]
@@ -223,7 +232,7 @@ def side_by_side(
         )
         found = Tile(states, posteriors=posteriors.swapaxes(1, 2), loops=loops)
     rows = jax.vmap(collect)(found)
-    result = jax.tree.map(lambda new, old: jnp.where(spread(busy, new), new, old), rows, idle)
+    result = jax.tree.map(lambda new, old: jnp.where(with_axes_of(busy, new), new, old), rows, idle)
 
     def summed(values: Float[Array, "tiles steps"]) -> Float[Array, " utterances"]:
         real = busy[:, None] & (times[turn] < lengths[owners, None])
