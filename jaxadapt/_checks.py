@@ -38,15 +38,22 @@ def check_shape(name: str, value: Any, *expected: int | str) -> None:
 def require(holds: Callable[[Any], Any], value: Any, message: Callable[[Any], str]) -> Verdict:
     """Raise unless `holds(value)` is all true; or for a traced value, return whether it is.
 
-    `holds` must take NumPy and JAX arrays. `message` is given the first entry that fails.
+    `value` is an array, or a tuple of arrays of one shape. `holds` must take those of NumPy and
+    of JAX. `message` is given the first entry that fails, or all of `value` if `holds` reduces it.
     """
-    if isinstance(value, jax.core.Tracer):
+    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value)):
         return holds(value).all()
     value = np.asarray(value)
     fine = holds(value)
     if not fine.all():
         raise ValueError(message(value[~fine][0] if fine.shape == value.shape else value))
     return None
+
+
+def both(first: Verdict, second: Verdict) -> Verdict:
+    if first is None or second is None:
+        return second if first is None else first
+    return first & second
 
 
 def amount(name: str, value: Any, _: object) -> Verdict:

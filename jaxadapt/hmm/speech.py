@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._batched import Batched
-from .._checks import Verdict, check_shape, warp_factor
+from .._checks import Verdict, both, check_shape, require, warp_factor
 from .._jit import jitted
 from ..features.extract import extract_packed
 from ..features.frontend import Frontend
@@ -100,7 +100,8 @@ def at_warp(speech: Speech, alpha: Float[ArrayLike, ""] | None) -> Speech:
     return speech.warped(alpha)
 
 
-def check_speech(speech: Speech, dim: int | None = None) -> None:
+def check_speech(speech: Speech, dim: int | None = None) -> Verdict:
+    """Check that this is one speaker's speech, and that its features hold all its utterances."""
     shape = speech.features.shape
     if speech.lengths.ndim != 1:
         raise ValueError(
@@ -111,12 +112,32 @@ def check_speech(speech: Speech, dim: int | None = None) -> None:
             f"speech.features has shape {shape}, not (a multiple of {TILE}, {dim or 'dim'})"
         )
 
+    def fit(layout: Any) -> Any:
+        starts, lengths = layout
+        stops = starts + lengths
+        inside = (lengths == 0) | ((lengths > 0) & (stops <= shape[0]) & (starts % TILE == 0))
+        return inside.all() & (stops[:-1] <= starts[1:]).all()
+
+    return require(
+        fit,
+        (speech.starts, speech.lengths),
+        lambda layout: (
+            f"speech.features has {shape[0]} frames, and speech.starts and speech.lengths reach "
+            f"{layout.sum(0).max()}: each utterance must start at a multiple of {TILE}, and end "
+            "within the features and before the next one. Repeat the rows of subsampled features"
+        ),
+    )
+
+
+def whole_speech(name: str, speech: Speech, _: object) -> Verdict:
+    return check_speech(speech)
+
 
 def fits_mixtures(name: str, speech: Speech, given: Mapping[str, Any]) -> Verdict:
     if callable(given["mixtures"]):
         raise TypeError("mixtures must be Mixtures here; align_speech and mmi also take a function")
-    check_speech(speech, given["mixtures"].dim)
-    return own_graph(f"{name}.graph", speech.graph, given)
+    laid_out = check_speech(speech, given["mixtures"].dim)
+    return both(laid_out, own_graph(f"{name}.graph", speech.graph, given))
 
 
 def places(speech: Speech) -> tuple[Int[Array, " frames"], Int[Array, " frames"]]:
@@ -155,9 +176,8 @@ def in_rows(speech: Speech, frames: int = TILE) -> Float[Array, "rows frames*war
     return features.reshape(len(features) // frames, -1, speech.features.shape[-1])
 
 
-@jitted(alpha=warp_factor)
+@jitted(speech=whole_speech, alpha=warp_factor)
 def _extract(speech: Speech, alpha: Float[Array, " *warps"]) -> Float[Array, "frames *warps dim"]:
-    check_speech(speech)
     audio = speech.audio
     if audio is None:
         raise ValueError("alpha needs the samples: call batch_speakers with keep_audio=True")

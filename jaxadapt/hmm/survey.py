@@ -16,7 +16,7 @@ from .blocks import score_phones
 from .constants import TILE
 from .graph import Graph, scaled
 from .mixtures import Mixtures, natural
-from .speech import Speech, check_speech, in_rows, real_frames, tile_places
+from .speech import Speech, check_speech, in_rows, real_frames, tile_places, whole_speech
 from .sweep import Sweep, Tile, frame_steps, middle_frames
 from .wide import fits_wide, search_wide
 
@@ -52,7 +52,7 @@ class Survey(Batched):
     phones: Float[Array, "frames phones"]
 
 
-@jitted(scans=True, scale=positive)
+@jitted(scans=True, speech=whole_speech, scale=positive)
 def survey(
     mixtures: Mixtures, speech: Speech, sketch: Sketch, scale: Float[ArrayLike, ""] = 0.07
 ) -> Survey:

@@ -413,7 +413,8 @@ def test_slips_are_named(model, items):
     speech = packed(items).speech
     alignment = jax.eval_shape(ja.align_speech, model, speech)
     alignment = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), alignment)
-    shorter = dataclasses.replace(speech, features=speech.features[:640])
+    first = speech.lengths * (speech.starts == 0)
+    shorter = dataclasses.replace(speech, features=speech.features[:640], lengths=first)
     slips = {
         "use jax.vmap": lambda: ja.e_step(model, jax.tree.map(lambda x: x[None], speech)),
         r"alpha has shape \(2,\)": lambda: ja.e_step(model, speech, alpha=np.zeros(2)),
