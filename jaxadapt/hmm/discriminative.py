@@ -1,39 +1,39 @@
 """Objectives that set the transcripts against their rivals."""
 
 import dataclasses
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._checks import Verdict, positive, warp_factor
+from .._checks import Verdict, both, positive, require, warp_factor
 from .._jit import jitted
 from .alignment import align_speech
 from .given import Scorer, accepts_functions
 from .graph import Graph
 from .lattice import Pruning
-from .mixtures import own_graph
-from .speech import Speech, at_warp, fits_mixtures
+from .mixtures import own_graph, state_count
+from .speech import Speech, at_warp, fits_mixtures, states_used
 
 
-def _has_the_states(name: str, graph: Graph, given: Mapping[str, Any]) -> Verdict:
-    """A state that no rival path has can be raised for ever. Traced graphs cannot be checked."""
+def _has_all_states(name: str, graph: Graph, given: Mapping[str, Any]) -> Verdict:
+    """A state that no rival path has could be raised for ever, and the objective with it."""
+    in_range = own_graph(name, graph, given)
     speech = given["speech"]
-    arrays = speech.graph.emissions, speech.spans, speech.lengths, graph.emissions
-    if speech.lengths.ndim == 1 and not any(isinstance(x, jax.core.Tracer) for x in arrays):
-        emissions, spans, lengths, rivals = map(np.asarray, arrays)
-        used = {x for first, stop in spans[lengths > 0] for x in emissions[first:stop].tolist()}
-        if lacking := used - set(rivals.tolist()):
-            warnings.warn(
-                f"graph lacks {len(lacking)} of the {len(used)} states that the transcripts use, "
-                "so the objective can rise without bound; use Grammar.from_transcripts",
-                stacklevel=5,
-            )
-    return own_graph(name, graph, given)
+    count = state_count(given["mixtures"])
+    with jax.ensure_compile_time_eval():  # Graphs that a jitted caller closes over can then raise.
+        lacking = states_used(speech, count) & ~states_used(speech.with_graph(graph), count)
+        bounded = require(
+            lambda x: x == 0,
+            lacking.sum(),
+            lambda x: (
+                f"{name} lacks {x} of the states that the transcripts use, so the objective has no "
+                "bound; use Grammar.from_transcripts"
+            ),
+        )
+    return both(in_range, bounded)
 
 
 @accepts_functions
@@ -41,7 +41,7 @@ def _has_the_states(name: str, graph: Graph, given: Mapping[str, Any]) -> Verdic
     "exact",
     staged=True,
     speech=fits_mixtures,
-    graph=_has_the_states,
+    graph=_has_all_states,
     alpha=warp_factor,
     scale=positive,
 )
@@ -67,7 +67,8 @@ def mmi(
         mixtures: The model, or a function in its place as for `align_speech`.
         speech: One speaker's speech, from `batch_speakers`.
         graph: All that might have been said: that of a `Grammar`, such as `from_transcripts`. If it
-            lacks states that the transcripts use, the objective has no bound, and this warns.
+            lacks states that the transcripts use, the objective has no bound. That is a
+            `ValueError`, or NaN if the graph or the speech is traced.
         alpha: The warp, as for `e_step`.
         scale: k. Frames are not independent, and at 1 hardly any rival path would count.
         exact: Prune nothing in the transcripts. The search of `graph` never prunes.

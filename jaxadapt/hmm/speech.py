@@ -159,14 +159,18 @@ def real_frames(speech: Speech) -> Bool[Array, " frames"]:
     return position < speech.lengths[owners]
 
 
-@jitted("count")
 def states_used(speech: Speech, count: int) -> Bool[Array, " count"]:
     """Which of a model's states occur in the graphs of the utterances that have frames."""
     check_speech(speech)
-    states = len(speech.graph.loops)
-    present = (speech.lengths > 0).astype(jnp.int32)
-    edges = jnp.zeros(states + 1, jnp.int32).at[speech.spans.T].add(jnp.stack([present, -present]))
-    return jnp.zeros(count, bool).at[speech.graph.emissions].max(edges.cumsum()[:-1] > 0)
+    return _states_used(speech.graph.emissions, speech.spans, speech.lengths, count)
+
+
+@jitted("count")
+def _states_used(emissions: Array, spans: Array, lengths: Array, count: int) -> Array:
+    """It takes no features, so its result is known even if those are traced."""
+    present = (lengths > 0).astype(jnp.int32)
+    edges = jnp.zeros(len(emissions) + 1, jnp.int32).at[spans.T].add(jnp.stack([present, -present]))
+    return jnp.zeros(count, bool).at[emissions].max(edges.cumsum()[:-1] > 0)
 
 
 def in_rows(speech: Speech, frames: int = TILE) -> Float[Array, "rows frames*warps dim"]:

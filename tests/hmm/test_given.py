@@ -1,7 +1,6 @@
 """Any function of the frames in place of the mixtures, against the dense searches."""
 
 import dataclasses
-import warnings
 
 import equinox as eqx
 import jax
@@ -90,23 +89,31 @@ def test_scores_of_a_wrong_shape_are_refused(network, items):
         ja.e_step(network, speech)
 
 
-def test_a_denominator_bounds_mmi_or_is_warned_of(tone_model, tmp_path):
+def test_a_denominator_bounds_mmi_or_is_refused(tone_model, tmp_path):
     """The scores favour the states in context ever more, which a loop of phones lacks."""
     mixtures = synthetic.mixtures(np.random.default_rng(0), "tied", TOPOLOGY.states.size, 2, (39,))
     model = dataclasses.replace(tone_model, topology=TOPOLOGY, mixtures=mixtures)
     utterances = ja.read_corpus(synthetic.write_corpus(tmp_path, {"s": 1.0}, 2))
     speech = ja.batch_speakers(model, utterances)[0]
+    in_context = np.float32(np.arange(TOPOLOGY.states.size) >= 15)
 
-    def values(grammar):
-        rows = (np.float32(x * (np.arange(TOPOLOGY.states.size) >= 15)) for x in (10, 100))
-        functions = (lambda x, row=row: np.tile(row, (len(x), 1)) for row in rows)
-        return [ja.mmi(x, speech, grammar.graph, scale=1.0, exact=True) for x in functions]
+    def objective(lead, speech, graph):
+        def scores(frames):
+            return jnp.tile(lead * in_context, (len(frames), 1))
 
-    with pytest.warns(UserWarning, match=r"lacks \d+ of the \d+ states"):
-        low, high = values(ja.Grammar.phone_loop(model))
-    assert high > 5 * low > 0
-    with warnings.catch_warnings(action="error"):
-        low, high = values(ja.Grammar.from_transcripts(model, [u.text for u in utterances]))
+        return ja.mmi(scores, speech, graph, scale=1.0, exact=True)
+
+    loop = ja.Grammar.phone_loop(model).graph
+    bigram = ja.Grammar.from_transcripts(model, [u.text for u in utterances]).graph
+    for call in (
+        objective,
+        lambda lead, *rest: jax.jit(jax.grad(lambda x: objective(x, *rest)))(lead),
+    ):
+        with pytest.raises(ValueError, match=r"graph lacks \d+ of the states"):
+            call(10.0, speech, loop)
+    traced = jax.jit(jax.value_and_grad(objective))
+    assert np.isnan(traced(10.0, speech, loop)).all()
+    low, high = (objective(lead, speech, bigram) for lead in (10.0, 100.0))
     assert high < low + 1 < 100
 
 
