@@ -2,13 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs
+.PHONY: demo test newest lint docs
 
 demo: $(VENV)/.demo
 	$(BIN)/jaxadapt demo
 
 test: $(VENV)/.test
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder $(if $(ALL),,-m "not slow")
+
+# For a Python that gets the newest JAX: make newest PYTHON=python3.13 VENV=.venv-newest
+newest: export PYTHONWARNINGS = error::DeprecationWarning
+newest: $(VENV)/.demo $(VENV)/.test
+	$(BIN)/jaxadapt demo
+	$(BIN)/pytest -W error::DeprecationWarning -m newest
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

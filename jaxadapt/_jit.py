@@ -14,7 +14,6 @@ from ._arrays import shardable
 from ._checks import Rule
 
 T = TypeVar("T")
-Prepare = Callable[[dict[str, Any]], dict[str, Any]]
 
 _FOLDED = 1024  # entries; XLA takes long to work out what follows from a larger constant
 _probe = jax.jit(lambda: True)
@@ -65,12 +64,18 @@ def _opaque(argument: Any) -> Any:
 
 
 class Jitted:
-    """Not a closure with `lower` set on it: `jax.vmap` would copy that onto the mapped function."""
+    """What `jitted` returns. It is no closure, since `jax.vmap` would copy a closure's `lower`."""
 
-    __slots__ = "__dict__", "__weakref__", "_rules", "_signature", "_staged", "scans", "static"
-    __slots__ += "_alone", "_prepare", "traced"  # type: ignore[assignment]
-    # The command line puts its store of traces here. It changes no result.
-    launch: Callable[["Jitted", dict[str, Any]], Any] | None = None
+    __slots__ = (
+        "__dict__",
+        "__weakref__",
+        "_alone",
+        "_rules",
+        "_staged",
+        "scans",
+        "static",
+        "traced",
+    )
 
     def __init__(
         self,
@@ -79,7 +84,6 @@ class Jitted:
         rules: Mapping[str, Rule],
         scans: bool,
         staged: bool,
-        prepare: Prepare | None,
     ) -> None:
         @functools.wraps(function)
         def hidden(*arguments: Any, **named: Any) -> Any:
@@ -90,33 +94,28 @@ class Jitted:
         self.scans = scans
         self._rules = rules
         self._staged = staged
-        self._prepare = prepare
-        self._signature = inspect.signature(function)
         self._alone = None if scans else self.traced
         functools.update_wrapper(self, function)
+        self.__signature__ = inspect.signature(function)
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
-        given = self._signature.bind(*arguments, **named).arguments
-        if self._prepare:
-            arguments = ()
-            named = (given := self._prepare(given))
+        given = self.__signature__.bind(*arguments, **named).arguments
         rules = ((name, rule) for name, rule in self._rules.items() if given.get(name) is not None)
-        open_ = [x for name, rule in rules if (x := rule(name, given[name], given)) is not None]
-        if (self._staged or self.scans or Jitted.launch) and is_eager(given):
-            return self._from_python(given)
-        in_stages = self._staged and _has_values(given)
-        result = (self.__wrapped__ if in_stages else self.traced)(*arguments, **named)
-        if not open_:
+        unknown = [x for name, rule in rules if (x := rule(name, given[name], given)) is not None]
+        if self._staged and _has_values(given):
+            result = self.__wrapped__(**given)
+        elif is_eager(given):
+            result = self.launch(given)
+        else:
+            result = self.traced(**given)
+        if not unknown:
             return result
-        fine = functools.reduce(jnp.logical_and, open_)
+        fine = functools.reduce(jnp.logical_and, unknown)
         return jax.tree.map(functools.partial(_spoiled, fine), result)
 
-    def _from_python(self, given: dict[str, Any]) -> Any:
-        if self._staged:
-            return self.__wrapped__(**given)
-        if Jitted.launch:
-            return Jitted.launch(self, given)
-        if not self._alone:  # only the outermost `jit` can have options
+    def launch(self, given: dict[str, Any]) -> Any:
+        """Run it as a program of its own. Only such a program can have compiler options."""
+        if not self._alone:
             options = compiler_options(scans=True)
             self._alone = jax.jit(
                 self.traced, static_argnames=self.static, compiler_options=options
@@ -139,15 +138,14 @@ def jitted(
     *static: str,
     scans: bool = False,
     staged: bool = False,
-    prepare: Prepare | None = None,
     **rules: Rule,
 ) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """`jax.jit` with `static` arguments, and a rule for each argument whose values can be wrong.
 
-    A function that `scans` is a pass over speech, and has its own `compiler_options`. `prepare`
-    may change the arguments first, while those that are concrete still are.
+    A function that `scans` is a pass over speech, and has its own `compiler_options`. One that is
+    `staged` is made of jitted parts, and runs them one by one whenever its values are known.
     """
-    return lambda function: Jitted(function, static, rules, scans, staged, prepare)
+    return lambda function: Jitted(function, static, rules, scans, staged)
 
 
 @jitted()

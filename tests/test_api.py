@@ -27,6 +27,7 @@ LAYERS = [
     {
         "__version__",
         "_arrays",
+        "_batched",
         "_checks",
         "_device",
         "_jit",
@@ -54,7 +55,7 @@ LAYERS = [
 def test_imports_point_one_way():
     level = {name: number for number, layer in enumerate(LAYERS) for name in layer}
     seen = set()
-    for path in (package := ROOT / "jaxadapt").rglob("*.py"):
+    for path in set((package := ROOT / "jaxadapt").rglob("*.py")) - {*package.glob("__*")}:
         parts = path.relative_to(package).with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):

@@ -17,8 +17,8 @@ from . import MODEL, SPEECH, TRIAL, WHEELS
 
 # With their own dependencies named, since resolving those would add NumPy and others.
 PACKAGES = """
-    attrs cffi cyclopts docstring-parser docutils kaldialign num2words platformdirs praatio
-    pycparser rich-rst soundfile soxr typing-extensions
+    attrs cachetools cffi cyclopts docstring-parser docutils kaldialign num2words platformdirs
+    praatio pycparser pysubs2 rich-rst soundfile soxr typing-extensions
 """
 
 

@@ -1,17 +1,12 @@
-"""JAX's cache of compilations: where it is, how large it grows, and mending it."""
+"""JAX's cache of compilations: where it is, and how large it grows."""
 
 import contextlib
-import glob
 import os
-import re
-import time
 from pathlib import Path
 
 import platformdirs
 
 _FOLDER = "JAX_COMPILATION_CACHE_DIR"
-_DAMAGED = re.compile(r"Error reading persistent compilation cache entry for '([^'/\\]+)'")
-_STARTED = time.time()
 _LARGEST = 2**30  # bytes, of a folder that is ours alone
 
 
@@ -39,20 +34,3 @@ def keep() -> None:
     if local:  # the user may have chosen this folder, so only our own entries go
         trim(Path(local, "traces"), _LARGEST // 4, "[0-9a-f]" * 40)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-
-
-def mend(warning: str) -> bool:
-    """Whether a warning was of a damaged entry, which is now gone.
-
-    JAX compiles such a function again, but never writes over the entry. The warning names only the
-    function, so all its entries from before this run go.
-    """
-    if not (found := _DAMAGED.match(warning)) or not Path(os.environ.get(_FOLDER) or "\0").is_dir():
-        return False
-    with contextlib.suppress(OSError):
-        for entry in Path(os.environ[_FOLDER]).glob(f"{glob.escape(found[1])}-*-cache"):
-            with contextlib.suppress(FileNotFoundError):  # another thread or process was first
-                if entry.stat().st_mtime < _STARTED:
-                    entry.unlink()
-        return True
-    return False

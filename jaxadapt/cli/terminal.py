@@ -13,10 +13,17 @@ from rich.table import Table
 
 from ..errors import Notice
 from ..runtime.progress import Progress
-from . import compilations
 
 _WIDTH = 80
-_CONTROLS = {code: f"\\x{code:02x}" for code in (*range(32), *range(127, 160)) if code != 10}
+# Control codes, and those that turn the direction of the text.
+_CODES = (
+    *range(10),
+    *range(11, 32),
+    *range(127, 160),
+    *range(0x2028, 0x202F),
+    *range(0x2066, 0x206A),
+)
+_CONTROLS = {code: f"\\x{code:02x}" if code < 256 else f"\\u{code:x}" for code in _CODES}
 
 out = Console(markup=False, emoji=False, highlight=False)
 err = Console(markup=False, emoji=False, highlight=False, stderr=True)
@@ -49,8 +56,7 @@ def notices() -> Iterator[None]:
 
     def show(message: Any, category: type[Warning], *where: Any) -> None:
         if not issubclass(category, Notice):
-            if not compilations.mend(str(message)):
-                usual(message, category, *where)
+            usual(message, category, *where)
         elif str(message) not in seen:
             seen.add(str(message))
             prose(f"note: {message}", err)

@@ -1,5 +1,6 @@
 """The test of transcripts on the host: whose speech is in which batch, and why one is doubted."""
 
+import collections
 from collections.abc import Iterable, Sequence
 
 import jax
@@ -48,18 +49,21 @@ def doubt_transcripts(model: Model, speech: Speech, alignment: Alignment) -> dic
     return _reasons(evidence(Reference.of(model), model.mixtures, speech, alignment))
 
 
-def doubts(utterances: Sequence[Sequence[Utterance]], found: Sequence[Evidence]) -> Skipped:
-    """`doubt_transcripts` by id, from the utterances and evidence of a speaker's batches."""
-    if not found:
-        return {}
-    names = [u.id for own in utterances for u in own]
-    pairs = zip(utterances, jax.device_get(found), strict=True)
-    rows = (jax.tree.map(lambda x, own=own: x[: len(own)], evidence) for own, evidence in pairs)
-    joined = jax.tree.map(lambda *x: np.concatenate(x), *rows)
-    reasons = _reasons(joined)
-    for i in sorted(set(np.flatnonzero(joined.pruned)) - reasons.keys()):
-        notify(f"{names[i]}: the search may have missed the best alignment; check its transcript")
-    return {names[i]: why for i, why in reasons.items()}
+def doubts(tested: Iterable[tuple[Sequence[Utterance], Evidence]]) -> Skipped:
+    """`doubt_transcripts` by id, from each batch's utterances and the evidence against them."""
+    speakers = collections.defaultdict(list)
+    for utterances, found in tested:
+        for utterance, *row in zip(utterances, *jax.device_get(found), strict=False):
+            speakers[utterance.speaker].append((utterance.id, *row))
+    skipped = Skipped()
+    for rows in speakers.values():
+        names, *columns = zip(*rows, strict=True)
+        own = Evidence(*map(np.array, columns))  # type: ignore[arg-type]
+        reasons = _reasons(own)
+        skipped |= {names[i]: why for i, why in reasons.items()}
+        for name in (names[i] for i in np.flatnonzero(own.pruned) if i not in reasons):
+            notify(f"{name}: the search may have missed the best alignment; check its transcript")
+    return dict(sorted(skipped.items()))
 
 
 def found_by_chance(model: Model, batches: Iterable[Batch]) -> list[Utterance]:

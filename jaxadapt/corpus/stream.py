@@ -31,7 +31,9 @@ def screened(
     if not speaker.parts:
         return speaker
     result = Screen()(model, speaker)
-    skipped |= doubts([part.utterances for part in speaker.parts], result.evidence or ())
+    skipped |= doubts(
+        zip((x.utterances for x in speaker.parts), result.evidence or (), strict=True)
+    )
     return result.speaker
 
 

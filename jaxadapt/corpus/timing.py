@@ -174,7 +174,5 @@ def time_group(
         mixtures = [results[i].mixtures if i in results else x for i, x in enumerate(mixtures)]
         rows = (list(itertools.starmap(anew, enumerate(row))) for row in rows)
     found = list(parallel_map(lambda row: _timed(model, mixtures, row), rows, 1))
-    skipped = Skipped()
-    for own in zip(*(tested for _, tested in found), strict=True):
-        skipped |= doubts(*zip(*own, strict=True))
+    skipped = doubts(pair for _, tested in found for pair in tested)
     return {u: x for timed, _ in found for u, x in timed.items()}, skipped

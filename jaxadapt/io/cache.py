@@ -36,10 +36,15 @@ def _checksum(data: bytes) -> bytes:
     return hashlib.sha256(data).digest()
 
 
+def _version(library: str) -> list[str]:
+    """It is empty if the library is missing, as `av` may be."""
+    return [x.version for x in metadata.distributions(name=library)]
+
+
 @functools.cache
-def _code_digest() -> str:
-    """It changes with any of the code that makes features, which a version number may not."""
-    digest = hashlib.sha256(repr([metadata.version(name) for name in _LIBRARIES]).encode())
+def code_digest() -> str:
+    """It changes with any code that makes features or traces, which a version number may not."""
+    digest = hashlib.sha256(repr([_version(name) for name in _LIBRARIES]).encode())
     for path in sorted(_SOURCE.rglob("*.py")):
         digest.update(path.read_bytes())
     return digest.hexdigest()
@@ -55,7 +60,7 @@ class FeatureCache:
 
     def __init__(self, folder: Path, *settings: Any) -> None:
         leaves, structure = jax.tree.flatten(settings)
-        made = _code_digest(), structure, [np.asarray(x).tolist() for x in leaves]
+        made = code_digest(), structure, [np.asarray(x).tolist() for x in leaves]
         self.folder = folder / hashlib.sha256(repr(made).encode()).hexdigest()[:16]
 
     def _path(self, utterance: Utterance) -> Path:

@@ -18,24 +18,17 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jaxlib
 
 from .._device import budget_gigabytes, is_wide
 from .._jit import Jitted, compiler_options
 from ..errors import notify
+from ..io.cache import code_digest
 
 VARIABLE = "JAXADAPT_TRACES"  # the folder; without it nothing is kept
 _WAIT = "compiling for this model and these sizes; this wait is one-off, as the result is kept"
 _LOCK = threading.Lock()  # or every thread would trace the same function at the start
 _ARRAY = "array"
-
-
-def _build() -> str:
-    """Stands for all the code that a trace depends on."""
-    digest = hashlib.sha256(repr([x.__version__ for x in (jax, jaxlib, eqx)]).encode())
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()
+_USUAL_LAUNCH = Jitted.launch
 
 
 def _outline(tree: Any) -> Any:
@@ -103,7 +96,7 @@ class _Store:
     def __init__(self, folder: Path) -> None:
         # The code is read now, before any upgrade can change the files under this process.
         self.folder = folder
-        self.build = _build()
+        self.build = code_digest(), eqx.__version__
         self.programs = dict[Any, Callable]()
 
     def __call__(self, function: Jitted, given: dict[str, Any]) -> Any:
@@ -132,15 +125,7 @@ class _Store:
 
 
 def keep_traces() -> None:
-    """For the rest of this process, if there is a folder for them."""
+    """For the rest of this process, launch the core's functions from the store, if there is one."""
     folder = os.environ.get(VARIABLE)
-    Jitted.launch = _Store(Path(folder)) if folder else None
-
-
-def prepare(*calls: Callable[[], object]) -> None:
-    """Make trial calls side by side, so that they compile while the caller reads its input.
-
-    Only the command line does this, since it alone knows that the functions will be needed at once.
-    """
-    for call in calls if Jitted.launch else ():
-        threading.Thread(target=call).start()
+    launch = functools.partialmethod(_Store(Path(folder))) if folder else _USUAL_LAUNCH
+    Jitted.launch = launch  # type: ignore[method-assign, assignment]

@@ -1,6 +1,7 @@
 """What one round of training does."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ from ..corpus import packing
 from ..corpus.extraction import Features, transformed
 from ..corpus.packing import Batch
 from ..corpus.passes import as_speaker, on_all_cores
-from ..corpus.screening import tested, verdicts
+from ..corpus.screening import doubts
 from ..corpus.transcripts import Transcribed, merge_skipped, nothing_usable
 from ..corpus.warps import Candidates
 from ..errors import Skipped
@@ -24,6 +25,7 @@ from ..hmm.expectation import without_garbage
 from ..hmm.mixtures import Mixtures
 from ..io.cache import spill
 from ..methods.linear import PRIOR_FRAMES
+from ..methods.screening import Reference, evidence
 from ..model import Model
 from ..options.train import TrainOptions
 from ..runtime.cluster import Cluster
@@ -196,8 +198,9 @@ class Trainer:
 
     def _wrong_transcripts(self, model: Model, batches: Batches) -> Skipped:
         """The monophones judge the transcripts, being too small to have learned the wrong ones."""
-        found = self.cluster.map(lambda batch: tested(model, [model.mixtures], [batch]), batches)
-        doubted = merge_skipped(self.cluster, verdicts(found))
+        test = functools.partial(evidence, Reference.of(model), model.mixtures)
+        found = self.cluster.map(lambda x: (x.utterances, test(x.speech, x.alignment)), batches)
+        doubted = merge_skipped(self.cluster, doubts(found))
         any_left = any(item.utterance.id not in doubted for item in self.speech)
         if not all(self.cluster.gather(any_left)):
             raise nothing_usable("the speech to train on", doubted)

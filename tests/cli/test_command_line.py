@@ -86,9 +86,9 @@ def test_the_library_imports_with_no_extras():
 
 
 def test_markup_and_control_codes_stay_text(capsys):
-    word = '[bold]"a"[/] :smile:\x1b[2J'
+    word = '[bold]"a"[/] :smile:\x1b[2J\u202e'
     terminal.table(["word"], [[word]], word)
-    assert capsys.readouterr().out.count(word.replace("\x1b", "\\x1b")) == 2
+    assert capsys.readouterr().out.count(word.encode("unicode_escape").decode()) == 2
 
 
 def test_names_that_the_terminal_cannot_show_are_escaped(monkeypatch):
@@ -138,17 +138,10 @@ def test_a_home_that_takes_no_cache_leaves_the_users_own_in_force(tmp_path, monk
     assert variables.get("JAXADAPT_TRACES") == ("mine/traces" if chosen else None)
 
 
-def test_a_damaged_cache_of_compilations_heals(root):
-    def entries():
-        with launch("export", "model", "out", "--force", JAX_COMPILATION_CACHE_DIR="cache") as ran:
-            assert not ran.stderr.read()
-        assert ran.returncode == 0
-        return list(root.glob("cache/*-cache"))
-
-    for path in (first := entries()):
-        path.write_bytes(b"damaged")
-    assert first and sorted(entries()) == sorted(first)
-    assert all(path.read_bytes() != b"damaged" for path in first)
+def test_help_imports_no_jax():
+    code = "import sys; sys.modules['jax'] = None; from jaxadapt.cli.main import main; main()"
+    said = subprocess.check_output([sys.executable, "-c", code, "adapt", "--help"], text=True)
+    assert "--variance-tau" in said and "--structure" in said
 
 
 def test_one_is_singular_and_the_advice_is_of_use(root, capsys):

@@ -29,6 +29,7 @@ def spoken(tone_model, tmp_path_factory):
         return ja.batch_speakers(tone_model, [first, *others[:2]])[0]
 
 
+@pytest.mark.newest
 @pytest.mark.parametrize("graph", ["transcripts", "grammar"])
 def test_unknown_words_and_shared_grammars_give_the_exact_result(tone_model, spoken, graph):
     if graph == "grammar":

@@ -112,6 +112,7 @@ def test_every_job_takes_a_users_own_method(tone_model, corpus, tmp_path):
         ja.adapt_model(tone_model, own, tmp_path / "moved", method=methods.FMLLR())
 
 
+@pytest.mark.newest
 def test_a_chains_priors_are_its_leaves_and_have_true_gradients(tone_model, speech):
     def objective(method):
         return (ja.adapter(tone_model, method, screen=False)(speech[1]).mixtures.means ** 2).mean()

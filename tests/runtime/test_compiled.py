@@ -13,6 +13,8 @@ from jaxadapt._jit import jitted
 from jaxadapt.cli.compilations import trim
 from jaxadapt.runtime.compiled import VARIABLE, keep_traces
 
+pytestmark = pytest.mark.newest
+
 X = np.float32([1, 2])
 
 

@@ -47,7 +47,6 @@ from ...runtime.cluster import Cluster
 from ...runtime.progress import Progress, silent, tracked
 from ...runtime.threads import parallel_map
 from ..adapter import adapter
-from ..ahead import compile_ahead
 from ..bank.selection import Bank
 from ..recognize.recognizer import Recognizer
 from .report import SpeakerReport, merge_reports, outcome, write_report
@@ -82,7 +81,7 @@ def _left_out(batches: Sequence[Batch], result: Adapted) -> Skipped:
         pair for row in zip(utterances, lengths, strict=True) for pair in zip(*row, strict=False)
     )
     unused = {utterance.id: NO_SPEECH for utterance, length in pairs if not length}
-    return unused | doubts(utterances, result.evidence or ())
+    return unused | doubts(zip(utterances, result.evidence or (), strict=False))
 
 
 def _write_model(model: Model, name: str, result: Adapted, by_mllr: bool, folder: Path) -> None:
@@ -175,8 +174,6 @@ def adapt_model(
         with_audio = bool(bank and not bank.voices)  # its GMMs have features of their own
         if not alone:
             loaded.require_lexicon()
-        if not untold:
-            compile_ahead(loaded)
         speakers = (
             by_speaker(utterances) if untold or first_pass else speakers_of(loaded, utterances)
         )

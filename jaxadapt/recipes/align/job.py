@@ -16,7 +16,6 @@ from ...io.text import guarding_input
 from ...language.segments import Timed, TimedText, joined
 from ...methods import Method
 from ...runtime.progress import Progress, silent
-from ..ahead import compile_ahead
 from .aligner import Aligner
 from .files import Check, places_to_check, write_timings
 
@@ -70,7 +69,6 @@ def align_corpus(
     aligner = Aligner(model, lexicon=lexicon, add_words=add_words, adapt=adapt)
     inputs = input_paths(model, utterances, data, lexicon, add_words)
     with staged(Path(out), force, inputs) if out else contextlib.nullcontext() as folder:
-        compile_ahead(aligner.model, best=True)
         found, skipped, doubted = aligner.timings(utterances, read_utterances, progress)
         if not found:
             raise nothing_usable(describe(data), skipped)
