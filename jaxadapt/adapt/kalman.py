@@ -139,7 +139,8 @@ def kalman_step(
     Args:
         mixtures: The model. Its variances, S, stay fixed.
         state: From `kalman_init` or the step before.
-        statistics: Of the chunk. With none in them, the step only predicts.
+        statistics: The chunk's statistics. If they have no frames, as when the chunk is only
+            padding, the state stays exactly as it is.
         dynamics: How the means have moved since the last chunk. By default they have not.
         u0: That prediction's weight, in frames. Infinity gives plain incremental MLLR, and 0
             takes the chunk's own mean wherever it has frames.
@@ -154,6 +155,9 @@ def kalman_step(
         ```
     """
     check_statistics(mixtures, statistics)
+    has_frames = statistics.occupancy.any()
+    # Dynamics that were estimated from no frames may be NaN, which would reach the gradient.
+    dynamics = jax.tree.map(lambda x: jnp.where(has_frames, x, 0), dynamics)
     current = kalman_mixtures(mixtures, state)
     u0 = like(state.means, u0)[0].clip(_LEAST_PRIOR)
     predicted = (current if dynamics is None else apply_transform(current, dynamics)).means
@@ -175,4 +179,5 @@ def kalman_step(
         shifts.append(shift.reshape(*counts.shape, width))
         padding = [(0, 0)] * 3 + [(0, max(mixtures.streams) - width)]
         covariances.append(jnp.pad(after.reshape(q.shape), padding[: q.ndim]))
-    return KalmanState(predicted + jnp.concatenate(shifts, 2), jnp.concatenate(covariances, 2))
+    new = KalmanState(predicted + jnp.concatenate(shifts, 2), jnp.concatenate(covariances, 2))
+    return jax.tree.map(functools.partial(jnp.where, has_frames), new, state)

@@ -99,15 +99,41 @@ def test_diagonal_covariances_are_exact_for_diagonal_dynamics():
     assert_allclose(diagonal.covariances, full.covariances.diagonal(0, 2, 3), atol=1e-5)
 
 
-def test_an_empty_chunk_only_predicts():
+def test_gaussians_with_no_frames_are_only_predicted():
+    rng = np.random.default_rng(0)
+    model = synthetic.mixtures(rng, streams=(5,))
+    *chunks, (_, dynamics) = random_chunks(rng, model, 3)
+    before = jax.tree.map(np.asarray, run(model, chunks))
+    counts = np.zeros((*model.means.shape[:2], 1))
+    counts[0] = 1
+    statistics = synthetic.statistics_at(model, model.means, counts)
+    after = ja.kalman_step(model, before, statistics, dynamics, 4.0)
+    a, noise = dynamics.matrix[0], np.asarray(model.variances)[..., None] * np.eye(5) / 4
+    assert_allclose(after.means[1:], (before.means @ a.T + dynamics.offset[0])[1:], atol=1e-5)
+    assert_allclose(after.covariances[1:], (a @ before.covariances @ a.T + noise)[1:], atol=1e-5)
+
+
+@pytest.mark.parametrize("diagonal", [False, True])
+def test_a_chunk_of_padding_changes_nothing(diagonal):
     rng = np.random.default_rng(0)
     model = synthetic.mixtures(rng, streams=(5,))
     *chunks, (statistics, dynamics) = random_chunks(rng, model, 3)
-    before = jax.tree.map(np.asarray, run(model, chunks))
-    after = ja.kalman_step(model, before, jax.tree.map(np.zeros_like, statistics), dynamics, 4.0)
-    a, noise = dynamics.matrix[0], np.asarray(model.variances)[..., None] * np.eye(5) / 4
-    assert_allclose(after.means, before.means @ a.T + dynamics.offset[0], atol=1e-5)
-    assert_allclose(after.covariances, a @ before.covariances @ a.T + noise, atol=1e-5)
+    before = run(model, chunks, diagonal=diagonal)
+    broken = jax.tree.map(lambda x: x * np.nan, dynamics)
+    streams = [(0 * statistics, x, u0) for x in (dynamics, broken) for u0 in (0.0, 4.0, np.inf)]
+    streams = jax.tree.map(lambda *x: np.float32(x), *streams, (statistics, dynamics, 4.0))
+
+    def total(state, streams):
+        after = jax.vmap(ja.kalman_step, (None, None, 0, 0, 0))(model, state, *streams)
+        return after.means[:-1].sum() + after.covariances[:-1].sum(), after
+
+    (slope, others), after = jax.jit(jax.grad(total, (0, 1), has_aux=True))(before, streams)
+    for new, old, rise in zip(*map(jax.tree.leaves, (after, before, slope)), strict=True):
+        assert np.all(np.asarray(new[:-1]) == np.asarray(old)) and np.all(rise == 6)
+    assert not any(np.any(x) for x in jax.tree.leaves(others))
+    alone = ja.kalman_step(model, before, statistics, dynamics, 4.0)
+    assert_allclose(after.means[-1], alone.means, atol=1e-5)
+    assert np.array_equal(ja.kalman_step(model, before, 0 * statistics).means, before.means)
 
 
 def test_covariances_stay_symmetric_and_positive_definite_over_10000_steps():
