@@ -1,5 +1,7 @@
 """VFS, the self-sizing estimator, and transforms of the features."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -12,11 +14,50 @@ import jaxadapt as ja
 from jaxadapt.adapt.fmllr import mllt
 
 from .. import reference, synthetic
+from ..small import MODEL, SEEN
 from .test_mllr import noisy
 
 
 def finite(tree):
     return all(np.isfinite(x).all() for x in jax.tree.leaves(tree))
+
+
+@pytest.mark.parametrize("axes", range(4))
+def test_map_takes_a_prior_for_each_codebook_or_gaussian(axes):
+    rng = np.random.default_rng(0)
+    # With as many codebooks as components, a prior on the wrong axis would still broadcast.
+    model = synthetic.mixtures(rng, states=3, components=3)
+    seen = ja.accumulate(
+        model, np.float32(rng.normal(0, 2, (30, 5))), np.float32(rng.random((30, 3)))
+    )
+    tau, variance_tau = np.float32(rng.uniform(1, 9, (2, *seen.occupancy.shape[:axes])))
+    weight_tau = np.float32(rng.uniform(1, 9, model.weights.shape[: min(axes, 2)]))
+    found = ja.map_estimate(model, seen, tau, variance_tau=variance_tau, weight_tau=weight_tau)
+    slope = jax.grad(lambda x: ja.map_estimate(model, seen, x).means.sum())(tau)
+
+    n, f, q, by_state = map(np.float64, jax.tree.leaves(seen))
+    expected_slope = np.zeros(np.shape(tau))
+    for c, k, stream in np.ndindex(n.shape):
+        own, at = (c, k, stream)[:axes], (c, k, model.parts[stream])
+        count, old = n[c, k, stream], np.float64(model.means[at])
+        mean = (tau[own] * old + f[at]) / (tau[own] + count)
+        spread = tau[own] * (mean - old) ** 2 + q[at] - 2 * f[at] * mean + count * mean**2
+        spread += variance_tau[own] * np.float64(model.variances[at])
+        assert_allclose(found.means[at], mean, atol=1e-5)
+        assert_allclose(found.variances[at], spread / (variance_tau[own] + count), 1e-4)
+        expected_slope[own] += np.sum(old - mean) / (tau[own] + count)
+    assert_allclose(slope, expected_slope, atol=1e-5)
+    for at in np.ndindex(by_state.shape[:2]):
+        weights = weight_tau[at[:axes]] * np.float64(model.weights[at]) + by_state[at]
+        assert_allclose(found.weights[at], weights / weights.sum(), atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["tau", "variance_tau", "weight_tau"])
+@pytest.mark.parametrize("shape", [(5,), (6, 1, 1), (6, 3, 5)])
+def test_a_prior_of_another_shape_is_named(name, shape):
+    message = re.escape(f"{name} has shape {shape}, not () or (6,) or (6, ")
+    with pytest.raises(ValueError, match=f"^{message}"):
+        ja.map_estimate(MODEL, SEEN, **{name: np.ones(shape)})
 
 
 def test_vfs_averages_the_shifts_of_the_nearest_observed_gaussians():
