@@ -5,13 +5,13 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator
 
+from .languages import number_words
+
 Reading = tuple[str, ...]
 
 _VOWELS = "AA AE AH AO AW AX AY EH ER EY IH IY OW OY UH UW AXR EA IA IX OH UA UX"
 _CONSONANTS = "B CH D DH DX F G HH JH K L M N NG P R S SH T TH V W Y Z ZH"
 _ARPABET = {*_VOWELS.split(), *_CONSONANTS.split()}
-# These show that a lexicon is English. Other languages have ten and six too.
-TELLING = ["one", "two", "three", "four", "five", "seven", "eight", "nine", "the", "and", "with"]
 SYMBOLS = {
     "&": ["and"],
     "%": ["percent", "per cent"],
@@ -44,23 +44,17 @@ NUMERAL = re.compile(
 _LONGEST = 15  # digits that are read as one number
 
 
-def _say(number: int, kind: str = "cardinal") -> str:
-    from num2words import num2words  # few transcripts need it
-
-    return re.sub("[-,]", " ", num2words(number, to=kind))
-
-
 def _joined(*parts: Iterable[str]) -> Iterator[str]:
     return map(" ".join, itertools.product(*parts))
 
 
 def _digits(digits: str) -> list[str]:
-    each = " ".join(_say(int(digit)) for digit in digits)
+    each = " ".join(number_words(int(digit)) for digit in digits)
     return [each, each.replace("zero", "oh")]
 
 
 def _counted(number: int, kind: str = "cardinal") -> list[str]:
-    full = _say(number, kind)
+    full = number_words(number, kind)
     return [
         full.replace(" and ", " "),
         full,
@@ -75,7 +69,9 @@ def _whole(text: str) -> list[str]:
     ways = _counted(number := int(digits))
     if len(digits) in (3, 4) and number % 1000:  # as years and rooms are read
         high, low = divmod(number, 100)
-        pair = f"{_say(high)} {'oh ' * (low < 10) + _say(low) if low else 'hundred'}"
+        pair = (
+            f"{number_words(high)} {'oh ' * (low < 10) + number_words(low) if low else 'hundred'}"
+        )
         ways.insert(0 if 1100 <= number < 2000 and "," not in text else len(ways), pair)
     return ways if "," in text else ways + _digits(digits)
 
@@ -99,7 +95,7 @@ def _money(sign: str, amount: str, scale: str | None) -> list[str]:
         return list(_joined(large + _whole(whole or "0")[3:4], unit)) + ["a " + unit[0]] * (
             whole == "1"
         )
-    small = _say(int(cents))
+    small = number_words(int(cents))
     coins = f"{small} {_CENTS[sign][cents == '01']}"
     if not whole.strip("0"):
         return [coins]
@@ -112,9 +108,13 @@ def _plural(words: str) -> str:
 
 
 def _fraction(top: int, bottom: int) -> list[str]:
-    names = {2: ["half"], 4: ["quarter", "fourth"]}.get(bottom, [_say(bottom, "ordinal")])
+    names = {2: ["half"], 4: ["quarter", "fourth"]}.get(bottom, [number_words(bottom, "ordinal")])
     names = names if top == 1 else [_plural(name).replace("halfs", "halves") for name in names]
-    counts = [_say(top), "a", "and a"] if top == 1 else [_say(top), f"and {_say(top)}"]
+    counts = (
+        [number_words(top), "a", "and a"]
+        if top == 1
+        else [number_words(top), f"and {number_words(top)}"]
+    )
     return [*_joined(counts, names[:1]), *_joined(counts[:1], names[1:])]
 
 
@@ -127,11 +127,13 @@ def _ways(text: str) -> list[str]:
         return _money(*money.groups())
     if time := re.fullmatch(_TIME, text):
         hour, minute = map(int, time.groups())
-        rest = ["oh " * (minute < 10) + _say(minute)] if minute else ["o'clock", "", "hundred"]
-        return list(_joined([_say(hour), _say(hour % 12 or 12)], rest))
+        rest = (
+            ["oh " * (minute < 10) + number_words(minute)] if minute else ["o'clock", "", "hundred"]
+        )
+        return list(_joined([number_words(hour), number_words(hour % 12 or 12)], rest))
     if part := re.fullmatch(_FRACTION, unicodedata.normalize("NFKC", text).replace("\u2044", "/")):
         top, bottom = map(int, part.groups())
-        apart = list(_joined([_say(top)], ["", "over"], [_say(bottom)]))
+        apart = list(_joined([number_words(top)], ["", "over"], [number_words(bottom)]))
         return (_fraction(top, bottom) if top < bottom else []) + apart * ("/" in text)
     if text.startswith("-"):
         return list(_joined(["minus", "negative", ""], _number(text[1:])[:2]))

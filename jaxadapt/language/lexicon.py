@@ -7,8 +7,8 @@ import unicodedata
 from collections.abc import Callable, Mapping
 
 from ..errors import InputError
-from . import english
 from .guessing import Guesser
+from .languages import identify
 from .tokens import APOSTROPHES, Pronunciation, read_text
 from .topology import Topology
 
@@ -59,9 +59,13 @@ class Lexicon:
         return self._folded.get(_fold(unicodedata.normalize("NFC", word).translate(_TURKISH)))
 
     @functools.cached_property
+    def language(self) -> str | None:
+        """The language's code, such as `en` or `fr`, or None if it is not known."""
+        return identify(list(self.entries), self.find)
+
+    @property
     def is_english(self) -> bool:
-        needed = 2 if len(self.entries) < 1000 else 8  # a large one has a few as loans
-        return sum(map(bool, map(self.find, english.TELLING))) >= needed
+        return self.language == "en"
 
     @functools.cached_property
     def letters(self) -> str:

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple, Protocol, Self
 
 from . import english
+from .languages import number_words
 from .spelling import UNSPACED, is_punctuation, segmented, trimmed
 
 Pronunciation = tuple[str, ...]
@@ -39,6 +40,7 @@ _SOUNDS = re.compile(
 _BARE_PAUSES = {"sil", "sp", "!sil"}
 _BARE_MARKS = {"spn", "xxx", "yyy"}
 _SPOKEN_PUNCTUATION = "&%@#\u00a7"
+_INTEGER = re.compile(r"0|[1-9][0-9]{0,8}")
 _OPTIONAL = 4  # tokens in a row that may be left unsaid
 _DOUBTFUL = -30.0  # the log probability of a word that is more likely a label or a mark
 
@@ -50,6 +52,8 @@ class Vocabulary(Protocol):
     def entries(self) -> Mapping[str, tuple[Pronunciation, ...]]: ...
     @property
     def is_english(self) -> bool: ...
+    @property
+    def language(self) -> str | None: ...
     @property
     def letters(self) -> str: ...
     def find(self, word: str) -> str | None: ...
@@ -123,6 +127,15 @@ def _aloud(text: str, lexicon: Vocabulary) -> Token:
     return known or _one(Word(text.replace(" ", "_"), Kind.UNKNOWN))
 
 
+def _foreign_number(digits: str, lexicon: Vocabulary, language: str) -> Token:
+    """Other languages inflect their numbers, so an unknown word competes with the plain reading."""
+    unknown = Word(digits, Kind.UNKNOWN)
+    found = [lexicon.find(word) for word in number_words(int(digits), language=language).split()]
+    if not all(found):
+        return _one(unknown)
+    return [Reading([Word(word) for word in found if word]), Reading([unknown], _DOUBTFUL / 3)]
+
+
 def _derived(text: str, lexicon: Vocabulary) -> list[Word] | None:
     """What follows for certain from the words that the lexicon has."""
     visible = "".join(c for c in text if unicodedata.category(c) != "Cf")
@@ -180,17 +193,21 @@ def _letters(text: str, lexicon: Vocabulary, keep: Sequence[str]) -> Iterator[To
 def _plain(text: str, lexicon: Vocabulary) -> Iterator[Token]:
     """Text with no marks or labels."""
     stages = "'-._", "'-_", "'"
+    foreign = None if lexicon.is_english else lexicon.language
     text = re.sub(r"(?<=[$\u00a3\u20ac]) (?=\d)", "", text)
     text = re.sub(
         r"([$\u00a3\u20ac][\d.,]+) (?=(thousand|[mbt]r?illion)\b)", r"\1", text, flags=re.I
     )
     for token in map(base_word, text.split()):
         found = lexicon.find(token)
+        bare = token.strip(".,;:!?\"'()")
         if token.lower() in _BARE_PAUSES:
             yield from [[Reading([]), Reading([Word(found)], _DOUBTFUL)]] if found else []
         elif found:
             yield _one(Word(found))
-        elif not lexicon.is_english or lexicon.find(token.strip(".,;:!?\"'()")):
+        elif foreign and _INTEGER.fullmatch(bare) and not lexicon.find(bare):
+            yield _foreign_number(bare, lexicon, foreign)
+        elif not lexicon.is_english or lexicon.find(bare):
             yield from _letters(token, lexicon, stages)
         else:
             reached = 0

@@ -1,8 +1,10 @@
 """Transcripts as people write them."""
 
+import itertools
 import unicodedata
 
 import pytest
+from num2words import num2words
 
 import jaxadapt as ja
 from jaxadapt.io.lexicon import read_lexicon
@@ -89,6 +91,54 @@ def test_guesses_are_mostly_the_dictionarys_own(english):
 
 def spelt(words):
     return Lexicon(dict.fromkeys(words.split(), (("A",),)))
+
+
+LOANS = "the and with you like one two three four five six seven eight nine ten thousand thing red"
+
+
+def large(words):
+    """Some thousands of words that are not spelt as English is, among them English loans."""
+    others = map("".join, itertools.product("bcdlmprs", "aeiou", "bcdlmprs", "aeiou", "ns"))
+    return spelt(" ".join([*others, LOANS, words]))
+
+
+@pytest.mark.parametrize(
+    ("code", "more", "text", "expected"),
+    [
+        ("es", "desde mil", "Desde 2001.", "desde dos mil uno"),
+        ("fr", "", "97 liké 3", "quatre vingt dix sept liké? trois"),
+        ("cs", "", "(3) 20", "tři dvacet"),
+        ("sr", "", "3, 12", "tri dvanaest"),
+        ("it", "", "3 2001", "tre 2001?"),
+        ("fr", "", "3,5 007 3% & 3e", "3? 5? 007? 3? %? &? 3e?"),
+    ],
+)
+def test_loanwords_do_not_make_a_lexicon_english(code, more, text, expected):
+    numbers = " ".join(num2words(n, lang=code) for n in range(21)).replace("-", " ")
+    lexicon = large(f"{numbers} {more}")
+    assert lexicon.language == code and ways(text, lexicon)[0] == expected
+
+
+def test_numerals_are_unknown_words_if_the_language_is_not_known():
+    assert ways("3 2001 liké", large("un deux trois")) == ["3? 2001? liké?"]
+
+
+def test_an_inflected_number_may_be_an_unknown_word():
+    assert ways("1 hora", spelt("uno dos tres cuatro hora one three")) == ["uno hora", "1? hora"]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "digits/lexicon.dic",
+        "an4/etc/an4.dic",
+        "ocean/lexicon.dic",
+        "kaldi/mfa/mono/lexicon.dict",
+        "htk/prosodylab/eng.dict.gz",
+    ],
+)
+def test_english_lexicons_of_any_size_are_english(name, data):
+    assert read_lexicon(data / name).is_english
 
 
 @pytest.mark.parametrize(
