@@ -5,7 +5,7 @@ import functools
 import math
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
@@ -24,11 +24,12 @@ from .language.ngram import Bigram, word_loop
 from .language.segments import Timed, timings
 from .language.tokens import PAUSES
 from .language.transcript import MISSING
-from .language.words import Step, word_network
+from .language.words import WordArc, word_network
 from .model import Model
 
 MAX_WORDS = 10_000
-_FEWEST, _PER_SECOND = 8, 3  # words on a shortlist
+_FEWEST = 8  # words on a shortlist
+_PER_SECOND = 3  # more words, for each second of the utterance
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
@@ -54,10 +55,9 @@ class Grammar:
 
     @functools.cached_property
     def network(self) -> Network:
-        source = self.source
-        return (
-            source if isinstance(source, Network) else bigram_network(source, self.model.topology)
-        )
+        if isinstance(self.source, Network):
+            return self.source
+        return bigram_network(self.source, self.model.topology)
 
     @property
     def language(self) -> Language:
@@ -67,19 +67,19 @@ class Grammar:
 
     @functools.cached_property
     def graph(self) -> Graph:
-        """With any pronunciation, optional pauses and cross-word triphones."""
+        """The graph, with every pronunciation, optional pauses and cross-word triphones."""
         return expand([self.network], self.model.topology)
 
     @functools.cached_property
     def sketch(self) -> Sketch:
-        """For `survey`. It has no cross-word contexts, and so a twentieth of `graph`'s states."""
+        """The graph for `survey`. With no cross-word contexts, it has a twentieth of the states."""
         topology = self.model.topology
         network = sketch_network(self.language, topology)
         words = np.maximum.accumulate(network.starts)  # a word's phones follow its first
         words = np.where(network.starts == PAUSE, len(network.words), words)
-        labels: Any = (x.astype(np.int32) for x in (topology.unit_phones[network.units], words))
+        phones = topology.unit_phones[network.units].astype(np.int32)
         sizes = len(topology.phones), len(network.words)
-        return Sketch(expand([network], topology), next(labels), next(labels), sizes)
+        return Sketch(expand([network], topology), phones, words, sizes)  # type: ignore[arg-type]
 
     def shortlist(self, posteriors: Float[ArrayLike, " words"], frames: int) -> Self:
         """The grammar of an utterance's likeliest words: eight, and three for each second.
@@ -90,14 +90,13 @@ class Grammar:
         check_shape("posteriors", posteriors, len(every))
         count = _FEWEST + _PER_SECOND * int(frames) // self.model.frontend.frame_rate
         kept = np.sort(np.argsort(-np.asarray(posteriors), kind="stable")[:count])
-        return type(self)(
-            self.model, self.language._replace(pronunciations=dict(every[i] for i in kept))
-        )
+        language = self.language._replace(pronunciations=dict(every[i] for i in kept))
+        return type(self)(self.model, language)
 
     def timings(self, path: BestPath, frame_rate: float | None = None) -> Timed:
         """The words and phones of a path from `viterbi` or `best_paths`; none if there is none.
 
-        `frame_rate` is the path's steps in a second, if its scores were subsampled.
+        `frame_rate` is the path's word_arcs in a second, if its scores were subsampled.
         """
         if frame_rate is not None and not 0 < frame_rate < math.inf:
             raise ValueError(f"frame_rate must be above 0, not {frame_rate}")
@@ -105,7 +104,7 @@ class Grammar:
 
     @classmethod
     def from_text(cls, model: Model, text: str, *, allow_unknown: bool = False) -> Self:
-        """One transcript. The arguments and the graph are those of `Model.graph`."""
+        """Make the grammar of one transcript. The arguments and the graph are `Model.graph`'s."""
         return cls(model, model.network(text, allow_unknown))
 
     @classmethod
@@ -115,7 +114,8 @@ class Grammar:
         It has every path of theirs, and any other that joins up their pairs of phones. Its words
         are the phones' names. An OOV word is treated as `batch_speakers` treats it.
         """
-        if isinstance(texts, str) or not (texts := list(texts)):
+        texts = [] if isinstance(texts, str) else list(texts)
+        if not texts:
             raise ValueError("texts must be a list of one or more transcripts")
         networks = (model.network(text, allow_unknown=True) for text in texts)
         return cls(model, phone_bigram(networks, model.topology))
@@ -134,18 +134,21 @@ class Grammar:
             arcs: Each is `(from, to, word)`, and perhaps a log probability. Paths start at place 0.
             final: The places where they may end. By default the highest.
         """
-        steps = []
+        word_arcs = []
         for source, target, word, *weight in arcs:
-            if not (known := model.lexicon.find(word)):
+            known = model.lexicon.find(word)
+            if not known:
                 raise InputError(MISSING + word)
-            ways = model.lexicon.phones(known, model.topology)
+            pronunciations = model.lexicon.phones(known, model.topology)
             given = model.lexicon.weighted(known, model.topology)
-            steps.append(Step(source, target, known, ways, sum(weight), probabilities=given))
-        reached = {0, *(step.target for step in steps)}
+            word_arcs.append(
+                WordArc(source, target, known, pronunciations, sum(weight), probabilities=given)
+            )
+        reached = {0, *(arc.target for arc in word_arcs)}
         finals = dict.fromkeys([max(reached)] if final is None else final, 0.0)
-        if astray := sorted({*finals, *(step.source for step in steps)} - reached):
+        if astray := sorted({*finals, *(arc.source for arc in word_arcs)} - reached):
             raise InputError(f"the grammar starts at place 0, and no arc leads to {astray}")
-        return cls(model, word_network(steps, finals, model.topology))
+        return cls(model, word_network(word_arcs, finals, model.topology))
 
     @classmethod
     def from_ngram(
@@ -169,10 +172,10 @@ class Grammar:
         bigram = read_arpa(lm) if lm else word_loop(w for w in lexicon.entries if w not in fillers)
         words = [word for word in bigram.unigrams if word.lower() not in PAUSES]
         if len(words) > MAX_WORDS and sum(map(bool, map(lexicon.find, words))) > MAX_WORDS:
-            ways = "a language model of fewer words" if lm else "a language model"
+            wanted = "a language model of fewer words" if lm else "a language model"
             raise InputError(
                 f"{source}: has {len(words)} words, and the recogniser takes {MAX_WORDS} at most; "
-                f"give {ways} in ARPA format with --lm, or a smaller --lexicon"
+                f"give {wanted} in ARPA format with --lm, or a smaller --lexicon"
             )
         weights = _weights(bigram, phones, language_weight, insertion_penalty)
         spoken = _pronunciations(model, lexicon, words, source)
@@ -228,7 +231,8 @@ def write_kaldi_alignments(
 
     Each comes with the grammar that it is a path through, whose model must be Kaldi's or MFA's.
     """
-    if len(models := {grammar.model.topology: grammar.model for grammar, _ in paths.values()}) != 1:
+    models = {grammar.model.topology: grammar.model for grammar, _ in paths.values()}
+    if len(models) != 1:
         raise InputError(f"{out}: expected paths of one model, not of {len(models)}")
     alignments = {name: (grammar.network, path) for name, (grammar, path) in paths.items()}
     write_alignments(next(iter(models.values())), alignments, out, force)

@@ -23,7 +23,7 @@ _LAYERS = 2  # of junctions; OOV words need a second, and all graphs get it to s
 
 
 def ranks(groups: Int[np.ndarray, " items"]) -> Int[np.ndarray, " items"]:
-    """How many earlier items are in the same group as each item."""
+    """Return how many earlier items are in the same group as each item."""
     order = np.argsort(groups, kind="stable")
     ordered = groups[order]
     result = np.empty_like(order)
@@ -32,7 +32,7 @@ def ranks(groups: Int[np.ndarray, " items"]) -> Int[np.ndarray, " items"]:
 
 
 def _unused(shape: tuple[int, ...], states: int) -> Int[np.ndarray, "width nodes"]:
-    """Were unused slots all to name one source, the walk back would queue up to add 0 to it."""
+    """Return sources for unused slots. They differ, or a backward pass would queue up at one."""
     return np.arange(math.prod(shape), dtype=np.int32).reshape(shape) % states
 
 
@@ -44,7 +44,7 @@ def arrange(
     state_width: int,
     junction_width: int,
 ) -> list[Arcs]:
-    """The table of each layer of junctions, and last that of the states.
+    """Return the table of arcs into each layer of junctions, and last the table into the states.
 
     Nodes numbered from `states` up are junctions, and may form no cycle among themselves. Where a
     node has more arcs than its table is wide, new junctions gather them.
@@ -91,7 +91,7 @@ def arrange(
 
 
 def _table(matrix: Float[np.ndarray, "states states"]) -> Arcs:
-    """The arcs of a matrix of log probabilities, less its diagonal, in the quickest pattern."""
+    """Lay out a matrix of log probabilities, less its diagonal, in the quickest pattern of arcs."""
     states = len(matrix)
     others = np.where(np.eye(states, dtype=bool), -np.inf, matrix)
     sources, targets = np.nonzero(others > -np.inf)
@@ -111,7 +111,7 @@ def make_graph(
     final: Float[ArrayLike, " states"] | None = None,
     emissions: Int[ArrayLike, " states"] | None = None,
 ) -> Graph:
-    """A sparse graph from probabilities. Its shape depends on the zeros, so call it outside `jit`.
+    """Make a sparse graph from probabilities. Its shape depends on them, so call it outside `jit`.
 
     Args:
         transitions: `transitions[i, j]` is the probability of going from state `i` to `j`.
@@ -140,11 +140,11 @@ def make_graph(
 
 
 def most_arcs(graph: Graph) -> int:
-    """The most ways into any one state from the others, through any junctions."""
-    ways = np.ones(len(graph.loops), int)
+    """Count the most arcs into any one state from the others, through any junctions."""
+    paths = np.ones(len(graph.loops), int)
     for layer in *graph.junctions, graph.arcs:
-        into = ways[layer.sources].sum(0, where=layer.weights > -np.inf)
-        ways = np.append(ways, into)
+        into = paths[layer.sources].sum(0, where=layer.weights > -np.inf)
+        paths = np.append(paths, into)
     return int(into.max(initial=0))
 
 
@@ -169,7 +169,7 @@ def common_shape(shapes: Sequence[Shape]) -> Shape:
 
 
 def standard_shape(least: Shape, states: int) -> Shape:
-    """Room for `states`, and for the junctions that a transcript of so many may have."""
+    """Return a shape with room for `states`, and for the junctions of a transcript of that size."""
     layers = [*least.junctions, *[(0, 0)] * (_LAYERS - len(least.junctions))]
     junctions = []
     for depth, (width, nodes) in enumerate(layers):
@@ -179,47 +179,37 @@ def standard_shape(least: Shape, states: int) -> Shape:
 
 
 def pad_graph(graph: Graph, shape: Shape) -> Graph:
-    """The same HMM in tables of a larger shape. No path uses the added room."""
+    """Return the same HMM in tables of a larger shape. No path uses the added room."""
 
-    def grown(values: np.ndarray, size: tuple[int, ...], fill: ArrayLike) -> np.ndarray:
+    def grown(values: np.ndarray, fill: ArrayLike, size: tuple = (shape.states,)) -> np.ndarray:
         result = np.full(size, fill, values.dtype)
         result[tuple(map(slice, values.shape))] = values
         return result
 
+    empty = Arcs(graph.arcs.sources[:0, :0], graph.arcs.weights[:0, :0])
     sizes = [(shape.width, shape.states), *shape.junctions]
-    layers = [graph.arcs, *graph.junctions]
-    layers += [Arcs(graph.arcs.sources[:0, :0], graph.arcs.weights[:0, :0])] * (
-        len(sizes) - len(layers)
-    )
-    firsts = itertools.accumulate((nodes for _, nodes in sizes), initial=0)
-    numbers = np.concatenate(
-        [
-            first + np.arange(a.sources.shape[1], dtype=np.int32)
-            for a, first in zip(layers, firsts, strict=False)
-        ]
-    )
+    tables = itertools.chain([graph.arcs], graph.junctions, itertools.repeat(empty))
+    layers = list(zip(tables, sizes, strict=False))
+    in_use = np.concatenate([np.arange(size[1]) < old.sources.shape[1] for old, size in layers])
+    renumbered = np.flatnonzero(in_use).astype(np.int32)
     arcs, *junctions = (
         Arcs(
-            grown(numbers[layer.sources], size, _unused(size, shape.states)),
-            grown(layer.weights, size, -np.inf),
+            grown(renumbered[old.sources], _unused(size, shape.states), size),
+            grown(old.weights, -np.inf, size),
         )
-        for layer, size in zip(layers, sizes, strict=True)
+        for old, size in layers
     )
-    initial, final, loops = (
-        grown(x, (shape.states,), -np.inf) for x in (graph.initial, graph.final, graph.loops)
-    )
-    flags = (
-        np.ones(len(graph.loops), bool) if x is None else x for x in (graph.onsets, graph.teaches)
-    )
-    emissions, onsets, teaches = (grown(x, (shape.states,), 0) for x in (graph.emissions, *flags))
-    return Graph(emissions, initial, final, loops, arcs, tuple(junctions), onsets, teaches)
+    initial, final, loops = (grown(x, -np.inf) for x in (graph.initial, graph.final, graph.loops))
+    every = np.ones(len(graph.loops), bool)
+    flags = (grown(every if x is None else x, False) for x in (graph.onsets, graph.teaches))
+    return Graph(grown(graph.emissions, 0), initial, final, loops, arcs, tuple(junctions), *flags)
 
 
 def stack_graphs(graphs: Sequence[Graph], states: int | None = None) -> Graph:
     """Pad graphs to one shape and stack them, for `jax.vmap`.
 
     Args:
-        graphs: From `Model.graph`, a `Grammar` or `make_graph`.
+        graphs: Graphs from `Model.graph`, a `Grammar` or `make_graph`.
         states: Pad to so many states, with the other tables to match. Minibatches of transcripts
             then have one shape, and compile once. By default the largest graph decides.
     """

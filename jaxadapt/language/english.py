@@ -1,4 +1,4 @@
-"""The ways to read numerals and symbols aloud in English, and what its spelling makes certain."""
+"""The readings of numerals and symbols in English, and the pronunciation of its possessives."""
 
 import itertools
 import re
@@ -7,11 +7,10 @@ from collections.abc import Iterable, Iterator
 
 from .languages import number_words
 
-Reading = tuple[str, ...]
-
-_VOWELS = "AA AE AH AO AW AX AY EH ER EY IH IY OW OY UH UW AXR EA IA IX OH UA UX"
-_CONSONANTS = "B CH D DH DX F G HH JH K L M N NG P R S SH T TH V W Y Z ZH"
-_ARPABET = {*_VOWELS.split(), *_CONSONANTS.split()}
+_ARPABET = (
+    "AA AE AH AO AW AX AY EH ER EY IH IY OW OY UH UW AXR EA IA IX OH UA UX "
+    "B CH D DH DX F G HH JH K L M N NG P R S SH T TH V W Y Z ZH"
+)
 SYMBOLS = {
     "&": ["and"],
     "%": ["percent", "per cent"],
@@ -48,6 +47,11 @@ def _joined(*parts: Iterable[str]) -> Iterator[str]:
     return map(" ".join, itertools.product(*parts))
 
 
+def _two_digits(number: int) -> str:
+    """Read the end of a year, a time or a price, as in `nineteen oh five`."""
+    return f"oh {number_words(number)}" if number < 10 else number_words(number)
+
+
 def _digits(digits: str) -> list[str]:
     each = " ".join(number_words(int(digit)) for digit in digits)
     return [each, each.replace("zero", "oh")]
@@ -66,14 +70,14 @@ def _whole(text: str) -> list[str]:
     digits = text.replace(",", "")
     if len(digits) > _LONGEST or (digits[0] == "0" and len(digits) > 1):
         return _digits(digits) + (_counted(int(digits)) if len(digits) == 2 else [])
-    ways = _counted(number := int(digits))
-    if len(digits) in (3, 4) and number % 1000:  # as years and rooms are read
+    number = int(digits)
+    found = _counted(number)
+    if len(digits) in (3, 4) and number % 1000:  # Years and rooms are read in two parts.
         high, low = divmod(number, 100)
-        pair = (
-            f"{number_words(high)} {'oh ' * (low < 10) + number_words(low) if low else 'hundred'}"
-        )
-        ways.insert(0 if 1100 <= number < 2000 and "," not in text else len(ways), pair)
-    return ways if "," in text else ways + _digits(digits)
+        is_year = 1100 <= number < 2000 and "," not in text
+        pair = f"{number_words(high)} {_two_digits(low) if low else 'hundred'}"
+        found.insert(0 if is_year else len(found), pair)
+    return found if "," in text else found + _digits(digits)
 
 
 def _number(text: str) -> list[str]:
@@ -86,21 +90,21 @@ def _number(text: str) -> list[str]:
 
 def _money(sign: str, amount: str, scale: str | None) -> list[str]:
     whole, _, cents = amount.partition(".")
-    unit = [SYMBOLS[sign][whole == "1" and not scale]]
+    plural, singular = SYMBOLS[sign]
+    unit = singular if whole == "1" and not scale else plural
     if scale or len(cents) not in (0, 2) or len(whole) > _LONGEST:
-        times = [_SCALES.get(scale, scale)] if scale else [""]
-        return list(_joined(_number(amount)[:3], times, unit))
+        times = _SCALES.get(scale, scale) if scale else ""
+        return list(_joined(_number(amount)[:3], [times], [unit]))
     large = _counted(int(whole.replace(",", "") or 0))
     if not int(cents or 0):
-        return list(_joined(large + _whole(whole or "0")[3:4], unit)) + ["a " + unit[0]] * (
-            whole == "1"
-        )
+        article = ["a"] if whole == "1" else []
+        return list(_joined(large + _whole(whole or "0")[3:4] + article, [unit]))
     small = number_words(int(cents))
     coins = f"{small} {_CENTS[sign][cents == '01']}"
     if not whole.strip("0"):
         return [coins]
-    brief = f"{large[0]} {'oh ' * (cents[0] == '0')}{small}"
-    return [*_joined(large[:1], unit, [f"and {coins}", coins, small]), brief]
+    brief = f"{large[0]} {_two_digits(int(cents))}"
+    return [*_joined(large[:1], [unit], [f"and {coins}", coins, small]), brief]
 
 
 def _plural(words: str) -> str:
@@ -118,7 +122,7 @@ def _fraction(top: int, bottom: int) -> list[str]:
     return [*_joined(counts, names[:1]), *_joined(counts[:1], names[1:])]
 
 
-def _ways(text: str) -> list[str]:
+def _spelt_out(text: str) -> list[str]:
     if text in SYMBOLS:
         return SYMBOLS[text]
     if not NUMERAL.fullmatch(text):
@@ -127,14 +131,14 @@ def _ways(text: str) -> list[str]:
         return _money(*money.groups())
     if time := re.fullmatch(_TIME, text):
         hour, minute = map(int, time.groups())
-        rest = (
-            ["oh " * (minute < 10) + number_words(minute)] if minute else ["o'clock", "", "hundred"]
-        )
+        rest = [_two_digits(minute)] if minute else ["o'clock", "", "hundred"]
         return list(_joined([number_words(hour), number_words(hour % 12 or 12)], rest))
     if part := re.fullmatch(_FRACTION, unicodedata.normalize("NFKC", text).replace("\u2044", "/")):
         top, bottom = map(int, part.groups())
-        apart = list(_joined([number_words(top)], ["", "over"], [number_words(bottom)]))
-        return (_fraction(top, bottom) if top < bottom else []) + apart * ("/" in text)
+        found = _fraction(top, bottom) if top < bottom else []
+        if "/" in text:
+            found += _joined([number_words(top)], ["", "over"], [number_words(bottom)])
+        return found
     if text.startswith("-"):
         return list(_joined(["minus", "negative", ""], _number(text[1:])[:2]))
     if text.endswith("s"):
@@ -144,17 +148,18 @@ def _ways(text: str) -> list[str]:
     return _number(text) if text[-1].isdigit() else []
 
 
-def readings(text: str) -> list[Reading]:
-    """Of a numeral or symbol, the likeliest first."""
-    return list(dict.fromkeys(tuple(way.split()) for way in _ways(text.lower())))
+def readings(text: str) -> list[tuple[str, ...]]:
+    """Return the words of each reading of a numeral or a symbol, the likeliest first."""
+    return list(dict.fromkeys(tuple(reading.split()) for reading in _spelt_out(text.lower())))
 
 
-def possessive(phones: Reading) -> Reading | None:
-    """With the ending of `'s`, if the phones are ARPAbet's."""
-    if not all(phone.upper().rstrip("012") in _ARPABET for phone in phones):
+def possessive(phones: tuple[str, ...]) -> tuple[str, ...] | None:
+    """Add the ending of `'s` to a pronunciation. Return None if its phones are not ARPAbet's."""
+    if not all(phone.upper().rstrip("012") in _ARPABET.split() for phone in phones):
         return None
     last = phones[-1].upper()
-    hissed = ("S", "Z", "SH", "ZH", "CH", "JH")
-    voiceless = ("P", "T", "K", "F", "TH")
-    ending = "IH Z" if last in hissed else "S" if last in voiceless else "Z"
+    if last in ("S", "Z", "SH", "ZH", "CH", "JH"):
+        ending = "IH Z"
+    else:
+        ending = "S" if last in ("P", "T", "K", "F", "TH") else "Z"
     return (*phones, *(ending.lower() if phones[-1].islower() else ending).split())

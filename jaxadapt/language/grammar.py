@@ -1,4 +1,4 @@
-"""The network of everything that a bigram of words or phones allows, with cross-word contexts."""
+"""Networks for recognition: bigrams of words with cross-word contexts, and loops of phones."""
 
 import functools
 import itertools
@@ -11,11 +11,12 @@ from .network import PAUSE, Builder, Network, Ports, add_word, inner_units
 from .ngram import END, START, Bigram
 from .topology import Topology
 
+_NO_HISTORY = ""  # no bigram lists it, so a word after it has its unigram's probability
 _FEW = 64  # words; an arc for each pair of so few costs less than the junctions for backing off
 
 
 class Language(NamedTuple):
-    """A word scores `weight * log P(word | word before) - penalty`."""
+    """A weighted bigram. A word scores `weight * log P(word | word before) - penalty`."""
 
     bigram: Bigram
     pronunciations: Mapping[str, Sequence[tuple[int, ...]]]
@@ -25,8 +26,17 @@ class Language(NamedTuple):
     def scaled(self, log_probability: float) -> float:
         return self.weight * log_probability if log_probability > -math.inf else -math.inf
 
+    def word_score(self, history: str, word: str) -> float:
+        return self.scaled(self.bigram.log_probability(history, word)) - self.penalty
 
-class _Spoken(NamedTuple):
+    def backoff_score(self, history: str) -> float:
+        return self.scaled(self.bigram.backoffs.get(history, 0.0))
+
+    def end_score(self, history: str) -> float:
+        return self.scaled(self.bigram.log_probability(history, END))
+
+
+class _WordPorts(NamedTuple):
     """One pronunciation in the network. `first` and `last` are its edge phones, as contexts."""
 
     word: str
@@ -36,87 +46,76 @@ class _Spoken(NamedTuple):
     exits: Ports
 
 
-def _edges(topology: Topology, phones: tuple[int, ...]) -> tuple[int, int]:
-    seen = topology.seen(phones)
-    return seen[0], seen[-1]
-
-
-def _by_node(ports: Ports) -> dict[int, tuple[int, ...]]:
-    contexts: dict[int, tuple[int, ...]] = {}
+def _contexts_by_node(ports: Ports) -> dict[int, tuple[int, ...]]:
+    contexts: dict[int, tuple[int, ...]] = defaultdict(tuple)
     for context, nodes in ports.items():
         for node in nodes:
-            contexts[node] = (*contexts.get(node, ()), context)
+            contexts[node] += (context,)
     return contexts
 
 
-class _Backoff:
-    """The way from any word to any other: a junction for each pair of phones that meet.
-
-    Word edges that serve the same set of contexts reach those junctions through a shared one, so
-    each edge phone needs one arc and not one for every context.
-    """
-
-    def __init__(self, builder: Builder) -> None:
-        self.builder = builder
-        self.between = functools.cache(lambda left, right: builder.junction())
-        self.leaving = functools.cache(self._leaving)
-        self.entering = functools.cache(self._entering)
-
-    def _leaving(self, last: int, rights: tuple[int, ...]) -> int:
-        hub = self.builder.junction()
-        self.builder.connect([hub], [self.between(last, right) for right in rights])
-        return hub
-
-    def _entering(self, lefts: tuple[int, ...], first: int) -> int:
-        hub = self.builder.junction()
-        self.builder.connect([self.between(left, first) for left in lefts], [hub])
-        return hub
-
-
 def bigram_network(language: Language, topology: Topology) -> Network:
-    """Any sequence of the words, with a pause allowed around each.
+    """Build the network of any sequence of the words, with a pause allowed around each.
 
     A pause costs nothing, and does not hide the word before it.
     """
-    bigram, pronunciations, _, insertion_penalty = language
-    scaled = language.scaled
+    bigram = language.bigram
     builder = Builder(topology)
     silence = topology.pause
-    edges = [_edges(topology, phones) for ways in pronunciations.values() for phones in ways]
-    rights, lefts = ({silence, *phones} for phones in zip(*edges, strict=True))
-    spoken: dict[str, list[_Spoken]] = {}
-    starting: dict[int, list[_Spoken]] = {right: [] for right in rights}
-    for index, (word, variants) in enumerate(pronunciations.items()):
-        for phones in variants:
-            first, last = _edges(topology, phones)
-            item = _Spoken(word, first, last, *add_word(builder, phones, lefts, rights, index))
-            spoken.setdefault(word, []).append(item)
-            starting[first].append(item)
+    listed = [
+        (index, word, phones, topology.as_contexts(phones))
+        for index, (word, pronunciations) in enumerate(language.pronunciations.items())
+        for phones in pronunciations
+    ]
+    rights = {silence, *(contexts[0] for *_, contexts in listed)}
+    lefts = {silence, *(contexts[-1] for *_, contexts in listed)}
+    by_word = defaultdict(list)
+    by_first_phone = defaultdict(list)
+    for index, word, phones, contexts in listed:
+        ports = add_word(builder, phones, lefts, rights, index)
+        item = _WordPorts(word, contexts[0], contexts[-1], *ports)
+        by_word[word].append(item)
+        by_first_phone[item.first].append(item)
 
-    def onward(history: str, word: str) -> float:
-        return scaled(bigram.log_probability(history, word)) - insertion_penalty
+    # Backing off goes through a junction for each pair of phones that meet. Word edges that serve
+    # the same contexts share one more junction, so an edge phone needs only one arc.
+    between = functools.cache(lambda left, right: builder.junction())
 
-    backoff = _Backoff(builder)
-    few = len(pronunciations) <= _FEW
-    for item in (item for items in spoken.values() for item in items):
-        weight = scaled(bigram.unigrams[item.word]) - insertion_penalty
-        for node, contexts in () if few else _by_node(item.entries).items():
-            builder.connect([backoff.entering(contexts, item.first)], [node], weight)
-        builder.initial |= dict.fromkeys(item.entries[silence], onward(START, item.word))
+    @functools.cache
+    def leaving(last: int, rights: tuple[int, ...]) -> int:
+        junction = builder.junction()
+        builder.connect([junction], [between(last, right) for right in rights])
+        return junction
+
+    @functools.cache
+    def entering(lefts: tuple[int, ...], first: int) -> int:
+        junction = builder.junction()
+        builder.connect([between(left, first) for left in lefts], [junction])
+        return junction
+
+    few = len(by_word) <= _FEW
+    for item in itertools.chain(*by_word.values()):
+        if not few:
+            weight = language.word_score(_NO_HISTORY, item.word)
+            for node, served in _contexts_by_node(item.entries).items():
+                builder.connect([entering(served, item.first)], [node], weight)
+        builder.start(item.entries[silence], language.word_score(START, item.word))
 
     def leave(history: str, last: int, exits: Ports) -> None:
-        listed = {w: p for w, p in bigram.followers.get(history, {}).items() if w in spoken}
+        followers = {w: p for w, p in bigram.followers.get(history, {}).items() if w in by_word}
         # Where backing off would beat a listed bigram, the search would take it. Those words, and
         # all that start with the same phone, get arcs of their own instead.
-        beaten = [word for word, p in listed.items() if p < bigram.backed_off(history, word)]
-        closed = rights if few else {item.first for word in beaten for item in spoken[word]}
-        direct = [item for word in listed for item in spoken[word] if item.first not in closed]
-        for item in [*direct, *(item for first in sorted(closed) for item in starting[first])]:
-            builder.connect(exits[item.first], item.entries[last], onward(history, item.word))
-        weight = scaled(bigram.backoffs.get(history, 0.0))
-        for node, contexts in _by_node({r: n for r, n in exits.items() if r not in closed}).items():
-            builder.connect([node], [backoff.leaving(last, contexts)], weight)
-        builder.final |= dict.fromkeys(exits[silence], scaled(bigram.log_probability(history, END)))
+        beaten = [word for word, p in followers.items() if p < bigram.backed_off(history, word)]
+        closed = rights if few else {item.first for word in beaten for item in by_word[word]}
+        direct = [item for word in followers for item in by_word[word] if item.first not in closed]
+        direct += [item for first in sorted(closed) for item in by_first_phone[first]]
+        for item in direct:
+            weight = language.word_score(history, item.word)
+            builder.connect(exits[item.first], item.entries[last], weight)
+        others = {right: nodes for right, nodes in exits.items() if right not in closed}
+        for node, served in _contexts_by_node(others).items():
+            builder.connect([node], [leaving(last, served)], language.backoff_score(history))
+        builder.end(exits[silence], language.end_score(history))
 
     @functools.cache
     def pause_after(history: str) -> int:
@@ -124,74 +123,68 @@ def bigram_network(language: Language, topology: Topology) -> Network:
         leave(history, silence, {right: [node] for right in rights})
         return node
 
-    builder.initial[pause_after(START)] = 0.0
-    for word, items in spoken.items():
+    builder.start([pause_after(START)])
+    for word, items in by_word.items():
         # Words that list no followers share one pause, as if they had no history.
-        history = word if bigram.followers.get(word) else ""
-        weight = 0.0 if history else scaled(bigram.backoffs.get(word, 0.0))
+        history = word if bigram.followers.get(word) else _NO_HISTORY
+        weight = 0.0 if history else language.backoff_score(word)
         for item in items:
             leave(word, item.last, item.exits)
             builder.connect(item.exits[silence], [pause_after(history)], weight)
-    return builder.network(tuple(pronunciations))
+    return builder.network(language.pronunciations)
 
 
 def sketch_network(language: Language, topology: Topology) -> Network:
-    """About the same as `bigram_network` at a twentieth of its size, to pick words by.
+    """Approximate `bigram_network` at a twentieth of its size, to shortlist words by.
 
     Phones at a word's edge have no contexts, and any word may be reached by backing off.
     """
-    bigram, pronunciations, _, insertion_penalty = language
-    scaled = language.scaled
     builder = Builder(topology)
-    entries = {word: list[int]() for word in pronunciations}
+    entries = defaultdict(list)
     anywhere = builder.junction()
-    hubs = {word: builder.junction() for word in [START, *pronunciations]}
+    after = {word: builder.junction() for word in [START, *language.pronunciations]}
 
     def add_pause(history: str, before: list[int]) -> int:
         pause = builder.phone(topology.silence, PAUSE)
         builder.connect(before, [pause])
-        builder.connect([*before, pause], [hubs[history]])
-        ending = scaled(bigram.log_probability(history, END))
-        builder.final |= dict.fromkeys([*before, pause], ending)
+        builder.connect([*before, pause], [after[history]])
+        builder.end([*before, pause], language.end_score(history))
         return pause
 
-    builder.initial[add_pause(START, [])] = 0.0
-    for index, (word, ways) in enumerate(pronunciations.items()):
+    builder.start([add_pause(START, [])])
+    for index, (word, pronunciations) in enumerate(language.pronunciations.items()):
         lasts = []
-        for phones in ways:
+        for phones in pronunciations:
             units = [phones[0], *inner_units(topology, phones), phones[-1]][: len(phones)]
             nodes = [builder.phone(units[0], index), *map(builder.phone, units[1:])]
             builder.arcs += [(*pair, 0.0) for pair in itertools.pairwise(nodes)]
             entries[word].append(nodes[0])
             lasts.append(nodes[-1])
         add_pause(word, lasts)
-        builder.connect(
-            [anywhere], entries[word], scaled(bigram.unigrams[word]) - insertion_penalty
-        )
-        first = scaled(bigram.log_probability(START, word)) - insertion_penalty
-        builder.initial |= dict.fromkeys(entries[word], first)
-    for history, hub in hubs.items():
-        builder.connect([hub], [anywhere], scaled(bigram.backoffs.get(history, 0.0)))
-        for word, value in bigram.followers.get(history, {}).items():
-            builder.connect([hub], entries.get(word, ()), scaled(value) - insertion_penalty)
-    return builder.network(tuple(pronunciations))
+        builder.connect([anywhere], entries[word], language.word_score(_NO_HISTORY, word))
+        builder.start(entries[word], language.word_score(START, word))
+    for history, junction in after.items():
+        builder.connect([junction], [anywhere], language.backoff_score(history))
+        for word in language.bigram.followers.get(history, ()):
+            builder.connect([junction], entries[word], language.word_score(history, word))
+    return builder.network(language.pronunciations)
 
 
 def phone_loop(topology: Topology) -> Network:
-    """Any sequence of phones, with no contexts: a small stand-in for a missing transcript."""
+    """Build a loop of phones with no contexts, which can take the place of a transcript."""
     builder = Builder(topology)
-    count = len(topology.phones)
-    nodes = [builder.phone(phone, phone) for phone in range(count)]
-    hub = builder.junction()
-    builder.connect(nodes, [hub])
-    builder.connect([hub], nodes, -math.log(count))
-    builder.initial = dict.fromkeys(nodes, -math.log(count))
-    builder.final = dict.fromkeys(nodes, 0.0)
+    nodes = [builder.phone(phone, phone) for phone in range(len(topology.phones))]
+    weight = -math.log(len(nodes))
+    junction = builder.junction()
+    builder.connect(nodes, [junction])
+    builder.connect([junction], nodes, weight)
+    builder.start(nodes, weight)
+    builder.end(nodes)
     return builder.network(topology.phones)
 
 
 def _pairs(network: Network) -> Iterator[tuple[int | None, int | None]]:
-    """The units that follow one another in a transcript, with None for its start and its end."""
+    """Yield the units that follow one another in a network, with None for its start and its end."""
     arcs = network.arcs[:, :2].astype(int).tolist()
     units = network.units.tolist()
     onward = defaultdict(list)
@@ -207,9 +200,9 @@ def _pairs(network: Network) -> Iterator[tuple[int | None, int | None]]:
 
 
 def phone_bigram(networks: Iterable[Network], topology: Topology) -> Network:
-    """The networks laid over one another, with one node for all the units that sound alike."""
+    """Lay networks over one another, with one node for all the units that have the same HMM."""
     builder = Builder(topology)
-    nodes = dict[tuple, int]()
+    nodes: dict[tuple, int] = {}
 
     @functools.cache
     def node(unit: int | None) -> int | None:
@@ -221,9 +214,7 @@ def phone_bigram(networks: Iterable[Network], topology: Topology) -> Network:
         return nodes[key]
 
     counts = Counter((node(a), node(b)) for network in networks for a, b in _pairs(network))
-    totals = Counter[int | None]()
-    for (source, _), count in counts.items():
-        totals[source] += count
+    totals = Counter(source for source, _ in counts.elements())
     for (source, target), count in counts.items():
         weight = math.log(count / totals[source])
         if source is not None and target is not None:

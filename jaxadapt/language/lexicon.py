@@ -42,7 +42,7 @@ class Lexicon:
         return f"<Lexicon: {len(self.entries)} words>"
 
     def __getstate__(self) -> dict:
-        """Without what it has cached, some of which cannot be pickled."""
+        """Leave out the caches, since some of them cannot be pickled."""
         return {"entries": self.entries, "probabilities": self.probabilities}
 
     @functools.cached_property
@@ -85,53 +85,54 @@ class Lexicon:
         return functools.cache(Guesser(entries))
 
     def guess(self, word: str, topology: Topology) -> Pronunciation:
-        """By analogy with the words that are listed. Empty if there is none that the model has."""
+        """Predict a pronunciation by analogy. It is empty if the model lacks one of its phones."""
         phones = self._guesser(_fold(word))
         return phones if all(phone in topology.numbers for phone in phones) else ()
 
     def phones(self, word: str, topology: Topology) -> list[tuple[int, ...]]:
-        """The pronunciations of `word` that the model can say, as phone numbers."""
+        """Return the pronunciations of `word` that the model can say, as phone numbers."""
         numbers = topology.numbers
-        usable = []
-        unknown = set[str]()
-        for pronunciation in self.entries[word]:
-            try:
-                usable.append(tuple([numbers[phone] for phone in pronunciation]))
-            except KeyError:
-                unknown.update(phone for phone in pronunciation if phone not in numbers)
+        listed = self.entries[word]
+        lacking = set().union(*listed).difference(numbers)
+        usable = [
+            tuple(numbers[x] for x in phones) for phones in listed if lacking.isdisjoint(phones)
+        ]
         if not usable:
             raise InputError(
-                f"'{word}' has phones that the model lacks: {' '.join(sorted(unknown))}"
+                f"'{word}' has phones that the model lacks: {' '.join(sorted(lacking))}"
             )
-        if topology.tees:  # any word may be followed by a pause, so a tee for one adds nothing
-            skipped = set(topology.tees) & topology.fillers, set(topology.tees)
+        if tees := set(
+            topology.tees
+        ):  # A pause may follow any word, so a tee for one adds nothing.
             usable = [
-                tuple(p for p in way if p not in tees) or way for tees in skipped for way in usable
+                tuple(x for x in phones if x not in skipped) or phones
+                for skipped in (tees & topology.fillers, tees)
+                for phones in usable
             ]
         return list(dict.fromkeys(usable))
 
     def weighted(self, word: str, topology: Topology) -> dict[tuple[int, ...], tuple[float, ...]]:
-        """The `probabilities` of `word`, by those of its `phones` that have any.
+        """Return the `probabilities` of `word`, by the phone numbers of each pronunciation.
 
         Of pronunciations that the model cannot tell apart, the likeliest counts.
         """
-        ways = (x for x in self.entries.get(word, ()) if (word, x) in self.probabilities)
-        return {
-            tuple(topology.numbers.get(phone, -1) for phone in way): self.probabilities[word, way]
-            for way in sorted(ways, key=lambda way: self.probabilities[word, way])
-        }
+        keys = ((word, phones) for phones in self.entries.get(word, ()))
+        given = sorted(
+            (self.probabilities[key], key[1]) for key in keys if key in self.probabilities
+        )
+        return {tuple(topology.numbers.get(x, -1) for x in phones): row for row, phones in given}
 
     def extended(self, more: "Lexicon") -> "Lexicon":
-        """With more words, and more pronunciations of its own, which then come first."""
+        """Add words and pronunciations. A word's new pronunciations come before its old ones."""
         entries = dict(self.entries)
-        for word, ways in more.entries.items():
+        for word, pronunciations in more.entries.items():
             word = self.find(word) or word
-            entries[word] = tuple(dict.fromkeys([*ways, *entries.get(word, ())]))
-        added = {(self.find(w) or w, way): x for (w, way), x in more.probabilities.items()}
+            entries[word] = tuple(dict.fromkeys([*pronunciations, *entries.get(word, ())]))
+        added = {(self.find(w) or w, phones): x for (w, phones), x in more.probabilities.items()}
         return Lexicon(entries, {**self.probabilities, **added})
 
     def __or__(self, other: "Lexicon") -> "Lexicon":
-        """Both lexicons' words. Where they share one, `other` has the say."""
+        """Join two lexicons. A word that both have gets only its pronunciations in `other`."""
         return Lexicon(
             {**self.entries, **other.entries}, {**self.probabilities, **other.probabilities}
         )

@@ -5,7 +5,8 @@ import enum
 import functools
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -19,11 +20,11 @@ PAUSE = -2
 
 
 class Source(enum.IntEnum):
-    """Where a phone of a network comes from. Only the lexicon's teach a model anything."""
+    """Where a phone of a network comes from. Only the lexicon's phones add to the statistics."""
 
     LEXICON = 0
     GUESS = 1
-    STAND_IN = 2
+    GARBAGE = 2
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -53,14 +54,8 @@ class Network:
     final: Mapping[int, float]
 
 
-def state_width(topology: Topology) -> int:
-    """The arcs into a state that need no junction. Silence has more, but is only one phone."""
-    arcs = topology.spoken_arcs[:, :-1]
-    return max(1, int((arcs.sum(0) - arcs.diagonal()).max()))
-
-
 def expand(networks: Sequence[Network], topology: Topology) -> Graph:
-    """The graph of states for some networks, side by side. Phone `n` has the `n`-th run of states.
+    """Expand networks, side by side, into a graph. Phone `n` has the `n`-th run of states.
 
     Expanding several at once costs little more than expanding one.
     """
@@ -90,7 +85,9 @@ def expand(networks: Sequence[Network], topology: Topology) -> Graph:
     groups += [(first + i, first + j, inside[:, i, j]) for i, j in np.argwhere(inner)]
     sources, targets, weights = map(np.concatenate, zip(*groups, strict=True))
     real = weights > -np.inf
-    width = state_width(topology)
+    # The table holds a spoken phone's arcs. Silence may have more, which go through junctions.
+    usual = topology.spoken_arcs[:, :-1] & inner
+    width = max(1, usual.sum(0).max())
     *junctions, into_states = arrange(
         sources[real],
         targets[real],
@@ -127,53 +124,53 @@ class Builder:
 
     def __init__(self, topology: Topology) -> None:
         self.topology = topology
-        self.units: list[int] = []
-        self.starts: list[int] = []
-        self.sources: dict[int, Source] = {}
+        self.phones: list[tuple[int, int, Source]] = []
+        self.source = Source.LEXICON  # of the phones that are added next
         self.arcs: list[tuple[int, int, float]] = []
         self.initial: dict[int, float] = {}
         self.final: dict[int, float] = {}
         self.junctions = 0
 
     def phone(self, unit: int, starts: int = NO_WORD) -> int:
-        self.units.append(unit)
-        self.starts.append(starts)
-        return len(self.units) - 1
+        self.phones.append((unit, starts, self.source))
+        return len(self.phones) - 1
 
     def junction(self) -> int:
         self.junctions += 1
         return -self.junctions
 
     def connect(self, sources: Sequence[int], targets: Sequence[int], weight: float = 0.0) -> None:
-        """An arc from each source to each target, through a junction if that saves many."""
+        """Add an arc from each source to each target, through a junction if that saves many."""
         if weight == -math.inf:
             return
         if len(sources) > 4 and len(targets) > 4:
-            hub = self.junction()
-            self.connect(sources, [hub])
-            sources = [hub]
-        for source in sources:
-            for target in targets:
-                self.arcs.append((source, target, weight))
+            junction = self.junction()
+            self.connect(sources, [junction])
+            sources = [junction]
+        self.arcs += itertools.product(sources, targets, [weight])
 
-    def network(self, words: tuple[str, ...]) -> Network:
-        units, starts = np.array([self.units, self.starts], np.int32)
+    def start(self, phones: Iterable[int], weight: float = 0.0) -> None:
+        self.initial |= dict.fromkeys(phones, weight)
+
+    def end(self, phones: Iterable[int], weight: float = 0.0) -> None:
+        self.final |= dict.fromkeys(phones, weight)
+
+    def network(self, words: Iterable[str]) -> Network:
+        units, starts, sources = np.array(self.phones, np.int32).T
         arcs = np.fromiter(itertools.chain.from_iterable(self.arcs), float).reshape(-1, 3)
-        sources = np.zeros_like(units)
-        sources[list(self.sources)] = list(self.sources.values())
         return Network(
-            units, starts, sources, words, self.junctions, arcs, self.initial, self.final
+            units, starts, sources, tuple(words), self.junctions, arcs, self.initial, self.final
         )
 
 
-# For each context, the phones where a word is entered or left.
+# For each phone that may be next to a word, the nodes by which the word is entered or left.
 Ports = dict[int, list[int]]
 
 
 def inner_units(topology: Topology, phones: tuple[int, ...]) -> list[int]:
-    """Those of a word's phones but the first and the last."""
-    seen = topology.seen(phones)
-    triples = zip(phones[1:], seen, seen[2:], strict=False)
+    """Return the units of a word's phones, without the first and the last."""
+    contexts = topology.as_contexts(phones)
+    triples = zip(phones[1:], contexts, contexts[2:], strict=False)
     return [topology.unit(Position.INTERNAL, *triple) for triple in triples]
 
 
@@ -184,7 +181,11 @@ def add_phone(
     rights: set[int],
     starts: int,
 ) -> tuple[Ports, Ports]:
-    """`add_word` for one phone, whose `unit` depends on both its neighbours."""
+    """Add the copies of one phone, whose `unit` depends on its left and right neighbour.
+
+    Returns:
+        The copies by left context, and by right context.
+    """
     entries: Ports = {}
     exits: Ports = {right: [] for right in sorted(rights)}
     # Left contexts share copies only if they agree for every right one, or paths would cross.
@@ -210,26 +211,17 @@ def add_word(
     Returns:
         The first phones by left context, and the last phones by right context.
     """
-    topology, seen = builder.topology, builder.topology.seen(phones)
+    topology = builder.topology
+
+    def add(position: Position, phone: int, *rest: Any) -> tuple[Ports, Ports]:
+        return add_phone(builder, functools.partial(topology.unit, position, phone), *rest)
+
     if len(phones) == 1:
-        single = functools.partial(topology.unit, Position.SINGLE, phones[0])
-        return add_phone(builder, single, lefts, rights, word)
-    entries: Ports = {left: [] for left in sorted(lefts)}
-    exits: Ports = {right: [] for right in sorted(rights)}
-
-    def copy(ports: Ports, chosen: list[int], starts: int) -> list[int]:
-        copies = {unit: builder.phone(unit, starts) for unit in dict.fromkeys(chosen)}
-        for port, unit in zip(ports.values(), chosen, strict=True):
-            port.append(copies[unit])
-        return list(copies.values())
-
-    layers = [
-        copy(entries, [topology.unit(Position.BEGIN, phones[0], c, seen[1]) for c in entries], word)
-    ]
-    layers += [[builder.phone(unit)] for unit in inner_units(topology, phones)]
-    layers.append(
-        copy(exits, [topology.unit(Position.END, phones[-1], seen[-2], c) for c in exits], NO_WORD)
-    )
-    for before, after in itertools.pairwise(layers):
+        return add(Position.SINGLE, phones[0], lefts, rights, word)
+    contexts = topology.as_contexts(phones)
+    entries, firsts = add(Position.BEGIN, phones[0], lefts, {contexts[1]}, word)
+    inner = [[builder.phone(unit)] for unit in inner_units(topology, phones)]
+    lasts, exits = add(Position.END, phones[-1], {contexts[-2]}, rights, NO_WORD)
+    for before, after in itertools.pairwise([*firsts.values(), *inner, *lasts.values()]):
         builder.connect(before, after)
     return entries, exits

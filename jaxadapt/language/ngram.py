@@ -10,12 +10,12 @@ END = "</s>"
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Bigram:
-    """Natural log probabilities. `-inf` means never.
+    """A bigram, in natural log probabilities. `-inf` means never.
 
     Attributes:
-        unigrams: Of each word with no history.
+        unigrams: The log probability of each word with no history.
         backoffs: What a word adds to the unigrams of followers that it does not list.
-        followers: For a word, those that are listed after it.
+        followers: For each word, the log probabilities of the words that are listed after it.
     """
 
     unigrams: Mapping[str, float]
@@ -40,17 +40,15 @@ class Bigram:
             listed = self.followers.get(history, {})
             backoff = self.backoffs.get(history, 0.0)
             rest = max(0.0, 1 - sum(map(math.exp, listed.values())))
-            return surprise(listed.values()) + (
-                rest * (alone - backoff) if backoff > -math.inf else 0
-            )
+            unlisted = rest * (alone - backoff) if backoff > -math.inf else 0
+            return surprise(listed.values()) + unlisted
 
         shares = {word: math.exp(p) for word, p in self.unigrams.items() if word != END}
-        return sum(share * after(word) for word, share in shares.items()) / (
-            sum(shares.values()) or 1
-        )
+        total = sum(shares.values()) or 1
+        return sum(share * after(word) for word, share in shares.items()) / total
 
 
 def word_loop(words: Iterable[str]) -> Bigram:
-    """Any word after any other, all equally likely."""
+    """Return the bigram in which all words are equally likely after any other."""
     vocabulary = [*words, END]
     return Bigram(dict.fromkeys(vocabulary, -math.log(len(vocabulary))), {}, {})

@@ -14,7 +14,7 @@ from ..hmm.search import BestPath
 from .network import NO_WORD, PAUSE, Network, Source
 from .topology import Topology
 
-UNHEARD = "spn"  # the phone of what no pronunciation fits: spoken noise, as Kaldi calls it
+_SPOKEN_NOISE = "spn"  # Kaldi's label for the phone of a garbage model
 
 
 class Interval(NamedTuple):
@@ -37,10 +37,10 @@ class TimedText:
     """Where a transcript's words are, in seconds from the start of the recording.
 
     Attributes:
-        words: Each is an `Interval`. Pauses are the gaps between them.
-        phones: Likewise.
-        word_confidence: For each word, from 0 to 1. Below 0.5, it should be looked at.
-        phone_confidence: And for each phone.
+        words: An `Interval` for each word. Pauses are the gaps between them.
+        phones: An `Interval` for each phone.
+        word_confidence: Each word's confidence, from 0 to 1. A word below 0.5 should be checked.
+        phone_confidence: Each phone's confidence.
         untranscribed: Speech that the transcript lacks.
         unspoken: Text that was not found, at about the time where it belongs.
     """
@@ -69,29 +69,29 @@ def visits(network: Network, topology: Topology, path: BestPath) -> Visits:
     states = np.asarray(path.states)
     entered = np.asarray(path.entered)
     check_shape("path.states", states, "frames")
-    if (
-        np.isnan(path.log_likelihood)
-        or states.max(initial=0) >= topology.states[network.units].size
-    ):
+    length = topology.states.shape[1]
+    if np.isnan(path.log_likelihood) or states.max(initial=0) >= len(network.units) * length:
         raise ValueError("the path is not one through this graph")
-    node, state = np.divmod(states[states >= 0], topology.states.shape[1])
+    node, state = np.divmod(states[states >= 0], length)
     # In HTK's silence, an arc leads back to the first state from within.
-    inner = topology.transitions[topology.matrices[network.units[node]], np.roll(state, 1), 0] > 0
-    back = inner & (node == np.roll(node, 1)) & (np.roll(state, 1) > 0) & (np.arange(len(node)) > 0)
+    before = np.roll(state, 1)
+    inner = topology.transitions[topology.matrices[network.units[node]], before, 0] > 0
+    back = inner & (before > 0) & (np.diff(node, prepend=-1) == 0)
     starts = np.flatnonzero(entered[states >= 0] & (state == 0) & ~back)
     return Visits(node[starts], np.append(starts, len(node)))
 
 
 def labelled(network: Network, topology: Topology, nodes: Int[np.ndarray, " visits"]) -> Timed:
-    """The words and phones of some visits. Their starts and ends are the numbers of edges."""
+    """Return the words and phones of a path's nodes, with indices into its edges as their times."""
     found = Timed([], [])
     for index, node in enumerate(nodes.tolist()):
-        if (word := network.starts[node]) == PAUSE:
+        word = network.starts[node]
+        if word == PAUSE:
             continue
         begin: float = index
         phone = topology.phones[topology.unit_phones[network.units[node]]]
-        if network.sources[node] == Source.STAND_IN:
-            phone = UNHEARD
+        if network.sources[node] == Source.GARBAGE:
+            phone = _SPOKEN_NOISE
             if index and network.starts[nodes[index - 1]] == word:  # one more turn of its loop
                 begin = found.phones.pop().start
                 word = NO_WORD
@@ -106,11 +106,18 @@ def labelled(network: Network, topology: Topology, nodes: Int[np.ndarray, " visi
 def in_seconds(
     found: Timed, edges: Float[np.ndarray, " edges"], frontend: Frontend, start: float
 ) -> Timed:
-    """`labelled`'s result, for speech that begins at `start`. Its two ends are not delayed."""
+    """Convert the times of `labelled` to seconds, for speech that begins at `start`.
+
+    All edges but the first and the last are moved by the front end's delay.
+    """
     times = start + edges * (frontend.hop / frontend.sample_rate)
     times[1:-1] += frontend.delay
-    sec = times.round(6).tolist()
-    return Timed(*([Interval(sec[int(a)], sec[int(b)], label) for a, b, label in x] for x in found))
+    seconds = times.round(6).tolist()
+    words, phones = (
+        [Interval(seconds[int(first)], seconds[int(stop)], label) for first, stop, label in tier]
+        for tier in found
+    )
+    return Timed(words, phones)
 
 
 def timings(
@@ -120,19 +127,24 @@ def timings(
     path: BestPath,
     frame_rate: float | None = None,
 ) -> Timed:
-    """Of a path through the network's graph."""
+    """Return the timed words and phones of a path through the network's graph."""
     nodes, edges = visits(network, topology, path)
     frames = edges * (frontend.sample_rate / frontend.hop / frame_rate if frame_rate else 1)
     return in_seconds(labelled(network, topology, nodes), frames, frontend, 0.0)
 
 
 def chain(network: Network, nodes: Int[np.ndarray, " visits"]) -> Network:
-    """The network of just these phones, one after another."""
+    """Return the network of just these phones, one after another."""
     steps = np.arange(len(nodes) - 1.0)
-    arcs = np.column_stack([steps, steps + 1, 0 * steps])
-    kept = (x[nodes] for x in (network.units, network.starts, network.sources))
     return Network(
-        next(kept), next(kept), next(kept), network.words, 0, arcs, {0: 0.0}, {len(steps): 0.0}
+        network.units[nodes],
+        network.starts[nodes],
+        network.sources[nodes],
+        network.words,
+        junctions=0,
+        arcs=np.column_stack([steps, steps + 1, 0 * steps]),
+        initial={0: 0.0},
+        final={len(steps): 0.0},
     )
 
 
@@ -143,8 +155,12 @@ def frame_contexts(
     visited, edges = visits(network, topology, path)
     nodes = np.asarray(path.states)
     phones = topology.unit_phones[network.units[visited]]
-    seen = np.array([topology.silence, *topology.seen(phones.tolist()), topology.silence])
+    contexts = np.array(
+        [topology.silence, *topology.as_contexts(phones.tolist()), topology.silence]
+    )
     begins = network.starts[visited] != NO_WORD
     position = begins + 2 * np.append(begins[1:], True)  # as `Position` numbers them
-    rows = np.repeat(np.column_stack([position, phones, seen[:-2], seen[2:]]), np.diff(edges), 0)
+    rows = np.repeat(
+        np.column_stack([position, phones, contexts[:-2], contexts[2:]]), np.diff(edges), 0
+    )
     return np.column_stack([rows, nodes[nodes >= 0] % topology.states.shape[1]])

@@ -1,16 +1,19 @@
-"""The one tokeniser: from a transcript as people write it to the ways that it may be said."""
+"""The tokeniser: from a transcript as people write it to its readings, as words of a lexicon."""
 
 import enum
 import html
 import itertools
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple, Protocol, Self
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 from . import english
 from .languages import number_words
 from .spelling import UNSPACED, is_punctuation, segmented, trimmed
+
+if TYPE_CHECKING:
+    from .lexicon import Lexicon
 
 Pronunciation = tuple[str, ...]
 
@@ -43,20 +46,6 @@ _SPOKEN_PUNCTUATION = "&%@#\u00a7"
 _INTEGER = re.compile(r"0|[1-9][0-9]{0,8}")
 _OPTIONAL = 4  # tokens in a row that may be left unsaid
 _DOUBTFUL = -30.0  # the log probability of a word that is more likely a label or a mark
-
-
-class Vocabulary(Protocol):
-    """What the tokeniser needs of a `Lexicon`."""
-
-    @property
-    def entries(self) -> Mapping[str, tuple[Pronunciation, ...]]: ...
-    @property
-    def is_english(self) -> bool: ...
-    @property
-    def language(self) -> str | None: ...
-    @property
-    def letters(self) -> str: ...
-    def find(self, word: str) -> str | None: ...
 
 
 class Kind(enum.Enum):
@@ -103,8 +92,14 @@ def _one(word: Word) -> Token:
 
 
 def _mark(text: str) -> Token:
-    """The sound that it stands for may have been too faint to hear."""
+    """A mark of noise is optional, since its sound may have been too faint to hear."""
     return [Reading([]), Reading([Word("_".join(text.split()), Kind.MARK)], _DOUBTFUL / 3)]
+
+
+def _spelt(readings: Iterable[Sequence[str]], lexicon: "Lexicon") -> list[Reading]:
+    """Keep the readings all of whose words the lexicon has, in its own spelling."""
+    found = ([lexicon.find(word) for word in reading] for reading in readings)
+    return [Reading([Word(word or "") for word in words]) for words in found if all(words)]
 
 
 def _is_symbol(letter: str) -> bool:
@@ -112,46 +107,43 @@ def _is_symbol(letter: str) -> bool:
 
 
 def _split(text: str, keep: str) -> list[str]:
-    """Cut at punctuation other than `keep`."""
-    marks = (c not in keep and is_punctuation(c) and not _is_symbol(c) for c in text)
-    return "".join(" " if mark else c for c, mark in zip(text, marks, strict=True)).split()
+    """Cut text at any punctuation that is not in `keep`."""
+    marks = (c for c in set(text) if c not in keep and is_punctuation(c) and not _is_symbol(c))
+    return text.translate({ord(mark): " " for mark in marks}).split()
 
 
-def _aloud(text: str, lexicon: Vocabulary) -> Token:
-    """A numeral or a symbol. With no reading that the lexicon can say, it is an unknown word."""
+def _aloud(text: str, lexicon: "Lexicon") -> Token:
+    """Read a numeral or a symbol. If the lexicon can say no reading, it is an unknown word."""
     if found := lexicon.find(text):
         return _one(Word(found))
-    ways = english.readings(text) if lexicon.is_english else []
-    spelt = ([lexicon.find(word) for word in way] for way in ways)
-    known = [Reading([Word(word or "") for word in way]) for way in spelt if all(way)]
-    return known or _one(Word(text.replace(" ", "_"), Kind.UNKNOWN))
+    readings = _spelt(english.readings(text), lexicon) if lexicon.is_english else []
+    return readings or _one(Word(text.replace(" ", "_"), Kind.UNKNOWN))
 
 
-def _foreign_number(digits: str, lexicon: Vocabulary, language: str) -> Token:
+def _foreign_number(digits: str, lexicon: "Lexicon", language: str) -> Token:
     """Other languages inflect their numbers, so an unknown word competes with the plain reading."""
-    unknown = Word(digits, Kind.UNKNOWN)
-    found = [lexicon.find(word) for word in number_words(int(digits), language=language).split()]
-    if not all(found):
-        return _one(unknown)
-    return [Reading([Word(word) for word in found if word]), Reading([unknown], _DOUBTFUL / 3)]
+    readings = _spelt([number_words(int(digits), language=language).split()], lexicon)
+    return [*readings, Reading([Word(digits, Kind.UNKNOWN)], _DOUBTFUL / 3 if readings else 0.0)]
 
 
-def _derived(text: str, lexicon: Vocabulary) -> list[Word] | None:
-    """What follows for certain from the words that the lexicon has."""
+def _derived(text: str, lexicon: "Lexicon") -> list[Word] | None:
+    """Return the words that `text` is another form of, such as a possessive, or else None."""
     visible = "".join(c for c in text if unicodedata.category(c) != "Cf")
     forms = [unicodedata.normalize("NFKC", visible).strip("'")]
     if lexicon.is_english:
         letters = unicodedata.normalize("NFD", forms[0])
         forms.append("".join(c for c in letters if not unicodedata.combining(c)))
-    if not forms[0] or (found := next(filter(None, map(lexicon.find, forms)), None)):
-        return [Word(found)] if forms[0] and found else []
+    if not forms[0]:
+        return []
+    if found := lexicon.find(forms[0]) or lexicon.find(forms[-1]):
+        return [Word(found)]
     before, mark, after = forms[-1].rpartition("'")
     if lexicon.is_english and after.lower() == "s" and (stem := lexicon.find(before)):
         stems = lexicon.entries[stem]
         endings = lexicon.entries.get(lexicon.find("'s") or "", ())
-        listed = [way + ending for way in stems for ending in endings]
-        if ways := [*filter(None, map(english.possessive, stems))] or listed:
-            return [Word(stem + ("'S" if stem.isupper() else "'s"), derived=ways)]
+        listed = [phones + ending for phones in stems for ending in endings]
+        if derived := [*filter(None, map(english.possessive, stems))] or listed:
+            return [Word(stem + ("'S" if stem.isupper() else "'s"), derived=derived)]
     for first, second in (before + mark, after), (before, mark + after):  # l'eau, and he'll
         if mark and (left := lexicon.find(first)) and (right := lexicon.find(second)):
             return [Word(left), Word(right)]
@@ -160,15 +152,13 @@ def _derived(text: str, lexicon: Vocabulary) -> list[Word] | None:
     return None
 
 
-def _letters(text: str, lexicon: Vocabulary, keep: Sequence[str]) -> Iterator[Token]:
+def _letters(text: str, lexicon: "Lexicon", keep: Sequence[str]) -> Iterator[Token]:
     """Give up punctuation in stages, since a lexicon may list `a.m.`, `x-ray` or `'em`."""
 
     def is_symbol(letter: str) -> bool:
         return _is_symbol(letter) and letter not in lexicon.letters
 
-    if (found := lexicon.find(text)) or (
-        lexicon.letters and (found := trimmed(text, lexicon.find))
-    ):
+    if found := lexicon.find(text) or (lexicon.letters and trimmed(text, lexicon.find)):
         yield _one(Word(found))
     elif keep:
         for part in _split(text, keep[0] + lexicon.letters):
@@ -185,13 +175,14 @@ def _letters(text: str, lexicon: Vocabulary, keep: Sequence[str]) -> Iterator[To
         yield _mark(text)
     elif UNSPACED.search(text):
         for part in segmented(text, lexicon.find):
-            yield _one(Word(found) if (found := lexicon.find(part)) else Word(part, Kind.UNKNOWN))
+            found = lexicon.find(part)
+            yield _one(Word(found) if found else Word(part, Kind.UNKNOWN))
     elif not all(map(is_punctuation, text)):
         yield _one(Word(text.strip("'"), Kind.UNKNOWN))
 
 
-def _plain(text: str, lexicon: Vocabulary) -> Iterator[Token]:
-    """Text with no marks or labels."""
+def _plain(text: str, lexicon: "Lexicon") -> Iterator[Token]:
+    """Tokenise text that has no marks or labels."""
     stages = "'-._", "'-_", "'"
     foreign = None if lexicon.is_english else lexicon.language
     text = re.sub(r"(?<=[$\u00a3\u20ac]) (?=\d)", "", text)
@@ -202,7 +193,8 @@ def _plain(text: str, lexicon: Vocabulary) -> Iterator[Token]:
         found = lexicon.find(token)
         bare = token.strip(".,;:!?\"'()")
         if token.lower() in _BARE_PAUSES:
-            yield from [[Reading([]), Reading([Word(found)], _DOUBTFUL)]] if found else []
+            if found:
+                yield [Reading([]), Reading([Word(found)], _DOUBTFUL)]
         elif found:
             yield _one(Word(found))
         elif foreign and _INTEGER.fullmatch(bare) and not lexicon.find(bare):
@@ -221,21 +213,22 @@ def _plain(text: str, lexicon: Vocabulary) -> Iterator[Token]:
             yield from _letters(token[reached:], lexicon, stages)
 
 
-def _special(match: re.Match[str], lexicon: Vocabulary) -> Iterator[Token]:
+def _special(match: re.Match[str], lexicon: "Lexicon") -> Iterator[Token]:
     text = match[0]
     if text.lower() in PAUSES:
         return
     if found := lexicon.find(text):
         yield _one(Word(found))
     elif match.lastgroup == "mark":
-        yield from [] if _SILENT.fullmatch(text) else [_mark(text)]
+        if not _SILENT.fullmatch(text):
+            yield _mark(text)
     elif match.lastgroup == "aside" and len(text.split()) < 3 and _SOUNDS.search(text):
         yield _mark(text)
     else:
         yield from _unless_unspoken(match, lexicon)
 
 
-def _unless_unspoken(match: re.Match[str], lexicon: Vocabulary) -> Iterator[Token]:
+def _unless_unspoken(match: re.Match[str], lexicon: "Lexicon") -> Iterator[Token]:
     """`John:` and `(softly)` are words or not, as the audio says."""
     text = match[0]
     label = match.lastgroup == "label"
@@ -252,7 +245,7 @@ def _unless_unspoken(match: re.Match[str], lexicon: Vocabulary) -> Iterator[Toke
 
 
 def _is_mark(token: Token) -> bool:
-    """Of ours, or one that the lexicon lists."""
+    """Tell whether a token is a mark of noise, which the lexicon may or may not list."""
     words = token[-1].words
     return len(words) == 1 and (words[0].kind is Kind.MARK or bool(_MARK.fullmatch(words[0].text)))
 
@@ -264,7 +257,7 @@ def _collapsed(tokens: Sequence[Token]) -> Iterator[Token]:
     for token in tokens:
         if token == last and _is_mark(token):
             continue
-        optional = (optional + 1) * any(not reading.words for reading in token)
+        optional = 0 if all(reading.words for reading in token) else optional + 1
         last = token
         if optional <= _OPTIONAL:
             yield token
@@ -272,8 +265,8 @@ def _collapsed(tokens: Sequence[Token]) -> Iterator[Token]:
             yield token[:1]
 
 
-def read_text(text: str, lexicon: Vocabulary) -> list[Token]:
-    """Each stretch of `text`, with the ways that it may be said."""
+def read_text(text: str, lexicon: "Lexicon") -> list[Token]:
+    """Return a token for each stretch of `text`, which lists the readings of that stretch."""
     if isinstance(text, Tokenized):
         return list(text.tokens)
     text = re.sub(r"&#?\w+;", lambda entity: html.unescape(entity[0]), text)
@@ -287,11 +280,8 @@ def read_text(text: str, lexicon: Vocabulary) -> list[Token]:
         # A lexicon may list words with brackets in them, as Switchboard's cut-off `th[e]-`.
         start = text.rfind(" ", 0, match.start()) + 1
         stop = f"{text} ".find(" ", match.end())
-        if (
-            (start, stop) == match.span()
-            or not lexicon.find(base_word(text[start:stop]))
-            or match.lastgroup == "label"
-        ):
+        in_word = (start, stop) != match.span() and lexicon.find(base_word(text[start:stop]))
+        if match.lastgroup == "label" or not in_word:
             tokens += [*_plain(text[reached : match.start()], lexicon), *_special(match, lexicon)]
             reached = match.end()
     tokens += _plain(text[reached:], lexicon)

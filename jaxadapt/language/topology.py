@@ -29,9 +29,9 @@ class ContextTree:
         symbols: Each phone's symbol at each `Position`. Symbol 0 is an utterance's edge.
         pause: The symbol of silence between words.
         lefts: For each symbol, the classes into which its questions sort the left neighbours.
-        rights: And the right ones.
+        rights: The same classes for the right neighbours.
         starts: Where each symbol's part of `units` starts, and how many right classes it has.
-        units: By symbol, left class and right class.
+        units: The unit for each symbol, left class and right class.
     """
 
     symbols: Int[np.ndarray, "phones positions"]
@@ -42,9 +42,8 @@ class ContextTree:
     units: Int[np.ndarray, " answers"]
 
     def unit(self, symbol: int, left: int, right: int) -> int:
-        row = self.starts.item(symbol, 0) + self.lefts.item(symbol, left) * self.starts.item(
-            symbol, 1
-        )
+        start, width = self.starts[symbol].tolist()
+        row = start + width * self.lefts.item(symbol, left)
         return self.units.item(row + self.rights.item(symbol, right))
 
 
@@ -151,7 +150,7 @@ class Topology:
 
     @functools.cached_property
     def spoken_arcs(self) -> Bool[np.ndarray, "length length+1"]:
-        """Those that any phone has, but for silence and noise."""
+        """The transitions that any phone has, other than silence and noise."""
         matrices = np.unique(self.matrices[~np.isin(self.unit_phones, list(self.fillers))])
         return np.asarray(self.transitions[matrices].any(0))
 
@@ -160,7 +159,8 @@ class Topology:
         """The length of the shortest way through a phone."""
         reached = np.arange(self.spoken_arcs.shape[1]) == 0
         for frames in range(1, len(reached)):
-            if (reached := reached[:-1] @ self.spoken_arcs)[-1]:
+            reached = reached[:-1] @ self.spoken_arcs
+            if reached[-1]:
                 return frames
         return 1
 
@@ -197,8 +197,8 @@ class Topology:
         """The start or end of an utterance, as a context."""
         return 0 if self.tree else self.silence
 
-    def seen(self, phones: Sequence[int]) -> list[int]:
-        """The phones of a word, as contexts for their neighbours."""
+    def as_contexts(self, phones: Sequence[int]) -> list[int]:
+        """Return the phones of a word as they count in their neighbours' contexts."""
         if self.tree is None:
             return [self.silence if phone in self.fillers else phone for phone in phones]
         places = ((i == 0) + 2 * (i == len(phones) - 1) for i in range(len(phones)))

@@ -1,14 +1,14 @@
 """The network of one transcript."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from ..errors import InputError, notify
 from .lexicon import Lexicon
 from .network import Network
 from .tokens import Kind, Token, Word
 from .topology import Topology
-from .words import Step, word_network
+from .words import WordArc, word_network
 
 MISSING = "not in the lexicon: "
 
@@ -18,7 +18,7 @@ def _source(word: Word, lexicon: Lexicon) -> Lexicon:
 
 
 def pronounce(word: Word, lexicon: Lexicon, topology: Topology) -> list[tuple[int, ...]]:
-    """Empty if the word is unknown, or has phones that the model lacks."""
+    """Return a word's pronunciations: none if it is unknown, or has phones that the model lacks."""
     if word.kind is not Kind.KNOWN:
         return []
     try:
@@ -35,11 +35,10 @@ def _guessed(word: Word, lexicon: Lexicon, topology: Topology) -> list[tuple[int
 
 
 def likeliest_phones(token: Token, lexicon: Lexicon, topology: Topology) -> tuple[int, ...]:
-    """Empty for a mark, and for a word that cannot even be guessed."""
-    ways = (
-        pronounce(w, lexicon, topology) or _guessed(w, lexicon, topology) for w in token[0].words
-    )
-    return tuple(phone for options in ways if options for phone in options[0])
+    """Return the phones of a token's first reading, leaving out marks and unpredictable words."""
+    words = token[0].words
+    each = (pronounce(w, lexicon, topology) or _guessed(w, lexicon, topology) for w in words)
+    return tuple(phone for options in each if options for phone in options[0])
 
 
 def unknown_words(tokens: Sequence[Token], lexicon: Lexicon, topology: Topology) -> list[str]:
@@ -55,41 +54,40 @@ def require_known(tokens: Sequence[Token], lexicon: Lexicon, topology: Topology)
         _source(word, lexicon).phones(word.text, topology)
 
 
-def _steps(
-    tokens: Sequence[Token], lexicon: Lexicon, topology: Topology, stand_ins: Sequence[int]
-) -> Iterator[Step]:
-    def step(source: int, target: int, word: Word, weight: float) -> Step:
-        if ways := pronounce(word, lexicon, topology):
-            given = lexicon.weighted(word.text, topology)
-            return Step(source, target, word.text, ways, weight, probabilities=given)
-        ways = _guessed(word, lexicon, topology)
-        return Step(source, target, word.text, ways, weight, stand_ins)
+def transcript_network(
+    tokens: Sequence[Token], lexicon: Lexicon, topology: Topology, garbage: Sequence[int] = ()
+) -> Network:
+    """Build the network of every reading of a text.
 
+    An OOV word gets a predicted pronunciation, and a garbage model that loops over `garbage`.
+    """
+
+    def word_arc(source: int, target: int, word: Word, weight: float) -> WordArc:
+        if known := pronounce(word, lexicon, topology):
+            given = lexicon.weighted(word.text, topology)
+            return WordArc(source, target, word.text, known, weight, probabilities=given)
+        guessed = _guessed(word, lexicon, topology)
+        return WordArc(source, target, word.text, guessed, weight, garbage)
+
+    arcs = []
     place = 0
     for token in tokens:
         # Rival readings are interleaved, so that each stays near the others in a search's window.
         inner = sorted(
-            (index / len(words), number, index)
+            (index / len(words), number)
             for number, (words, _) in enumerate(token)
             for index in range(1, len(words))
         )
-        places = {key[1:]: place + 1 + rank for rank, key in enumerate(inner)}
         last = place + len(inner) + 1
         for number, (words, weight) in enumerate(token):
-            route = [place, *(places[number, index] for index in range(1, len(words))), last]
+            own = (x for x, (_, owner) in enumerate(inner, place + 1) if owner == number)
+            route = itertools.pairwise([place, *own, last])
             if not words:
-                yield Step(place, last, "", (), weight)
-            for (source, target), word in zip(itertools.pairwise(route), words, strict=False):
-                yield step(source, target, word, weight * (source == place))
+                arcs.append(WordArc(place, last, "", (), weight))
+            for (source, target), word in zip(route, words, strict=False):
+                arcs.append(word_arc(source, target, word, weight if source == place else 0.0))
         place = last
-
-
-def transcript_network(
-    tokens: Sequence[Token], lexicon: Lexicon, topology: Topology, stand_ins: Sequence[int] = ()
-) -> Network:
-    """Every way to say the text. What the lexicon lacks is a guess, or a loop of `stand_ins`."""
-    steps = list(_steps(tokens, lexicon, topology, stand_ins))
-    return word_network(steps, {max((step.target for step in steps), default=0): 0.0}, topology)
+    return word_network(arcs, {place: 0.0}, topology)
 
 
 def fewest_frames(tokens: Sequence[Token], lexicon: Lexicon, topology: Topology) -> int:

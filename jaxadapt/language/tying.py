@@ -24,13 +24,13 @@ class _Question(NamedTuple):
 
 
 def _log_likelihood(moments: Moments, floor: Float[np.ndarray, " dim"]) -> np.ndarray:
-    """Of the frames under their own Gaussian, up to a constant per frame."""
+    """Return the frames' log-likelihood under their own Gaussian, up to a constant per frame."""
     mean, square = np.split(moments[..., 1:] / np.maximum(moments[..., :1], 1e-10), 2, -1)
     return -moments[..., 0] * np.log(np.maximum(square - mean**2, floor)).sum(-1) / 2
 
 
 def _clusters(moments: Moments, floor: Float[np.ndarray, " dim"]) -> list[np.ndarray]:
-    """Every set of phones met while merging the two most alike, again and again."""
+    """Cluster the phones bottom-up, and return every set of phones that is met on the way."""
     # Equal weights, or rare phones would merge first whatever they sound like.
     moments = moments / np.maximum(moments[:, :1], 1e-10)
     members = np.eye(len(moments), dtype=bool)
@@ -62,9 +62,7 @@ def _questions(
             [c for s in states for c in _clusters(by_state[:, s], floor)], axis=0
         )
     ]
-    places = [[p] for p in Position] + [
-        [p, Position.SINGLE] for p in (Position.BEGIN, Position.END)
-    ]
+    places: list = [*Position, [Position.BEGIN, Position.SINGLE], [Position.END, Position.SINGLE]]
     return questions + [_Question(_POSITION, np.isin(list(Position), place)) for place in places]
 
 
@@ -103,10 +101,9 @@ def tie_states(
     def consider(leaf: int, root: int, state: int, rows: Int[np.ndarray, " rows"]) -> None:
         total = moments[rows].sum(0)
         yes = answers[:, rows] @ moments[rows]
-        gain = _log_likelihood(np.stack([yes, total - yes]), floor).sum(0) - _log_likelihood(
-            total, floor
-        )
-        gain[np.minimum(yes[:, 0], total[0] - yes[:, 0]) < min_frames] = 0
+        halves = np.stack([yes, total - yes])
+        gain = _log_likelihood(halves, floor).sum(0) - _log_likelihood(total, floor)
+        gain[halves[..., 0].min(0) < min_frames] = 0
         if gain.max() > 0:
             # Questions often split the seen contexts alike. Rounding must not choose among them.
             first = int(np.argmax(gain >= gain.max() * (1 - 1e-8)))

@@ -1,4 +1,4 @@
-"""The network of words that lead from place to place: a transcript, or a finite-state grammar."""
+"""The network of a graph of words: a transcript, or a finite-state grammar."""
 
 import itertools
 import math
@@ -15,39 +15,40 @@ _LEAST = 0.01  # of a pronunciation's probability, as in MFA
 CHOICE = 10.0
 
 
-class Step(NamedTuple):
-    """A word that leads from one place to another. With no phones, it is a way on to a later one.
+class WordArc(NamedTuple):
+    """A word between two places. With no phones, it is an epsilon arc to a later place.
 
     Attributes:
-        source: Where it starts.
-        target: Where it ends.
+        source: The place where it starts.
+        target: The place where it ends.
         word: Its spelling.
-        ways: Its pronunciations.
+        pronunciations: The phone numbers of its pronunciations.
         weight: Its log probability.
-        stand_ins: If given, `ways` are guesses, and any run of these phones will do instead.
-        probabilities: As `Lexicon.weighted` gives them.
+        garbage: If given, the pronunciations are only predicted, and a garbage model that loops
+            over these phones competes with them.
+        probabilities: The pronunciations' probabilities, as `Lexicon.weighted` gives them.
     """
 
     source: int
     target: int
     word: str
-    ways: Sequence[tuple[int, ...]]
+    pronunciations: Sequence[tuple[int, ...]]
     weight: float = 0.0
-    stand_ins: Sequence[int] = ()
+    garbage: Sequence[int] = ()
     probabilities: Mapping[tuple[int, ...], tuple[float, ...]] = {}
 
 
-class _Added(NamedTuple):
-    """One way to say a step. `first` and `last` are its edge phones, as contexts."""
+class _WordNodes(NamedTuple):
+    """One pronunciation in the network. `first` and `last` are its edge phones, as contexts."""
 
     first: int
     last: int
     entries: Ports
     exits: Ports
     weight: float
-    pause: float  # the probability of one after it
-    after_pause: float = 0.0  # what is added to the weight if there is one before it
-    after_word: float = 0.0
+    pause: float  # the probability of a pause after it
+    after_pause: float = 0.0  # what is added to the weight if a pause comes before it
+    after_word: float = 0.0  # and if a word does
     openers: Sequence[int] = ()  # the phones behind the entries, if those are a junction
 
 
@@ -55,44 +56,48 @@ def _scaled(factor: float) -> float:
     return CHOICE * math.log(factor) if factor > 0 else -math.inf
 
 
-def _chance(probability: float) -> float:
-    """The weight of a pause, or of none. Even odds have their true weight."""
+def _pause_weight(probability: float) -> float:
+    """Return the weight of a pause, or of no pause. Even odds have their true weight."""
     return _EITHER + _scaled(2 * probability)
 
 
-def _add_step(
-    builder: Builder, step: Step, index: int, lefts: set[int], rights: set[int]
-) -> list[_Added]:
+def _add_pronunciations(
+    builder: Builder, arc: WordArc, index: int, lefts: set[int], rights: set[int]
+) -> list[_WordNodes]:
     topology = builder.topology
+    usual_pause = topology.pauses[0]
     added = []
-    known = len(builder.units)
-    for phones in step.ways:
-        seen = topology.seen(phones)
+    builder.source = Source.GUESS if arc.garbage else Source.LEXICON
+    for phones in arc.pronunciations:
+        contexts = topology.as_contexts(phones)
         ports = add_word(builder, phones, lefts, rights, index)
-        given = step.probabilities.get(phones, ())
-        usual = (1.0, topology.pauses[0], 1.0, 1.0)
+        probability, *given = arc.probabilities.get(phones) or [1.0]
         # As in MFA, a 0 in the columns for pauses says nothing.
-        pause, quiet, spoken = (x or y for x, y in itertools.zip_longest(given[1:], usual[1:]))
-        weight = step.weight - math.log(len(step.ways)) + _scaled(max((given or usual)[0], _LEAST))
+        pause, quiet, spoken = (
+            x or y for x, y in itertools.zip_longest(given, [usual_pause, 1, 1])
+        )
+        weight = arc.weight - math.log(len(arc.pronunciations)) + _scaled(max(probability, _LEAST))
         before = _scaled(quiet), _scaled(spoken)
-        added.append(_Added(seen[0], seen[-1], *ports, weight, pause, *before))
-    if step.stand_ins:
-        builder.sources |= dict.fromkeys(range(known, len(builder.units)), Source.GUESS)
-        nodes = [builder.phone(p, index) for p in step.stand_ins]
-        share = -math.log(len(step.stand_ins))
-        builder.sources |= dict.fromkeys(nodes, Source.STAND_IN)
+        added.append(_WordNodes(contexts[0], contexts[-1], *ports, weight, pause, *before))
+    if arc.garbage:
+        builder.source = Source.GARBAGE
+        nodes = [builder.phone(phone, index) for phone in arc.garbage]
+        share = -math.log(len(nodes))
         # With a junction for each phone, a few OOV words in a row would overfill a lattice.
-        builder.connect(nodes, hub := [builder.junction()], share)
-        builder.connect(hub, nodes)
-        ports = dict.fromkeys(sorted(lefts), hub), dict.fromkeys(sorted(rights), nodes)
-        weight = step.weight + share
-        pause = topology.pause
-        added.append(_Added(pause, pause, *ports, weight, topology.pauses[0], openers=nodes))
+        junction = [builder.junction()]
+        builder.connect(nodes, junction, share)
+        builder.connect(junction, nodes)
+        ports = dict.fromkeys(sorted(lefts), junction), dict.fromkeys(sorted(rights), nodes)
+        edge = topology.pause
+        added.append(_WordNodes(edge, edge, *ports, arc.weight + share, usual_pause, openers=nodes))
+    builder.source = Source.LEXICON
     return added
 
 
-def word_network(steps: Sequence[Step], finals: Mapping[int, float], topology: Topology) -> Network:
-    """Every way along `steps` from place 0 to one of `finals`, which have log probabilities.
+def word_network(
+    arcs: Sequence[WordArc], finals: Mapping[int, float], topology: Topology
+) -> Network:
+    """Build the network of all paths from place 0 to one of `finals`, which are weighted.
 
     A word has any of its pronunciations, and there may be a pause at any place. Phones at a word's
     edge take their context from the neighbouring word, or from silence. States are laid out in the
@@ -101,62 +106,72 @@ def word_network(steps: Sequence[Step], finals: Mapping[int, float], topology: T
     builder = Builder(topology)
     silence = topology.pause
     edge = topology.edge
-    places = sorted({0, *(place for step in steps for place in step[:2])})
-    leaving: dict[int, list[int]] = {place: [] for place in places}
-    firsts, lasts = ({place: set[int]() for place in places} for _ in range(2))
+    places = sorted({0, *(place for arc in arcs for place in arc[:2])})
+    leaving = defaultdict(list)
+    firsts = defaultdict(set)  # the contexts that the words which leave a place begin with
+    lasts = defaultdict(set)  # and those that the words which reach it end with
     lasts[0].add(edge)
     for place in finals:
         firsts[place].add(edge)
     # For each place, those from which it is reached with nothing said, and at what cost.
     behind = {place: {place: 0.0} for place in places}
-    for index, (source, target, _, ways, weight, stand_ins, _) in enumerate(steps):
-        if ways or stand_ins:
+    for index, (source, target, _, pronunciations, weight, garbage, _) in enumerate(arcs):
+        if pronunciations or garbage:
             leaving[source].append(index)
         else:
             behind[target] |= {place: cost + weight for place, cost in behind[source].items()}
-        for seen in [*map(topology.seen, ways), *[[silence]] * bool(stand_ins)]:
-            firsts[source].add(seen[0])
-            lasts[target].add(seen[-1])
-    rights = {place: set(phones) for place, phones in firsts.items()}
+        for contexts in map(topology.as_contexts, pronunciations):
+            firsts[source].add(contexts[0])
+            lasts[target].add(contexts[-1])
+        if garbage:
+            firsts[source].add(silence)
+            lasts[target].add(silence)
+    rights: dict[int, set[int]] = defaultdict(set)
     for place in places:
         for earlier in behind[place]:
             rights[earlier] |= firsts[place]
 
-    pauses = {}
+    pause_entries = {}
+    pause_exits = {}
     starts = []
     # The last phones of words, by their place, that phone as a context, and the context expected;
     # and then by the probability of a pause after them.
     endings: dict[tuple[int, int, int], dict[float, list[int]]] = defaultdict(dict)
     for place in places:
         around = lasts[place] or {edge}, rights[place] or {edge}
-        pauses[place] = add_phone(builder, topology.pause_unit, *around, PAUSE)
+        pause_entries[place], pause_exits[place] = add_phone(
+            builder, topology.pause_unit, *around, PAUSE
+        )
         lefts = {silence}.union(*(lasts[earlier] for earlier in behind[place]))
         for index in leaving[place]:
-            target = steps[index].target
-            for way in _add_step(builder, steps[index], index, lefts, rights[target] | {silence}):
-                starts += [(earlier, way, way.weight + x) for earlier, x in behind[place].items()]
-                for right, nodes in way.exits.items():
-                    endings[target, way.last, right].setdefault(way.pause, []).extend(nodes)
+            target = arcs[index].target
+            following = rights[target] | {silence}
+            for item in _add_pronunciations(builder, arcs[index], index, lefts, following):
+                starts += [(earlier, item, item.weight + x) for earlier, x in behind[place].items()]
+                for right, nodes in item.exits.items():
+                    endings[target, item.last, right].setdefault(item.pause, []).extend(nodes)
 
-    _, opening, *closing = topology.pauses
-    builder.initial |= dict.fromkeys(pauses[0][0][edge], _chance(opening) if steps else 0.0)
-    for place, way, weight in starts:
-        onward = weight + way.after_word
-        for left, nodes in way.entries.items():
-            for pause, sources in endings[place, left, way.first].items():
-                builder.connect(sources, nodes, onward + _chance(1 - pause))
-        builder.connect(pauses[place][1][way.first], way.entries[silence], weight + way.after_pause)
+    _, opening, with_pause, without_pause = topology.pauses
+    builder.start(pause_entries[0][edge], _pause_weight(opening) if arcs else 0.0)
+    for place, item, weight in starts:
+        onward = weight + item.after_word
+        for left, nodes in item.entries.items():
+            for pause, sources in endings[place, left, item.first].items():
+                builder.connect(sources, nodes, onward + _pause_weight(1 - pause))
+        builder.connect(
+            pause_exits[place][item.first], item.entries[silence], weight + item.after_pause
+        )
         if place == 0:
-            openers = way.openers or way.entries[edge]
-            builder.initial |= dict.fromkeys(openers, onward + _chance(1 - opening))
-    ends = {p: x + weight for end, weight in finals.items() for p, x in behind[end].items()}
-    with_pause, without = map(_scaled, closing)
-    for place, (entries, exits) in pauses.items():
+            openers = item.openers or item.entries[edge]
+            builder.start(openers, onward + _pause_weight(1 - opening))
+    for place, entries in pause_entries.items():
         for last, nodes in entries.items():
             for pause, sources in endings[place, last, silence].items():
-                builder.connect(sources, nodes, _chance(pause))
-            for pause, sources in endings[place, last, edge].items() if place in ends else ():
-                builder.final |= dict.fromkeys(sources, ends[place] + _chance(1 - pause) + without)
-        if place in ends:
-            builder.final |= dict.fromkeys(exits[edge], ends[place] + with_pause)
-    return builder.network(tuple(step.word for step in steps))
+                builder.connect(sources, nodes, _pause_weight(pause))
+    ends = {p: x + weight for end, weight in finals.items() for p, x in behind[end].items()}
+    for place, weight in ends.items():
+        for last in pause_entries[place]:
+            for pause, sources in endings[place, last, edge].items():
+                builder.end(sources, weight + _pause_weight(1 - pause) + _scaled(without_pause))
+        builder.end(pause_exits[place][edge], weight + _scaled(with_pause))
+    return builder.network(arc.word for arc in arcs)

@@ -125,7 +125,10 @@ def mfa_files(model: Model) -> dict[str, bytes]:
         raise InputError("only a model from 'jaxadapt train' can be made into an MFA model")
     symbols = _symbols(topology)
     phones = [phone for phone, _ in symbols.values()]
-    seen = [topology.silence, *(topology.seen([phone])[0] for phone in phones)]  # 0 is an edge
+    seen = [
+        topology.silence,
+        *(topology.as_contexts([phone])[0] for phone in phones),
+    ]  # 0 is an edge
     around = np.ix_(seen, seen)
     pdfs = [
         topology.states[topology.units[place, phone][around]] for phone, place in symbols.values()
