@@ -6,7 +6,7 @@ on, and hang for good when as many run at once as there are cores.
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ._arrays import divide, einsum
 from ._loops import map_in_blocks
@@ -28,10 +28,12 @@ def _whitener(matrix: Float[Array, "n n"], least: float) -> Float[Array, "n n"]:
 
 
 def _factor(
-    gram: Float[Array, "n n"], free: Bool[Array, " n"]
+    gram: Float[Array, "n n"], free: Bool[ArrayLike, "*n"]
 ) -> tuple[Float[Array, " n"], Float[Array, "n n"], Float[Array, "n n"]]:
     """Scales that give the free entries a unit diagonal, the scaled matrix, and its whitener."""
-    scale = jnp.sqrt(divide(free.astype(gram.dtype), jax.lax.stop_gradient(jnp.diagonal(gram))))
+    scale = jnp.sqrt(
+        divide(jnp.asarray(free, gram.dtype), jax.lax.stop_gradient(jnp.diagonal(gram)))
+    )
     unit = scale[:, None] * gram * scale[None, :]
     # A ridge just above rounding makes the factor safe.
     ridge = max(100 * float(jnp.finfo(gram.dtype).eps), 1e-10)
@@ -41,9 +43,9 @@ def _factor(
 
 @jax.jit
 def masked_solve(
-    gram: Float[Array, "n n"], target: Float[Array, " n *rest"], free: Bool[Array, " n"]
+    gram: Float[Array, "n n"], target: Float[Array, " n *rest"], free: Bool[ArrayLike, "*n"] = True
 ) -> Float[Array, " n *rest"]:
-    """Solve `gram @ x = target` on the free entries; the others are 0.
+    """Solve `gram @ x = target` on the free entries, by default all. The others are 0.
 
     Directions that a positive semi-definite `gram` leaves undetermined stay near 0, so the result
     and its gradient are always finite.
@@ -55,9 +57,8 @@ def masked_solve(
 
     def solve(_: object, wanted: Array) -> Array:
         def improve(_: Array, x: Array) -> Array:
-            return x + einsum(
-                "ki,k...->i...", root, einsum("kj,j...->k...", root, wanted - times(x))
-            )
+            whitened = einsum("kj,j...->k...", root, wanted - times(x))
+            return x + einsum("ki,k...->i...", root, whitened)
 
         # Two steps of refinement take out the ridge's bias.
         return jax.lax.fori_loop(0, 3, improve, jnp.zeros_like(wanted))
@@ -67,7 +68,7 @@ def masked_solve(
 
 
 def log_determinant(gram: Float[Array, "n n"]) -> Float[Array, ""]:
-    """Of a positive definite matrix."""
+    """Return the log determinant of a positive definite matrix."""
     return -2 * jnp.log(jnp.diagonal(_whitener(gram, 1e-30))).sum()
 
 
@@ -83,9 +84,8 @@ def log_evidence(
     def parts(precision: Array) -> tuple[Array, Array]:
         scale, _, root = _factor(precision, free)
         whitened = einsum("ij,j->i", root, scale * target)
-        return jnp.sum(whitened**2) / 2, jnp.log(
-            jnp.where(scale > 0, scale * jnp.diagonal(root), 1)
-        ).sum()
+        diagonal = jnp.where(scale > 0, scale * jnp.diagonal(root), 1)
+        return jnp.sum(whitened**2) / 2, jnp.log(diagonal).sum()
 
     fit, volume = map_in_blocks(lambda weight: parts(gram + weight * prior), weights)
     return fit + volume - parts(prior)[1] + free.sum().astype(gram.dtype) * jnp.log(weights) / 2

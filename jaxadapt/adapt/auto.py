@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import divide, einsum, like
 from .._checks import amount, check_shape, positive
-from .._jit import jitted
+from .._jit import jitted, row
 from .._loops import map_in_blocks
 from ..hmm.mixtures import Mixtures, check_mixtures, replace
 from ..hmm.statistics import Statistics, expected_log_likelihood, gaussian_term, is_varied, scatter
@@ -58,16 +58,13 @@ def _class_variances(
     empty = jnp.zeros((tree.sizes[-1], mixtures.dim), mixtures.means.dtype)
     count = empty.at[classes].add(mixtures.per_dimension(statistics.occupancy))
     error = empty.at[classes].add(scatter(mixtures, statistics) / mixtures.variances)
-    return replace(
-        mixtures, variances=mixtures.variances * (1 + divide(error - count, count + prior))[classes]
-    )
+    scale = 1 + divide(error - count, count + prior)
+    return replace(mixtures, variances=mixtures.variances * scale[classes])
 
 
 def _own_variances(mixtures: Mixtures, statistics: Statistics, prior: Array) -> Mixtures:
-    return replace(
-        mixtures,
-        variances=map_estimate(mixtures, statistics, jnp.inf, variance_tau=prior).variances,
-    )
+    adapted = map_estimate(mixtures, statistics, jnp.inf, variance_tau=prior)
+    return replace(mixtures, variances=adapted.variances)
 
 
 def _own_means(mixtures: Mixtures, statistics: Statistics, prior: Array) -> Mixtures:
@@ -75,7 +72,7 @@ def _own_means(mixtures: Mixtures, statistics: Statistics, prior: Array) -> Mixt
 
 
 def held_out_sums(folds: T) -> T:
-    """For each fold the sum of the others, and last the sum of all."""
+    """Return for each fold the sum of the other folds, and last the sum of all."""
     return jax.tree.map(
         lambda x: einsum("ab,b...->a...", 1 - jnp.eye(len(x) + 1, len(x), dtype=x.dtype), x), folds
     )
@@ -91,12 +88,8 @@ class Fitted(NamedTuple):
 
 @jitted()
 def fold_model(mixtures: Mixtures, folds: Statistics, fitted: Fitted, fold: Array) -> Mixtures:
-    """What the steps make of the other folds; or for one past the last, of all."""
-
-    def others(x: Array) -> Array:
-        return sum((jnp.where(i == fold, 0, x[i]) for i in range(len(x))), jnp.zeros_like(x[0]))
-
-    seen = jax.tree.map(others, folds)
+    """Return the model that is adapted on the other folds, or for one past the last, on all."""
+    seen = row(held_out_sums(folds), fold)
     by_codebook, by_state = fitted.priors[3:]
     moved = weight_estimate(mixtures, seen, by_state, codebook_tau=by_codebook)
     return replace(moved, means=fitted.means[fold], variances=fitted.variances[fold])
@@ -106,7 +99,7 @@ def fold_model(mixtures: Mixtures, folds: Statistics, fitted: Fitted, fold: Arra
 def held_out_means(
     mixtures: Mixtures, folds: Statistics, tree: ClassTree, trust: Float[Array, ""] | float = 1.0
 ) -> tuple[Float[Array, "folds+1 codebooks components dim"], Float[Array, "folds+1 classes 3"]]:
-    """`move_means` on each of `held_out_sums`."""
+    """Run `move_means` on each of the `held_out_sums`."""
     return map_in_blocks(lambda sums: move_means(mixtures, sums, tree, trust), held_out_sums(folds))
 
 
@@ -125,34 +118,29 @@ def cross_validated_steps(
     """
     sums = held_out_sums(folds)
     numbers = jnp.arange(len(means), dtype=jnp.int32)
-    varied = is_varied(mixtures, jax.tree.map(lambda x: x[-1], sums))
+    varied = is_varied(mixtures, row(sums, -1))
     candidates = jnp.asarray(PRIORS, means.dtype)
     # A step must win by more than rounding.
     margin = 1e-6 * jnp.abs(jax.vmap(gaussian_term, (None, 0))(mixtures, folds).sum())
 
-    def best(held_out: Callable[[Array], Float[Array, " candidates"]]) -> Float[Array, ""]:
-        scores = jax.lax.map(held_out, numbers[:-1]).sum(0)
-        worthwhile = varied & (scores.max() > scores[0] + margin)
-        return jnp.where(worthwhile, candidates[scores.argmax()], jnp.inf) / trust
-
     def stepped(step: Step, gaussians: tuple, fold: Array, prior: Array) -> Mixtures:
         model = replace(mixtures, means=gaussians[0][fold], variances=gaussians[1][fold])
-        return step(model, jax.tree.map(lambda x: x[fold], sums), prior)
+        return step(model, row(sums, fold), prior)
 
-    def scores(step: Step, gaussians: tuple, fold: Array) -> Float[Array, " candidates"]:
-        held = jax.tree.map(lambda x: x[fold], folds)
-        return jax.vmap(lambda x: gaussian_term(stepped(step, gaussians, fold, x), held))(
-            candidates
-        )
+    def best_prior(adapted: Callable[[Array, Array], Mixtures]) -> Float[Array, ""]:
+        def held_out(fold: Array) -> Float[Array, " candidates"]:
+            return jax.vmap(lambda x: gaussian_term(adapted(fold, x), row(folds, fold)))(candidates)
+
+        scores = jax.lax.map(held_out, numbers[:-1]).sum(0)
+        return jnp.where(scores.max() > scores[0] + margin, candidates[scores.argmax()], jnp.inf)
 
     priors = []
     gaussians = (means, jnp.broadcast_to(mixtures.variances, means.shape))
     for step in _own_means, functools.partial(_class_variances, tree), _own_variances:
-        if step is _own_means and mean_prior is not None:
-            priors.append(jnp.where(varied, mean_prior, jnp.inf) / trust)
-        else:
-            priors.append(best(functools.partial(scores, step, gaussians)))
-        new = jax.vmap(functools.partial(stepped, step, gaussians), (0, None))(numbers, priors[-1])
+        adapted = functools.partial(stepped, step, gaussians)
+        prior = mean_prior if step is _own_means and mean_prior is not None else best_prior(adapted)
+        priors.append(jnp.where(varied, prior, jnp.inf) / trust)
+        new = jax.vmap(adapted, (0, None))(numbers, priors[-1])
         gaussians = new.means, new.variances
     # Likelihood would choose far stiffer priors for the weights than suit recognition.
     priors += [jnp.where(varied, tau / trust, jnp.inf) for tau in (CODEBOOK_TAU, STATE_TAU)]
@@ -178,7 +166,7 @@ def auto_estimate(
         mixtures: The model to adapt.
         folds: The statistics of separate parts of the speech, such as utterances, stacked on a
             first axis. Folds may be empty. With only one in use, the MAP steps are left out.
-        tree: From `class_tree`.
+        tree: The regression classes, from `class_tree`.
         trust: What each frame counts for. The commands take `Model.coverage`, cubed.
         tau: If given, MAP's prior for the means, before it is divided by `trust`.
     """
@@ -193,4 +181,4 @@ def auto_estimate(
     after = jax.vmap(expected_log_likelihood)(held_out, folds)
     before = jax.vmap(expected_log_likelihood, (None, 0))(mixtures, folds)
     choice = Choice(transform_priors[-1], fitted.priors, jnp.sum(after - before), held_out)
-    return jax.tree.map(lambda x: x[-1], models), choice
+    return row(models, -1), choice

@@ -20,7 +20,7 @@ def speaker_scores(
 
     Args:
         gmms: Each speaker's `train_gmm`, stacked as `vmap` returns them.
-        features: Of the new speaker. The first column, c0, tells how loud a frame is.
+        features: The new speaker's features. The first column, c0, tells how loud a frame is.
         length: The number of real frames, if `features` is padded.
     """
     check_shape("gmms.means", gmms.means, "speakers", 1, "components", "dim")
@@ -55,7 +55,7 @@ def speaker_weights(
 def smoothed_estimate(
     mixtures: Mixtures, statistics: Statistics, smoothing: Float[ArrayLike, ""]
 ) -> Mixtures:
-    """Means, variances and weights, each held toward `mixtures` by `smoothing` frames."""
+    """Re-estimate every parameter, with `smoothing` frames of weight on `mixtures`."""
     return map_estimate(
         mixtures, statistics, smoothing, variance_tau=smoothing, weight_tau=smoothing
     )
@@ -77,7 +77,7 @@ def bank_estimate(
 
     Args:
         mixtures: The model that the statistics were gathered with.
-        gmms: As for `speaker_scores`.
+        gmms: Each speaker's GMM, stacked as for `speaker_scores`.
         statistics: The same speakers' statistics, stacked.
         features: The new speaker's utterance.
         length: Its number of real frames, if it is padded.

@@ -16,7 +16,7 @@ _SPREAD = 48
 _WARM_UP = 8
 _SLACK = 1.0  # standard deviations; smaller falls are drift, which the recursion follows
 _LARGEST = 4.0  # so that one odd utterance raises no alarm
-_DOUBT = 2.5
+_DOUBT = 2.5  # the evidence from which the usual level is learned more slowly
 
 
 class Watch(eqx.Module):
@@ -44,14 +44,15 @@ def watch_score(
     Returns:
         The new watch, and whether the scores have fallen for good. If so, the watch starts anew.
     """
-    score, threshold = like(score := as_float(score), score, threshold)
+    score = as_float(score)
+    (threshold,) = like(score, threshold)
     watch = Watch(*like(score, *jax.tree.leaves(watch)))
     # A variance from few scores may be far too small, so widen it as Student's t does.
     widening = (watch.count + 1) / jnp.maximum(watch.count - 3, 1)
     spread = jnp.sqrt(widening * watch.variance + 1e-6)
     ready = watch.count >= _WARM_UP
     limit = jnp.where(ready, _LARGEST * spread, jnp.inf)
-    surprise = jnp.clip(jnp.subtract(score, watch.mean), -limit, limit)
+    surprise = jnp.clip(score - watch.mean, -limit, limit)
     evidence = jnp.where(ready, jnp.maximum(watch.evidence - surprise / spread - _SLACK, 0), 0)
     # While in doubt, learn slowly, or the new level would pass for the usual one.
     pace = jnp.where(evidence > _DOUBT, 0.25, 1)
@@ -60,17 +61,19 @@ def watch_score(
     after = Watch(watch.mean + rate * surprise, variance, watch.count + 1, evidence)
     known = jnp.isfinite(score)
     changed = known & (evidence > threshold)
-    return jax.tree.map(
-        lambda new, old: jnp.where(changed, 0, jnp.where(known, new, old)), after, watch
-    ), changed
+
+    def kept(new: Array, old: Array) -> Array:
+        return jnp.where(changed, 0, jnp.where(known, new, old))
+
+    return jax.tree.map(kept, after, watch), changed
 
 
 class StreamState(eqx.Module):
     """All that incremental adaptation carries from one chunk to the next.
 
     Attributes:
-        posterior: Over the means.
-        watch: For an abrupt change.
+        posterior: The posterior over the means.
+        watch: The state of the CUSUM test for an abrupt change.
         model: The fingerprint of the model that is being adapted.
     """
 

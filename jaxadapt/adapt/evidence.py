@@ -43,8 +43,10 @@ def auto_mllr(
         The transform, and each addition's prior weight; infinite for those not made.
     """
     check_statistics(mixtures, statistics)
-    statistics, (trust,) = statistics * trust, like(statistics.first, trust)
-    streams, size = range(len(mixtures.streams)), max(mixtures.streams) + 1
+    (trust,) = like(statistics.first, trust)
+    statistics *= trust
+    streams = range(len(mixtures.streams))
+    size = max(mixtures.streams) + 1
     levels = [regressions(mixtures, statistics, tree, stream) for stream in streams]
     grams = _rows([[level.gram for level in by_level] for by_level in levels], size)
     targets = _rows([[level.target for level in by_level] for by_level in levels], size)
@@ -59,12 +61,8 @@ def auto_mllr(
     varied = is_varied(mixtures, statistics)
     rows = np.arange(mixtures.dim)[:, None]
     firsts = np.cumsum([0, *tree.sizes])
-    parents = jnp.concatenate(
-        [
-            jnp.zeros(1, int),
-            *(x.astype(int) + int(n) for x, n in zip(tree.parents, firsts, strict=False)),
-        ]
-    )
+    below_root = (x.astype(int) + int(n) for x, n in zip(tree.parents, firsts, strict=False))
+    parents = jnp.concatenate([jnp.zeros(1, int), *below_root])
     weights = jnp.asarray(_PRIORS, grams.dtype)
 
     def adapt_class(changes: Array, node: Array) -> tuple[Array, Array]:
@@ -78,11 +76,10 @@ def auto_mllr(
             prior = priors[block]
             free = mask[rows, kept] & varied
             target = (targets[node] - einsum("ijk,ik->ij", grams[node], change))[rows, kept]
-            evidence = jax.vmap(log_evidence, (0, 0, 0, 0, None))(
-                gram, target, free, prior, weights
-            )
-            evidence = evidence.sum(0)
-            weight, worthwhile = weights[evidence.argmax()], evidence.max() > 0.01  # above rounding
+            by_row = jax.vmap(log_evidence, (0, 0, 0, 0, None))(gram, target, free, prior, weights)
+            evidence = by_row.sum(0)
+            weight = weights[evidence.argmax()]
+            worthwhile = evidence.max() > 0.01  # above rounding
             step = jax.vmap(masked_solve)(gram + weight * prior, target, free & worthwhile)
             change = change.at[rows, kept].add(step)
             chosen.append(jnp.where(worthwhile, weight, jnp.inf))
@@ -93,7 +90,7 @@ def auto_mllr(
         return changes.at[node].set(change), chosen
 
     def next_level(changes: Array, _: None) -> tuple[Array, Array]:
-        """All the classes at once. Each turn settles one more level."""
+        """Adapt all the classes at once. Each turn settles one more level."""
         return jax.vmap(adapt_class, (None, 0))(changes, nodes)
 
     nodes = jnp.arange(len(parents))
@@ -113,6 +110,6 @@ def auto_mllr(
 def move_means(
     mixtures: Mixtures, statistics: Statistics, tree: ClassTree, trust: Float[ArrayLike, ""]
 ) -> tuple[Float[Array, "codebooks components dim"], Float[Array, "classes 3"]]:
-    """`auto_mllr`, with its transform applied."""
+    """Return the means that `auto_mllr` gives, and its priors."""
     transform, priors = auto_mllr(mixtures, statistics, tree, trust)
     return apply_transform(mixtures, transform).means, priors

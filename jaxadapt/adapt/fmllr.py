@@ -1,8 +1,5 @@
 """Feature-space MLLR and the maximum likelihood linear transform (Gales, 1998 and 1999)."""
 
-import functools
-from collections.abc import Sequence
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -30,7 +27,7 @@ from ..hmm.statistics import Additive, Statistics, weighted_score
 from .structure import finite_prior, highest_rung, ladder_rungs
 
 _SWEEPS = 40
-_RUN = 512  # Gaussians whose outer products are held at once; all of them would overflow the cache
+_MLLT_SWEEPS = 20
 
 
 class FeatureStatistics(Additive):
@@ -80,23 +77,13 @@ class FeatureTransform(eqx.Module):
 
     @classmethod
     def linear(cls, matrix: Float[ArrayLike, "dim columns"]) -> "FeatureTransform":
-        return cls(matrix := jnp.asarray(matrix), jnp.zeros_like(matrix[:, 0]))
+        matrix = jnp.asarray(matrix)
+        return cls(matrix, jnp.zeros_like(matrix[:, 0]))
 
     @jax.jit
     def __matmul__(self, first: "FeatureTransform") -> "FeatureTransform":
         offset = self(first.offset[None])[0]
         return FeatureTransform(einsum("ij,jk->ik", self.matrix, first.matrix), offset)
-
-
-def _from_pulls(
-    features: Float[Array, "frames dim"],
-    precisions: Float[Array, "frames dim"],
-    attractions: Float[Array, "frames dim"],
-    frames: Float[Array, ""],
-) -> FeatureStatistics:
-    extended = jnp.concatenate([jnp.ones_like(features[:, :1]), features], 1)
-    gram = einsum("ti,tjk->ijk", precisions, extended[:, :, None] * extended[:, None])
-    return FeatureStatistics(gram, einsum("ti,tj->ij", attractions, extended), frames)
 
 
 def _from_gradients(
@@ -105,9 +92,14 @@ def _from_gradients(
     gradients: Float[Array, "streams terms frames"],
     frames: Float[Array, ""],
 ) -> FeatureStatistics:
-    """The weighted scores' gradients in `x` and `x^2` are sums of `gamma mu / s2` and so on."""
+    """Read the statistics off the gradients of the posterior-weighted scores.
+
+    A frame's gradient in `x` is the sum of `gamma mu / s2`, and in `x^2` that of `-gamma / 2 s2`.
+    """
     linear, square = split_terms(mixtures, jnp.moveaxis(gradients, -1, 0))
-    return _from_pulls(features, -2 * square, linear, frames)
+    extended = jnp.pad(features, [(0, 0), (1, 0)], constant_values=1)
+    gram = einsum("ti,tjk->ijk", -2 * square, extended[:, :, None] * extended[:, None])
+    return FeatureStatistics(gram, einsum("ti,tj->ij", linear, extended), frames)
 
 
 @jitted(states=own_states, length=whole)
@@ -118,7 +110,7 @@ def accumulate_features(
     states: Int[Array, " chosen"] | None = None,
     length: Int[ArrayLike, ""] | None = None,
 ) -> FeatureStatistics:
-    """As `accumulate`, for `fmllr`."""
+    """Accumulate one utterance's statistics for `fmllr`. The arguments are `accumulate`'s."""
     total = weighted_score(mixtures, features, occupancy, states, length)
     features = zero_padding(features, length)
     occupancy = zero_padding(occupancy, length)
@@ -130,7 +122,7 @@ def accumulate_features(
 def accumulate_speech_features(
     mixtures: Mixtures, speech: Speech, alignment: Alignment, weights: Weights = None
 ) -> FeatureStatistics:
-    """As `accumulate_speech`, for `fmllr`."""
+    """Accumulate a speaker's statistics for `fmllr`. The arguments are `accumulate_speech`'s."""
 
     def visit(
         sums: FeatureStatistics, blocks: Blocks, model: Natural, terms: Terms, shares: Array
@@ -148,7 +140,7 @@ def accumulate_speech_features(
 
 
 def _objective(statistics: FeatureStatistics, rows: Float[Array, "dim dim+1"]) -> Float[Array, ""]:
-    """Without the determinant."""
+    """Return the objective of `fmllr`, without the determinant's term."""
     halfway = statistics.target - einsum("ijk,ik->ij", statistics.gram, rows) / 2
     return jnp.sum(rows * halfway)
 
@@ -162,9 +154,8 @@ def _maximize(
     identity = jnp.eye(dim, dim + 1, 1, gram.dtype)
     inverses = jax.vmap(masked_solve, (0, None, 0))(gram, jnp.eye(dim + 1, dtype=gram.dtype), free)
     # Where each row would go if there were no determinant.
-    plain = identity + einsum(
-        "ijk,ik->ij", inverses, statistics.target - einsum("ijk,ik->ij", gram, identity)
-    )
+    residual = statistics.target - einsum("ijk,ik->ij", gram, identity)
+    plain = identity + einsum("ijk,ik->ij", inverses, residual)
 
     def update(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, inverse = carry
@@ -208,12 +199,18 @@ def fmllr(
 
     Args:
         mixtures: The model.
-        statistics: From `accumulate_features`.
+        statistics: The speaker's, from `accumulate_features` or `accumulate_speech_features`.
         mask: The free entries, or a ladder of them, as for `mllr`. They may cross streams.
-        min_frames: As for `mllr`.
+        min_frames: The frames that each mask needs, as for `mllr`.
         prior: How many frames of speech drawn from the model itself to add, which pull the
             transform toward the identity.
         iterations: How many times each row is updated.
+
+    Example:
+        ```python
+        transform = fmllr(mixtures, accumulate_speech_features(mixtures, speech, alignment))
+        moved = transform(features)
+        ```
     """
     check_mixtures(mixtures)
     check_shape("statistics.target", statistics.target, mixtures.dim, mixtures.dim + 1)
@@ -230,11 +227,13 @@ def fmllr_toward(
     min_frames: Float[ArrayLike, "*rungs"] | None = None,
     iterations: int = _SWEEPS,
 ) -> FeatureTransform:
-    """`fmllr`, given the `model_frame`, which costs far more than this and serves every speaker."""
+    """Run `fmllr` with a given `model_frame`, which is costly and the same for every speaker."""
     dim = len(statistics.target)
     masks, needs = ladder_rungs(mask, min_frames, prior, [slice(0, dim)])
     # Frames that are all alike would be stretched without limit.
-    weight, first, second = (statistics.gram[jnp.arange(dim), j, k] for j, k in _moments(dim))
+    weight = statistics.gram[:, 0, 0]
+    first = jnp.diagonal(statistics.gram[:, 0, 1:])
+    second = einsum("iii->i", statistics.gram[:, 1:, 1:])
     varied = jnp.all(second - divide(first**2, weight) > 1e-3 * statistics.frames + 1e-4 * second)
     rung = highest_rung(jnp.where(varied, statistics.frames, 0), needs)
     observed = statistics
@@ -246,41 +245,28 @@ def fmllr_toward(
     return FeatureTransform(rows[:, 1:], rows[:, 0], observed.frames, rung, gain)
 
 
-def _moments(dim: int) -> list[tuple[ArrayLike, ArrayLike]]:
-    """Where `G_i` holds the weighted sums of 1, `x_i` and `x_i^2`."""
-    index = 1 + jnp.arange(dim)
-    return [(0, 0), (0, index), (index, index)]
-
-
 @jitted()
 def model_frame(mixtures: Mixtures) -> FeatureStatistics:
     """The expected statistics of one frame drawn from the model, with its states equally likely."""
-    books = len(mixtures.means)
-    shares = jax.ops.segment_sum(mixtures.weights.mT, mixtures.codebooks, books)
-    mean, variance = (
-        x.reshape(-1, mixtures.dim) for x in (mixtures.means, robust_variances(mixtures))
+    shares = jax.ops.segment_sum(mixtures.weights.mT, mixtures.codebooks, len(mixtures.means))
+    share, mean, variance = (
+        x.reshape(-1, mixtures.dim)
+        for x in (mixtures.per_dimension(shares), mixtures.means, robust_variances(mixtures))
     )
-    precisions = (
-        mixtures.per_dimension(shares).reshape(mean.shape) / variance / len(mixtures.codebooks)
-    )
+    precisions = share / variance / len(mixtures.codebooks)
+    extended = jnp.pad(mean, [(0, 0), (1, 0)], constant_values=1)
 
-    def add(sums: FeatureStatistics, run: Sequence[Array]) -> tuple[FeatureStatistics, None]:
-        mean, precisions = run
-        return sums + _from_pulls(mean, precisions, precisions * mean, 0 * sums.frames), None
+    def gram(precision: Float[Array, " gaussians"]) -> Float[Array, "dim+1 dim+1"]:
+        spread = jnp.pad(einsum("g,gj->j", precision, variance), (1, 0))
+        return einsum("gj,gk->jk", precision[:, None] * extended, extended) + jnp.diag(spread)
 
-    runs = [
-        jnp.pad(x, [(0, -len(x) % _RUN), (0, 0)]).reshape(-1, _RUN, mixtures.dim)
-        for x in (mean, precisions)
-    ]
-    empty = _from_pulls(mean[:0], precisions[:0], precisions[:0], jnp.ones((), mean.dtype))
-    frame = jax.lax.scan(add, varying(empty, runs), runs)[0]
-    spread = jnp.pad(einsum("gi,gj->ij", precisions, variance), [(0, 0), (1, 0)])
-    return FeatureStatistics(frame.gram + jax.vmap(jnp.diag)(spread), frame.target, frame.frames)
+    target = einsum("gi,gj->ij", precisions * mean, extended)
+    return FeatureStatistics(jax.lax.map(gram, precisions.T), target, jnp.ones((), mean.dtype))
 
 
-@functools.partial(jax.jit, static_argnames="iterations")
+@jax.jit
 def mllt(
-    mixtures: Mixtures, statistics: Statistics, features: FeatureStatistics, iterations: int = 20
+    mixtures: Mixtures, statistics: Statistics, features: FeatureStatistics
 ) -> Float[Array, "dim dim"]:
     """The matrix that, applied to features and means alike, best suits diagonal variances."""
     dim = mixtures.dim
@@ -288,11 +274,9 @@ def mllt(
     mean, variance, first = (
         x.reshape(-1, dim) for x in (mixtures.means, mixtures.variances, statistics.first)
     )
-    cross = einsum(
-        "gi,gjk->ijk", 1 / variance, (first - count * mean / 2)[:, :, None] * mean[:, None]
-    )
+    outer = (first - count * mean / 2)[:, :, None] * mean[:, None]
+    cross = einsum("gi,gjk->ijk", 1 / variance, outer)
     gram = features.gram.at[:, 1:, 1:].add(-cross - cross.mT)  # now of x - mu
     free = jnp.ones((dim, dim + 1), bool).at[:, 0].set(False)
-    return _maximize(
-        FeatureStatistics(gram, 0 * features.target, features.frames), free, iterations
-    )[:, 1:]
+    residuals = FeatureStatistics(gram, 0 * features.target, features.frames)
+    return _maximize(residuals, free, _MLLT_SWEEPS)[:, 1:]

@@ -62,9 +62,8 @@ def split_gaussians(
         for x in (mixtures.means, mixtures.variances)
     )
     direction = mixtures.per_dimension(parent.astype(means.dtype) - child.astype(means.dtype))
-    by_state = (x[mixtures.codebooks].mT for x in (source, parent | child))
-    weights = jnp.take_along_axis(mixtures.weights, next(by_state), 2)
-    weights = jnp.where(next(by_state), weights / 2, weights)
+    weights = jnp.take_along_axis(mixtures.weights, source[mixtures.codebooks].mT, 2)
+    weights = jnp.where((parent | child)[mixtures.codebooks].mT, weights / 2, weights)
     return replace(
         mixtures,
         means=means + _STEP * direction * jnp.sqrt(variances),
@@ -82,9 +81,10 @@ def train_gmm(
     iterations: int = 5,
     min_frames: Float[ArrayLike, ""] = 10.0,
 ) -> Mixtures:
-    """A plain GMM, as one state: doubled up to `gaussians`, with `iterations` of EM per size."""
+    """Train a GMM as one state, doubling it up to `gaussians` with `iterations` of EM per size."""
     check_shape("features", features, "frames", "dim")
-    features, (min_frames,) = zero_padding(features, length), like(features, min_frames)
+    features = zero_padding(features, length)
+    (min_frames,) = like(features, min_frames)
     occupancy = is_real(len(features), length).astype(features.dtype)[:, None]
     share = divide(occupancy, occupancy.sum())
     mean = einsum("ts,td->sd", share, features)
@@ -94,9 +94,8 @@ def train_gmm(
         statistics = accumulate(mixtures, features, occupancy)
         mixtures = ml_estimate(mixtures, statistics, variance_floor=variance[0] / 100)
         grow = (step % iterations == 0) & (step < doublings * iterations)
-        return split_gaussians(
-            mixtures, statistics, jnp.where(grow, gaussians, 0), min_frames
-        ), None
+        size = jnp.where(grow, gaussians, 0)
+        return split_gaussians(mixtures, statistics, size, min_frames), None
 
     doublings = (gaussians - 1).bit_length()
     start = varying(single_gaussians(mean, variance, gaussians, jnp.zeros(1, int)), features)

@@ -1,17 +1,16 @@
 """Incremental adaptation as a Kalman recursion (Watanabe and Nakamura's MACROS)."""
 
 import functools
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import einsum, like
+from .._arrays import einsum, like, round_up
 from .._checks import amount, check_shape
-from .._device import is_wide
 from .._jit import jitted
+from .._loops import map_in_blocks
 from ..hmm.mixtures import Mixtures, check_mixtures, replace
 from ..hmm.statistics import Statistics, check_statistics
 from .transform import Transform, apply_transform, own_classes
@@ -35,7 +34,7 @@ class KalmanState(eqx.Module):
 
 @jitted("diagonal")
 def kalman_init(mixtures: Mixtures, *, diagonal: bool = False) -> KalmanState:
-    """Certainty in the model's own means. `diagonal` keeps only variances, for large models."""
+    """Start with certainty in the model's means. `diagonal` keeps only variances."""
     check_mixtures(mixtures)
     width = () if diagonal else (max(mixtures.streams),)
     return KalmanState(
@@ -76,51 +75,21 @@ def _observe(
     return jax.lax.fori_loop(0, len(residual), one, start)[:2]
 
 
-class _Block(NamedTuple):
-    """Some Gaussians of one stream."""
-
-    covariance: Float[Array, "gaussians width *width"]
-    residual: Float[Array, "gaussians width"]
-    variance: Float[Array, "gaussians width"]
-    occupancy: Float[Array, " gaussians"]
-    classes: Int[Array, " gaussians"] | None
-
-
-def _block_size(gaussians: int, entries: int) -> int:
-    if is_wide():
-        return gaussians
-    most = max(1, min(gaussians, _BLOCK_ENTRIES // entries))
-    return next(size for size in range(most, 0, -1) if gaussians % size == 0)
-
-
-# A gradient redoes each block, or it would keep every covariance several times for each dimension.
+# A gradient redoes the update, or it would keep every covariance several times for each dimension.
 @functools.partial(jax.checkpoint, prevent_cse=False)
 def _update(
-    matrices: Float[Array, "classes width width"] | None, u0: Float[ArrayLike, ""], block: _Block
-) -> tuple[Float[Array, "gaussians width"], Float[Array, "gaussians width *width"]]:
-    """The shifts of the means from their predictions, and the new covariances."""
-    q, residual, variance, count, classes = block
+    matrices: Float[Array, "classes width width"] | None, u0: Float[Array, ""], gaussian: tuple
+) -> tuple[Float[Array, " width"], Float[Array, "width *width"]]:
+    """Return the shift of one mean from its prediction, and its new covariance."""
+    q, residual, variance, count, own_class = gaussian
     if matrices is not None:
-        a, each = (matrices[0], "") if classes is None else (matrices[classes], "g")
-        if q.ndim == 2:
-            q = einsum(f"{each}ij,gj->gi", a**2, q)
-        else:
-            q = einsum(f"{each}lk,ikg->lig", a, einsum(f"{each}ij,gjk->ikg", a, q))
-            q = jnp.moveaxis(q + q.swapaxes(0, 1), 2, 0) / 2
-    if q.ndim == 2:
+        a = matrices[0 if own_class is None else own_class]
+        q = einsum("ij,j->i", a**2, q) if q.ndim == 1 else einsum("ij,jk,lk->il", a, q, a)
+    if q.ndim == 1:
         q += variance / u0
-        gain = q / (variance + count[:, None] * q)
+        gain = q / (variance + count * q)
         return gain * residual, gain * variance
-    q += (variance / u0)[:, None] * jnp.eye(q.shape[1], dtype=q.dtype)[None]
-    if is_wide():
-        return jax.vmap(_observe)(q, residual, variance, count)
-    # A short chunk leaves most Gaussians unseen.
-    return jax.lax.cond(
-        count.any(),
-        jax.vmap(_observe),
-        lambda *_: (jnp.zeros_like(residual), q),
-        *(q, residual, variance, count),
-    )
+    return _observe((q + q.T) / 2 + jnp.diag(variance / u0), residual, variance, count)
 
 
 @jitted(dynamics=own_classes, u0=amount)
@@ -138,7 +107,7 @@ def kalman_step(
 
     Args:
         mixtures: The model. Its variances, S, stay fixed.
-        state: From `kalman_init` or the step before.
+        state: The state from `kalman_init` or from the step before.
         statistics: The chunk's statistics. If they have no frames, as when the chunk is only
             padding, the state stays exactly as it is.
         dynamics: How the means have moved since the last chunk. By default they have not.
@@ -151,6 +120,7 @@ def kalman_step(
             dynamics = mllr(kalman_mixtures(mixtures, state), statistics, prior=100.0)
             return kalman_step(mixtures, state, statistics, dynamics), None
 
+        chunks = jax.tree.map(lambda x: jnp.stack([x, x]), statistics)
         state, _ = jax.lax.scan(step, kalman_init(mixtures), chunks)
         ```
     """
@@ -163,19 +133,18 @@ def kalman_step(
     predicted = (current if dynamics is None else apply_transform(current, dynamics)).means
     residuals = statistics.first - mixtures.per_dimension(statistics.occupancy) * predicted
     full = state.covariances.ndim == 4
+    by_stream = dynamics.classes if dynamics else None
     shifts = []
     covariances = []
     for stream, (part, width) in enumerate(zip(mixtures.parts, mixtures.streams, strict=True)):
-        classes = (
-            None if dynamics is None or dynamics.classes is None else dynamics.classes[..., stream]
-        )
+        classes = None if by_stream is None else by_stream[..., stream]
         q = state.covariances[:, :, part, :width] if full else state.covariances[:, :, part]
         counts = statistics.occupancy[..., stream]
-        arrays = _Block(q, residuals[..., part], mixtures.variances[..., part], counts, classes)
-        size = _block_size(counts.size, q[0, 0].size)
-        blocks = jax.tree.map(lambda x, size=size: x.reshape(-1, size, *x.shape[2:]), arrays)
+        arrays = q, residuals[..., part], mixtures.variances[..., part], counts, classes
+        gaussians = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), arrays)
+        size = round_up(_BLOCK_ENTRIES // q[0, 0].size, 1)
         matrices = None if dynamics is None else dynamics.matrix[:, part, part]
-        shift, after = jax.lax.map(functools.partial(_update, matrices, u0), blocks)
+        shift, after = map_in_blocks(functools.partial(_update, matrices, u0), gaussians, size)
         shifts.append(shift.reshape(*counts.shape, width))
         padding = [(0, 0)] * 3 + [(0, max(mixtures.streams) - width)]
         covariances.append(jnp.pad(after.reshape(q.shape), padding[: q.ndim]))

@@ -30,7 +30,7 @@ class _Fit(NamedTuple):
 
 
 @jax.jit  # streams of one width then share a trace
-def refine(
+def _refine(
     level: Regression,
     inherited: Float[Array, "classes width width+1"],
     free: Bool[Array, "classes width width+1"],
@@ -79,7 +79,7 @@ def mllr(
 
     Example:
         ```python
-        transform = mllr(mixtures, statistics, structure_mask("block", (13, 13, 13)))
+        transform = mllr(mixtures, statistics, structure_mask("block", model.blocks))
         adapted = apply_transform(mixtures, transform)
         ```
     """
@@ -102,7 +102,7 @@ def mllr(
             if depth and not per_class:
                 rung = jnp.where(rung == len(needs) - 1, rung, -1)
             free = stream_entries(masks, part)[rung] & (rung >= 0)[:, None, None]
-            change = refine(level, fit.change[parent], free, grams[depth] if grams else 0.0)
+            change = _refine(level, fit.change[parent], free, grams[depth] if grams else 0.0)
             scale = fit.scale[parent]
             if variances:
                 frames = level.frames[:, None]

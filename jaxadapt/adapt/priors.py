@@ -47,7 +47,7 @@ def chain_estimate(
     voices: Eigenvoices | None = None,
     tree: ClassTree | None = None,
 ) -> Mixtures:
-    """Eigenvoices if there are any, then MLLR, then MAP. It is differentiable in the priors."""
+    """Apply any eigenvoices, then MLLR, then MAP. The result is differentiable in the priors."""
     if voices is not None:
         mixtures, _ = eigenvoice_estimate(mixtures, statistics, voices, priors.voices)
     transform = mllr(mixtures, statistics, tree=tree, prior=priors.transform)
@@ -72,13 +72,13 @@ def tune_priors(
         mixtures: The model to adapt.
         seen: The statistics to adapt on, with a first axis of speakers.
         held: The same speakers' other speech, in the form that `score` takes.
-        voices: From other speakers, or they would seem to need no prior.
+        voices: Eigenvoices of other speakers. The speakers' own would seem to need no prior.
         tree: MLLR's regression classes.
-        score: Of one speaker's adapted mixtures and their part of `held`, which is by default
-            statistics. For `Speech`, try `lambda mixtures, own: mmi(mixtures, own, graph)`.
+        score: A function of one speaker's adapted mixtures and their part of `held`, which is by
+            default statistics. For `Speech`, try `lambda mixtures, own: mmi(mixtures, own, graph)`.
         start: Where to begin; by default `Priors()`, with a prior for each eigenvoice.
         steps: How many steps to take.
-        optimizer: From optax. It moves the priors' logarithms, and by default is Adam.
+        optimizer: An optax optimiser. It moves the priors' logarithms, and by default is Adam.
 
     Returns:
         The best priors that were met, and each step's score summed over the speakers.
@@ -99,7 +99,7 @@ def tune_priors(
 
     def step(carry: tuple[Priors, Any], _: None) -> tuple[Any, tuple[Priors, Array]]:
         logs, state = carry
-        value, gradient = jax.value_and_grad(total)(carry[0])
+        value, gradient = jax.value_and_grad(total)(logs)
         with jax.numpy_dtype_promotion("standard"):  # optax mixes its integer count with floats
             move, state = optimizer.update(jax.tree.map(jnp.negative, gradient), state, logs)
         return (optax.apply_updates(logs, move), state), (logs, value)

@@ -1,6 +1,5 @@
 """The normal equations of MLLR: one stream's statistics, summed by regression class."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -62,8 +61,8 @@ def regressions(
     """The equations of every level of the tree, the root first."""
     part = mixtures.parts[stream]
     width = mixtures.streams[stream]
-    if tree is not None:
-        check_shape("tree.leaves", tree.leaves, *statistics.occupancy.shape)
+    tree = tree or ClassTree(jnp.zeros(statistics.occupancy.shape, int), ())
+    check_shape("tree.leaves", tree.leaves, *statistics.occupancy.shape)
     mean, variance, first, spread = (
         x[..., part].reshape(-1, width)
         for x in (
@@ -74,9 +73,8 @@ def regressions(
         )
     )
     count = statistics.occupancy[..., stream].reshape(-1, 1)
-    parents = () if tree is None else tree.parents
-    leaves = jnp.zeros(len(mean), int) if tree is None else tree.leaves[..., stream].ravel()
-    classes = len(parents[-1]) if parents else 1
+    leaves = tree.leaves[..., stream].ravel()
+    classes = tree.sizes[-1]
 
     extended = jnp.concatenate([jnp.ones_like(count), mean], 1)
     # The products are symmetric, so only their upper triangles are summed.
@@ -90,13 +88,8 @@ def regressions(
         jax.ops.segment_sum(spread / variance, leaves, classes),
         jax.ops.segment_sum(count[:, 0], leaves, classes),
     )
-    return _levels(leaf, parents)
-
-
-def _levels(leaf: Regression, parents: Sequence[Int[Array, " classes"]]) -> list[Regression]:
     levels = [leaf]
-    sizes = [1, *map(len, parents)]
-    for parent, size in zip(parents[::-1], sizes[-2::-1], strict=True):
+    for parent, size in zip(tree.parents[::-1], tree.sizes[-2::-1], strict=True):
         levels.append(Regression(*(jax.ops.segment_sum(x, parent, size) for x in levels[-1])))
     return levels[::-1]
 

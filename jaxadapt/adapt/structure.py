@@ -34,11 +34,17 @@ def structure_mask(
             To give the energy terms blocks of their own, write `(1, 12, 1, 12, 1, 12)`.
         offset: Whether the offset is free.
         band: For `banded`, how many neighbours on each side of the diagonal, within a block.
+
+    Example:
+        ```python
+        mask = structure_mask("block", model.blocks)
+        transform = mllr(mixtures, statistics, mask)
+        ```
     """
-    widths = [blocks] if isinstance(blocks, int) else list(blocks)
-    block = np.repeat(np.arange(len(widths)), widths)
+    block = np.repeat(np.arange(np.size(blocks)), blocks)
     together = block[:, None] == block
-    distance = np.abs(np.subtract.outer(np.arange(len(block)), np.arange(len(block))))
+    rows, columns = np.indices(together.shape)
+    distance = abs(rows - columns)
     matrices = {
         "bias": distance < 0,
         "diagonal": distance == 0,
@@ -54,9 +60,10 @@ def structure_mask(
 def structure_ladder(
     ladder: Ladder, blocks: int | Sequence[int], *, offset: bool = True, band: int = 1
 ) -> Bool[np.ndarray, "rungs dim dim+1"]:
-    """The masks of `--structure`, small to large, of which `mllr` and `fmllr` take the last that
-    there is speech for. The other arguments are `structure_mask`'s; see also `Model.blocks`.
+    """Stack the masks of `--structure`, small to large.
 
+    `mllr` and `fmllr` take the last mask that there is speech enough for. The other arguments are
+    `structure_mask`'s; see also `Model.blocks`.
     A structure's name gives bias, diagonal and that structure. `ladder` is diagonal, block and
     full, and `banded-ladder` has banded before block.
     """
@@ -83,9 +90,8 @@ def ladder_rungs(
     masks = jnp.asarray(mask, bool).reshape(-1, dim, dim + 1)
     if min_frames is None:
         min_frames = sum(stream_entries(masks, part).sum((1, 2)) for part in parts)
-        min_frames = (
-            min_frames if prior is None else jnp.where(jnp.greater(prior, 0), 0, min_frames)
-        )
+        if prior is not None:
+            min_frames = jnp.where(jnp.greater(prior, 0), 0, min_frames)
     if jnp.size(min_frames) > 1:
         check_shape("min_frames", min_frames, len(masks))
     needs = jnp.broadcast_to(jnp.asarray(min_frames, float), len(masks))

@@ -43,7 +43,7 @@ class Transform(eqx.Module):
 def from_changes(
     changes: Sequence[Float[Array, "classes width width+1"]], tree: ClassTree | None
 ) -> Transform:
-    """From each stream's `[offset, matrix - identity]`."""
+    """Make a transform from each stream's `[offset, matrix - identity]`."""
     matrix = jax.vmap(jax.scipy.linalg.block_diag)(*(change[..., 1:] for change in changes))
     offset = jnp.concatenate([change[..., 0] for change in changes], 1)
     matrix += jnp.eye(matrix.shape[-1], dtype=matrix.dtype)[None]
@@ -51,9 +51,11 @@ def from_changes(
 
 
 def own_classes(name: str, transform: Transform, given: Mapping[str, Any]) -> Verdict:
-    """The rule for a transform of `mixtures`."""
-    check_mixtures(mixtures := given["mixtures"])
-    if (dim := transform.offset.shape[-1]) != mixtures.dim:
+    """Check that a transform fits the argument `mixtures`."""
+    mixtures = given["mixtures"]
+    check_mixtures(mixtures)
+    dim = transform.offset.shape[-1]
+    if dim != mixtures.dim:
         raise ValueError(f"the {name} has {dim} dimensions, the model {mixtures.dim}")
     check_shape(f"{name}.matrix", transform.matrix, "classes", dim, dim)
     for field in "offset", "scale":
@@ -67,7 +69,13 @@ def own_classes(name: str, transform: Transform, given: Mapping[str, Any]) -> Ve
 
 @jitted(transform=own_classes)
 def apply_transform(mixtures: Mixtures, transform: Transform) -> Mixtures:
-    """The mixtures with their means and variances transformed."""
+    """Return the mixtures with their means and variances transformed.
+
+    Example:
+        ```python
+        adapted = apply_transform(mixtures, mllr(mixtures, statistics, prior=100.0))
+        ```
+    """
     means = []
     scales = []
     for stream, part in enumerate(mixtures.parts):
@@ -83,6 +91,6 @@ def apply_transform(mixtures: Mixtures, transform: Transform) -> Mixtures:
 
 @jitted()
 def apply_matrix(mixtures: Mixtures, matrix: Float[Array, "dim dim"]) -> Mixtures:
-    """With every mean multiplied by one matrix."""
+    """Return the mixtures with every mean multiplied by one matrix."""
     zeros = jnp.zeros((1, len(matrix)), mixtures.means.dtype)
     return apply_transform(mixtures, Transform(matrix.astype(zeros.dtype)[None], zeros, zeros + 1))

@@ -38,9 +38,9 @@ def _bisect(
     variances: Float[Array, "gaussians width"],
     weights: Float[Array, " gaussians"],
     count: int,
+    _: Array,
     classes: Int[Array, " gaussians"],
-    _: None,
-) -> tuple[Int[Array, " gaussians"], None]:
+) -> Int[Array, " gaussians"]:
     """Split class `c` into `2c` and `2c + 1`, by k-means on KL(Gaussian || centroid)."""
 
     def centroids(classes: Array, count: int) -> tuple[Array, Array]:
@@ -65,7 +65,7 @@ def _bisect(
     start = assign(mean + nudge, variance)
     return jax.lax.fori_loop(
         0, _ITERATIONS, lambda _, labels: assign(*centroids(labels, 2 * count)), start
-    ), None
+    )
 
 
 @jitted("classes", "branches")
@@ -84,16 +84,20 @@ def class_tree(
         silence: Codebooks that get one more class, the last, split off just below the root.
             The commands pass `Model.silence`.
         branches: The children of each class, a power of two.
+
+    Example:
+        ```python
+        tree = class_tree(mixtures, 4, model.silence)
+        transform = mllr(mixtures, statistics, tree=tree, prior=100.0)
+        ```
     """
     if any(n < least or n & (n - 1) for n, least in ((classes, 1), (branches, 2))):
         raise ValueError(f"classes ({classes}) and branches ({branches}) must be powers of two")
     check_mixtures(mixtures)
     books, components, _ = mixtures.means.shape
-    if silence is not None:
-        check_shape("silence", silence, books)
-    apart = jnp.repeat(
-        jnp.zeros(books, bool) if silence is None else jnp.asarray(silence), components
-    )
+    silent = jnp.zeros(books, bool) if silence is None else jnp.asarray(silence)
+    check_shape("silence", silent, books)
+    apart = jnp.repeat(silent, components)
     in_use = jax.ops.segment_max(mixtures.weights, mixtures.codebooks, books) > 1e-6
     leaves = []
     for stream, part in enumerate(mixtures.parts):
@@ -105,7 +109,7 @@ def class_tree(
 
         split = functools.partial(_bisect, means, variances, weights, max(classes // 2, 1))
         start = varying(jnp.zeros(len(apart), int), means)
-        labels = jax.lax.scan(split, start, length=classes.bit_length() - 1)[0]
+        labels = jax.lax.fori_loop(0, classes.bit_length() - 1, split, start)
         leaves.append(jnp.where(apart, classes, labels).reshape(books, components))
 
     sizes = [1]

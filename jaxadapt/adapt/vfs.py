@@ -37,17 +37,15 @@ def vfs_estimate(
     count = mixtures.per_dimension(statistics.occupancy)
     reach, min_frames = like(count, reach, min_frames)
     seen = divide(statistics.first - count * mixtures.means, count).reshape(-1, mixtures.dim)
-    places = (mixtures.means / jnp.sqrt(mixtures.variances.mean((0, 1), keepdims=True))).reshape(
-        seen.shape
-    )
+    deviation = jnp.sqrt(mixtures.variances.mean((0, 1), keepdims=True))
+    places = (mixtures.means / deviation).reshape(seen.shape)
 
     def smooth(places: Array, shifts: Array, observed: Array) -> Float[Array, "gaussians width"]:
         sizes = jnp.sum(places**2, 1)
 
         def one(place: Array) -> Float[Array, " width"]:
-            distances = (sizes - 2 * einsum("gd,d->g", places, place)) / len(
-                place
-            )  # less a constant
+            # The place's own size is left out, since it is the same for every neighbour.
+            distances = (sizes - 2 * einsum("gd,d->g", places, place)) / len(place)
             closeness, found = jax.lax.top_k(
                 jnp.where(observed, -distances, -1e9), min(nearest, len(places))
             )

@@ -17,7 +17,9 @@ from .transform import apply_transform
 from .tree import ClassTree
 
 PRIOR = 10.0
-_TRANSFORM_PRIOR, _MEAN_PRIOR = 200.0, 10.0  # frames; for the speakers whose spread is studied
+# These priors, in frames, adapt the speakers whose spread is studied.
+_TRANSFORM_PRIOR = 200.0
+_MEAN_PRIOR = 10.0
 
 
 class Eigenvoices(eqx.Module):
@@ -34,7 +36,7 @@ class Eigenvoices(eqx.Module):
 def speaker_means(
     mixtures: Mixtures, statistics: Statistics, tree: ClassTree | None
 ) -> Float[Array, "codebooks components dim"]:
-    """A speaker says little of most Gaussians, so MLLR fills those in before MAP."""
+    """Adapt the means to one speaker. MLLR fills in the unseen Gaussians before MAP."""
     transform = mllr(mixtures, statistics, tree=tree, prior=_TRANSFORM_PRIOR)
     return map_estimate(apply_transform(mixtures, transform), statistics, _MEAN_PRIOR).means
 
@@ -46,7 +48,7 @@ def principal_voices(
     occupancy: Float[Array, "codebooks components streams"],
     rank: int,
 ) -> Eigenvoices:
-    """Each dimension of each Gaussian counts by its `occupancy`, over its variance."""
+    """Run PCA on speakers' means. Each dimension counts by its `occupancy` over its variance."""
     offsets = means - means.mean(0, keepdims=True)
     count = len(means)
     metric = divide(mixtures.per_dimension(occupancy), occupancy.sum()) / robust_variances(mixtures)
@@ -65,7 +67,7 @@ def train_eigenvoices(
 
     Args:
         mixtures: A model of them all, such as `map_estimate` makes of their summed statistics.
-        statistics: The speakers', stacked.
+        statistics: The speakers' statistics, stacked.
         rank: The most directions. There are fewer than there are speakers.
         tree: Regression classes, for the MLLR that fills in what a speaker never said.
     """
@@ -89,8 +91,8 @@ def eigenvoice_estimate(
 
     Args:
         mixtures: The model to adapt.
-        statistics: The speaker's.
-        voices: From `train_eigenvoices`.
+        statistics: The speaker's statistics.
+        voices: The eigenvoices, from `train_eigenvoices`.
         prior: The precision of y, or of each of its entries. It would be 1 if frames were
             independent. 0 is the paper's maximum likelihood, and infinity changes nothing.
 
@@ -98,7 +100,8 @@ def eigenvoice_estimate(
         The new mixtures, and the place y.
     """
     check_statistics(mixtures, statistics)
-    check_shape("voices.directions", directions := voices.directions, "rank", *mixtures.means.shape)
+    directions = voices.directions
+    check_shape("voices.directions", directions, "rank", *mixtures.means.shape)
     count = mixtures.per_dimension(statistics.occupancy)
     variances = robust_variances(mixtures)
     prior = jnp.broadcast_to(like(directions, prior)[0], len(directions))

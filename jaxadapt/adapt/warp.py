@@ -48,7 +48,7 @@ class WarpEstimate(eqx.Module):
 
 @jitted()
 def best_warp(alphas: Float[Array, " tried"], scores: Float[Array, " tried"]) -> WarpEstimate:
-    """Of equal scores, as with no speech, the one nearest the middle wins."""
+    """Pick the warp with the best score. In a tie, as with no speech, the middle one wins."""
     known = jnp.where(jnp.isnan(scores), -jnp.inf, scores)
     best = jnp.where(known == known.max(), jnp.abs(alphas - jnp.median(alphas)), jnp.inf).argmin()
     at_edge = (alphas[best] == alphas.min()) | (alphas[best] == alphas.max())
@@ -70,10 +70,10 @@ def search_warp(score: Score, alphas: Float[ArrayLike, " warps"]) -> WarpEstimat
 
     Example:
         ```python
-        def score(alpha):
-            return log_likelihood(mixtures, graph, extract_features(frontend, audio, alpha))
+        def fit(alpha):
+            return log_likelihood(mixtures, graph, extract_features(model.frontend, audio, alpha))
 
-        search_warp(score, warp_grid(frontend)).alpha
+        print(search_warp(fit, warp_grid(model.frontend)).alpha)
         ```
     """
     alphas = jnp.asarray(alphas)
@@ -82,7 +82,7 @@ def search_warp(score: Score, alphas: Float[ArrayLike, " warps"]) -> WarpEstimat
 
 
 def shrinking_steps(first: Alpha, decay: float) -> "GradientTransformation":
-    """Ever shorter steps uphill. Only the gradient's sign counts, so any amount of speech suits."""
+    """Take ever shorter steps. Only the gradient's sign counts, so any amount of speech suits."""
     import optax
 
     return optax.sign_sgd(optax.exponential_decay(first, 1, decay))
@@ -99,7 +99,7 @@ def _climb(
 
     def step(carry: tuple[Array, Any], _: None) -> tuple[Any, tuple[Array, Array]]:
         alpha, state = carry
-        place = jnp.arctanh(carry[0])
+        place = jnp.arctanh(alpha)
         value, gradient = jax.value_and_grad(score)(alpha)
         downhill = jnp.where(jnp.isfinite(gradient), -gradient * (1 - alpha**2), 0)
         move, state = optax.with_extra_args_support(optimizer).update(
@@ -114,7 +114,7 @@ def _climb(
 
 @jax.custom_jvp
 def _at_peak(score: Score, found: WarpEstimate) -> WarpEstimate:
-    """`found`, with derivatives in the arrays that `score` holds."""
+    """Return `found`, with derivatives in the arrays that `score` holds."""
     return found
 
 
@@ -154,15 +154,24 @@ def tune_warp(
         score: Any differentiable function of alpha, as for `search_warp`.
         start: Where to begin: the front end's `alpha`, or the best of a grid.
         steps: How many steps to take.
-        optimizer: From optax, with or without a line search. The default travels up to 0.2 and
-            ends within about 0.001.
+        optimizer: An optax optimiser, with or without a line search. The default travels up to 0.2
+            and ends within about 0.001.
+
+    Example:
+        ```python
+        def fit(alpha):
+            return log_likelihood(mixtures, graph, extract_features(model.frontend, audio, alpha))
+
+        print(tune_warp(fit, 0.0, steps=5).alpha)
+        ```
     """
     check_shape("start", start)
     warp_factor("start", start, None)
     alpha = as_float(start)
     # As a pytree, the function shows `grad` and `vmap` the arrays that it closes over.
     closed = eqx.filter_closure_convert(score, alpha)
-    if (cast := varying(alpha, closed)) is not alpha:  # the pytree takes only the type it has seen
+    cast = varying(alpha, closed)
+    if cast is not alpha:  # The pytree takes only the type that it has seen.
         alpha = cast
         closed = eqx.filter_closure_convert(score, cast)
     arrays, rest = eqx.partition(closed, eqx.is_array)
@@ -176,6 +185,11 @@ def warp_mixtures(mixtures: Mixtures, frontend: Frontend, alpha: Alpha) -> Mixtu
     """The model of a speaker whose warp is `alpha`, for features that are not warped.
 
     The means go through the opposite warp, so any recogniser can use the result.
+
+    Example:
+        ```python
+        warped = model.with_mixtures(warp_mixtures(mixtures, model.frontend, 0.05))
+        ```
     """
     opposite = allpass_compose(frontend.alpha, allpass_compose(frontend.alpha, -as_float(alpha)))
     return apply_matrix(mixtures, warp_matrix(frontend, opposite))

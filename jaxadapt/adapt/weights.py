@@ -48,9 +48,9 @@ def weight_estimate(
 
     Args:
         mixtures: The model to adapt.
-        statistics: The speaker's.
+        statistics: The speaker's statistics.
         tau: The prior weight on each state's weights, in frames. Infinity leaves that step out.
-        codebook_tau: The same for the first step.
+        codebook_tau: The prior weight of the first step, in frames.
         share: What the frames of a neighbour count for, at most.
         reach: The scale of d, the mean squared distance between two means in units of their
             codebook's typical variance.

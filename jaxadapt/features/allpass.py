@@ -22,7 +22,8 @@ def allpass_frequency(alpha: Alpha, omega: Float[ArrayLike, "*shape"]) -> Float[
 
     beta(w) = atan2((1 - a^2) sin w, (1 + a^2) cos w - 2a) = w + 2 atan(a sin w / (1 - a cos w))
     """
-    (alpha,) = like(omega := as_float(omega), alpha)
+    omega = as_float(omega)
+    (alpha,) = like(omega, alpha)
     return 2 * jnp.arctan(alpha * jnp.sin(omega) / (1 - alpha * jnp.cos(omega))) + omega
 
 
@@ -48,12 +49,13 @@ def allpass_matrix(
 
     Example:
         ```python
-        mel_cepstrum = allpass_matrix(0.46, len(cepstrum) - 1, 12) @ cepstrum
+        cepstrum = 0.5 ** jnp.arange(30.0)
+        warped = allpass_matrix(0.46, len(cepstrum) - 1, 12) @ cepstrum
         ```
     """
     check_shape("alpha", alpha)
     a = as_float(alpha)
-    # Products, since the derivatives of a power are not finite at 0.
+    # These are products, since the derivatives of a power are not finite at 0.
     decay = jnp.cumprod(jnp.full(out_order + 1, -a).at[0].set(1))
     series = jnp.concatenate([a[None], (1 - a**2) * decay[:-1]])
     lags = np.subtract.outer(*[np.arange(out_order + 1)] * 2)
@@ -68,5 +70,6 @@ def allpass_matrix(
 @jitted(alpha=warp_factor)
 def allpass_log_jacobian(alpha: Alpha, order: int) -> Float[Array, ""]:
     """`log det allpass_matrix(alpha, order, order)`, which is `M (M + 1) / 2 log(1 - alpha^2)`."""
-    (size,) = like(alpha := as_float(alpha), order)
+    alpha = as_float(alpha)
+    (size,) = like(alpha, order)
     return size * (size + 1) / 2 * jnp.log1p(-(alpha**2))

@@ -50,13 +50,8 @@ def _newton(
     ratio = jnp.exp(log_power - 2 * einsum("m,mb->b", cepstrum, cosines[:size]))
     moments = einsum("b,mb->m", ratio, cosines * weights[None])
     i, j = np.indices((size, size))
-    return moments[:size] - einsum("b,mb->m", weights, cosines[:size]), moments[
-        abs(i - j)
-    ] + moments[i + j]
-
-
-def _solve(matrix: Float[Array, "n n"], target: Float[Array, " n"]) -> Float[Array, " n"]:
-    return masked_solve(matrix, target, jnp.ones(len(target), bool))
+    downhill = moments[:size] - einsum("b,mb->m", weights, cosines[:size])
+    return downhill, moments[abs(i - j)] + moments[i + j]
 
 
 class _Iterate(NamedTuple):
@@ -79,7 +74,7 @@ def _converge(
         # The best gain is known in closed form, and Newton's method would only crawl toward it.
         gain = curvature[0, 0] / 2
         trial = trial.at[0].add(jnp.log(gain) / 2)
-        change = _solve(curvature / gain, curvature[0] / 2 / gain - averages)
+        change = masked_solve(curvature / gain, curvature[0] / 2 / gain - averages)
         change /= jnp.maximum(jnp.abs(change).max(), 1)
         value = jnp.sum(trial * averages)
         better = value < now.value + 100 * eps
@@ -104,7 +99,7 @@ def _converge_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> An
     (_, curvature), (push, _) = jax.jvp(
         functools.partial(_newton, cepstrum), primals[1:], tangents[1:]
     )
-    return cepstrum, _solve(curvature, push)
+    return cepstrum, masked_solve(curvature, push)
 
 
 def _positive(power: Float[Array, "frames bins"]) -> Float[Array, "frames bins"]:
@@ -145,13 +140,15 @@ def lpc_cepstrum(
 def all_pole_cepstrum(
     power: Float[Array, "frames bins"], alpha: Alpha, order: int, poles: int, points: int
 ) -> Float[Array, "frames order+1"]:
-    """`lpc_cepstrum`, with the fit read at so many `points`."""
-    power, (alpha,), (omega, weights) = _positive(power), like(power, alpha), _grid(power)
+    """Compute `lpc_cepstrum`, with the all-pole fit read at so many `points`."""
+    power = _positive(power)
+    (alpha,) = like(power, alpha)
+    omega, weights = _grid(power)
     # A trace of white noise keeps the fit to a pure tone stable.
     power += 10 * jnp.finfo(power.dtype).eps * power.mean(1, keepdims=True)
     lags = einsum("tb,mb->tm", power, _cosines(omega, poles + 1) * weights[None])
     i, j = np.indices((poles, poles))
-    taps = map_in_blocks(lambda r: _solve(r[abs(i - j)], r[1:]), lags, _BLOCK)
+    taps = map_in_blocks(lambda r: masked_solve(r[abs(i - j)], r[1:]), lags, _BLOCK)
 
     def inverse(points: int) -> Float[Array, "frames points"]:
         angles = np.outer(np.arange(1, poles + 1), np.linspace(0, np.pi, points))

@@ -66,7 +66,7 @@ def seven_frames(frontend: Frontend) -> Float[np.ndarray, "columns 7*cepstra"]:
 
 
 def _blocks(at: Callable[[int], Any], spliced: bool) -> list[Any]:
-    """The usual differences; and if `spliced`, five more, so that they tell all of nine frames."""
+    """Return the usual differences. If `spliced`, five more make them tell all of nine frames."""
     usual = [at(0), at(2) - at(-2), at(4) - at(-4), (at(3) - at(-1)) - (at(1) - at(-3))]
     return usual + [at(offset) - at(0) for offset in (-1, 1, 2, 3, 4) if spliced]
 
@@ -77,7 +77,10 @@ def log_energy(
     position: Int[Array, " frames"],
     count: Int[Array, " frames"],
 ) -> Float[Array, "frames 1"]:
-    """HTK may measure it from its utterance's peak. A frame is number `position` of `count`."""
+    """Return log energies, which HTK may measure from their utterance's peak.
+
+    Each frame is number `position` of its utterance's `count`.
+    """
     values = jnp.log(jnp.maximum(energy, np.finfo(np.float32).eps.item()))
     if frontend.energy_range:
         scale, decibels = frontend.energy_range
@@ -97,8 +100,10 @@ def _cmvn(
 
     def mean(values: Array, chosen: Array, otherwise: Array | float) -> Array:
         weights = chosen.astype(values.dtype)
-        sums = (jax.ops.segment_sum(x, groups, len(groups)) for x in (values * weights, weights))
-        return divide(*(x[groups] for x in sums), otherwise)  # type: ignore[call-arg]
+        total, size = (
+            jax.ops.segment_sum(x, groups, len(groups)) for x in (values * weights, weights)
+        )
+        return divide(total[groups], size[groups], otherwise)
 
     # Sphinx leaves frames of digital silence, which have c0 < 0, out of the mean.
     audible = real & (statics[:, :1] >= 0) if frontend.conventions == "sphinx" else real
@@ -116,10 +121,12 @@ def _regressions(
     """At an utterance's ends HTK repeats the deltas of each order, and Kaldi only the statics."""
     blocks = [statics]
     taps = np.ones(1)
+    htk = frontend.conventions == "htk"
     for reach in frontend.context:
-        slope = np.arange(-reach, reach + 1) / np.sum(np.arange(-reach, reach + 1) ** 2)
-        htk = frontend.conventions == "htk"
-        source, taps = (blocks[-1], slope) if htk else (statics, np.convolve(taps, slope))
+        offsets = np.arange(-reach, reach + 1)
+        slope = offsets / np.sum(offsets**2)
+        source = blocks[-1] if htk else statics
+        taps = slope if htk else np.convolve(taps, slope)
         terms = (w * at(i - len(taps) // 2, source) for i, w in enumerate(taps.tolist()) if w)
         blocks.append(functools.reduce(jnp.add, terms))
     return blocks
@@ -133,13 +140,12 @@ def from_statics(
     count: Int[Array, " frames"],
     one_speaker: bool = False,
 ) -> Float[Array, "frames dim"]:
-    """CMVN, then differences, for which an utterance's first and last frames repeat beyond it."""
+    """Apply CMVN and take differences, with each utterance's first and last frames repeated."""
+    real = (position < count)[:, None]
     first = jnp.arange(len(cepstra), dtype=position.dtype) - position
     if frontend.normalize_mean != "none":
         together = one_speaker and frontend.normalize_mean == "speaker"
-        cepstra = _cmvn(
-            frontend, cepstra, 0 * first if together else first, (position < count)[:, None]
-        )
+        cepstra = _cmvn(frontend, cepstra, 0 * first if together else first, real)
 
     def at(offset: int, values: Array = cepstra) -> Float[Array, "frames cepstra"]:
         return values[first + jnp.clip(position + offset, 0, jnp.maximum(count - 1, 0))]
@@ -154,4 +160,4 @@ def from_statics(
     features = jnp.concatenate(blocks, 1)[:, feature_columns(frontend)]
     if frontend.projection is not None:
         features = einsum("tc,dc->td", features, frontend.projection)
-    return jnp.where((position < count)[:, None], features, 0)
+    return jnp.where(real, features, 0)

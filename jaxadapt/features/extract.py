@@ -73,6 +73,12 @@ def extract_features(
             `vmap` over alpha, one spectrum serves every warp.
         length: The number of real samples, if `audio` is padded. They give
             `frontend.frames(length)` frames, and the frames after those are 0.
+
+    Example:
+        ```python
+        plain = extract_features(model.frontend, audio)
+        warped = extract_features(model.frontend, audio, alpha=0.05)
+        ```
     """
     _check_samples("audio", audio)
     position = jnp.arange(frontend.frames(len(audio)))

@@ -1,6 +1,6 @@
 """The settings that turn audio into features."""
 
-from typing import Any, Literal, get_args
+from typing import Any, Literal, get_args, get_origin
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,10 +12,20 @@ from .noise import Subtraction
 PITCH_RATE = 4000  # Hz, at which pitch is measured
 _PITCH_KINDS = "voicing", "normalized", "delta", "log"
 # The MFCCs that MFA makes by default.
-MFA_FEATURES: dict[str, Any] = {"conventions": "kaldi", "window_shape": "povey", "remove_dc": True}
-MFA_FEATURES |= {"window_seconds": 0.025, "filters": 23, "lowest_hz": 20.0, "highest_hz": 7800.0}
-MFA_FEATURES |= {"normalize_mean": "speaker", "dither": True}
-MFA_FEATURES |= dict.fromkeys(["round_filters", "unit_area", "remove_noise"], False)
+MFA_FEATURES: dict[str, Any] = {
+    "conventions": "kaldi",
+    "window_shape": "povey",
+    "window_seconds": 0.025,
+    "remove_dc": True,
+    "dither": True,
+    "filters": 23,
+    "lowest_hz": 20.0,
+    "highest_hz": 7800.0,
+    "round_filters": False,
+    "unit_area": False,
+    "remove_noise": False,
+    "normalize_mean": "speaker",
+}
 
 
 def _setting(default: Any) -> Any:
@@ -115,15 +125,13 @@ class Frontend(eqx.Module):
     pitch_penalty: float = _setting(0.1)
 
     def __check_init__(self) -> None:
-        for name in "conventions", "window_shape", "energy":
-            if (value := getattr(self, name)) not in get_args(Frontend.__annotations__[name]):
+        for name, kind in Frontend.__annotations__.items():
+            value = getattr(self, name)
+            if get_origin(kind) is Literal and value not in get_args(kind):
                 raise ValueError(f"the {name} '{value}' is not implemented")
-        if len(self.context) > 4 or not all(
-            (self.layout == "regression") <= n <= 50 for n in self.context
-        ):
+        least = 1 if self.layout == "regression" else 0
+        if len(self.context) > 4 or not all(least <= n <= 50 for n in self.context):
             raise ValueError(f"the context {self.context} is out of range")
-        if self.analysis not in ("mfcc", "melcep", "lpcc", "plp"):
-            raise ValueError(f"the analysis '{self.analysis}' is not implemented")
         if not (abs(self.alpha) < 1 and 0 < self.poles < self.window):
             raise ValueError(f"alpha {self.alpha} or {self.poles} poles are out of range")
         if not 0 < self.frame_rate <= self.sample_rate:
@@ -143,10 +151,7 @@ class Frontend(eqx.Module):
                 f"{self.cepstra} cepstra from {self.filters} filters "
                 f"do not fit an FFT of {self.fft_size}"
             )
-        if self.normalize_mean not in ("none", "utterance", "speaker"):
-            raise ValueError(f"the mean normalisation '{self.normalize_mean}' is not implemented")
-        if self.cosine_transform not in ("dct", "htk", "legacy"):
-            raise ValueError(f"the cosine transform '{self.cosine_transform}' is not implemented")
+
         if self.pitch:
             self._check_pitch()
 
@@ -177,14 +182,15 @@ class Frontend(eqx.Module):
         warped = omega + 2 * np.arctan(alphas * np.sin(omega) / (1 - alphas * np.cos(omega)))
         alpha = alphas[np.square(warped - np.pi * mels / mels[-1]).sum(1).argmin(), 0].item()
         window = round(settings.get("window_seconds", 0.025625) * sample_rate)
-        usual = {"alpha": alpha, "fft_size": 1 << (window - 1).bit_length()}
-        usual["highest_hz"] = min(6800.0, sample_rate / 2)
+        highest = min(6800.0, sample_rate / 2)
+        usual = {"alpha": alpha, "fft_size": 1 << (window - 1).bit_length(), "highest_hz": highest}
         return cls(analysis="melcep", sample_rate=sample_rate, **usual | settings)
 
     @property
     def hop(self) -> int:
         """Samples from one frame to the next."""
-        return int(self.sample_rate / self.frame_rate + 0.5 * (self.conventions == "sphinx"))
+        rounding = 0.5 if self.conventions == "sphinx" else 0.0
+        return int(self.sample_rate / self.frame_rate + rounding)
 
     @property
     def window(self) -> int:
@@ -198,7 +204,7 @@ class Frontend(eqx.Module):
 
     @property
     def statics(self) -> int:
-        """The cepstra, and any energy and pitch features."""
+        """The number of cepstra, with any energy and pitch features."""
         return self.cepstra + (self.energy != "none") + len(self.pitch)
 
     def frames(self, samples: int | Array) -> int | Array:

@@ -1,6 +1,7 @@
 """Cepstra from mel filters: MFCCs and PLP, as Sphinx, Kaldi and HTK make them."""
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,8 @@ from .denoise import suppress_noise
 from .frontend import Frontend
 
 _FLOORS = {"sphinx": 1e-4, "kaldi": 2.0**-23, "htk": 1.0}  # of the filters' energies
-_COMPRESSION, _FINE = 0.33, 129  # PLP's exponent, and the points at which its fit is read
+_COMPRESSION = 0.33  # PLP's exponent
+_FINE = 129  # the points at which PLP's fit is read
 
 
 def _corners(frontend: Frontend) -> Float[np.ndarray, " filters+2"]:
@@ -75,18 +77,19 @@ def warp_mfcc(frontend: Frontend, alpha: Alpha) -> Float[Array, "cepstra cepstra
     """Warp cepstra by reading the smooth spectrum that they describe at the filters' new places."""
     count = frontend.filters
     nyquist = frontend.sample_rate / 2
-    low, high = np.log(700 + np.array([frontend.lowest_hz, frontend.highest_hz])).tolist()
+    low = math.log(700 + frontend.lowest_hz)
+    high = math.log(700 + frontend.highest_hz)
     centres = np.exp(np.linspace(low, high, count + 2)[1:-1]) - 700
     change = allpass_compose(frontend.alpha, -alpha)
-    as_alpha = functools.partial(jnp.asarray, dtype=jnp.result_type(change, float))
-    omega = allpass_frequency(change, as_alpha(centres * np.pi / nyquist))
+    as_array = functools.partial(jnp.asarray, dtype=jnp.result_type(change, float))
+    omega = allpass_frequency(change, as_array(centres * np.pi / nyquist))
     place = (jnp.log(700 + omega * nyquist / np.pi) - low) / (high - low) * (count + 1) - 0.5
     order = np.arange(frontend.cepstra)
-    moved = jnp.cos(np.pi / count * place[:, None] * as_alpha(order[None]))
+    moved = jnp.cos(np.pi / count * place[:, None] * as_array(order[None]))
     plain = np.cos(np.pi / count * np.outer(np.arange(count) + 0.5, order))
     cosines = _cosines(frontend)
     undo = np.linalg.inv(cosines.T @ plain)
-    return einsum("fi,fk,kj->ij", as_alpha(cosines), moved, as_alpha(undo))
+    return einsum("fi,fk,kj->ij", as_array(cosines), moved, as_array(undo))
 
 
 def _cosines(frontend: Frontend) -> Float[np.ndarray, "filters cepstra"]:
@@ -135,9 +138,10 @@ def mel_frequency_cepstra(
     if frontend.remove_noise:
         energies = suppress_noise(energies, restart)
     floor = _FLOORS[frontend.conventions]
-    energies = (
-        energies + floor if frontend.conventions == "sphinx" else jnp.maximum(energies, floor)
-    )
+    if frontend.conventions == "sphinx":
+        energies += floor
+    else:
+        energies = jnp.maximum(energies, floor)
     if frontend.analysis == "plp":
         return _perceptual(frontend, energies)
     return einsum("tf,fc->tc", jnp.log(energies), jnp.asarray(_cosines(frontend), power.dtype))

@@ -45,9 +45,8 @@ def mix_noise(
     real = is_real(len(audio), length)
     snr, noise = like(audio, snr, noise)
     start = jax.random.randint(key, (), 0, len(noise))
-    audio, added = (
-        jnp.where(real, x, 0) for x in (audio, noise[(start + jnp.arange(len(audio))) % len(noise)])
-    )
+    audio = jnp.where(real, audio, 0)
+    added = jnp.where(real, noise[(start + jnp.arange(len(audio))) % len(noise)], 0)
 
     def size(x: Array) -> Array:
         return jnp.sqrt(jnp.sum(x**2) + 1e-30)
@@ -62,7 +61,7 @@ def subtract_spectrum(
     factor: Float[ArrayLike, ""] = 2.0,
     floor: Float[ArrayLike, ""] = 0.5,
 ) -> Float[Array, "frames bins"]:
-    """`|Y|^2 - a N`; or `A^2 |Y|^2` where that is negative."""
+    """Subtract noise from power spectra: `|Y|^2 - a N`, or `A^2 |Y|^2` where that is negative."""
     noise, factor, floor = like(power, noise, factor, floor)
     rest = power - factor * jnp.broadcast_to(noise, power.shape)
     return jnp.where(rest < 0, floor**2 * power, rest)
@@ -73,7 +72,10 @@ def quiet_spectrum(
     position: Int[Array, " frames"],
     count: Int[Array, " frames"],
 ) -> Float[Array, "frames bins"]:
-    """For each frame, the mean of its utterance's quietest. It is number `position` of `count`."""
+    """Return for each frame the mean spectrum of its utterance's quietest frames.
+
+    Each frame is number `position` of its utterance's `count`.
+    """
     first = jnp.arange(len(power)) - position
     # An utterance's last frame is partly padding, and digital silence says nothing of the noise.
     energy = power.sum(1)

@@ -16,7 +16,8 @@ from .._arrays import divide, einsum, varying
 from .frontend import PITCH_RATE, Frontend
 from .spectrum import map_frames
 
-_CUTOFF, _ZEROS = 1000.0, 5  # Hz, of the filter before the NCCF; and the width of the one after it
+_CUTOFF = 1000.0  # Hz, of the filter before the NCCF
+_ZEROS = 5  # the width of the filter after it
 _BALLAST = 7000.0  # brings the NCCF of quiet frames near 0, so that the path goes straight there
 _SOFT_LOWEST = 10.0  # Hz; long lags are held back a little
 _AROUND = 75  # frames on each side, whose mean log pitch is taken out
@@ -29,7 +30,7 @@ def _sinc(seconds: np.ndarray, cutoff: float, zeros: int) -> np.ndarray:
 
 
 def _lags(frontend: Frontend) -> tuple[Float[np.ndarray, " lags"], Int[np.ndarray, " measured"]]:
-    """The candidates, in seconds; and the whole lags, in samples, that they are read off."""
+    """Return the candidate lags in seconds, and the whole lags in samples that they come from."""
     lowest, highest = frontend.pitch_range
     count = 1 + int(math.log(highest / lowest) / math.log1p(frontend.pitch_step))
     first = PITCH_RATE / highest - _ZEROS / 2
@@ -41,7 +42,7 @@ def _lags(frontend: Frontend) -> tuple[Float[np.ndarray, " lags"], Int[np.ndarra
 def _low_passed(
     frontend: Frontend, audio: Array, start: Array, first: Array, length: Array, count: int
 ) -> Float[Array, " count"]:
-    """Samples from number `first` on, at 4 kHz, of the utterance at `start`. Beyond it is 0."""
+    """Resample the utterance at `start` to 4 kHz, from sample `first` on. Beyond it is 0."""
     factor = frontend.sample_rate // PITCH_RATE
     reach = math.ceil(frontend.sample_rate / (2 * _CUTOFF)) - 1
     offsets = np.arange(-reach, reach + 1)
@@ -56,7 +57,12 @@ def _low_passed(
 def _correlations(
     frontend: Frontend, audio: Array, position: Array, length: Array
 ) -> tuple[Float[Array, "frames measured"], Float[Array, "frames measured"], Array]:
-    """Each window's products with its shifted self, and of their energies; and its hop's sums."""
+    """Return what the NCCF needs of each frame.
+
+    Returns:
+        The window's products with its shifted copies, the products of their energies, and the sums
+        of the hop's samples and of their squares.
+    """
     measured = _lags(frontend)[1]
     factor = frontend.sample_rate // PITCH_RATE
     hop = frontend.hop // factor
@@ -129,9 +135,8 @@ def pitch_features(
     between = _sinc(lags[:, None] - measured / PITCH_RATE, PITCH_RATE / 2, _ZEROS) / PITCH_RATE
 
     def nccf(energies: Array) -> Float[Array, "frames measured"]:
-        return jnp.where(
-            energies > 0, products * jax.lax.rsqrt(jnp.where(energies > 0, energies, 1)), 0
-        )
+        audible = energies > 0
+        return jnp.where(audible, products * jax.lax.rsqrt(jnp.where(audible, energies, 1)), 0)
 
     favoured = jnp.asarray(between * (1 - _SOFT_LOWEST * lags[:, None]), audio.dtype)
     costs = -einsum("tm,lm->tl", nccf(energies + ballast[:, None]), favoured)
@@ -145,7 +150,8 @@ def pitch_features(
         inside = places.clip(0, jnp.maximum(count - 1, 0)[:, None])
         return values[first[:, None] + inside], places == inside
 
-    weights = jnp.where(*around(_voicing_probability(peak), _AROUND)[::-1], 0)
+    voicing, real = around(_voicing_probability(peak), _AROUND)
+    weights = jnp.where(real, voicing, 0)
     offsets = log_pitch[:, None] - around(log_pitch, _AROUND)[0]
     slope = jnp.arange(-2, 3, dtype=audio.dtype)[None]
     columns = {

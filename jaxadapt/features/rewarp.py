@@ -28,7 +28,7 @@ def _by_column(frontend: Frontend, alpha: Alpha) -> Float[Array, "columns column
 
 @jax.jit
 def warp_matrix(frontend: Frontend, alpha: Alpha) -> Float[Array, "dim dim"]:
-    """About what turns the front end's usual features into those at `alpha`.
+    """Return the matrix that roughly turns the front end's usual features into those at `alpha`.
 
     It is exact only for spectra so smooth that the features describe them whole.
     """
@@ -38,7 +38,7 @@ def warp_matrix(frontend: Frontend, alpha: Alpha) -> Float[Array, "dim dim"]:
     projection = jnp.asarray(frontend.projection, matrix.dtype)
     moved = einsum("ic,cd,jd->ji", projection, matrix, projection)
     gram = einsum("ic,jc->ij", projection, projection)
-    return masked_solve(gram, moved, jnp.ones(len(gram), bool)).T
+    return masked_solve(gram, moved).T
 
 
 @jitted(alpha=warp_factor)

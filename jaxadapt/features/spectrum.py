@@ -14,14 +14,15 @@ from .frontend import Frontend
 T = TypeVar("T")
 
 # Sphinx's floors and thresholds assume 16-bit sample values.
-FULL_SCALE = 32768
+_FULL_SCALE = 32768
 _DITHER_PERIOD = 65537
 _BLOCK = 256  # frames; packed speech goes through in such blocks, which stay in a core's cache
 
 
 def map_frames(function: Callable[[Any], T], frames: tuple[Array, ...]) -> T:
-    """`vmap` over frames; in blocks, if they are packed."""
-    if (count := len(frames[0])) % _BLOCK or count <= _BLOCK:
+    """Map a function over frames. Packed frames go through in blocks."""
+    count = len(frames[0])
+    if count % _BLOCK or count <= _BLOCK:
         return jax.vmap(function)(frames)
     return map_in_blocks(function, frames, _BLOCK)
 
@@ -39,7 +40,7 @@ def _sphinx_frame(
     """A frame before and after the emphasis, which takes one sample more on its left."""
     sample = frontend.hop * position + jnp.arange(-1, frontend.window)
     inside = (sample >= 0) & (sample < length)
-    x = FULL_SCALE * jnp.where(inside, jax.lax.dynamic_slice(padded, [start], [len(sample)]), 0)
+    x = _FULL_SCALE * jnp.where(inside, jax.lax.dynamic_slice(padded, [start], [len(sample)]), 0)
     if frontend.dither:
         noise = jnp.asarray(np.random.default_rng(0).random(_DITHER_PERIOD) < 0.25)
         x += (inside & noise[sample % _DITHER_PERIOD]).astype(x.dtype)
@@ -47,22 +48,21 @@ def _sphinx_frame(
     return x[1:], y - y.mean() if frontend.remove_dc else y
 
 
-def _own_frame(
+def _kaldi_frame(
     frontend: Frontend, padded: Array, start: Array, position: Array, length: Array
 ) -> tuple[Array, Array]:
-    """The same, where each frame is treated on its own."""
+    """A frame before and after the emphasis, as Kaldi and HTK cut it: on its own."""
     hop = frontend.hop
     window = frontend.window
     sample = hop * position + jnp.arange(window)
     if frontend.centred:
         sample += hop // 2 - window // 2
-        sample = jnp.where(
-            sample < 0, -1 - sample, jnp.minimum(sample, 2 * length - 1 - sample)
-        ).clip(0)
+        mirrored = jnp.minimum(sample, 2 * length - 1 - sample)
+        sample = jnp.where(sample < 0, -1 - sample, mirrored).clip(0)
         x = padded[1 + start - hop * position + sample]
     else:
         x = jax.lax.dynamic_slice(padded, [start + 1], [window])
-    x = FULL_SCALE * jnp.where(sample < length, x, 0)
+    x = _FULL_SCALE * jnp.where(sample < length, x, 0)
     if frontend.dither:
         noise = jnp.asarray(np.random.default_rng(0).normal(size=_DITHER_PERIOD), x.dtype)
         hiss = jax.lax.dynamic_slice(noise, [hop * position % (_DITHER_PERIOD - window)], [window])
@@ -86,7 +86,7 @@ def spectra(
         length: The number of samples in each frame's utterance.
     """
     padded = jnp.pad(audio, (1, frontend.window + frontend.hop))
-    cut = _sphinx_frame if frontend.conventions == "sphinx" else _own_frame
+    cut = _sphinx_frame if frontend.conventions == "sphinx" else _kaldi_frame
 
     def one(frame: tuple[Array, Array, Array]) -> tuple[Float[Array, " bins"], Float[Array, ""]]:
         raw, x = cut(frontend, padded, *frame)
