@@ -22,7 +22,7 @@ def _or_new(axes: Axes | None) -> Axes:
 
 
 def plot_warp_scores(estimates: Mapping[str, WarpEstimate], axes: Axes | None = None) -> Axes:
-    """Score against alpha, for each name, relative to its best."""
+    """Plot each name's scores against alpha, relative to its best score."""
     axes = _or_new(axes)
     for name, estimate in estimates.items():
         alphas = np.asarray(estimate.alphas)
@@ -35,7 +35,7 @@ def plot_warp_scores(estimates: Mapping[str, WarpEstimate], axes: Axes | None = 
 
 
 def plot_warp_histograms(groups: Mapping[str, Iterable[float]], axes: Axes | None = None) -> Axes:
-    """How the warps of each group of speakers are spread."""
+    """Plot a histogram of the warps of each group of speakers."""
     axes = _or_new(axes)
     warps = {name: list(map(float, alphas)) for name, alphas in groups.items()}
     edges = np.histogram_bin_edges(np.concatenate(list(warps.values())), 18)

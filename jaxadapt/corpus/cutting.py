@@ -24,10 +24,13 @@ _NOT_FOUND = Skip(Reason.OTHER_WORDS, "none of the text was found in the audio")
 
 
 def turns_of(u: Utterance) -> list[Utterance]:
-    """An utterance for each of its speakers' turns, with the times of the whole; or else itself."""
+    """Split an utterance into its speakers' turns, if it has any. Each has the whole's times."""
     whole = dataclasses.replace(u, recording=u.recording or u.id, turns=())
-    numbered = ((f"{u.id}-{n:04}", *turn) for n, turn in enumerate(u.turns, 1))
-    return [dataclasses.replace(whole, id=x, speaker=who, text=t) for x, who, t in numbered] or [u]
+    turns = [
+        dataclasses.replace(whole, id=f"{u.id}-{number:04}", speaker=speaker, text=text)
+        for number, (speaker, text) in enumerate(u.turns, 1)
+    ]
+    return turns or [u]
 
 
 def _groups(utterances: Iterable[Utterance]) -> Iterator[list[Utterance]]:
@@ -43,7 +46,8 @@ def _groups(utterances: Iterable[Utterance]) -> Iterator[list[Utterance]]:
             reached = 0.0
         group.append(u)
         reached = max(reached, u.end or 0)
-    yield from [group] if group else []
+    if group:
+        yield group
 
 
 def _cut_group(
@@ -52,16 +56,17 @@ def _cut_group(
     first = group[0]
     unchanged = {u: Cut([u]) for u in group}
     shortest = 0 if first.slack or first.turns else LONG
-    if first.problem or not first.text or (first.end or np.inf) - first.start <= shortest:
-        return unchanged
-    if isinstance(first.text, Tokenized):  # it is a piece already
+    is_short = (first.end or np.inf) - first.start <= shortest
+    is_piece = isinstance(first.text, Tokenized)
+    if first.problem or not first.text or is_short or is_piece:
         return unchanged
     parts = [turn for u in group for turn in turns_of(u)]
     try:
         limit = duration(first.path) if first.path.name else first.end or 0.0
         start = max(first.start - first.slack, 0)
         end = min(max(u.end or limit for u in group) + first.slack, limit)
-        if end - start <= shortest or not (words := words_of(model, parts)):
+        words = words_of(model, parts) if end - start > shortest else []
+        if not words:
             return unchanged
         stretch = Stretch(model, parts, words, start, end, read)
         cuts = dict(zip(parts, stretch.cuts(stretch.match()), strict=True))
@@ -87,21 +92,22 @@ def _cut_group(
 def cut(
     model: Model, utterances: Iterable[Utterance], skipped: Skipped, read: Reader = read_utterances
 ) -> dict[Utterance, Cut]:
-    """By utterance or turn, in order of id. Those of which nothing is left go into `skipped`."""
+    """Cut each utterance or turn, in order of id. Those with nothing left go into `skipped`."""
     groups = _groups(own_channels(model, utterances))
     found = parallel_map(lambda group: _cut_group(model, group, read, skipped), groups)
     return dict(sorted((item for cuts in found for item in cuts.items()), key=lambda x: x[0].id))
 
 
 def notify_losses(cuts: Mapping[Utterance, Cut], where: str, least: float) -> None:
-    """Of each recording whose speech or text lost more than the share `least`."""
+    """Give a notice for each recording whose speech or text lost more than the share `least`."""
     sums: dict[str, np.ndarray] = collections.defaultdict(lambda: np.zeros((2, 2)))
     for u, (pieces, speech, text) in cuts.items():
         lost = sum(b - a for a, b, _ in speech), sum(len(x.label.split()) for x in text)
         kept = [((x.end or x.start) - x.start, len((x.text or "").split())) for x in pieces]
         sums[u.recording or u.id] += lost, np.sum([lost, *kept], 0)
     for name, (lost, whole) in sums.items():
-        if max(shares := lost / np.maximum(whole, 1e-9)) > least:
+        shares = lost / np.maximum(whole, 1e-9)
+        if max(shares) > least:
             sound = f"{lost[0]:.0f} s of speech or other sound ({shares[0]:.0%})"
             words = (
                 f"{lost[1]:.0f} of the text's {counted(int(whole[1]), 'word')} ({shares[1]:.0%})"
@@ -115,13 +121,14 @@ def notify_losses(cuts: Mapping[Utterance, Cut], where: str, least: float) -> No
 def usable_pieces(
     model: Model, utterances: Iterable[Utterance], skipped: Skipped
 ) -> list[Utterance]:
-    """`cut`'s pieces, with a notice of what it left out."""
-    notify_losses(cuts := cut(model, utterances, skipped), "'jaxadapt align' shows where", 0)
+    """Return the pieces that `cut` makes, with a notice of what it left out."""
+    cuts = cut(model, utterances, skipped)
+    notify_losses(cuts, "'jaxadapt align' shows where", 0)
     return [piece for result in cuts.values() for piece in result.pieces]
 
 
 def speakers_of(model: Model, utterances: Iterable[Utterance]) -> dict[str, list[Utterance]]:
-    """`by_speaker`, for a job that goes on to cut each speaker's utterances apart from the others'.
+    """Group utterances by speaker, for a job that goes on to cut each speaker's on their own.
 
     What needs all of a recording's speakers is done first: their channels, and their turns.
     """
@@ -143,8 +150,8 @@ def cut_recordings(
     """A corpus as the commands use it: with long or roughly timed utterances cut into short ones.
 
     Each piece has its own speaker, if the transcript names them. Speech that a transcript lacks and
-    text that was not found are left out, with a `Notice`. The
-    arguments are those of `batch_speakers`, which can take the result.
+    text that was not found are left out, with a `Notice`. The arguments are those of
+    `batch_speakers`, which can take the result.
     """
     skipped: Skipped = {}
     pieces = usable_pieces(as_model(model, lexicon, add_words), as_corpus(data), skipped)

@@ -71,21 +71,28 @@ def _pack_frames(extractor: Extractor) -> int:
     return sizes().pack // (1 if extractor is extract_packed else 4)
 
 
-def extract_pack(
-    frontend: Frontend, pack: Sequence[Audio], extractor: Extractor = extract_packed
-) -> list[Features]:
-    """Utterances laid end to end in one buffer, so that any lengths share one compilation."""
-    starts = np.cumsum([0, *(_hops(frontend, audio) for audio in pack)])
+def _padded(rows: np.ndarray, smallest: int) -> np.ndarray:
+    """Pad rows with zeros to one of a few lengths, so that little is compiled."""
+    padding = round_up(len(rows), smallest) - len(rows)
+    return np.concatenate([rows, np.zeros_like(rows, shape=(padding, *rows.shape[1:]))])
+
+
+def _extract_pack(
+    frontend: Frontend, extractor: Extractor, pack: Sequence[Recording]
+) -> list[tuple[Utterance, Features]]:
+    """Lay utterances end to end in one buffer, so that any lengths share one compilation."""
+    starts = np.cumsum([0, *(_hops(frontend, audio) for _, audio in pack)])
     frames = round_up(int(starts[-1]), min(_pack_frames(extractor), _LEAST))
     samples = np.zeros(frames * frontend.hop, np.float32)
     position, length = np.zeros((2, frames), np.int32)
-    for audio, start, stop in zip(pack, starts, starts[1:], strict=False):
+    for (_, audio), start, stop in zip(pack, starts, starts[1:], strict=False):
         samples[start * frontend.hop :][: len(audio)] = audio
         position[start:stop] = np.arange(stop - start)
         length[start:stop] = len(audio)
     features = np.asarray(extractor(frontend, samples, position, length))
     return [
-        features[s : s + frontend.frames(len(a))].copy() for a, s in zip(pack, starts, strict=False)
+        (utterance, features[start:][: frontend.frames(len(audio))].copy())
+        for (utterance, audio), start in zip(pack, starts, strict=False)
     ]
 
 
@@ -93,39 +100,45 @@ def with_features(
     frontend: Frontend, recordings: Iterable[Recording], extractor: Extractor = extract_packed
 ) -> Extracted:
     """Stream the features of recordings that come speaker by speaker."""
-
-    def packed(frontend: Frontend) -> Extracted:
-        def extract(pack: list[Recording]) -> list[tuple[Utterance, Features]]:
-            utterances, audio = zip(*pack, strict=True)
-            return list(zip(utterances, extract_pack(frontend, audio, extractor), strict=True))
-
-        packs = bundles(recordings, lambda item: _hops(frontend, item[1]), _pack_frames(extractor))
-        return (item for pack in parallel_map(extract, packs) for item in pack)
-
-    return _with_speaker_means(frontend, packed)
+    if frontend.normalize_mean == "speaker":
+        return _speaker_cmvn(frontend, with_features(_statics(frontend), recordings, extractor))
+    packs = bundles(recordings, lambda item: _hops(frontend, item[1]), _pack_frames(extractor))
+    extract = functools.partial(_extract_pack, frontend, extractor)
+    return itertools.chain.from_iterable(parallel_map(extract, packs))
 
 
-def _with_speaker_means(frontend: Frontend, extract: Callable[[Frontend], Extracted]) -> Extracted:
-    """`extract` sees one utterance at a time, so a speaker's CMVN and deltas come after it."""
-    if frontend.normalize_mean != "speaker":
-        return extract(frontend)
-    statics = {"normalize_mean": "none", "layout": "1s_c", "columns": None, "projection": None}
-    raw = dataclasses.replace(frontend, **statics)  # type: ignore[arg-type]
-    speakers = itertools.groupby(extract(raw), lambda item: item[0].speaker)
-    return (item for _, group in speakers for item in _normalize_speaker(frontend, list(group)))
+def _statics(frontend: Frontend) -> Frontend:
+    """Return the part of a front end that comes before CMVN."""
+    return dataclasses.replace(
+        frontend, normalize_mean="none", layout="1s_c", columns=None, projection=None
+    )
+
+
+def _speaker_cmvn(frontend: Frontend, items: Extracted) -> Extracted:
+    """Apply the rest of the front end to static features, with all of a speaker's at once."""
+    smallest = min(sizes().pack, _LEAST)
+    for _, group in itertools.groupby(items, lambda item: item[0].speaker):
+        utterances, parts = zip(*group, strict=True)
+        lengths = np.array([len(part) for part in parts], np.int32)
+        position = np.concatenate([np.arange(length, dtype=np.int32) for length in lengths])
+        statics, *layout = (
+            _padded(x, smallest) for x in (np.concatenate(parts), position, lengths.repeat(lengths))
+        )
+        by_warp = statics.reshape(len(statics), -1, statics.shape[-1]).swapaxes(0, 1)
+        features = np.stack(
+            [from_statics(frontend, x, *layout, one_speaker=True) for x in by_warp], 1
+        )
+        features = features.reshape(*statics.shape[:-1], -1)
+        yield from zip(utterances, np.split(features, lengths.cumsum()), strict=False)
 
 
 def transformed(transform: FeatureTransform, features: Iterable[Features]) -> Iterator[Features]:
-    """Each utterance through `transform`. They are laid end to end, so that little is compiled."""
+    """Transform each utterance's features. They are laid end to end, so that little is compiled."""
     size = sizes().pack
     for bundle in bundles(features, lambda x: x.size // x.shape[-1], size):
         rows = [x.reshape(-1, x.shape[-1]) for x in bundle]
-        edges = np.cumsum(list(map(len, rows)))
-        padding = np.zeros(
-            (round_up(int(edges[-1]), size) - edges[-1], bundle[0].shape[-1]), np.float32
-        )
-        moved = np.asarray(transform(np.concatenate([*rows, padding])))
-        for x, part in zip(bundle, np.split(moved, edges), strict=False):
+        moved = np.asarray(transform(_padded(np.concatenate(rows), size)))
+        for x, part in zip(bundle, np.split(moved, np.cumsum(list(map(len, rows)))), strict=False):
             yield part.reshape(*x.shape[:-1], part.shape[-1])
 
 
@@ -144,46 +157,6 @@ def audio_features(frontend: Frontend, audio: Iterable[Audio]) -> list[Features]
     return [features for _, features in with_features(frontend, recordings)]
 
 
-def _normalize_speaker(frontend: Frontend, items: list[tuple[Utterance, Features]]) -> Extracted:
-    lengths = np.array([len(x) for _, x in items], np.int32)
-    starts = lengths.cumsum() - lengths
-    size = round_up(int(lengths.sum()), min(sizes().pack, _LEAST))
-    frames = np.arange(lengths.sum()) - starts.repeat(lengths), lengths.repeat(lengths)
-    position, count = (np.pad(x, (0, size - len(x))).astype(np.int32) for x in frames)
-    statics = np.concatenate([x for _, x in items])
-    statics = np.pad(statics, [(0, size - len(statics))] + [(0, 0)] * (statics.ndim - 1))
-
-    def finish(statics: np.ndarray) -> np.ndarray:
-        return np.asarray(from_statics(frontend, statics, position, count, one_speaker=True))
-
-    warped = statics.ndim == 3
-    rows = np.stack([*map(finish, statics.swapaxes(0, 1))], 1) if warped else finish(statics)
-    return ((u, rows[start : start + len(x)]) for (u, x), start in zip(items, starts, strict=True))
-
-
-def _cached_features(
-    frontend: Frontend,
-    utterances: Iterable[Utterance],
-    skipped: Skipped,
-    folder: str | Path | None,
-    alphas: Float[np.ndarray, " warps"] | None,
-) -> Extracted:
-    def extract(wanted: Iterable[Utterance]) -> Extracted:
-        recordings = read_utterances(wanted, frontend.sample_rate, skipped)
-        return with_features(frontend, recordings, at_warps(alphas))
-
-    if folder is None:
-        yield from extract(utterances)
-        return
-    cache = FeatureCache(Path(folder), frontend, alphas)
-    for group in bundles(utterances, lambda _: 1, _LOOKED_UP):
-        found = {utterance: cache.get(utterance) for utterance in group}
-        for utterance, features in extract([u for u, x in found.items() if x is None]):
-            cache.put(utterance, features)
-            found[utterance] = features
-        yield from ((u, x) for u in group if (x := found[u]) is not None)
-
-
 def corpus_features(
     frontend: Frontend,
     utterances: Iterable[Utterance],
@@ -192,9 +165,22 @@ def corpus_features(
     alphas: Float[np.ndarray, " warps"] | None = None,
 ) -> Extracted:
     """Stream the features of the utterances that can be read; at each of `alphas`, if given."""
-    if frontend.normalize_mean == "speaker":
-        utterances = sorted(utterances, key=lambda utterance: utterance.speaker)
-    extract = functools.partial(
-        _cached_features, utterances=utterances, skipped=skipped, folder=cache, alphas=alphas
-    )
-    return _with_speaker_means(frontend, extract)
+
+    def extract(wanted: Iterable[Utterance]) -> Extracted:
+        recordings = read_utterances(wanted, frontend.sample_rate, skipped)
+        return with_features(frontend, recordings, at_warps(alphas))
+
+    if frontend.normalize_mean == "speaker":  # The cache holds what depends on one utterance alone.
+        in_order = sorted(utterances, key=lambda utterance: utterance.speaker)
+        statics = corpus_features(_statics(frontend), in_order, skipped, cache, alphas)
+        yield from _speaker_cmvn(frontend, statics)
+    elif cache is None:
+        yield from extract(utterances)
+    else:
+        store = FeatureCache(Path(cache), frontend, alphas)
+        for group in bundles(utterances, lambda _: 1, _LOOKED_UP):
+            found = {utterance: store.get(utterance) for utterance in group}
+            for utterance, features in extract([u for u, x in found.items() if x is None]):
+                store.put(utterance, features)
+                found[utterance] = features
+            yield from ((u, x) for u in group if (x := found[u]) is not None)

@@ -18,16 +18,13 @@ NoiseLike = str | Path | Audio
 
 
 def as_noise(noise: NoiseLike, sample_rate: int) -> Audio:
-    named = isinstance(noise, str | Path)
-    samples = (
-        read_audio(noise, sample_rate)
-        if isinstance(noise, str | Path)
-        else np.asarray(noise, np.float32)
-    )
+    name: object = "the noise"
+    if isinstance(noise, str | Path):
+        name = noise
+        noise = read_audio(noise, sample_rate)
+    samples = np.asarray(noise, np.float32)
     if samples.ndim != 1 or not np.isfinite(samples).all() or not samples.any():
-        raise InputError(
-            f"{noise if named else 'the noise'}: is silent, or is not a row of finite samples"
-        )
+        raise InputError(f"{name}: is silent, or is not a row of finite samples")
     return samples
 
 

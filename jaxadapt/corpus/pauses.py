@@ -8,7 +8,8 @@ from ..io.audio import duration, read_audio
 from ..io.corpus import Utterance
 
 _LONGEST = 30.0  # seconds; lattices grow much faster than the speech
-_RATE, _BLOCK = 8000, 1600  # at which loudness is judged, and the samples in a pause
+_RATE = 8000  # Hz, at which loudness is judged
+_BLOCK = 1600  # samples in a pause
 
 
 def _quietest(u: Utterance, start: float, end: float) -> float:
@@ -33,7 +34,7 @@ def _pieces(u: Utterance) -> list[Utterance]:
 
 
 def cut_at_pauses(utterances: Iterable[Utterance]) -> Iterator[Utterance]:
-    """Into pieces of half a minute at most, each cut where it is quietest."""
+    """Cut utterances into pieces of half a minute at most, each where it is quietest."""
     for utterance in utterances:
         try:
             yield from _pieces(utterance)

@@ -28,9 +28,11 @@ Reader = Callable[[Iterable[Utterance], int, Skipped], Iterator[Recording]]
 
 _MISSED = 0.05  # with this share of the text not found, the rest may have been found by chance
 _SCRAP = 8  # words; fewer than this, of a longer text, are taken for chance
-_BLOCK, _NOTICED = 2160, 8  # steps: that are read at once; of speech in a gap
+_BLOCK = 2160  # steps that are read at once
+_NOTICED = 8  # steps of speech in a gap, from which it is reported
 _POOR = 0.19  # a shortfall from which adapting finds more; read speech has 0.12, and accented 0.24
-_FEWEST, _MOST = 30.0, 1200.0  # seconds that are adapted on
+_FEWEST = 30.0  # seconds that are adapted on
+_MOST = 1200.0
 
 
 class Cut(NamedTuple):
@@ -47,13 +49,13 @@ class Cut(NamedTuple):
     unspoken: Sequence[Interval] = ()
 
     def without(self, lost: Sequence[Utterance]) -> "Cut":
-        """The text of the `lost` pieces then counts as not found."""
+        """Drop the `lost` pieces, and count their text as not found."""
         missed = (Interval(u.start, u.end or u.start, u.text or "") for u in lost)
         kept = [piece for piece in self.pieces if piece not in lost]
         return Cut(kept, self.untranscribed, sorted([*self.unspoken, *missed]))
 
 
-class Word(NamedTuple):
+class TextWord(NamedTuple):
     """A token that has phones, with the marks that follow it, and the number of its utterance."""
 
     owner: int
@@ -61,19 +63,19 @@ class Word(NamedTuple):
     phones: tuple[int, ...]
 
 
-def words_of(model: Model, utterances: Iterable[Utterance]) -> list[Word]:
-    words: list[Word] = []
+def words_of(model: Model, utterances: Iterable[Utterance]) -> list[TextWord]:
+    words: list[TextWord] = []
     for owner, utterance in enumerate(utterances):
         marks: list[Token] = []  # those before its first word, and then that word's own list
         for token in read_text(utterance.text or "", model.lexicon):
             if phones := likeliest_phones(token, model.lexicon, model.topology):
                 marks = [] if words and words[-1].owner == owner else marks
-                words.append(Word(owner, marks, phones))
+                words.append(TextWord(owner, marks, phones))
             marks.append(token)
     return words
 
 
-def _text(words: Iterable[Word]) -> Tokenized:
+def _text(words: Iterable[TextWord]) -> Tokenized:
     return Tokenized([token for word in words for token in word.tokens])
 
 
@@ -83,7 +85,7 @@ class Stretch:
 
     model: Model
     utterances: Sequence[Utterance]
-    words: Sequence[Word]
+    words: Sequence[TextWord]
     start: float
     end: float
     read: Reader
@@ -107,7 +109,8 @@ class Stretch:
             end = self._seconds(first + _BLOCK + SIDE)
             block = dataclasses.replace(whole, start=start, end=end)
             skipped = Skipped()
-            if not (audio := list(self.read([block], rate, skipped))):
+            audio = list(self.read([block], rate, skipped))
+            if not audio:
                 raise InputError(skipped[whole.id])
             ((_, features),) = with_features(frontend, audio)
             return phone_fits(self.model, features, audio[0][1])[lead:][: None if last else _BLOCK]
@@ -116,7 +119,8 @@ class Stretch:
 
     def _pieces(self, found: Matches) -> Iterator[tuple[int, Utterance]]:
         for indices, *steps in pieces(found, np.array([word.owner for word in self.words])):
-            u = self.utterances[owner := self.words[indices[0]].owner]
+            owner = self.words[indices[0]].owner
+            u = self.utterances[owner]
             start, end = map(self._seconds, steps)
             text = _text(self.words[i] for i in indices)
             fields = u.speaker, u.path, text, start, end, u.recording or u.id
@@ -140,13 +144,13 @@ class Stretch:
             return found
         starts = np.array([self._seconds(step) for step in found.words[:, 1]])
         kept = np.ones(len(starts), bool)
-        untold = found.untold.copy()
+        untranscribed = found.untranscribed.copy()
         for piece in found_by_chance(self.model, self._batches(found)):
             kept[slice(*starts.searchsorted([piece.start, piece.end or 0]))] = False
         kept &= kept.sum() >= min(_SCRAP, len(self.words) / 2)
         for _, first, stop in found.words[~kept]:
-            untold[first:stop] = True
-        return found._replace(words=found.words[kept], untold=untold)
+            untranscribed[first:stop] = True
+        return found._replace(words=found.words[kept], untranscribed=untranscribed)
 
     def match(self) -> Matches:
         """A model that fits poorly is adapted on what it has found, and then looks again."""
@@ -160,20 +164,22 @@ class Stretch:
         return dataclasses.replace(self, model=self.model.adapted(adapted))._confirmed()
 
     def cuts(self, found: Matches) -> list[Cut]:
-        """One for each utterance."""
+        """Return what became of each utterance."""
         words = self.words
         seconds = self._seconds
-        parts: list[tuple[list, list, list]] = [([], [], []) for _ in self.utterances]
+        cuts: list = [Cut([], [], []) for _ in self.utterances]
         for owner, piece in self._pieces(found):
-            parts[owner][0].append(piece)
-        bounds = [(-1, 0, 0), *found.words.tolist(), (len(words), len(found.untold), 0)]
+            cuts[owner].pieces.append(piece)
+        bounds = [(-1, 0, 0), *found.words.tolist(), (len(words), len(found.untranscribed), 0)]
         for (before, _, stop), (after, start, _) in itertools.pairwise(bounds):
-            untold = stop + np.flatnonzero(found.untold[stop:start])
+            other = stop + np.flatnonzero(found.untranscribed[stop:start])
             owner, later = (words[np.clip(i, 0, len(words) - 1)].owner for i in (before, after))
             # Around roughly timed speech, other speech is to be expected.
             inside = owner == later and before >= 0 and after < len(words)
-            if len(untold) >= _NOTICED and (inside or not self.utterances[owner].slack):
-                parts[owner][1].append(Interval(seconds(untold[0]), seconds(untold[-1] + 1), ""))
+            if len(other) >= _NOTICED and (inside or not self.utterances[owner].slack):
+                gap = Interval(seconds(other[0]), seconds(other[-1] + 1), "")
+                cuts[owner].untranscribed.append(gap)
             for owner, run in itertools.groupby(words[before + 1 : after], lambda x: x.owner):
-                parts[owner][2].append(Interval(seconds(stop), seconds(start), str(_text(run))))
-        return [Cut(*part) for part in parts]
+                missed = Interval(seconds(stop), seconds(start), str(_text(run)))
+                cuts[owner].unspoken.append(missed)
+        return cuts

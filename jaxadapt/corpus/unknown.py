@@ -22,7 +22,7 @@ _SHOWN = 8
 
 
 def joined_unknown(entries: Iterable[tuple[str, list[str]]]) -> Unknown:
-    """Sorted, with each word in the letter case that came first."""
+    """Merge and sort lists of OOV words. Each word keeps the letter case that came first."""
     found: Unknown = {}
     spelling: dict[str, str] = {}
     for word, ids in entries:
@@ -47,7 +47,7 @@ def report_unknown(
 
 
 def name_unknown(model: Model, unknown: Unknown, out: Path | None, new: Path | None) -> None:
-    """In a notice; and as a list in the folder `new`, which is about to go into `out`."""
+    """Name the OOV words in a notice, and list them in `new`, a folder that will go into `out`."""
     advice = "pass their pronunciations to --add-words"
     if out and new:
         _write(model, unknown, out / NAME, new / NAME)
@@ -73,6 +73,6 @@ def _write(model: Model, unknown: Unknown, old: Path, new: Path) -> None:
     if lines:
         unmarked = "cp1252" if "\ufffd" in data.decode(errors="replace") else "utf-8"
         encoding = {b"\xff\xfe": "utf-16-le", b"\xfe\xff": "utf-16-be"}.get(data[:2], unmarked)
-        more = "\n" * (not text.endswith("\n")) + "".join(lines)
+        more = "".join(lines if text.endswith("\n") else ["\n", *lines])
         with staged(new, force=True) as path:
             path.write_bytes(data + more.encode(encoding, "replace"))

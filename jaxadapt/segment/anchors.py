@@ -7,26 +7,31 @@ from jaxtyping import Float, Int
 
 from .fits import Fits
 
-_GRAM, _COMMON = 3, 64  # phones in a seed; the most places that a seed may vote for
+_GRAM = 3  # phones in a seed
+_COMMON = 64  # the most places that a seed may vote for
 _BAND = 32  # phones by which seeds that agree may drift apart
 _LOOK_BACK = 2048  # runs
-_BREAK, _SPREAD, _ODD_RATE = 2.0, 0.7, 2.0  # see `_jump`
-_RATES, _WORD = (1.5, 7.0), 4.0  # plausible steps of speech to a phone; phones to a word
+# The costs of a jump between two runs: at all, for its length, and for an odd speaking rate.
+_BREAK = 2.0
+_SPREAD = 0.7
+_ODD_RATE = 2.0
+_FASTEST = 1.5  # steps of speech to a phone
+_SLOWEST = 7.0
+_WORD = 4.0  # phones to a word
 
 
 def _grams(phones: Int[np.ndarray, " phones"], kinds: int) -> Int[np.ndarray, " grams"]:
-    return np.convolve(phones, kinds ** np.arange(_GRAM), "valid")[
-        : max(len(phones) - _GRAM + 1, 0)
-    ]
+    """Number each triple of phones in a row."""
+    return np.convolve(phones, kinds ** np.arange(_GRAM))[_GRAM - 1 : len(phones)]
 
 
 class Seeds:
     """An index of a text's triples of phones. Looking speech up costs the same in any text."""
 
-    def __init__(self, ways: Sequence[Sequence[int]], kinds: int) -> None:
+    def __init__(self, text: Sequence[Sequence[int]], kinds: int) -> None:
         self.kinds = kinds
-        self.ends = np.cumsum([len(way) for way in ways])
-        grams = _grams(np.concatenate(ways), kinds)
+        self.ends = np.cumsum(list(map(len, text)))
+        grams = _grams(np.concatenate(text), kinds)
         self.places = np.argsort(grams, kind="stable")
         self.grams = grams[self.places]
 
@@ -34,9 +39,9 @@ class Seeds:
         """The words at which the speech may start, the likeliest first."""
         smooth = fits[1:] + fits[:-1]
         heard = smooth[:, :-1].argmax(1)[smooth[:, -1] < smooth.max(1)]
-        if not len(heard := heard[np.diff(heard, prepend=-1) != 0]):
+        if not len(heard):
             return
-        grams = _grams(heard, self.kinds)
+        grams = _grams(heard[np.diff(heard, prepend=-1) != 0], self.kinds)
         first, stop = (np.searchsorted(self.grams, grams, side) for side in ("left", "right"))
         counts = np.where(stop - first > _COMMON, 0, stop - first)
         voters = np.arange(len(grams)).repeat(counts)
@@ -53,9 +58,9 @@ def _jump(phones: np.ndarray, steps: np.ndarray) -> np.ndarray:
 
     The more is left out, the more places there were for a match by chance.
     """
-    slow = steps > _RATES[1] * (phones + _WORD)
-    fast = steps < _RATES[0] * (phones - _WORD)
-    spread = np.log1p(phones / _WORD) + np.log1p(steps / (_WORD * _RATES[0]))
+    slow = steps > _SLOWEST * (phones + _WORD)
+    fast = steps < _FASTEST * (phones - _WORD)
+    spread = np.log1p(phones / _WORD) + np.log1p(steps / (_WORD * _FASTEST))
     return _BREAK * (phones + steps > 0) + _SPREAD * spread + _ODD_RATE * (slow | fast)
 
 
@@ -65,7 +70,7 @@ def best_chain(
     strengths: Float[np.ndarray, " runs"],
     end: Int[np.ndarray, "3"],
 ) -> list[int]:
-    """The runs, in the order of both text and time, whose strength less their jumps is greatest.
+    """Chain runs, in the order of both text and time, for the most strength less jump costs.
 
     A place is how many phones, steps of speech and steps of any kind lie before it. The chain leads
     from 0 to `end`.
@@ -81,8 +86,10 @@ def best_chain(
         phones, speech, steps = (firsts[run] - stops[earlier]).T
         offers = totals[earlier] - _jump(phones.clip(0), speech.clip(0))
         offers[(phones < 0) | (steps < 0)] = -np.inf
-        before[run], totals[run] = earlier[offers.argmax()], offers.max() + strengths[run]
-        leader = run if totals[run] > totals[leader] else leader
+        before[run] = earlier[offers.argmax()]
+        totals[run] = offers.max() + strengths[run]
+        if totals[run] > totals[leader]:
+            leader = run
     chain = []
     run = before[-1]
     while run:

@@ -13,10 +13,10 @@ _STEEPNESS = 8.0
 def confidences(
     found: Timed, edges: Int[np.ndarray, " edges"], gaps: Float[np.ndarray, " frames"]
 ) -> tuple[list[float], list[float]]:
-    """Those of the words and of the phones, from `labelled`'s result and `Misfit.gaps`.
+    """Return the confidences of words and of phones, from `labelled`'s result and `Misfit.gaps`.
 
-    A phone's shortfall is the mean of its frames'. Those of a word's phones are summed as
-    independent evidence is: over the square root of their number.
+    A phone's shortfall is the mean of its frames' gaps. A word's shortfall sums its phones' as
+    independent evidence is summed, over the square root of their number.
     """
 
     def squashed(shortfalls: np.ndarray) -> list[float]:

@@ -11,8 +11,10 @@ from ..model import Model
 
 STEP = 3  # frames, of which the middle one is scored
 SIDE = 200  # steps before a step, or after it, by which it is normalised
-_SCORED, _SMOOTH = 256, 33  # steps: scored at once; over which the two sides are compared
-_SPEECH, _WORST = 0.33, 1.5  # what silence falls short by in speech; and any phone at most
+_SCORED = 256  # steps that are scored at once
+_SMOOTH = 33  # steps over which the two sides are compared
+_SPEECH = 0.33  # what silence falls short by in speech
+_WORST = 1.5  # what any phone falls short by at most
 
 Fits = Float[np.ndarray, "steps phones+1"]  # the last column is for a pause of any kind
 
@@ -22,7 +24,7 @@ def _phone_scores(mixtures: Mixtures, frames: Array, emissions: Array) -> Array:
     return score_phones(mixtures, natural(mixtures), frames, emissions, is_wide())[1].T
 
 
-def _running(
+def _moving_mean(
     values: np.ndarray, counted: Bool[np.ndarray, " steps"], lead: int, width: int
 ) -> np.ndarray:
     """The mean of the counted rows in a window that starts `lead` steps before each."""
@@ -36,19 +38,20 @@ def _running(
 def _one_side(
     model: Model, rows: Float[np.ndarray, "steps dim"], audible: np.ndarray, lead: int
 ) -> tuple[Fits, Float[np.ndarray, "steps 1"]]:
-    """Also the best phone's own score, smoothed."""
+    """Return the fits under one window of CMVN, and the best phone's smoothed score."""
     loop = model.free_loop
     if model.frontend.normalize_mean != "none":
-        rows = rows - _running(rows, audible, lead, SIDE)
+        rows = rows - _moving_mean(rows, audible, lead, SIDE)
     blocks = np.pad(rows, [(0, -len(rows) % _SCORED), (0, 0)]).reshape(-1, _SCORED, rows.shape[1])
     scores = [np.asarray(_phone_scores(model.mixtures, x, loop.emissions)) for x in blocks]
     table = np.reshape(scores, (-1, len(loop.spoken)))[: len(rows)]
-    table -= (best := table.max(1, keepdims=True))
+    best = table.max(1, keepdims=True)
+    table -= best
     quiet = table[:, ~loop.spoken].max(1)
     middling = np.median(table[:, loop.spoken], 1)
-    contrast = _running(-middling[:, None], audible & (quiet < 0), lead, SIDE)
+    contrast = _moving_mean(-middling[:, None], audible & (quiet < 0), lead, SIDE)
     fits = np.column_stack([table, quiet]) / np.where(contrast > 0, contrast, 1)
-    return fits.clip(-_WORST), _running(best, audible, _SMOOTH // 2, _SMOOTH)
+    return fits.clip(-_WORST), _moving_mean(best, audible, _SMOOTH // 2, _SMOOTH)
 
 
 def phone_fits(
@@ -69,7 +72,8 @@ def phone_fits(
         later, rival = _one_side(model, rows, audible, 0)
         fits = np.where(rival > score, later, fits)
     # No model was trained on digital silence, so any phone might claim it.
-    fits[~audible] = np.append(np.full(fits.shape[1] - 1, -_WORST), 0)
+    fits[~audible, :-1] = -_WORST
+    fits[~audible, -1] = 0
     return fits
 
 

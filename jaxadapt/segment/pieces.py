@@ -6,13 +6,14 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Int
 
-from .matching import Matches
+from .matching import Matches, breaks
 
-_PIECE, _EDGE = 600, 10  # steps: in a piece; of pause around it
+_PIECE = 600  # steps in a piece
+_EDGE = 10  # steps of pause around it
 
 
 def _split(rows: Int[np.ndarray, "words 3"]) -> Iterator[Int[np.ndarray, "fewer 3"]]:
-    """At the longest pause of each stretch, so that no cut falls within a sound."""
+    """Split a run of words at its longest pauses, so that no cut falls within a sound."""
     while rows[-1, 2] - rows[0, 1] > _PIECE and len(rows) > 1:
         pauses = rows[1:, 1] - rows[:-1, 2]
         at = rows[1:, 1] - rows[0, 1]
@@ -27,16 +28,14 @@ def _split(rows: Int[np.ndarray, "words 3"]) -> Iterator[Int[np.ndarray, "fewer 
 def pieces(
     found: Matches, owners: Int[np.ndarray, " words"]
 ) -> Iterator[tuple[range, float, float]]:
-    """The words of each piece, and its first and last step. None has words of two `owners`."""
+    """Yield each piece's words, and its first and last step. No piece mixes two `owners`."""
     rows = found.words
-    untold = np.flatnonzero(found.untold)
-    broken = np.searchsorted(untold, rows[1:, 1]) - np.searchsorted(untold, rows[:-1, 2]) > 0
-    broken |= (np.diff(rows[:, 0]) > 1) | (np.diff(owners[rows[:, 0]]) != 0)
+    broken = breaks(rows, found.untranscribed) | (np.diff(owners[rows[:, 0]]) != 0)
     parts = [
         x for run in np.split(rows, 1 + np.flatnonzero(broken)) if len(run) for x in _split(run)
     ]
     middles = [(a[-1, 2] + b[0, 1]) / 2 for a, b in itertools.pairwise(parts)]
-    others = np.r_[-1, untold, len(found.untold) + _EDGE]
+    others = np.r_[-1, np.flatnonzero(found.untranscribed), len(found.untranscribed) + _EDGE]
     for part, low, high in zip(parts, [0, *middles], [*middles, np.inf], strict=False):
         start = part[0, 1]
         stop = part[-1, 2]

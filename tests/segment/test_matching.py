@@ -19,7 +19,7 @@ def made_up_fits(rng, steps):
 
 
 def found_rightly(count, said, told):
-    """The share of the shared words that are at their place, the others found, and `untold`."""
+    """The share of shared words at their place, the others found, and the untranscribed share."""
     rng = np.random.default_rng(0)
     ways = [tuple(rng.integers(40, size=rng.integers(2, 7))) for _ in range(count)]
     sizes = [2 * len(ways[i]) + 2 for i in said]
@@ -28,8 +28,12 @@ def found_rightly(count, said, told):
     found = match_words(fits, [ways[i] for i in told], False)
     timed = {told[word]: start for word, start, _ in found.words}
     right = [abs(timed.get(i, -9) - starts[i]) <= 1 for i in set(said) & set(told)]
-    untold = sum(2 * len(ways[i]) for i in set(said) - set(told))
-    return np.mean(right or [1]), len(timed) - sum(right), found.untold.sum() / max(untold, 1)
+    untranscribed = sum(2 * len(ways[i]) for i in set(said) - set(told))
+    return (
+        np.mean(right or [1]),
+        len(timed) - sum(right),
+        found.untranscribed.sum() / max(untranscribed, 1),
+    )
 
 
 def test_one_side_of_an_interview_is_found_in_short_turns():
@@ -43,14 +47,14 @@ def test_one_side_of_an_interview_is_found_in_short_turns():
 
 
 @pytest.mark.parametrize(
-    ("untold", "unspoken"),
+    ("untranscribed", "unspoken"),
     [((0, 0), (0, 0)), ((0, 300), (900, 2400)), ((400, 440), (0, 380)), ((2700, 3000), (5, 25))],
 )
-def test_words_are_found_across_long_gaps_of_either_kind(untold, unspoken):
-    said, told = ([i for i in range(3000) if i not in range(*x)] for x in (unspoken, untold))
+def test_words_are_found_across_long_gaps_of_either_kind(untranscribed, unspoken):
+    said, told = ([i for i in range(3000) if i not in range(*x)] for x in (unspoken, untranscribed))
     right, wrong, other_speech = found_rightly(3000, said, told)
     assert right > 0.998 and wrong <= 3
-    assert other_speech == pytest.approx(float(untold != (0, 0)), 0.05)
+    assert other_speech == pytest.approx(float(untranscribed != (0, 0)), 0.05)
 
 
 def test_a_teaser_from_later_on_costs_no_words():

@@ -11,7 +11,7 @@ from ...io.timings import format_ctm, write_csv, write_textgrid
 from ...language.segments import Interval, TimedText, joined
 
 CHECKS = "check.csv"
-_COLUMNS = "recording", "speaker", "label", "start", "end", "confidence"
+
 _UNTRANSCRIBED = "speech with no text"
 
 
@@ -28,7 +28,7 @@ class Check(NamedTuple):
 
 
 def _by_recording(timed: Mapping[Utterance, TimedText]) -> dict[str, dict[str, TimedText]]:
-    """And then by speaker."""
+    """Join the utterances' timings by recording, and then by speaker."""
     parts: dict[str, dict[str, list[TimedText]]] = {}
     for u in sorted(timed, key=lambda u: (u.recording or u.id, u.speaker, u.start)):
         parts.setdefault(u.recording or u.id, {}).setdefault(u.speaker, []).append(timed[u])
@@ -36,7 +36,7 @@ def _by_recording(timed: Mapping[Utterance, TimedText]) -> dict[str, dict[str, T
 
 
 def places_to_check(timed: Mapping[Utterance, TimedText]) -> list[Check]:
-    """The worst first: what is missing on either side, and then the words in doubt."""
+    """List the places to check, the worst first: what either side lacks, then words in doubt."""
 
     def places(text: TimedText) -> Iterator[tuple[Interval, float, str]]:
         yield from ((x, 0.0, _UNTRANSCRIBED) for x in text.untranscribed)
@@ -59,7 +59,7 @@ def _tiers(speakers: Mapping[str, TimedText]) -> dict[str, list[Interval]]:
     tiers: dict[str, list[Interval]] = {}
     last = {}
     for speaker, text in speakers.items():
-        prefix = f"{speaker} - " * (len(speakers) > 1)
+        prefix = f"{speaker} - " if len(speakers) > 1 else ""
         pairs = zip(text.words, text.word_confidence, strict=True)
         tiers |= {f"{prefix}words": text.words, f"{prefix}phones": text.phones}
         last[f"{prefix}confidence"] = [
@@ -89,5 +89,5 @@ def write_timings(timed: Mapping[Utterance, TimedText], folder: Path) -> None:
             lines.append(format_ctm(name, (interval for interval, *_ in entries)))
             rows += [(name, speaker, label, a, b, sure) for (a, b, label), speaker, sure in entries]
         (folder / f"{tier}s.ctm").write_text("".join(lines), "utf-8")
-        write_csv(_COLUMNS, rows, folder / f"{tier}s.csv")
+        write_csv(Check._fields[:-1], rows, folder / f"{tier}s.csv")
     write_csv(Check._fields, places_to_check(timed), folder / CHECKS)
