@@ -72,6 +72,12 @@ class Model:
             through a speaker's fMLLR transform. `mixtures` is still for features as they come.
         origin: For a model of another toolkit, its files. Those that still describe the
             model are written back byte for byte.
+
+    Example:
+        ```python
+        graph = model.graph(text)
+        adapted = model.with_mixtures(map_estimate(model.mixtures, statistics))
+        ```
     """
 
     frontend: Frontend

@@ -1,9 +1,12 @@
 """The code in the README and the manual runs, and the flags that they name exist."""
 
+import dataclasses
 import re
+import textwrap
 import types
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 import soundfile
@@ -72,8 +75,8 @@ MARKS = {"adapting.md": pytest.mark.optimised, "e-step.md": pytest.mark.slow}
 RUN = sorted({name for name in CODE if CODE[name]} - {"README.md", "tutorial.md"})
 
 
-@pytest.mark.parametrize("page", [pytest.param(x, marks=MARKS.get(x, ())) for x in RUN])
-def test_the_manual_with_a_small_model(page, tone_model, tmp_path, monkeypatch):
+@pytest.fixture
+def users_folder(tone_model, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     ja.export_sphinx(tone_model, "en-us")  # a folder of that name takes the real one's place
     synthetic.write_corpus(Path("recordings"), {"me": 1.03, "you": 0.97}, 2)
@@ -87,7 +90,31 @@ def test_the_manual_with_a_small_model(page, tone_model, tmp_path, monkeypatch):
     even = {"weights": np.full((3, 2), 1 / 2), "transitions": np.full((3, 3), 1 / 3)}
     np.savez("hmm.npz", **arrays, **even, initial=np.eye(3)[0])
     np.savez("features.npz", a=rng.normal(size=(50, 4)), b=rng.normal(size=(50, 4)))
+
+
+@pytest.mark.parametrize("page", [pytest.param(x, marks=MARKS.get(x, ())) for x in RUN])
+def test_the_manual_with_a_small_model(page, users_folder):
     assert OUTCOMES[page](types.SimpleNamespace(**execute(page)))
+
+
+MAIN = re.findall(r"::: jaxadapt\.(\w+)", PAGES["reference.md"].partition("## In `")[0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MAIN)
+def test_each_main_name_has_an_example_that_runs(name, users_folder, tone_model):
+    (example,) = re.findall(r"```python\n(.*?)```", getattr(ja, name).__doc__, re.DOTALL)
+    corpus = ja.read_corpus("recordings")
+    audio = ja.read_audio(corpus[0].path)
+    speakers = ja.batch_speakers(tone_model, corpus, keep_audio=True)
+    found = ja.e_step(tone_model.mixtures, speakers[0])
+    names = {x: getattr(ja, x) for x in ja.__all__}
+    names |= {"jax": jax, "jnp": jax.numpy, "np": np, "dataclasses": dataclasses}
+    names |= {"model": tone_model, "mixtures": tone_model.mixtures, "corpus": corpus}
+    names |= {"audio": audio, "text": corpus[0].text, "graph": tone_model.graph(corpus[0].text)}
+    names |= {"features": ja.extract_features(tone_model.frontend, audio), "speakers": speakers}
+    names |= {"speech": speakers[0], "alignment": found.alignment, "statistics": found.statistics}
+    exec(textwrap.dedent(example), names)
 
 
 def test_every_flag_in_the_docs_exists():

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import divide, like
-from .._checks import ShapeError, amounts
+from .._checks import amounts
 from .._jit import jitted
 from ..hmm.mixtures import Mixtures, replace
 from ..hmm.statistics import Statistics, check_statistics, scatter
@@ -20,7 +20,7 @@ def _broadcast_prior(name: str, prior: Array, shape: tuple[int, ...]) -> Array:
     """Broadcast a prior whose axes are the first axes of `shape`."""
     allowed = [shape[:axes] for axes in range(len(shape) + 1)]
     if prior.shape not in allowed:
-        raise ShapeError(f"{name} has shape {prior.shape}, not {' or '.join(map(str, allowed))}")
+        raise ValueError(f"{name} has shape {prior.shape}, not {' or '.join(map(str, allowed))}")
     return jax.lax.broadcast_in_dim(prior, shape, range(prior.ndim))
 
 

@@ -42,6 +42,12 @@ class Adapted(Batched):
         evidence: What `Screen` found in each of the speaker's parts.
         bank_weights: The weight of each of a bank's speakers in the model that `FromBank` made.
         normalized: After speaker-adaptive training, what `adapter` made of `model.normalized`.
+
+    Example:
+        ```python
+        result = adapter(model, "mllr")(speech)
+        print(result.transform.gain, result.speaker.utterances)
+        ```
     """
 
     _single_rank = "mixtures.means", 3

@@ -50,7 +50,7 @@ class Aligner:
 
     Example:
         ```python
-        timed = Aligner("en-us")("hello.wav", "Hello, world!")
+        timed = Aligner(model)(corpus[0].path, text)
         ```
     """
 

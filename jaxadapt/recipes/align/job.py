@@ -64,6 +64,12 @@ def align_corpus(
             A method takes the place of the transforms that `auto` estimates.
         force: Write to `out` though it exists. Other files in it stay.
         progress: Called with a task's name and total after each of its steps.
+
+    Example:
+        ```python
+        aligned = align_corpus(model, "recordings", "aligned")
+        print(aligned.utterances[corpus[0].id].words)
+        ```
     """
     utterances = as_corpus(data)
     aligner = Aligner(model, lexicon=lexicon, add_words=add_words, adapt=adapt)

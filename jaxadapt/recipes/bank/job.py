@@ -239,6 +239,11 @@ def build_bank(
         force: Write to `out` though it exists. Other files in it stay.
         progress: Called with a task's name and total after each of its steps.
         **options: The fields of `BankOptions`, such as `snr`.
+
+    Example:
+        ```python
+        print(build_bank(model, corpus, "bank").seconds)
+        ```
     """
     settings = build(BankOptions, options)
     utterances = as_corpus(data)

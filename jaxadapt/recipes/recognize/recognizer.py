@@ -88,8 +88,7 @@ class Recognizer:
         ```python
         recognizer = Recognizer(model, lm="words.arpa")
         words = recognizer(audio)
-        adapted = jax.tree.map(lambda x: jnp.stack([x] * len(speakers)), mixtures)
-        by_speaker = recognizer.decode(speakers, adapted)
+        words_by_speaker = recognizer.decode(speakers)
         ```
     """
 
