@@ -58,6 +58,7 @@ def test_tuning_finds_the_priors_that_made_the_speakers():
     assert jax.vmap(ja.expected_log_likelihood)(adapted, held).sum() == pytest.approx(curve.max())
 
 
+@pytest.mark.optimised
 def test_a_bank_of_ten_has_eigenvoices_and_selection_stays(tone_model, tmp_path):
     stretches = {f"s{i}": x for i, x in enumerate(np.linspace(0.94, 1.06, 10))}
     corpus = ja.read_corpus(synthetic.write_corpus(tmp_path / "data", stretches, 2))

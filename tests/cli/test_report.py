@@ -10,6 +10,7 @@ from jaxadapt.cli.main import run
 pytestmark = pytest.mark.usefixtures("in_scratch")
 
 
+@pytest.mark.optimised
 def test_the_report_fits_80_columns_and_the_folder_needs_no_flag(trouble, data, capsys):
     shutil.copytree(trouble / "two-swapped/data/me", "data/a-speaker-with-a-long-name")
     Path("data/a-speaker-with-a-long-name/8.txt").write_text("anyway thanx for your help")

@@ -58,6 +58,7 @@ def test_an_utterance_that_pruning_may_have_harmed_is_named(trouble, english):
 
 
 @pytest.mark.filterwarnings("ignore::jaxadapt.Notice")
+@pytest.mark.optimised
 def test_a_kaldi_model_keeps_accented_speech_and_refuses_other_words(data):
     model = ja.load_model(data / "kaldi/english", data / "ocean/lexicon.dic")
     right = ja.read_corpus(data / "ocean/adapt")[:60]

@@ -81,6 +81,7 @@ def test_the_users_corrections_are_used_and_kept(tone_model):
 
 
 @pytest.mark.filterwarnings("ignore::jaxadapt.Notice")
+@pytest.mark.optimised
 def test_pruning_keeps_the_path_through_runs_of_unknown_words(data, english):
     corpus, rng = ja.read_corpus(data / "libri/adapt")[::4], np.random.default_rng(0)
     words = sorted({w for u in corpus for w in english.lexicon.tokenize(u.text)})

@@ -25,7 +25,7 @@ def in_both_layouts(tone_model, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     ja.export_sphinx(tone_model, "model")
     synthetic.write_corpus(Path("data"), {"high": 1.08, "low": 0.93, "plain": 1.0}, 5)
-    Path("data/low/low2.txt").write_text("dc dc b dc dc b")
+    Path("data/low/low2.txt").write_text("dc " * 9)
 
     def both(command, *options):
         assert run([command, "model", "data", "lattice", *options]) == 0
