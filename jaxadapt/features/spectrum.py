@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._arrays import einsum
 from .._loops import map_in_blocks
 from .frontend import Frontend
 
@@ -71,6 +72,16 @@ def _kaldi_frame(
     return x, x - frontend.pre_emphasis * jnp.concatenate([x[:1], x[:-1]])
 
 
+def _power(x: Float[Array, " samples"], size: int) -> Float[Array, " bins"]:
+    if jax.__version_info__[:2] != (0, 11):
+        spectrum = jnp.fft.rfft(x, size)
+        return spectrum.real**2 + spectrum.imag**2
+    # That release's FFT hangs on CPUs when as many run at once as there are cores.
+    basis = np.fft.rfft(np.eye(len(x), size))
+    parts = einsum("n,pnk->pk", x, np.stack([basis.real, basis.imag]).astype(x.dtype))
+    return jnp.sum(parts**2, 0)
+
+
 def spectra(
     frontend: Frontend,
     audio: Float[Array, " samples"],
@@ -91,8 +102,7 @@ def spectra(
     def one(frame: tuple[Array, Array, Array]) -> tuple[Float[Array, " bins"], Float[Array, ""]]:
         raw, x = cut(frontend, padded, *frame)
         x *= jnp.asarray(_window(frontend), x.dtype)
-        spectrum = jnp.fft.rfft(x, frontend.fft_size)
         whole = raw if frontend.energy == "raw" else x
-        return spectrum.real**2 + spectrum.imag**2, jnp.sum(whole**2)
+        return _power(x, frontend.fft_size), jnp.sum(whole**2)
 
     return map_frames(one, (frontend.hop * jnp.arange(len(position)), position, length))

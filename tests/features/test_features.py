@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import jaxadapt as ja
 from benchmarks.sphinxtrain import read_cepstra
 from jaxadapt.corpus.extraction import with_features
+from jaxadapt.features.spectrum import _power
 
 from .. import synthetic
 
@@ -107,3 +108,10 @@ def test_gradient_in_the_waveform_matches_finite_differences(audio, float64):
 def test_frame_counts():
     assert [ja.Frontend().frames(n) for n in (0, 1, 409, 410, 569, 570)] == [0, 1, 1, 2, 2, 3]
     assert ja.extract_features(ja.Frontend(), jnp.zeros(0)).shape == (0, 39)
+
+
+def test_the_spectrum_that_avoids_the_fft_of_jax_0_11_is_the_same(monkeypatch):
+    monkeypatch.setattr(jax, "__version_info__", (0, 11, 2))
+    x = np.float32(np.random.default_rng(0).normal(size=410))
+    assert "fft" not in str(jax.make_jaxpr(lambda x: _power(x, 512))(x))
+    assert_allclose(_power(jax.numpy.asarray(x), 512), abs(np.fft.rfft(x, 512)) ** 2, 1e-3, 1e-3)
