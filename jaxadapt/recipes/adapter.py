@@ -18,7 +18,7 @@ from ..methods.linear import WithNormalized
 from ..methods.recognition import Recognize
 from ..methods.speaker import Speaker
 from ..model import Model
-from ..options.bank import BankUseOptions, SelectionOptions
+from ..options.bank import SelectionOptions
 from ..options.checks import field_names, refuse
 from ..options.search import SearchOptions
 from .bank.selection import Bank
@@ -31,7 +31,7 @@ def _taken(options: dict[str, Any], kind: type) -> dict[str, Any]:
 
 
 def _first_pass(model: Model, options: SearchOptions) -> Recognize:
-    if options.lm is None and pocketsphinx.needs_pocketsphinx(model):
+    if options.lm is None and not options.phones and pocketsphinx.needs_pocketsphinx(model):
         refuse(options, field_names(SearchOptions), "has no effect without --lm")
         return functools.partial(pocketsphinx.hypotheses, model)
     return Recognizer(model, **vars(options)).hypotheses
@@ -75,7 +75,8 @@ def adapter(
     if isinstance(bank, str | Path):
         bank = Bank(model, bank, **selection)
     else:
-        BankUseOptions(**selection)  # it refuses them
+        why = "on a bank that is open already" if bank else "without --bank"
+        refuse(SelectionOptions(**selection), selection, f"has no effect {why}")
     search = SearchOptions(**_taken(options, SearchOptions))
     own = named(method, **options)
 

@@ -108,6 +108,9 @@ def test_every_job_takes_a_users_own_method(tone_model, corpus, tmp_path):
     assert_allclose(ja.load_model(tmp_path / "out/near").mixtures.means, start + 0.5, atol=1e-4)
     rates = [ja.decode_corpus(tone_model, own, adapt=Shift(x)).errors.rate for x in (0.0, 50.0)]
     assert rates[0] == 0 and rates[1] > 20
+    twice = methods.chain(methods.MLLR(structure="diagonal"), methods.MLLR(), methods.Unchanged())
+    report = ja.adapt_model(tone_model, own, tmp_path / "twice", method=twice)["near"]
+    assert report.applied == "MLLR, full MLLR, none" and report.after > report.before + 1
     with pytest.raises(ja.InputError, match="transforms the features"):
         ja.adapt_model(tone_model, own, tmp_path / "moved", method=methods.FMLLR())
 
@@ -212,7 +215,9 @@ def test_right_hypotheses_do_as_well_as_transcripts(tone_model, corpus, speech, 
 @pytest.mark.parametrize("nearest", [False, True])
 def test_a_start_from_a_bank_is_the_commands(nearest, tone_model, corpus, speech, bank, tmp_path):
     options = {"bank": bank, "method": "map", "nearest": nearest}
-    ja.adapt_model(tone_model, corpus[6:12], tmp_path / "out", **options)
+    untold = dataclasses.replace(corpus[12], text=None)
+    reports = ja.adapt_model(tone_model, [*corpus[6:12], untold], tmp_path / "out", **options)
+    assert reports["once"].chosen and not reports["once"].used
     written, result = (
         ja.load_model(tmp_path / "out/near"),
         ja.adapter(tone_model, **options)(speech[1]),

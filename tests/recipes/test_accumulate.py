@@ -8,14 +8,14 @@ from numpy.testing import assert_allclose
 import jaxadapt as ja
 from benchmarks.common import compilations
 from benchmarks.sphinxtrain import as_in_bw, read_counts
-from jaxadapt.corpus.packing import batches
+from jaxadapt.corpus.packing import batches, unpacked
 from jaxadapt.recipes.accumulate import baum_welch
 
 from .. import synthetic
 
 
 def items(model, corpus):
-    return [item for batch in ja.batch_corpus(model, corpus) for item in batch.items()]
+    return unpacked(ja.batch_corpus(model, corpus))
 
 
 def one_pass(model, speech):

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jax.sharding import Mesh
 
@@ -30,12 +29,11 @@ from ...corpus.screening import doubts
 from ...corpus.stream import transcribed
 from ...corpus.transcripts import NO_SPEECH, Transcribed, nothing_usable
 from ...corpus.unknown import NAME, find_unknown, joined_unknown, name_unknown
-from ...errors import InputError, Reason, Skip, Skipped, counted, notify
+from ...errors import InputError, Reason, Skip, Skipped, notify
 from ...io.corpus import Utterance, by_speaker
-from ...io.models import write_like_source
 from ...io.output import file_names
 from ...io.text import guarding_input
-from ...methods import MLLR, Method, chain, named
+from ...methods import Method, chain, named
 from ...methods.base import Adapted
 from ...methods.batch import Batch
 from ...model import Model
@@ -49,12 +47,12 @@ from ...runtime.threads import parallel_map
 from ..adapter import adapter
 from ..bank.selection import Bank
 from ..recognize.recognizer import Recognizer
-from .report import SpeakerReport, merge_reports, outcome, write_report
+from .report import SpeakerReport, merge_reports, write_report
+from .writing import Writer
 
 # Samples between -1 and 1, at the model's rate, to the words recognised in them.
 FirstPass = Callable[[Audio], str | Sequence[str]]
 
-_KEPT = "none (no usable speech, so the earlier model stays)"
 _NO_WORDS = Skip(Reason.NO_SPEECH, "the first pass found no words")
 _ONE_AT_A_TIME = threading.Lock()  # another recogniser may not be safe in threads
 
@@ -82,17 +80,6 @@ def _left_out(batches: Sequence[Batch], result: Adapted) -> Skipped:
     )
     unused = {utterance.id: NO_SPEECH for utterance, length in pairs if not length}
     return unused | doubts(zip(utterances, result.evidence or (), strict=False))
-
-
-def _write_model(model: Model, name: str, result: Adapted, by_mllr: bool, folder: Path) -> None:
-    """`by_mllr` says that the transform is all that was done, so that it can be written too."""
-    if eqx.tree_equal(result.mixtures, model.mixtures):
-        return write_like_source(model, folder)
-    sat = result.normalized
-    normalized = sat.mixtures if sat else None
-    adapted = dataclasses.replace(model, mixtures=result.mixtures, normalized=normalized)
-    fmllr: dict[str, Any] = {name: sat.feature_transform} if sat else {}
-    write_like_source(adapted, folder, result.transform if by_mllr else None, fmllr)
 
 
 def _open_bank(model: Model, options: AdaptOptions) -> Bank | None:
@@ -191,6 +178,7 @@ def adapt_model(
             **pick(settings, SearchOptions),
         )
         adapt_group = for_groups(adapt)
+        write = Writer(start, method, bank, root, Path(out))
 
         def read(name: str) -> Iterable[Transcribed]:
             unused = skipped[name]
@@ -213,28 +201,13 @@ def adapt_model(
             )
 
         def finish(name: str, batches: Sequence[Batch], result: Adapted | None) -> SpeakerReport:
-            folder = root / folders[name]
             if result:
                 skipped[name] |= _left_out(batches, result)
-                result = result if result.speaker.frames else None
-            fields = outcome(loaded, method, result)
-            if result and result.feature_transform:
-                raise InputError("the method transforms the features, which no model can hold")
-            if result and bank:
-                fields["chosen"] = bank.chosen(result.bank_weights)  # type: ignore[arg-type]
-                steps = f"bank ({counted(len(fields['chosen']), 'speaker')})", fields["applied"]
-                fields["applied"] = ", ".join(filter(None, steps))
-            if result:
-                by_mllr = not bank and [type(step) for step in method.steps] == [MLLR]
-                _write_model(start, name, result, by_mllr, folder)
-            elif (Path(out) / folder.name).is_dir():
-                fields["applied"] = _KEPT
-            else:
-                write_like_source(start, folder)
+            fields = write(folders[name], speakers[name], result)
             progress("Adapting", len(names))
             unknown = {} if untold or first_pass else find_unknown(loaded, speakers[name])
             reasons = dict(sorted(skipped[name].items()))
-            return SpeakerReport(folder.name, skipped=reasons, unknown=unknown, **fields)
+            return SpeakerReport(folders[name], skipped=reasons, unknown=unknown, **fields)
 
         def some(names: Sequence[str]) -> dict[str, SpeakerReport]:
             speech = dict(zip(names, parallel_map(read, names), strict=True))
@@ -246,7 +219,7 @@ def adapt_model(
                     reports[name] = finish(name, batches, result)
             return reports
 
-        # A first pass or a bank's statistics need the host, so then each speaker goes alone.
+        # A recogniser or a bank's statistics may need the host, so then each speaker goes alone.
         apart = unsupervised or with_audio
         groups = ([name] for name in names) if apart else turns(names, len(cluster.devices))
         done = cluster.map(some, groups)

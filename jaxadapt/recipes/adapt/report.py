@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -122,14 +123,19 @@ def outcome(model: Model, method: Chain, result: Adapted | None) -> dict[str, An
     if not result:
         return fields | {"used": 0, "seconds": 0.0, "applied": "none (no usable speech)"}
     frames = int(result.speaker.frames)
-    steps = [_applied(model, step, result) for step in method.steps]
+    # The result has only the last warp and the last transform, so other steps are only named.
+    kinds = [VTLN if isinstance(step, Auto) else type(step) for step in method.steps]
+    steps = [
+        (type(step).__name__, None) if kinds[i] in kinds[i + 1 :] else _applied(model, step, result)
+        for i, step in enumerate(method.steps)
+    ]
     fields["used"] = int(result.speaker.utterances)
     fields["seconds"] = frames / model.frontend.frame_rate
     fields["applied"] = ", ".join(words for words, _ in steps)
     fields["choice"] = next((choice for _, choice in steps if choice), None)
     if result.before is not None:
         declined = result.choice and result.choice.gain < 0 and len(steps) == 1
-        unchanged = declined or result.mixtures is result.speaker.mixtures
+        unchanged = declined or eqx.tree_equal(result.mixtures, model.mixtures)
         fields["before"] = float(result.before) / frames
         fields["after"] = fields["before"] if unchanged else _log_likelihood(result) / frames
     return fields
