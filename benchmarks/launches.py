@@ -95,9 +95,12 @@ def row(job: Job) -> str:
     card = " ".join(f"{name}: {value}" for name, value in _H100.items())
     target = f'platform_name: "CUDA" gpu_device_info {{ {card} }}'
     (device,) = get_topology_desc("H100", "cuda", target_config=target, topology="1x1x1").devices
-    placed = jax.NamedSharding(jax.sharding.Mesh([device], "card"), jax.P())
+    placed = jax.sharding.SingleDeviceSharding(device)
     start = time.process_time()
-    lowered = jax.jit(jax.vmap(job.function), in_shardings=placed).lower(job.speech)
+    speech = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=placed), job.speech
+    )
+    lowered = jax.jit(jax.vmap(job.function)).lower(speech)
     compiled = lowered.compile({"xla_gpu_autotune_level": 0})
     spent = time.process_time() - start
     computations = _computations(compiled.as_text())
