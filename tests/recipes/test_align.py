@@ -172,6 +172,7 @@ def test_the_files(tone_model, tmp_path, capsys):
         (tmp_path / "data" / speaker).mkdir(parents=True)
         soundfile.write(tmp_path / f"data/{speaker}/1.wav", spoken("bad b dc cad")[0], 16000)
         (tmp_path / f"data/{speaker}/1.txt").write_text(text)
+    (tmp_path / "data/s2/empty.wav").touch()
     assert run(f"align {tmp_path}/model {tmp_path}/data {tmp_path}/out --adapt none".split()) == 0
     assert "word in doubt" in capsys.readouterr().out
     words, phones, checks = (
@@ -179,7 +180,9 @@ def test_the_files(tone_model, tmp_path, capsys):
         for x in ("words", "phones", "check")
     )
     assert words[0] == phones[0] == ["recording", "speaker", "label", "start", "end", "confidence"]
-    assert words[2][:3] == ["s1/1", "s1", "'=1+1"] and {row[0] for row in checks[1:]} == {"s2/1"}
+    assert words[2][:3] == ["s1/1", "s1", "'=1+1"]
+    problems = {(row[0], row[-1]) for row in checks[1:]}
+    assert problems == {("s2/1", "word in doubt"), ("s2/empty", "skipped: audio")}
     grid = textgrid.openTextgrid(str(tmp_path / "out/s1_1.TextGrid"), False)
     assert grid.tierNames == ("words", "phones", "confidence")
     assert_allclose(

@@ -35,7 +35,9 @@ def _by_recording(timed: Mapping[Utterance, TimedText]) -> dict[str, dict[str, T
     return {name: {who: joined(x) for who, x in texts.items()} for name, texts in parts.items()}
 
 
-def places_to_check(timed: Mapping[Utterance, TimedText]) -> list[Check]:
+def places_to_check(
+    timed: Mapping[Utterance, TimedText], skipped: Mapping[Utterance, str]
+) -> list[Check]:
     """List the places to check, the worst first: what either side lacks, then words in doubt."""
 
     def places(text: TimedText) -> Iterator[tuple[Interval, float, str]]:
@@ -49,6 +51,10 @@ def places_to_check(timed: Mapping[Utterance, TimedText]) -> list[Check]:
         for name, speakers in _by_recording(timed).items()
         for speaker, text in speakers.items()
         for (start, end, label), sure, problem in places(text)
+    ]
+    found += [
+        Check(u.recording or u.id, u.speaker, "", u.start, u.end or u.start, 0.0, f"skipped: {why}")
+        for u, why in skipped.items()
     ]
     return sorted(
         found, key=lambda x: (x.confidence, x.problem == "word in doubt", x.start - x.end)
@@ -69,7 +75,7 @@ def _tiers(speakers: Mapping[str, TimedText]) -> dict[str, list[Interval]]:
     return tiers | last
 
 
-def write_timings(timed: Mapping[Utterance, TimedText], folder: Path) -> None:
+def write_timings(timed: Mapping[Utterance, TimedText], checks: list[Check], folder: Path) -> None:
     recordings = _by_recording(timed)
     paths = {u.recording or u.id: u.path for u in timed}
     folder.mkdir()
@@ -90,4 +96,4 @@ def write_timings(timed: Mapping[Utterance, TimedText], folder: Path) -> None:
             rows += [(name, speaker, label, a, b, sure) for (a, b, label), speaker, sure in entries]
         (folder / f"{tier}s.ctm").write_text("".join(lines), "utf-8")
         write_csv(Check._fields[:-1], rows, folder / f"{tier}s.csv")
-    write_csv(Check._fields, places_to_check(timed), folder / CHECKS)
+    write_csv(Check._fields, checks, folder / CHECKS)

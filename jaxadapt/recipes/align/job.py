@@ -78,12 +78,14 @@ def align_corpus(
         found, skipped, doubted = aligner.timings(utterances, read_utterances, progress)
         if not found:
             raise nothing_usable(describe(data), skipped)
+        every = (x for u in utterances for x in (u, *turns_of(u)))
+        checks = places_to_check(found, {u: skipped[u.id].reason for u in every if u.id in skipped})
         if folder:
-            write_timings(found, folder)
+            write_timings(found, checks, folder)
         report_unknown(aligner.model, utterances, Path(out) if out else None, folder)
     by_id = {u.id: text for u, text in found.items()}
     parts = {u.id: [u] if u.id in by_id else turns_of(u) for u in utterances}
     texts = {name: [by_id[x.id] for x in turns if x.id in by_id] for name, turns in parts.items()}
     details = {name: joined(each) for name, each in texts.items() if each}
     timed = {name: Timed(text.words, text.phones) for name, text in details.items()}
-    return Aligned(timed, skipped, doubted, details, places_to_check(found))
+    return Aligned(timed, skipped, doubted, details, checks)
