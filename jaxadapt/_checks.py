@@ -35,13 +35,17 @@ def check_shape(name: str, value: Any, *expected: int | str) -> None:
         raise ValueError(f"{name} has shape {shape}, not ({wanted}){hint}")
 
 
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree))
+
+
 def require(holds: Callable[[Any], Any], value: Any, message: Callable[[Any], str]) -> Verdict:
     """Raise unless `holds(value)` is all true; or for a traced value, return whether it is.
 
     `value` is an array, or a tuple of arrays of one shape. `holds` must take those of NumPy and
     of JAX. `message` is given the first entry that fails, or all of `value` if `holds` reduces it.
     """
-    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value)):
+    if is_traced(value):
         return holds(value).all()
     value = np.asarray(value)
     fine = holds(value)

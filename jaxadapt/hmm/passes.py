@@ -49,7 +49,7 @@ class AlignedTiles(NamedTuple):
     """One tile of an `Alignment`, or all of them."""
 
     states: Int[Array, "*tiles listed"]
-    occupancy: Float[Array, "... 64 warps"]
+    occupancy: Float[Array, "*tiles listed 64"]  # and in the 3-D search, a last axis of warps
     loops: Float[Array, "*tiles listed"]
     path: Int[Array, "*tiles 64"] | None = None
     entered: Bool[Array, "*tiles 64"] | None = None

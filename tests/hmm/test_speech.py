@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import jaxadapt as ja
 from jaxadapt.hmm.speech import Audio
@@ -64,5 +65,5 @@ def test_under_jit_the_result_is_nan():
     assert np.isnan(totals(half)).all()
     # An utterance that is left out needs no features.
     total, frames = totals(dataclasses.replace(half, lengths=np.int32([100, 0, 0])))
-    assert total == pytest.approx(ja.log_likelihood(MODEL, GRAPH, half.features[:100]), 1e-5)
-    assert frames == pytest.approx(100, 1e-4)
+    assert_allclose(total, ja.log_likelihood(MODEL, GRAPH, half.features[:100]), 1e-5)
+    assert_allclose(frames, 100, 1e-4)
