@@ -21,6 +21,36 @@ class Case(NamedTuple):
     smooth: bool = True  # whether finite differences in `value` give its gradient
 
 
+PRUNED_PHONES = 100  # more than a lattice lists, and more than the coarse search's window holds
+
+
+def end_to_end(utterances: list[np.ndarray], graph: ja.Graph, phone_states: int = 1) -> ja.Speech:
+    """Speech in which every utterance has the whole graph for its transcript."""
+    padded = [np.pad(x, [(0, -len(x) % 64), (0, 0)]) for x in utterances]
+    starts = np.cumsum([0, *map(len, padded[:-1])], dtype=np.int32)
+    lengths = np.int32([len(x) for x in utterances])
+    states = len(graph.loops)
+    spans = np.int32([[0, states]] * len(utterances))
+    most_frames = int(lengths.max())
+    return ja.Speech(
+        np.concatenate(padded), starts, lengths, graph, spans, most_frames, states, phone_states
+    )
+
+
+def long_speech(dtype: Any = np.float32) -> tuple[ja.Mixtures, ja.Speech]:
+    """A model, and two readings of a transcript that is long enough to be pruned."""
+    rng = np.random.default_rng(0)
+    means = 3 * rng.normal(size=(24, 1, 4)) + rng.normal(size=(24, 2, 4))
+    model = ja.Mixtures(*(np.asarray(x, dtype) for x in (means, 0 * means + 2, [[0.5] * 2] * 24)))
+    emissions = (3 * rng.integers(8, size=(PRUNED_PHONES, 1)) + np.arange(3)).ravel()
+    step = np.eye(len(emissions), dtype=dtype)
+    chain = 0.6 * step + 0.4 * np.eye(len(step), k=1, dtype=dtype)
+    graph = ja.make_graph(chain, step[0], step[-1], emissions)
+    paths = (emissions.repeat(rng.integers(1, most, len(emissions))) for most in (4, 3))
+    readings = [rng.normal(means[path, 0]).astype(dtype) for path in paths]
+    return model, end_to_end(readings, graph, phone_states=3)
+
+
 def cases(
     states: int = 4, gaussians: int = 3, dim: int = 2, frames: int = 40, dtype: Any = np.float32
 ) -> dict[str, Case]:
@@ -100,10 +130,8 @@ def cases(
         found[gather.__name__] = Case(
             lambda v, n=None, f=gather: f(model, v, occupancy[: len(v)], length=n), x, True
         )
-    room, lengths = frames + -frames % 64, np.int32([frames, len(x[::2])])
-    both = np.concatenate([np.pad(y, [(0, room - len(y)), (0, 0)]) for y in (x, x[::2])])
-    spans = np.int32([[0, states]] * 2)
-    speech = ja.Speech(both, np.int32([0, room]), lengths, graph, spans, frames, states)
+    speech = end_to_end([x, x[::2]], graph)
+    distinct, long = long_speech(dtype)
     alignment = ja.align_speech(model, speech, exact=True)
     loop = ja.FreeLoop(dense, np.arange(states, dtype=np.int32), np.arange(states) > 0)
 
@@ -116,10 +144,17 @@ def cases(
     def heard(features: jax.Array) -> ja.Speech:
         return dataclasses.replace(speech, features=features)
 
-    def best_path(found: ja.Alignment) -> tuple[jax.Array, ...]:
+    def scored_phones(features: jax.Array) -> jax.Array:
+        lattice = ja.pick_lattice(distinct, dataclasses.replace(long, features=features))
+        return jnp.where(lattice.margins >= 0, lattice.phones[:, None], -1)
+
+    def best_path(features: jax.Array) -> tuple[jax.Array, ...]:
+        speech = dataclasses.replace(long, features=features)
+        found = ja.align_speech(distinct, speech, best=True, pruning=ja.Pruning(fallback=False))
         return found.log_likelihoods, found.path, found.occupancy
 
-    def estimated(found: ja.Expectation) -> tuple[ja.Statistics, jax.Array]:
+    def estimated(features: jax.Array) -> tuple[ja.Statistics, jax.Array]:
+        found = ja.e_step(distinct, dataclasses.replace(long, features=features))
         return found.statistics, found.log_likelihood
 
     for gather in ja.accumulate_speech, ja.accumulate_speech_features, ja.aligned_log_likelihood:
@@ -127,14 +162,9 @@ def cases(
             lambda v, f=gather: f(model, heard(v), alignment), speech.features
         )
     return found | {
-        "pick_lattice": Case(
-            lambda v: ja.pick_lattice(model, heard(v)).phones, speech.features, smooth=False
-        ),
-        "align_speech": Case(
-            lambda v: best_path(ja.align_speech(model, heard(v), best=True, exact=True)),
-            speech.features,
-        ),
-        "e_step": Case(lambda v: estimated(ja.e_step(model, heard(v))), speech.features),
+        "pick_lattice": Case(scored_phones, long.features, smooth=False),
+        "align_speech": Case(best_path, long.features),
+        "e_step": Case(estimated, long.features),
         "mmi": Case(lambda v: ja.mmi(model, heard(v), dense, exact=True), speech.features),
         "survey": Case(lambda v: ja.survey(model, heard(v), sketch), speech.features),
         "train_eigenvoices": Case(lambda v: ja.train_eigenvoices(model, v, 1), several),

@@ -43,6 +43,17 @@ def dense(graph, combine=np.logaddexp):
     return combine(np.array(reach[-states:]).T, np.where(np.eye(states), graph.loops, -np.inf))
 
 
+def forward(graph, scores):
+    """The log probability summed over all paths."""
+    moves = np.exp(dense(graph))
+    alpha, total = np.exp(np.float64(graph.initial)), 0
+    for frame, row in enumerate(np.float64(scores)[:, graph.emissions]):
+        alpha = (alpha @ moves if frame else alpha) * np.exp(row)
+        total += np.log(alpha.sum())
+        alpha /= alpha.sum()
+    return total + np.log(alpha @ np.exp(graph.final))
+
+
 def enumerate_paths(graph, scores, combine=np.logaddexp):
     """Every sequence of states, and its log probability."""
     paths = np.array(list(itertools.product(range(len(graph.loops)), repeat=len(scores))))

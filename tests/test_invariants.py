@@ -1,7 +1,8 @@
-"""What every public function of the core promises: jit, vmap, grad, padding and export."""
+"""What every public function of the core promises: jit, vmap, grad, padding, sharding, export."""
 
 import functools
 import inspect
+import pickle
 import re
 
 import jax
@@ -11,14 +12,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxadapt as ja
-from benchmarks.catalogue import cases
+from benchmarks.catalogue import PRUNED_PHONES, cases, long_speech
+
+from . import reference
+from .shared import on_two_devices
 
 CASES = cases()
-IN_NUMPY = {
-    "structure_mask",
-    "structure_ladder",
-    "warp_grid",
-}  # constants, made from settings alone
+SCALES = np.float32([1, 1.2, 0.9, 1.1])  # of a case's value, for each of four speakers
+IN_NUMPY = {"structure_mask", "structure_ladder", "warp_grid"}  # made from settings alone
 
 
 @pytest.fixture(autouse=True)
@@ -31,6 +32,46 @@ def strict_promotion():
 @functools.cache
 def jitted(name):
     return jax.jit(CASES[name].call)
+
+
+@functools.cache
+def in_float64():
+    return cases(dtype=np.float64)
+
+
+@functools.cache
+def with_gradient(name):
+    """In float64: a summary, the result and the summary's gradient. One program serves all."""
+    call = in_float64()[name].call
+
+    def both(value, *rest):
+        result = call(value, *rest)
+        return summary(result), result
+
+    return jax.jit(jax.value_and_grad(both, has_aux=True))
+
+
+def speakers(name):
+    """A case's arguments for four speakers. If it pads, the last one is shorter than the rest."""
+    _, value, pads, _ = CASES[name]
+    values = jax.tree.map(lambda x: np.stack([scale * x for scale in SCALES]), value)
+    if not pads:
+        return (values,)
+    padding = np.stack([np.full_like(value, x) for x in (0, 1e30, np.nan, 0)])
+    return np.concatenate([values, padding], 1), len(value) * np.array([10, 10, 10, 7]) // 10
+
+
+@functools.cache
+def together(name):
+    return jax.device_get(jax.jit(jax.vmap(CASES[name].call))(*speakers(name)))
+
+
+def alone(name, value):
+    """The result outside `vmap`, by a program that another test needs too if there is one."""
+    if CASES[name].pads or not CASES[name].smooth:
+        return jitted(name)(value)
+    with jax.enable_x64(True):
+        return with_gradient(name)(jax.tree.map(lambda x: np.asarray(x, float), value))[0][1]
 
 
 def assert_close(ours, theirs):
@@ -46,6 +87,10 @@ def summary(result):
     return sum(jnp.sum(x * np.cos(np.arange(len(x)), dtype=x.dtype)) for x in floats)
 
 
+def precisions(result):
+    return {x.dtype for x in jax.tree.leaves(result) if x.dtype.kind == "f"}
+
+
 def test_the_catalogue_has_every_public_function_of_the_core():
     things = {name: getattr(ja, name) for name in ja.__all__}
     core = {
@@ -59,44 +104,61 @@ def test_the_catalogue_has_every_public_function_of_the_core():
 
 @pytest.mark.parametrize("name", CASES)
 def test_vmap_equals_one_by_one_and_padding_changes_nothing(name):
-    call, value, pads, _ = CASES[name]
-    if not pads:
-        batch = [value, jax.tree.map(lambda x: np.float32(1.01) * x, value)]
-        together = jax.jit(jax.vmap(call))(jax.tree.map(lambda *x: np.stack(x), *batch))
-        for row, own in enumerate(batch):
-            assert_close(
-                jax.tree.map(lambda x, i=row: np.asarray(x)[i], together), jitted(name)(own)
-            )
-        return
-    batch = np.stack([np.concatenate([value, np.full_like(value, x)]) for x in (0, 1e30, np.nan)])
-    together, alone = jax.jit(jax.vmap(call))(batch, np.full(3, len(value))), jitted(name)(value)
-    for row in range(3):
-        own = jax.tree.map(
-            lambda x, y, i=row: np.asarray(x)[i, *map(slice, y.shape)], together, alone
-        )
-        assert_close(own, alone)
+    _, value, pads, _ = CASES[name]
+    for row, scale in enumerate(SCALES[:3]):
+        expected = alone(name, jax.tree.map(lambda x, scale=scale: scale * x, value))
+        found = jax.tree.map(lambda x, row=row: x[row], together(name))
+        if pads:
+            found = jax.tree.map(lambda x, y: x[*map(slice, y.shape)], found, expected)
+        assert_close(found, expected)
+
+
+@pytest.fixture(scope="module")
+def sharded(request, tmp_path_factory):
+    """The selected cases' results on two devices, from `test_sharding.py` in a child process."""
+    tests = (item for item in request.session.items if "sharded" in item.fixturenames)
+    path = tmp_path_factory.mktemp("sharded") / "results"
+    on_two_devices("tests.test_sharding", str(path), *(x.callspec.params["name"] for x in tests))
+    return pickle.loads(path.read_bytes())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CASES)
+def test_sharded_speakers_get_what_they_get_on_one_device(name, sharded):
+    assert not isinstance(sharded[name], str), sharded[name]
+    for found in sharded[name]:
+        assert_close(found, together(name))
+
+
+def test_the_speech_of_the_pruned_cases_is_pruned():
+    model, speech = long_speech()
+    pruning = ja.Pruning()
+    assert pruning.phones < pruning.window < PRUNED_PHONES
+    scored = np.asarray(jitted("pick_lattice")(speech.features)) >= 0
+    assert 0 < scored.sum(2).max() < pruning.phones
+    rows = zip(speech.starts, speech.lengths, strict=True)
+    scores = [reference.score(model, speech.features[start : start + n]) for start, n in rows]
+    exact = sum(reference.forward(speech.graph, x) for x in scores)
+    assert_allclose(alone("e_step", speech.features)[1], exact, rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.smooth])
 def test_gradients_match_finite_differences_in_float64(name, float64):
-    call, value, pads, _ = in_float64()[name]
+    _, value, pads, _ = in_float64()[name]
     rng, rest = np.random.default_rng(1), []
     if pads:
         rest, value = [len(value)], np.concatenate([value, np.full_like(value[:5], np.nan)])
     step = jax.tree.map(lambda x: 1e-9 * rng.normal(size=x.shape), value)
-    both = jax.jit(jax.value_and_grad(lambda v: summary(call(v, *rest))))
-    (level, slope), (above, _), (below, _) = (
-        both(jax.tree.map(lambda x, d, s=sign: np.asarray(x) + s * d, value, step))
-        for sign in (0, 1, -1)
-    )
+
+    def at(sign):
+        moved = jax.tree.map(lambda x, d: np.asarray(x) + sign * d, value, step)
+        return with_gradient(name)(moved, *rest)
+
+    (_, result), slope = at(0)
+    above, below = (at(sign)[0][0] for sign in (1, -1))
     expected = sum(map(np.vdot, *map(jax.tree.leaves, (slope, step))))
-    assert level.dtype == np.float64 and expected != 0
+    assert precisions(result) == {np.dtype(np.float64)} and expected != 0
     assert_allclose((float(above) - float(below)) / 2, expected, rtol=1e-3)
-
-
-@functools.cache
-def in_float64():
-    return cases(dtype=np.float64)
 
 
 def faults(call, value):
@@ -114,13 +176,15 @@ def test_export_for_gpus_and_tpus(name):
     assert not any(faults(*CASES[name][:2]).values())
 
 
-@pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [(name, np.float32) for name in CASES]
+    + [(name, np.float64) for name, case in CASES.items() if not case.smooth],
+)
 def test_the_inputs_precision_is_kept_when_float64_is_allowed(name, dtype, float64):
+    """The test of gradients checks this for the other cases in float64."""
     call, value, *_ = (CASES if dtype == np.float32 else in_float64())[name]
-    results = jax.tree.leaves(jax.eval_shape(call, value))
-    kinds = {x.dtype for x in results if x.dtype.kind == "f"}
-    assert kinds <= {np.dtype(dtype)}
+    assert precisions(jax.eval_shape(call, value)) <= {np.dtype(dtype)}
 
 
 def test_the_export_check_finds_each_fault(float64):

@@ -1,10 +1,10 @@
-"""Every public function of the core takes speakers that are split between devices.
+"""The core takes speakers that are split between devices.
 
-JAX fixes the number of devices as it starts, so this file runs itself once in a child process.
+JAX fixes the number of devices as it starts, so this file runs itself in a child process. It does
+so for the catalogue too, whose results `test_invariants.py` compares with those that it has.
 """
 
-import functools
-import json
+import pickle
 import sys
 import tempfile
 import traceback
@@ -18,33 +18,28 @@ import jaxadapt as ja
 
 from . import synthetic
 from .shared import on_two_devices
-from .test_invariants import CASES, assert_close, jitted, summary
+from .test_invariants import CASES, assert_close, speakers, summary
 
 ROWS = jax.P("speakers")
 
 
-def check(name, mesh):
-    call, value, pads, smooth = CASES[name]
-    scales = np.float32([1, 1.2, 0.9, 1.1])
-    speakers = [jax.tree.map(lambda x: np.stack([scale * x for scale in scales]), value)]
-    if pads:
-        speakers.append(len(value) * np.array([10, 7, 9, 8]) // 10)
-    alone = [jitted(name)(*jax.tree.map(lambda x, i=i: x[i], speakers)) for i in range(4)]
-    expected = jax.tree.map(lambda *x: np.stack(x), *alone)
-    speakers = jax.device_put(speakers, jax.NamedSharding(mesh, ROWS))
+def results(name, mesh):
+    """A case's arrays, under `vmap` alone and under `shard_map`."""
+    call, _, _, smooth = CASES[name]
+    batch = jax.device_put(speakers(name), jax.NamedSharding(mesh, ROWS))
 
     def ways(function):
         every = jax.vmap(function)
         return every, jax.shard_map(every, mesh=mesh, in_specs=ROWS, out_specs=ROWS)
 
     placed, mapped = ways(call)
-    for found in placed(*speakers), jax.jit(mapped)(*speakers):
-        assert all(x.sharding.spec[0] == "speakers" for x in jax.tree.leaves(found))
-        assert_close(found, expected)
+    found = [jax.tree.leaves(way(*batch)) for way in (placed, jax.jit(mapped))]
+    assert all(x.sharding.spec[0] == "speakers" for x in jax.tree.leaves(found))
     # Faults of layout show while tracing, and a gradient's trace includes the function's.
     with jax.set_mesh(mesh):
         for way in ways(jax.grad(lambda *x: summary(call(*x)))) if smooth else [placed]:
-            jax.eval_shape(way, *speakers)
+            jax.eval_shape(way, *batch)
+    return jax.device_get(found)
 
 
 def check_gradient_in_alpha(mesh):
@@ -63,20 +58,21 @@ def check_gradient_in_alpha(mesh):
 
 
 @pytest.mark.slow
-def test_sharded_speakers_get_what_each_gets_alone():
-    failures = json.loads(on_two_devices(__name__))
-    assert not failures, "\n".join(f"{name}: {why}" for name, why in failures.items())
+def test_sharded_speakers_get_the_gradient_in_alpha_that_each_gets_alone():
+    on_two_devices(__name__)
 
 
 if __name__ == "__main__":
     from . import conftest  # noqa: F401 (for its settings)
 
-    mesh, failed = jax.make_mesh((2,), ("speakers",)), {}
-    checks = {name: functools.partial(check, name) for name in CASES}
-    checks["gradient in alpha"] = check_gradient_in_alpha
-    for name in sys.argv[1:] or checks:
+    mesh = jax.make_mesh((2,), ("speakers",))
+    if len(sys.argv) == 1:
+        check_gradient_in_alpha(mesh)
+        sys.exit()
+    found = {}
+    for name in sys.argv[2:]:
         try:
-            checks[name](mesh)
+            found[name] = results(name, mesh)
         except Exception:
-            failed[name] = traceback.format_exc()
-    print(json.dumps(failed))
+            found[name] = traceback.format_exc()
+    Path(sys.argv[1]).write_bytes(pickle.dumps(found))
