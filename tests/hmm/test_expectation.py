@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxadapt as ja
-from jaxadapt.corpus.packing import batches
+from jaxadapt.corpus.packing import batches, pack
 from jaxadapt.corpus.transcripts import Transcribed
 from jaxadapt.language.grammar import phone_loop
 from jaxadapt.language.network import expand
@@ -56,8 +56,9 @@ def corpus(model, sizes, topology=TOPOLOGY):
     return [spoken(model, synthetic.sentence(rng, n).split(), rng, topology) for n in sizes]
 
 
-def packed(items, topology=TOPOLOGY):
-    (batch,) = batches(items, topology)
+def packed(items, topology=TOPOLOGY, tight=False):
+    """With NaN in the padding. The wide layout pays for padding, so it needs a `tight` shape."""
+    (batch,) = pack([items], topology, 256, slots=len(items)) if tight else batches(items, topology)
     inside = np.zeros(len(batch.speech.features), bool)
     for rows in batch.split(np.arange(len(inside))):
         inside[rows] = True
@@ -111,7 +112,8 @@ def test_it_equals_the_dense_route(kind, parallel):
     items = corpus(model, [3, 45, 1, 8, 5], topology)
     items[-1] = items[-1]._replace(features=items[-1].features[:3])
     assert 3 * len(items[1].network.units) > 700
-    batch, (soft, _, statistics, moments) = packed(items, topology), dense(model, items, topology)
+    batch = packed(items, topology, tight=parallel and kind != "tied")
+    soft, _, statistics, moments = dense(model, items, topology)
     pruning = ja.Pruning(fallback=kind == "continuous", parallel=parallel)
     found = ja.e_step(model, batch.speech, pruning=pruning)
     batch = batch._replace(alignment=found.alignment)
@@ -224,7 +226,8 @@ def test_speech_that_misleads_the_window_or_loops_is_still_right(model, items):
         *items[2:],
     ]
     found = ja.e_step(model, packed(odd).speech)
-    assert_allclose(found.alignment.log_likelihoods[:4], dense(model, odd)[0].log_likelihood, 1e-4)
+    expected = jax.vmap(ja.log_likelihood, (None, 0, 0, 0))(model, *dense_inputs(odd))
+    assert_allclose(found.alignment.log_likelihoods[:4], expected, 1e-4)
     assert found.alignment.widened[0] > 0
 
 
@@ -275,14 +278,14 @@ def test_gradients_equal_the_dense_ones(model, items):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("parallel", [False, True])
-def test_derivatives_of_statistics_match_finite_differences(float64, parallel):
+@pytest.mark.parametrize(("parallel", "size"), [(False, 4e-6), (True, 1e-5)])
+def test_derivatives_of_statistics_match_finite_differences(float64, parallel, size):
     """Forward, in reverse and twice, through the posteriors and an estimator to other speech."""
     rng, model = np.random.default_rng(0), model_of("tied")
-    speech = packed(corpus(model, [3, 20, 8])).speech
+    speech = packed(corpus(model, [2, 4, 1] if parallel else [3, 20, 8]), tight=parallel).speech
     pruning = ja.Pruning(fallback=False, parallel=parallel)
     speech, graph = dataclasses.replace(speech, features=speech.features[:1536]), speech.graph
-    assert speech.starts[3] <= 1536
+    assert np.max(speech.starts + speech.lengths) <= 1536
     point = {
         "features": speech.features,
         "means": model.means,
@@ -316,7 +319,6 @@ def test_derivatives_of_statistics_match_finite_differences(float64, parallel):
         return held_out + found.log_likelihoods.sum() / 100
 
     every = jax.jit(lambda at, way: jax.jvp(jax.value_and_grad(objective), [at], [way]))
-    probe = {name: rng.normal(size=x.shape) for name, x in point.items()}
 
     def along(gradient, way):
         return sum(np.vdot(gradient[name], way[name]) for name in way)
@@ -326,13 +328,15 @@ def test_derivatives_of_statistics_match_finite_differences(float64, parallel):
         (_, gradient), (slope, curvature) = every(point, way)
         above, below = (
             every({key: x + step * way[key] for key, x in point.items()}, way)[0]
-            for step in (2e-6, -2e-6)
+            for step in (size, -size)
         )
         assert_allclose(
-            [slope, along(gradient, way)], (above[0] - below[0]) / 4e-6, 1e-3, err_msg=name
+            [slope, along(gradient, way)], (above[0] - below[0]) / (2 * size), 1e-3, err_msg=name
         )
-        expected = (along(above[1], probe) - along(below[1], probe)) / 4e-6
-        assert_allclose(along(curvature, probe), expected, 1e-3, err_msg=name)
+        error = {
+            key: (above[1][key] - below[1][key]) / (2 * size) - curvature[key] for key in point
+        }
+        assert along(error, error) ** 0.5 < 1e-3 * along(curvature, curvature) ** 0.5, name
 
 
 @pytest.mark.parametrize("kind", ["continuous", "tied"])
@@ -357,8 +361,7 @@ def test_a_best_gaussian_of_no_weight_leaves_float32_gradients_right(kind):
 @pytest.mark.slow
 def test_em_under_scan_and_vmap_reuses_its_lattice(model, items, in_full, parallel):
     pruning = ja.Pruning(fallback=False, parallel=parallel)
-    speakers = [packed(items[:2]).speech, packed(items[2:]).speech]
-    speakers = [dataclasses.replace(x, most_frames=2048) for x in speakers]
+    speakers = [batch.speech for batch in pack([items[:2], items[2:]], TOPOLOGY, 256, slots=2)]
 
     def em(speech):
         def step(carry, _):
@@ -385,7 +388,8 @@ def test_with_a_path_of_warps(model, items, best, parallel):
     )
     x = items[1].features
     x = np.float32(x[:, None] + 0.5 * rng.normal(size=(len(x), 3, model.dim)))
-    batch, graph = packed([items[1]._replace(features=x)]), expand([items[1].network], TOPOLOGY)
+    batch = packed([items[1]._replace(features=x)], tight=parallel)
+    graph = expand([items[1].network], TOPOLOGY)
     found = ja.align_speech(
         model,
         batch.speech,

@@ -41,9 +41,14 @@ def densely(search, network, items, **options):
 
 def test_sums_and_best_paths_equal_the_dense_ones(network, items):
     speech, expected = packed(items).speech, densely(ja.forward, network, items)
-    wide = {"pruning": ja.Pruning(parallel=True)}
-    for options in {}, {"exact": True}, {"near": ja.pick_lattice(network, speech)}, wide:
-        found = ja.align_speech(network, speech, **options)
+    for found in (
+        ja.align_speech(network, speech),
+        ja.align_speech(network, speech, exact=True),
+        ja.align_speech(network, speech, near=ja.pick_lattice(network, speech)),
+        ja.align_speech(
+            network, packed(items, tight=True).speech, pruning=ja.Pruning(parallel=True)
+        ),
+    ):
         assert_allclose(found.log_likelihoods[:4], expected, rtol=1e-5)
         assert not found.widened.any()
     paths = ja.best_paths(speech, ja.align_speech(network, speech, best=True))

@@ -36,7 +36,27 @@ def root(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def trained(root):
-    return ja.train_model(root / "train", lexicon=synthetic.LEXICON)
+    """From a run that was killed and resumed, which must give the same model as the command."""
+    out = root / "resumed/m"
+    out.parent.mkdir()
+    steps = itertools.count()
+
+    def kill(task, total):
+        if task == "Training" and next(steps) == 7:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        ja.train_model(root / "train", out, lexicon=synthetic.LEXICON, progress=kill)
+    assert [path.name for path in out.parent.iterdir()] == ["m.checkpoint"]
+    with pytest.raises(ja.InputError, match="other data or options"):
+        ja.train_model(root / "train", out, lexicon=synthetic.LEXICON, viterbi=True)
+    with pytest.warns(ja.Notice, match="resuming after round 7"):
+        return ja.train_model(root / "train", out, lexicon=synthetic.LEXICON)
+
+
+def test_a_killed_run_resumes_to_the_same_model(root, trained):
+    assert eqx.tree_equal(trained.model.mixtures, ja.load_model(root / "model").mixtures)
+    assert [path.name for path in (root / "resumed").iterdir()] == ["m"]
 
 
 @pytest.mark.parametrize(
@@ -60,7 +80,6 @@ def test_likelihood_never_falls_at_a_fixed_size_and_the_model_recognises(root, t
 
 
 def test_a_saved_model_gives_the_same_words_in_a_new_process(root, trained):
-    assert eqx.tree_equal(trained.model.mixtures, ja.load_model(root / "model").mixtures)
     for text in root.glob("test/*/*.txt"):
         text.rename(text.with_suffix(".hidden"))
     subprocess.run(
@@ -72,24 +91,6 @@ def test_a_saved_model_gives_the_same_words_in_a_new_process(root, trained):
     assert {name: words for name, *words in lines} == ja.decode_corpus(
         trained.model, root / "test"
     ).words
-
-
-def test_a_killed_run_resumes_to_the_same_model(root, tmp_path):
-    steps = itertools.count()
-
-    def kill(task, total):
-        if task == "Training" and next(steps) == 7:
-            raise KeyboardInterrupt
-
-    with pytest.raises(KeyboardInterrupt):
-        ja.train_model(root / "train", tmp_path / "m", lexicon=synthetic.LEXICON, progress=kill)
-    assert [path.name for path in tmp_path.iterdir()] == ["m.checkpoint"]
-    with pytest.raises(ja.InputError, match="other data or options"):
-        ja.train_model(root / "train", tmp_path / "m", lexicon=synthetic.LEXICON, viterbi=True)
-    with pytest.warns(ja.Notice, match="resuming after round 7"):
-        resumed = ja.train_model(root / "train", tmp_path / "m", lexicon=synthetic.LEXICON)
-    assert eqx.tree_equal(resumed.model.mixtures, ja.load_model(root / "model").mixtures)
-    assert [path.name for path in tmp_path.iterdir()] == ["m"]
 
 
 def test_a_checkpoint_of_other_audio_is_not_resumed(root, tmp_path):
@@ -227,11 +228,11 @@ def test_unsupervised_adaptation_needs_no_transcripts(root, tone_model, tmp_path
 
 @pytest.mark.parametrize("adapt", ["mllr", "fmllr"])
 @pytest.mark.slow
-def test_a_second_pass_rescues_a_distant_speaker(root, tmp_path, adapt):
-    normalize = "sat" if adapt == "fmllr" else "none"
-    trained = ja.train_model(root / "train", lexicon=synthetic.LEXICON, normalize=normalize)
+def test_a_second_pass_rescues_a_distant_speaker(root, trained, tmp_path, adapt):
+    if adapt == "fmllr":
+        trained = ja.train_model(root / "train", lexicon=synthetic.LEXICON, normalize="sat")
     ja.save(trained.model, tmp_path / "m")
-    assert (ja.load_model(tmp_path / "m").normalized is not None) == (normalize == "sat")
+    assert (ja.load_model(tmp_path / "m").normalized is not None) == (adapt == "fmllr")
     data = synthetic.write_corpus(tmp_path / "far", {"e": 1.17}, 12, seed=2)
     once, twice = (ja.decode_corpus(tmp_path / "m", data, adapt=a).errors for a in ("none", adapt))
     assert twice.rate < once.rate
