@@ -21,13 +21,21 @@ from .._checks import positive
 from .._device import is_wide
 from .._jit import jitted
 from .._loops import batch_max, one_by_one, precomputed
-from .blocks import collapse
+from .blocks import coarse_model
 from .constants import ATTEMPTS, LOOSENED_TILES, LOOSENING
 from .given import Scorer, accepts_functions
 from .graph import WarpRule
 from .lattice import Lattice, Pruning, no_lattice
-from .mixtures import GivenScores, Mixtures
-from .passes import AlignedTiles, LatticeResult, Passes, ScoreTable
+from .mixtures import Mixtures
+from .passes import (
+    AlignedTiles,
+    LatticeResult,
+    Passes,
+    ScoreTable,
+    coarse_search,
+    exact_search,
+    on_whole_graphs,
+)
 from .speech import Speech, fits_mixtures, tile_places
 from .wide import fits_wide
 
@@ -87,32 +95,15 @@ def _for_any_model(passes: Passes) -> Passes:
     return dataclasses.replace(passes, mixtures=None)  # type: ignore[arg-type]
 
 
-@jitted(scans=True)
-def _search(passes: Passes, gaussians: Array | GivenScores) -> Lattice:
-    return passes.coarse_search(gaussians)
-
-
-def _coarse_search(passes: Passes) -> Lattice:
+def _first_lattice(passes: Passes) -> Lattice:
     mixtures = passes.mixtures
     states = passes.speech.graph.emissions
-    gaussians = collapse(mixtures, states) if isinstance(mixtures, Mixtures) else mixtures
-    return _search(_for_any_model(passes), gaussians)
-
-
-@jitted(scans=True)
-def _exact_search(passes: Passes, chosen: Bool[Array, " utterances"], old: Lattice) -> Lattice:
-    return passes.exact_search(chosen, old)
-
-
-@jitted("wide", scans=True)
-def _on_whole_graphs(
-    passes: Passes, wide: bool
-) -> tuple[Float[Array, "utterances 2"], AlignedTiles]:
-    return passes.on_whole_graphs(wide)
+    gaussians = coarse_model(mixtures, states) if isinstance(mixtures, Mixtures) else mixtures
+    return coarse_search(_for_any_model(passes), gaussians)
 
 
 @jitted()
-def _no_attempt(passes: Passes, lattice: Lattice) -> _Attempt:
+def _blank_attempt(passes: Passes, lattice: Lattice) -> _Attempt:
     lengths = passes.speech.lengths
     totals = jnp.zeros((len(lengths), 2), passes.speech.features.dtype)
     start = lattice, *passes.blank_results(lattice), totals, 0 * lengths, lengths > 0
@@ -120,7 +111,7 @@ def _no_attempt(passes: Passes, lattice: Lattice) -> _Attempt:
 
 
 @jitted(scans=True)
-def _scored(
+def _loosen_and_score(
     passes: Passes,
     number: Array,
     lattice: Lattice,
@@ -140,7 +131,7 @@ def _scored(
 
 
 @jitted(scans=True)
-def _swept(passes: Passes, old: _Attempt) -> tuple:
+def _run_recursion(passes: Passes, old: _Attempt) -> tuple:
     """Run the recursion. Returns the next attempt's number, and its fields from `found` on."""
     number, lattice, scores, found, totals, searches, chosen, _ = old
     new, found = passes.on_lattice(lattice, chosen, scores, found)
@@ -150,23 +141,23 @@ def _swept(passes: Passes, old: _Attempt) -> tuple:
     return number + 1, found, totals, searches, pending, batch_max(pending.any())
 
 
-def _pruned(passes: Passes, lattice: Lattice | None, fallback: bool) -> _Attempt:
+def _with_retries(passes: Passes, lattice: Lattice | None, fallback: bool) -> _Attempt:
     """The loop of retries. With `fallback`, the last retry's lattice is from an exact search."""
     searches = dataclasses.replace(passes, best=False)  # so that both kinds share their programs
 
     def step(old: _Attempt) -> _Attempt:
         lattice = old.lattice
         if fallback:
-            again = functools.partial(_exact_search, searches, old.pending, old.lattice)
+            again = functools.partial(exact_search, searches, old.pending, old.lattice)
             lattice = _staged.cond(old.number == ATTEMPTS, again, lambda: old.lattice)
-        lattice, scores = _scored(
+        lattice, scores = _loosen_and_score(
             searches, old.number, lattice, old.scores, old.found.doubted, old.pending
         )
         old = old._replace(lattice=lattice, scores=scores)
-        number, *rest = _swept(_for_any_model(passes), old)
+        number, *rest = _run_recursion(_for_any_model(passes), old)
         return _Attempt(number, lattice, scores, *rest)
 
-    start = _no_attempt(_for_any_model(passes), lattice or _coarse_search(searches))
+    start = _blank_attempt(_for_any_model(passes), lattice or _first_lattice(searches))
     return _staged.while_loop(
         lambda old: old.unfinished & (old.number < ATTEMPTS + fallback), step, start
     )
@@ -179,7 +170,7 @@ def _on_lattice(given: tuple[Passes, Lattice]) -> tuple[Float[Array, "utterances
     scores, found = passes.blank_results(lattice)
     scores = passes.score_lattice(lattice, every, scores)
     totals, found = passes.on_lattice(lattice, every, scores, found)
-    return totals, found.rows
+    return totals, found.aligned
 
 
 @jitted()
@@ -240,8 +231,8 @@ def pick_lattice(
     passes = _passes(mixtures, speech, rule, log_jacobians, scale, False, pruning or Pruning())
     passes = jax.lax.stop_gradient(passes)
     if exact:
-        return _exact_search(passes, speech.lengths > 0, no_lattice(speech, passes.pruning))
-    return _coarse_search(passes)
+        return exact_search(passes, speech.lengths > 0, no_lattice(speech, passes.pruning))
+    return _first_lattice(passes)
 
 
 @accepts_functions
@@ -293,19 +284,19 @@ def align_speech(
         )
     wide = pruning.parallel or (passes.parallel and fits_wide(passes.speech))
     if wide or exact or speech.shared:
-        totals, rows = _on_whole_graphs(passes, wide)
+        totals, tiles = on_whole_graphs(passes, wide)
         searches = speech.lengths
         doubtful = None
     else:
         # A loop of unknown length has no gradient, so it only finds the lattice and the values.
-        search = functools.partial(_pruned, fallback=pruning.fallback)
+        search = functools.partial(_with_retries, fallback=pruning.fallback)
         given = jax.lax.stop_gradient(passes), lattice
         end = search(*given) if passes.parallel else one_by_one(search, *given)
-        values = end.totals, end.found.rows
-        totals, rows = precomputed(values, (passes, end.lattice), function=_on_lattice)
+        values = end.totals, end.found.aligned
+        totals, tiles = precomputed(values, (passes, end.lattice), function=_on_lattice)
         lattice = end.lattice._replace(margins=end.found.margins)
         searches = end.searches
         doubtful = end.pending
-    scores, paths, doubtful = _by_utterance(totals, searches, doubtful, rows[3:])
-    fields: list[Any] = [*scores, *rows[:3], lattice, *paths, doubtful, passes.parallel]
+    scores, paths, doubtful = _by_utterance(totals, searches, doubtful, tiles[3:])
+    fields: list[Any] = [*scores, *tiles[:3], lattice, *paths, doubtful, passes.parallel]
     return Alignment(*fields)

@@ -255,7 +255,7 @@ def score_phones(
 
 
 @jitted(scans=True)
-def collapse(mixtures: Mixtures, states: Array) -> Float[Array, "states terms"]:
+def coarse_model(mixtures: Mixtures, states: Array) -> Float[Array, "states terms"]:
     """The coarse model: for each of `states`, one Gaussian with its mean and variance."""
     mean = by_stream(mixtures, mixtures.means)
     count = len(mixtures.codebooks)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import divide, einsum
+from .._jit import jitted
 from .blocks import score_row, score_wanted
 from .constants import (
     COARSE_SCALE,
@@ -68,7 +69,7 @@ class ScoreTable(NamedTuple):
 class LatticeResult(NamedTuple):
     """What the recursion on a lattice leaves for each tile."""
 
-    rows: AlignedTiles
+    aligned: AlignedTiles
     doubted: Bool[Array, "*tiles"]
     margins: Int[Array, "*tiles parts listed"]  # from this pass's posteriors, for a later pass
 
@@ -116,34 +117,6 @@ class Passes(eqx.Module):
 
         return sweep(chosen, collect, old)[1]
 
-    def coarse_search(self, gaussians: Array | GivenScores) -> Lattice:
-        """Search with a phone as one state, which scores as the best of its states' `gaussians`."""
-        speech = self.speech
-        run = speech.phone_states
-        softening = coarse_scale(speech) if isinstance(gaussians, GivenScores) else COARSE_SCALE
-        factor = self.scale * softening
-
-        def score(given: tuple[Array, Array], phones: Array) -> tuple[Array, None]:
-            x, real = given
-            states = run * phones[None] + np.arange(run, dtype=np.int32)[:, None]
-            pool = jax.nn.one_hot(frame_steps(run), steps_per_tile(run), dtype=x.dtype)
-            pool = jnp.where(real[:, None], pool, 0)
-            if isinstance(gaussians, GivenScores):
-                table = looked_up(x, speech.graph.emissions[states.ravel()], states.ravel() >= 0)
-                table = einsum("rntw,tp->rnpw", table.reshape(*states.shape, TILE, -1), pool)
-            else:  # a score is linear in the terms, so those of a step's frames are summed first
-                terms = jnp.concatenate([jnp.ones_like(x.T[:1]), x.T, x.T**2])
-                terms = einsum("etw,tp->epw", terms.reshape(len(terms), TILE, -1), pool)
-                table = einsum("rne,epw->rnpw", gaussians[states], terms)
-            table = functools.reduce(jnp.maximum, table)
-            if self.log_jacobians is not None:
-                table += jnp.outer(pool.sum(0), self.log_jacobians)[None]
-            return factor * table.reshape(len(table), -1), None
-
-        inputs = in_rows(speech), real_frames(speech).reshape(-1, TILE)
-        sweep = self._sweep(search_sizes(speech, self.pruning)[1], score, inputs, run=run)
-        return self._window_search(sweep, speech.lengths > 0, no_lattice(speech, self.pruning))
-
     def _unpruned(self, width: int, best: bool) -> Sweep:
         """A search with the real scores of all the states in a window of `width`."""
         speech = self.speech
@@ -166,11 +139,6 @@ class Passes(eqx.Module):
 
         limit = HISTORY_BYTES if speech.shared else EXACT_HISTORY_BYTES
         return self._sweep(width, score, in_rows(speech), best=best, history_bytes=limit)
-
-    def exact_search(self, chosen: Bool[Array, " utterances"], old: Lattice) -> Lattice:
-        phones = phones_that_fit(self.speech, EXACT_WINDOW * self.pruning.window)
-        sweep = self._unpruned(phones * self.speech.phone_states, best=False)
-        return self._window_search(sweep, chosen, old)
 
     def _aligned_tile(self, tile: Tile) -> AlignedTiles:
         states = tile.states.clip(max=len(self.speech.graph.loops) - 1)
@@ -204,13 +172,6 @@ class Passes(eqx.Module):
             one = jax.eval_shape(self._from_posteriors, states, zeros, states.astype(zeros.dtype))
             one = jax.tree.map(jnp.zeros_like, one)
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (len(features) // TILE, *x.shape)), one)
-
-    def on_whole_graphs(self, wide: bool) -> tuple[Float[Array, "utterances 2"], AlignedTiles]:
-        width = min(self.speech.most_states, len(self.speech.graph.loops))
-        sweep = self._unpruned(width, self.best)
-        if wide:
-            return search_wide(sweep, self._aligned_tile, self._blank_tiles(width))
-        return sweep(self.speech.lengths > 0, self._aligned_tile, self._blank_tiles(width))
 
     def blank_results(self, lattice: Lattice) -> tuple[ScoreTable, LatticeResult]:
         features = self.speech.features
@@ -303,3 +264,51 @@ def _from_path(
         return rows
     occupancy = occupancy[..., None] * jax.nn.one_hot(warps, like.shape[1], dtype=like.dtype)[None]
     return rows._replace(occupancy=occupancy, warps=jnp.where(cells < 0, -1, warps))
+
+
+@jitted(scans=True)
+def coarse_search(passes: Passes, gaussians: Array | GivenScores) -> Lattice:
+    """Search with a phone as one state, which scores as the best of its states' `gaussians`."""
+    speech = passes.speech
+    run = speech.phone_states
+    softening = coarse_scale(speech) if isinstance(gaussians, GivenScores) else COARSE_SCALE
+    factor = passes.scale * softening
+
+    def score(given: tuple[Array, Array], phones: Array) -> tuple[Array, None]:
+        x, real = given
+        states = run * phones[None] + np.arange(run, dtype=np.int32)[:, None]
+        pool = jax.nn.one_hot(frame_steps(run), steps_per_tile(run), dtype=x.dtype)
+        pool = jnp.where(real[:, None], pool, 0)
+        if isinstance(gaussians, GivenScores):
+            table = looked_up(x, speech.graph.emissions[states.ravel()], states.ravel() >= 0)
+            table = einsum("rntw,tp->rnpw", table.reshape(*states.shape, TILE, -1), pool)
+        else:  # a score is linear in the terms, so those of a step's frames are summed first
+            terms = jnp.concatenate([jnp.ones_like(x.T[:1]), x.T, x.T**2])
+            terms = einsum("etw,tp->epw", terms.reshape(len(terms), TILE, -1), pool)
+            table = einsum("rne,epw->rnpw", gaussians[states], terms)
+        table = functools.reduce(jnp.maximum, table)
+        if passes.log_jacobians is not None:
+            table += jnp.outer(pool.sum(0), passes.log_jacobians)[None]
+        return factor * table.reshape(len(table), -1), None
+
+    inputs = in_rows(speech), real_frames(speech).reshape(-1, TILE)
+    sweep = passes._sweep(search_sizes(speech, passes.pruning)[1], score, inputs, run=run)
+    return passes._window_search(sweep, speech.lengths > 0, no_lattice(speech, passes.pruning))
+
+
+@jitted(scans=True)
+def exact_search(passes: Passes, chosen: Bool[Array, " utterances"], old: Lattice) -> Lattice:
+    phones = phones_that_fit(passes.speech, EXACT_WINDOW * passes.pruning.window)
+    sweep = passes._unpruned(phones * passes.speech.phone_states, best=False)
+    return passes._window_search(sweep, chosen, old)
+
+
+@jitted("wide", scans=True)
+def on_whole_graphs(
+    passes: Passes, wide: bool
+) -> tuple[Float[Array, "utterances 2"], AlignedTiles]:
+    width = min(passes.speech.most_states, len(passes.speech.graph.loops))
+    sweep = passes._unpruned(width, passes.best)
+    if wide:
+        return search_wide(sweep, passes._aligned_tile, passes._blank_tiles(width))
+    return sweep(passes.speech.lengths > 0, passes._aligned_tile, passes._blank_tiles(width))
