@@ -168,10 +168,10 @@ class Model:
     @functools.cached_property
     def fingerprint(self) -> str:
         """Tells models apart, for what belongs to one. It is stored, so it must not change."""
-        frontend, rule = self.frontend, self.frontend.subtraction
+        frontend = self.frontend
         settings = [getattr(frontend, name) for name in _IDENTIFYING]
         settings = [x if isinstance(x, str) else float(x) for x in settings]
-        digest = hashlib.sha256(json.dumps([*settings, bool(rule)]).encode())
+        digest = hashlib.sha256(json.dumps([*settings, bool(frontend.subtraction)]).encode())
         for values in self.mixtures.means, self.mixtures.variances:
             digest.update(np.asarray(values, "<f4").tobytes())
         return digest.hexdigest()[:12]
@@ -224,7 +224,8 @@ class Model:
     @functools.cached_property
     def free_loop(self) -> FreeLoop:
         """What `misfit` compares transcripts with."""
-        topology, count = self.topology, len(self.topology.phones)
+        topology = self.topology
+        count = len(topology.phones)
         length = topology.states.shape[1]
         places = np.zeros(len(self.mixtures.codebooks), np.int32)
         places[topology.states] = length * topology.unit_phones[:, None] + np.arange(length)

@@ -74,7 +74,8 @@ def _lattice(chains: Batch, paths: Iterator[Visits]) -> Lattice:
 
 def _durations(chains: Batch, found: Alignment) -> list[Float[np.ndarray, " phones"]]:
     """The posterior means of the phones' frames."""
-    speech, run = chains.speech, chains.speech.phone_states
+    speech = chains.speech
+    run = speech.phone_states
     phones = np.asarray(found.states) // run
     frames = np.einsum("tmf->tm", found.occupancy)
     means = np.bincount(phones.ravel(), frames.ravel(), len(speech.graph.loops) // run)

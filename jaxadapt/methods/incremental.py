@@ -70,6 +70,10 @@ class Incremental:
             watch, changed = _cusum(watch, changed, *scores, parts[0].speech.lengths)
         return watch, changed
 
+    def _restart(self, speaker: Speaker) -> tuple[KalmanState, Watch, Speaker]:
+        anew = speaker.unaligned(self.mixtures).aligned(self.mixtures, self.weigh)
+        return self.fresh, self.watch, anew
+
     def step(
         self, state: StreamState, chunk: Speaker, transcribed: Speaker | None
     ) -> tuple[StreamState, Bool[ArrayLike, ""]]:
@@ -78,24 +82,18 @@ class Incremental:
         The scores of `chunk` are watched for a change, and `transcribed` is adapted on if given.
         """
         options = self.options
-        changed: Any = np.False_
-        posterior = state.posterior
-        watch = state.watch
         speaker = transcribed or chunk
+        watch = state.watch
+        posterior = state.posterior
+        changed: Any = np.False_
         if options.update == "kalman" and not options.no_restart:
             moved = jnp.any(posterior.means != self.mixtures.means)
-            calm = (watch, changed)
-            watch, changed = _staged.cond(moved, lambda: self._alarm(calm[0], chunk), lambda: calm)
-            kept = posterior, watch, speaker
-
-            def anew() -> tuple[KalmanState, Watch, Speaker]:
-                return (
-                    self.fresh,
-                    self.watch,
-                    kept[2].unaligned(self.mixtures).aligned(self.mixtures, self.weigh),
-                )
-
-            posterior, watch, speaker = _staged.cond(changed, anew, lambda: kept)
+            watch, changed = _staged.cond(
+                moved, lambda: self._alarm(state.watch, chunk), lambda: (state.watch, np.False_)
+            )
+            restart = functools.partial(self._restart, speaker)
+            going_on = posterior, watch, speaker
+            posterior, watch, speaker = _staged.cond(changed, restart, lambda: going_on)
         statistics = speaker.statistics()
         frames = chunk.frames
         dynamics = (

@@ -2,16 +2,13 @@
 
 import dataclasses
 import itertools
-import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
 
-from ...corpus.cutting import speakers_of, usable_pieces
-from ...corpus.extraction import Audio, corpus_features, read_utterances
 from ...corpus.groups import for_groups, grouped, turns
 from ...corpus.inputs import (
     CorpusLike,
@@ -24,13 +21,10 @@ from ...corpus.inputs import (
     input_paths,
 )
 from ...corpus.passes import kept
-from ...corpus.pauses import cut_at_pauses
 from ...corpus.screening import doubts
-from ...corpus.stream import transcribed
 from ...corpus.transcripts import NO_SPEECH, Transcribed, nothing_usable
 from ...corpus.unknown import NAME, find_unknown, joined_unknown, name_unknown
-from ...errors import InputError, Reason, Skip, Skipped, notify
-from ...io.corpus import Utterance, by_speaker
+from ...errors import InputError, Skipped, notify
 from ...io.output import file_names
 from ...io.text import guarding_input
 from ...methods import Method, chain, named
@@ -47,28 +41,9 @@ from ...runtime.threads import parallel_map
 from ..adapter import adapter
 from ..bank.selection import Bank
 from ..recognize.recognizer import Recognizer
+from .reading import FirstPass, Reader
 from .report import SpeakerReport, merge_reports, write_report
 from .writing import Writer
-
-# Samples between -1 and 1, at the model's rate, to the words recognised in them.
-FirstPass = Callable[[Audio], str | Sequence[str]]
-
-_NO_WORDS = Skip(Reason.NO_SPEECH, "the first pass found no words")
-_ONE_AT_A_TIME = threading.Lock()  # another recogniser may not be safe in threads
-
-
-def _with_words(
-    first_pass: FirstPass, utterances: Iterable[Utterance], rate: int, skipped: Skipped
-) -> Iterator[Utterance]:
-    """Each utterance with the first pass's words for a transcript."""
-    for utterance, audio in read_utterances(utterances, rate, skipped):
-        with _ONE_AT_A_TIME:
-            words = first_pass(audio)
-        if words:
-            text = words if isinstance(words, str) else " ".join(words)
-            yield dataclasses.replace(utterance, text=text)
-        else:
-            skipped[utterance.id] = _NO_WORDS
 
 
 def _left_out(batches: Sequence[Batch], result: Adapted) -> Skipped:
@@ -150,7 +125,6 @@ def adapt_model(
     if isinstance(first_pass, Recognizer) and first_pass.model.topology is loaded.topology:
         unsupervised = first_pass
         first_pass = None
-    untold = bool(alone or unsupervised)
     inputs = input_paths(model, utterances, data, lexicon, add_words, settings.lm, settings.bank)
     check_cache(cache, out, force)
     cluster = Cluster(mesh)
@@ -161,9 +135,8 @@ def adapt_model(
         with_audio = bool(bank and not bank.voices)  # its GMMs have features of their own
         if not alone:
             loaded.require_lexicon()
-        speakers = (
-            by_speaker(utterances) if untold or first_pass else speakers_of(loaded, utterances)
-        )
+        reader = Reader(loaded, start, first_pass, bool(alone or unsupervised), with_audio, cache)
+        speakers = reader.speakers(utterances)
         speakers = {name: group[: settings.max_utterances] for name, group in speakers.items()}
         folders = file_names(speakers, ["report.json", NAME])
         names = cluster.share(speakers)
@@ -181,31 +154,14 @@ def adapt_model(
         write = Writer(start, method, bank, root, Path(out))
 
         def read(name: str) -> Iterable[Transcribed]:
-            unused = skipped[name]
-            pieces: Iterable[Utterance] = tracked(speakers[name], progress, "Reading", total)
-            if first_pass:
-                pieces = _with_words(first_pass, pieces, frontend.sample_rate, unused)
-            elif untold:
-                pieces = cut_at_pauses(pieces)
-            else:
-                pieces = sorted(usable_pieces(loaded, pieces, unused), key=lambda u: u.id)
-            speech = transcribed(
-                loaded, corpus_features(frontend, pieces, unused, cache), unused, untold
-            )
-            if not with_audio:
-                return speech
-            return (
-                item._replace(audio=audio)
-                for item in speech
-                for _, audio in read_utterances([item.utterance], frontend.sample_rate, unused)
-            )
+            return reader(tracked(speakers[name], progress, "Reading", total), skipped[name])
 
         def finish(name: str, batches: Sequence[Batch], result: Adapted | None) -> SpeakerReport:
             if result:
                 skipped[name] |= _left_out(batches, result)
             fields = write(folders[name], speakers[name], result)
             progress("Adapting", len(names))
-            unknown = {} if untold or first_pass else find_unknown(loaded, speakers[name])
+            unknown = find_unknown(loaded, speakers[name]) if reader.uses_transcripts else {}
             reasons = dict(sorted(skipped[name].items()))
             return SpeakerReport(folders[name], skipped=reasons, unknown=unknown, **fields)
 

@@ -92,7 +92,8 @@ def _mllr(transform: Any, options: MllrOptions) -> str:
 
 def _log_likelihood(result: Adapted) -> float:
     """EM's lower bound from the speaker's last alignment, which spares a search."""
-    speaker, models = result.speaker, (result.mixtures, result.speaker.mixtures)
+    speaker = result.speaker
+    models = result.mixtures, speaker.mixtures
     if result.statistics and all(part.weights is None for part in speaker.parts):
         new, old = (np.asarray(expected_log_likelihood(x, result.statistics)) for x in models)
     else:

@@ -135,7 +135,8 @@ def mllr_on_noisy_speakers(
 
     `data` is the corpus that the bank was made from. Unlike a noisy bank, this needs its audio.
     """
-    model, frontend = selected.model, selected.model.frontend
+    model = selected.model
+    frontend = model.frontend
     skipped: Skipped = {}
     utterances = (u for u in as_corpus(data) if u.speaker in selected.chosen)
     recordings = read_utterances(

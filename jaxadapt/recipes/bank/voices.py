@@ -12,7 +12,9 @@ from ...model import Model
 from ...runtime.threads import parallel_map
 
 FEWEST_SPEAKERS = 10  # fewer say too little of how speakers differ
-_RANK, _MOST_SPEAKERS, _MOST_NUMBERS = 30, 256, 2**27  # the last bounds their means, in memory
+_RANK = 30
+_MOST_SPEAKERS = 256
+_MOST_NUMBERS = 2**27  # in their means, which are held in memory
 
 
 def store_voices(start: Model, root: Path, speakers: int) -> None:

@@ -113,7 +113,8 @@ class Recognizer:
     @functools.cached_property
     def exact_search(self) -> Search:
         """With no shortlists, which only the host can make. It is pure."""
-        grammar, phones = self.grammar, self._state_phones(self.grammar.network)
+        grammar = self.grammar
+        phones = self._state_phones(grammar.network)
         return functools.partial(recognize_exactly, grammar.graph, grammar.sketch, phones)
 
     def _surveys(self, features: Sequence[Features], mixtures: Mixtures) -> Iterator[Survey]:
@@ -135,7 +136,8 @@ class Recognizer:
 
         With `weigh`, each frame gets a confidence. `warping` is for `align_speech`'s 3-D search.
         """
-        model, mixtures = self.model, mixtures or self.model.mixtures
+        model = self.model
+        mixtures = mixtures or model.mixtures
 
         def whole(batch: Batch) -> Batch:
             if not weigh:
@@ -145,7 +147,8 @@ class Recognizer:
         def shortlisted(pair: tuple[Features, Survey]) -> Batch:
             grammar = self.grammar.shortlist(pair[1].words, len(pair[0]))
             (batch,) = shared_batches(pair[:1], _roomy(grammar.graph), grammar.network)
-            batch, speech = batch.aligned(mixtures, best=True, **warping), batch.speech
+            batch = batch.aligned(mixtures, best=True, **warping)
+            speech = batch.speech
             if not weigh:
                 return batch
             posteriors = np.pad(pair[1].phones, [(0, len(speech.features) - len(pair[0])), (0, 0)])
