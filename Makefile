@@ -11,9 +11,8 @@ test: $(VENV)/.test
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder $(if $(ALL),,-m "not slow")
 
 # For a Python that gets the newest JAX: make newest PYTHON=python3.13 VENV=.venv-newest
-newest: export PYTHONWARNINGS = error::DeprecationWarning
-newest: $(VENV)/.demo $(VENV)/.test
-	$(BIN)/jaxadapt demo
+newest: $(VENV)/.test
+	$(BIN)/python -W error::DeprecationWarning -m jaxadapt demo
 	$(BIN)/pytest -W error::DeprecationWarning -m newest
 
 lint: $(VENV)/.dev

@@ -22,7 +22,8 @@ def test_only_public_names_are_used(path):
     modules |= {alias.name for x in nodes if isinstance(x, ast.Import) for alias in x.names}
     assert {name for name in modules if "jaxadapt" in name} == {"jaxadapt"}
     used = {x.attr for x in nodes if isinstance(x, ast.Attribute) and ast.unparse(x.value) == "ja"}
-    assert used <= set(ja.__all__) and ("batch_speakers" in used or path.stem == "voices")
+    assert used <= set(ja.__all__)
+    assert used & {"batch_speakers", "minibatches"} or path.stem == "voices"
 
 
 @pytest.mark.optimised

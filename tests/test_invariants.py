@@ -92,7 +92,7 @@ def precisions(result):
 
 
 def test_the_catalogue_has_every_public_function_of_the_core():
-    things = {name: getattr(ja, name) for name in ja.__all__}
+    things = {name: getattr(ja, name) for name in set(ja.__all__) - {"methods"}}
     core = {
         name
         for name, thing in things.items()

@@ -89,7 +89,8 @@ def decode(data: bytes, path: Path) -> str:
         text = data.decode(json.detect_encoding(data))
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        text = _windows_1252(data, f"{path}, line {line}: not in UTF-8")
+        problem = f"{path}, line {line}: not in UTF-8"
+        text = data.decode("latin-1") if b"\0" in data else _windows_1252(data, problem)
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(
@@ -102,7 +103,7 @@ def decode(data: bytes, path: Path) -> str:
 
 
 def _windows_1252(data: bytes, problem: str) -> str:
-    if b"\0" in data or _NOT_WINDOWS_1252.search(data):
+    if _NOT_WINDOWS_1252.search(data):
         raise InputError(
             f"{problem}, and its encoding cannot be told; save the whole file as UTF-8, "
             "as with iconv -f WINDOWS-1251 -t UTF-8 if that is its encoding"

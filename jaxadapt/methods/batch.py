@@ -75,8 +75,8 @@ class Batch(NamedTuple):
         return np.asarray(self.alignment.log_likelihoods)[: len(self.utterances)]
 
     def aligned(self, mixtures: Mixtures, **options: Any) -> "Batch":
-        """Aligned by `align_speech`, near the last alignment if there is one."""
-        found = align_speech(mixtures, self.speech, near=self.alignment, **options)
+        """Aligned by `align_speech`, by default near the last alignment if there is one."""
+        found = align_speech(mixtures, self.speech, **{"near": self.alignment} | options)
         return self._replace(alignment=jax.block_until_ready(found))
 
     def split(self, values: ArrayLike | None) -> list[np.ndarray]:

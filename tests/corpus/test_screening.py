@@ -52,7 +52,8 @@ def test_an_utterance_that_pruning_may_have_harmed_is_named(trouble, english):
     marks = np.isin(np.arange(len(batch.speech.lengths)), [2, 3])
     batch = batch._replace(alignment=dataclasses.replace(batch.alignment, doubtful=marks))
     with pytest.warns(ja.Notice, match="missed the best alignment") as said:
-        skipped = screening.verdicts([screening.tested(english, [english.mixtures], [batch])])
+        result = ja.methods.Screen()(english, ja.Speaker(english.mixtures, [batch]))
+        skipped = screening.doubts([(batch.utterances, *result.evidence)])
     assert batch.utterances[3].id in skipped
     assert [str(x.message).split(":")[0] for x in said] == [batch.utterances[2].id]
 

@@ -12,7 +12,7 @@ from jaxadapt.io import cache
 def test_features_that_other_code_made_are_not_served(tmp_path, monkeypatch):
     source = shutil.copytree(cache._SOURCE, tmp_path / "jaxadapt")
     monkeypatch.setattr(cache, "_SOURCE", source)
-    monkeypatch.setattr(cache, "_code_digest", cache._code_digest.__wrapped__)
+    monkeypatch.setattr(cache, "code_digest", cache.code_digest.__wrapped__)
     (tmp_path / "a.wav").touch()
     utterance, features = ja.Utterance("a", "s", tmp_path / "a.wav"), np.ones((2, 3))
 
@@ -25,5 +25,5 @@ def test_features_that_other_code_made_are_not_served(tmp_path, monkeypatch):
         file.write("FLOOR = 1\n")
     assert opened().get(utterance) is None
     opened().put(utterance, features)
-    monkeypatch.setattr(cache.metadata, "version", lambda _: "99")
+    monkeypatch.setattr(cache, "_version", lambda _: "99")
     assert opened().get(utterance) is None
