@@ -129,3 +129,7 @@ def keep_traces() -> None:
     folder = os.environ.get(VARIABLE)
     launch = functools.partialmethod(_Store(Path(folder))) if folder else _USUAL_LAUNCH
     Jitted.launch = launch  # type: ignore[method-assign, assignment]
+
+
+def keeps_traces() -> bool:
+    return Jitted.launch is not _USUAL_LAUNCH

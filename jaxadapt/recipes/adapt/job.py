@@ -41,6 +41,7 @@ from ...runtime.threads import parallel_map
 from ..adapter import adapter
 from ..bank.selection import Bank
 from ..recognize.recognizer import Recognizer
+from .ahead import compile_ahead
 from .reading import FirstPass, Reader
 from .report import SpeakerReport, merge_reports, write_report
 from .writing import Writer
@@ -136,6 +137,8 @@ def adapt_model(
         if not alone:
             loaded.require_lexicon()
         reader = Reader(loaded, start, first_pass, bool(alone or unsupervised), with_audio, cache)
+        if not reader.untranscribed:
+            compile_ahead(loaded)
         speakers = reader.speakers(utterances)
         speakers = {name: group[: settings.max_utterances] for name, group in speakers.items()}
         folders = file_names(speakers, ["report.json", NAME])
