@@ -50,8 +50,9 @@ def compare_wide(task: str, model: ja.Model) -> None:
 
 
 if __name__ == "__main__":
-    check = compare_wide if sys.argv[1:] == ["wide"] else compare
-    warnings.simplefilter("ignore", ja.Notice)
-    print(machine())
-    check("ocean/adapt", ja.load_model("en-us", data_folder() / "ocean/lexicon.dic"))
-    check("libri/adapt", ja.load_model("en-us"))
+    ocean = ja.load_model("en-us", data_folder() / "ocean/lexicon.dic")
+    if sys.argv[1:] == ["wide"]:
+        compare_wide("ocean/adapt", ocean)
+    else:
+        compare("ocean/adapt", ocean)
+        compare("libri/adapt", ja.load_model("en-us"))
