@@ -50,6 +50,8 @@ def compare_wide(task: str, model: ja.Model) -> None:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", ja.Notice)
+    print(machine())
     ocean = ja.load_model("en-us", data_folder() / "ocean/lexicon.dic")
     if sys.argv[1:] == ["wide"]:
         compare_wide("ocean/adapt", ocean)
