@@ -283,3 +283,8 @@ def test_it_takes_one_speaker(tone_model, corpus, speech):
         ja.adapter(tone_model, "map")(speech)
     with pytest.raises(ValueError, match="of one speaker, not of 3"):
         ja.adapter(tone_model, "map")(ja.batch_corpus(tone_model, corpus))
+
+
+def test_any_number_to_select_chooses_the_nearest_speakers(tone_model, bank):
+    assert ja.Bank(tone_model, bank).voices
+    assert not any(ja.Bank(tone_model, bank, select=number).voices for number in (40, 41))
