@@ -69,24 +69,16 @@ def grouped(
             yield Group(list(brief)[chosen], iter([row[chosen]]))
 
 
-def on_device(row: Row) -> Row:
-    """With the features copied there once, for all the passes that follow."""
-    return [batch.changed(features=jax.device_put(batch.speech.features)) for batch in row]
-
-
-@together
-def _posteriors(mixtures: Mixtures, speech: Speech) -> Alignment:
-    return align_speech(mixtures, speech)
-
-
 @together
 def _best_paths(mixtures: Mixtures, speech: Speech) -> Alignment:
     return align_speech(mixtures, speech, best=True)
 
 
-def aligned(mixtures: Sequence[Mixtures], row: Row, best: bool = False) -> Row:
-    """Each speaker's batch, under that speaker's mixtures."""
-    found = (_best_paths if best else _posteriors)(mixtures, [batch.speech for batch in row])
+def with_best_paths(mixtures: Sequence[Mixtures], row: Row) -> Row:
+    """Each speaker's batch, with its best paths under that speaker's mixtures."""
+    # The features are copied to the device once, for all the passes that follow.
+    row = [batch.changed(features=jax.device_put(batch.speech.features)) for batch in row]
+    found = _best_paths(mixtures, [batch.speech for batch in row])
     return [batch._replace(alignment=x) for batch, x in zip(row, found, strict=True)]
 
 

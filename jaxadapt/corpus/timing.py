@@ -22,7 +22,7 @@ from ..model import Model
 from ..runtime.threads import parallel_map
 from ..runtime.together import together
 from ..segment.confidence import confidences
-from .groups import Adapt, Group, Row, aligned, grouped, on_device
+from .groups import Adapt, Group, Row, grouped, with_best_paths
 from .passes import on_all_cores
 from .screening import doubts
 from .transcripts import Transcribed
@@ -111,7 +111,7 @@ def _timed(
     model: Model, mixtures: Sequence[Mixtures], row: Row
 ) -> tuple[dict[Utterance, TimedText], list[tuple[Sequence[Utterance], Evidence]]]:
     """The timings, and each speaker's utterances with the evidence against them."""
-    row = row if row[0].alignment else aligned(mixtures, on_device(row), best=True)
+    row = row if row[0].alignment else with_best_paths(mixtures, row)
     topology = model.topology
     timed = {}
     speech = [x.speech for x in row]
@@ -163,7 +163,7 @@ def time_group(
     while adapt and frames < _MOST and (row := next(group.rows, None)):
         first.append(row)
         frames += int(row[0].speech.lengths.sum())
-    first = list(on_all_cores(lambda row: aligned(mixtures, on_device(row), best=True), first))
+    first = list(on_all_cores(lambda row: with_best_paths(mixtures, row), first))
     rows: Iterable[Row] = itertools.chain(first, group.rows)
 
     def anew(place: int, batch: Batch) -> Batch:
