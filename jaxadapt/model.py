@@ -16,10 +16,11 @@ from ._jit import is_eager
 from .adapt.tree import ClassTree, class_tree
 from .errors import InputError
 from .features.dynamics import feature_columns, feature_dim
+from .features.envelope import Envelope, envelope_of
 from .features.frontend import Frontend
 from .hmm.graph import Graph
 from .hmm.misfit import FreeLoop
-from .hmm.mixtures import Mixtures
+from .hmm.mixtures import Mixtures, merged_gaussians
 from .hmm.speech import Speech, states_used
 from .language.grammar import phone_loop
 from .language.lexicon import Lexicon
@@ -39,11 +40,7 @@ _IDENTIFYING = (
 
 def cross_entropies(mixtures: Mixtures, states: Int[np.ndarray, " n"]) -> Float[np.ndarray, "n n"]:
     """How badly each state's frames fit each other state, with one Gaussian for each, in NumPy."""
-    shares = mixtures.per_dimension(mixtures.weights[states].mT)
-    books = mixtures.codebooks[states]
-    means = (shares * mixtures.means[books]).sum(1)
-    spreads = mixtures.variances[books] + (mixtures.means[books] - means[:, None]) ** 2
-    variances = (shares * spreads).sum(1)
+    means, variances = merged_gaussians(mixtures, states)
     squares = (means[:, None] - means) ** 2 + variances[:, None]
     return np.sum(squares / variances + np.log(variances), 2)
 
@@ -235,6 +232,10 @@ class Model:
         if topology.tree is not None:
             borrowed = 1 - len(np.unique(topology.states[:count])) / len(places)
         return FreeLoop(graph, places, spoken, _ALLOWANCE * borrowed)  # type: ignore[arg-type]
+
+    @functools.cached_property
+    def envelope(self) -> Envelope:
+        return envelope_of(self.frontend)
 
     def network(self, text: str, allow_unknown: bool = False) -> Network:
         tokens = read_text(text, self.lexicon)

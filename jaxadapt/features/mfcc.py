@@ -15,7 +15,7 @@ from .denoise import suppress_noise
 from .frontend import Frontend
 
 _FLOORS = {"sphinx": 1e-4, "kaldi": 2.0**-23, "htk": 1.0}  # of the filters' energies
-_COMPRESSION = 0.33  # PLP's exponent
+COMPRESSION = 0.33  # PLP's exponent
 _FINE = 129  # the points at which PLP's fit is read
 
 
@@ -87,12 +87,12 @@ def warp_mfcc(frontend: Frontend, alpha: Alpha) -> Float[Array, "cepstra cepstra
     order = np.arange(frontend.cepstra)
     moved = jnp.cos(np.pi / count * place[:, None] * as_array(order[None]))
     plain = np.cos(np.pi / count * np.outer(np.arange(count) + 0.5, order))
-    cosines = _cosines(frontend)
+    cosines = cosine_transform(frontend)
     undo = np.linalg.inv(cosines.T @ plain)
     return einsum("fi,fk,kj->ij", as_array(cosines), moved, as_array(undo))
 
 
-def _cosines(frontend: Frontend) -> Float[np.ndarray, "filters cepstra"]:
+def cosine_transform(frontend: Frontend) -> Float[np.ndarray, "filters cepstra"]:
     """The cosine transform with the lifter folded in."""
     count = frontend.filters
     order = np.arange(frontend.cepstra)
@@ -104,10 +104,10 @@ def _cosines(frontend: Frontend) -> Float[np.ndarray, "filters cepstra"]:
         basis *= np.sqrt(2 / count)
     if frontend.cosine_transform == "dct":
         basis[:, 0] /= np.sqrt(2)
-    return basis * _lifter(frontend)
+    return basis * lifter(frontend)
 
 
-def _lifter(frontend: Frontend) -> Float[np.ndarray, " cepstra"]:
+def lifter(frontend: Frontend) -> Float[np.ndarray, " cepstra"]:
     length = frontend.lifter
     order = np.arange(frontend.cepstra)
     half = length // 2 if frontend.conventions == "sphinx" else length / 2
@@ -120,10 +120,10 @@ def _perceptual(
     """Hermansky's PLP: an all-pole fit to the filters, weighted for loudness and compressed."""
     square = _corners(frontend)[1:-1] ** 2
     loudness = (square / (square + 1.6e5)) ** 2 * (square + 1.44e6) / (square + 9.61e6)
-    heard = (energies * jnp.asarray(loudness, energies.dtype)[None]) ** _COMPRESSION
+    heard = (energies * jnp.asarray(loudness, energies.dtype)[None]) ** COMPRESSION
     heard = jnp.pad(heard, [(0, 0), (1, 1)], "edge")
     cepstra = all_pole_cepstrum(heard, 0.0, frontend.cepstra - 1, frontend.poles, _FINE)
-    scales = np.r_[2, _lifter(frontend)[1:]]  # c0 is the log of the power's gain
+    scales = np.r_[2, lifter(frontend)[1:]]  # c0 is the log of the power's gain
     return cepstra * jnp.asarray(scales, cepstra.dtype)[None]
 
 
@@ -144,4 +144,6 @@ def mel_frequency_cepstra(
         energies = jnp.maximum(energies, floor)
     if frontend.analysis == "plp":
         return _perceptual(frontend, energies)
-    return einsum("tf,fc->tc", jnp.log(energies), jnp.asarray(_cosines(frontend), power.dtype))
+    return einsum(
+        "tf,fc->tc", jnp.log(energies), jnp.asarray(cosine_transform(frontend), power.dtype)
+    )

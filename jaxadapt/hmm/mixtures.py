@@ -131,6 +131,17 @@ def robust_variances(mixtures: Mixtures) -> Float[Array, "codebooks components d
     return jnp.maximum(mixtures.variances, typical / 10)
 
 
+def merged_gaussians(
+    mixtures: Mixtures, states: Int[ArrayLike, " chosen"]
+) -> tuple[Float[Array, "chosen dim"], Float[Array, "chosen dim"]]:
+    """The mean and variance of each state's whole mixture. NumPy's arrays stay NumPy's."""
+    shares = mixtures.per_dimension(mixtures.weights[states].mT)
+    codebooks = mixtures.codebooks[states]
+    means = (shares * mixtures.means[codebooks]).sum(1)
+    spreads = mixtures.variances[codebooks] + (mixtures.means[codebooks] - means[:, None]) ** 2
+    return means, (shares * spreads).sum(1)
+
+
 def by_stream(
     mixtures: Mixtures, values: Float[Array, "*rest dim"]
 ) -> Float[Array, "*rest streams width"]:

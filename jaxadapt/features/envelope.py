@@ -1,0 +1,52 @@
+"""The smooth log spectrum that features describe, as a linear map."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .dynamics import feature_columns
+from .frontend import Frontend
+from .mfcc import COMPRESSION, cosine_transform, lifter
+
+
+class Envelope(NamedTuple):
+    """The maps between a front end's features and its bands' log powers.
+
+    Attributes:
+        to_features: What a steady rise in each band adds to the features. Deltas get nothing.
+        to_bands: Its pseudoinverse.
+        calibration: The offset and slope of a signal-to-noise ratio in the features, against
+            that in the audio. Sphinx's noise suppression widens it.
+    """
+
+    to_features: Float[np.ndarray, "bands dim"]
+    to_bands: Float[np.ndarray, "dim bands"]
+    calibration: tuple[float, float]
+
+
+def _statics(frontend: Frontend) -> Float[np.ndarray, "bands statics"]:
+    bands = frontend.filters
+    angles = np.pi / bands * np.outer(np.arange(bands) + 0.5, np.arange(frontend.cepstra))
+    if frontend.analysis == "mfcc":
+        cepstra = cosine_transform(frontend)
+    elif frontend.analysis == "plp":
+        cepstra = COMPRESSION * np.cos(angles) / bands * lifter(frontend)
+    else:
+        cepstra = np.cos(angles) / bands
+        cepstra[:, 0] /= 2
+    statics = np.zeros((bands, frontend.statics))
+    statics[:, : frontend.cepstra] = cepstra / 2 if frontend.magnitude else cepstra
+    if frontend.energy != "none":
+        scale = frontend.energy_range[0] if frontend.energy_range else 1.0
+        statics[:, frontend.cepstra] = scale / bands
+    return statics
+
+
+def envelope_of(frontend: Frontend) -> Envelope:
+    picks = np.arange(frontend.statics)[:, None] == feature_columns(frontend)
+    basis = _statics(frontend) @ picks
+    if frontend.projection is not None:
+        basis = basis @ np.asarray(frontend.projection).T
+    suppressed = frontend.remove_noise and frontend.analysis in ("mfcc", "plp")
+    return Envelope(basis, np.linalg.pinv(basis), (11.0, 0.72) if suppressed else (3.0, 1.0))
