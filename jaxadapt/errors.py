@@ -17,6 +17,7 @@ class Reason(enum.StrEnum):
     TOO_SHORT = "too short"
     NO_SPEECH = "no speech"
     OTHER_WORDS = "other words"
+    NOISE = "noise"
 
 
 class Skip(str):
@@ -41,6 +42,7 @@ ADVICE = {
     Reason.NO_WORDS: "Check the language, or pass --add-words.",
     Reason.TOO_SHORT: "Check that neither the text nor the audio is cut short.",
     Reason.NO_SPEECH: "Listen to one, and check the microphone.",
+    Reason.NOISE: "Listen to one. If you can make out the words, check that they are its own.",
     Reason.OTHER_WORDS: (
         "Check that each transcript is that of its own recording. A folder is taken for one "
         "speaker, so if it holds several, give each a folder of their own."

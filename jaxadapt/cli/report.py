@@ -22,6 +22,7 @@ _HEADINGS = {
     Reason.TOO_SHORT: "the text is too long for the audio",
     Reason.NO_SPEECH: "no speech was found",
     Reason.OTHER_WORDS: "the words do not match the speech",
+    Reason.NOISE: "noise hides whether the words are right",
 }
 
 
@@ -32,7 +33,7 @@ def skips(skipped: Skipped, verb: str = "skipped", rest: Path | None = None) -> 
             continue
         terminal.say(f"\n{len(errs)} {verb}: {why}", terminal.err)
         shown = list(errs)[: _SHOWN if rest else None]
-        if reason in (Reason.AUDIO, Reason.NO_WORDS, Reason.TOO_SHORT):
+        if reason in (Reason.AUDIO, Reason.NO_WORDS, Reason.TOO_SHORT, Reason.NOISE):
             for name in shown:
                 terminal.say(f"  {name}: {errs[name]}", terminal.err)
         else:
@@ -44,9 +45,10 @@ def skips(skipped: Skipped, verb: str = "skipped", rest: Path | None = None) -> 
 def adapted(reports: Mapping[str, "SpeakerReport"], out: Path) -> None:
     def row(name: str, r: "SpeakerReport") -> list[object]:
         steps = r.applied if r.applied.startswith("no") else re.sub(r" \(.*?\)", "", r.applied)
-        return [name, f"{r.used}/{r.used + len(r.skipped)}", r.seconds, r.before, r.after, steps]
+        used = f"{r.used}/{r.used + len(r.skipped)}"
+        return [name, used, r.seconds, r.snr, r.before, r.after, steps]
 
-    columns = ["speaker", "used", "seconds", "before", "after", "changed by"]
+    columns = ["speaker", "used", "seconds", "SNR", "before", "after", "changed by"]
     terminal.table(columns, (row(*item) for item in reports.items()))
     skipped = {name: why for report in reports.values() for name, why in report.skipped.items()}
     used, seconds = (
@@ -54,7 +56,8 @@ def adapted(reports: Mapping[str, "SpeakerReport"], out: Path) -> None:
     )
     terminal.prose(
         f"\nUsed {used} of {counted(used + len(skipped), 'utterance')}, {seconds / 60:.1f} "
-        "minutes. Before and after are log-likelihoods per frame, and higher is better. "
+        "minutes. SNR is the signal-to-noise ratio in decibels. Before and after are "
+        "log-likelihoods per frame, and higher is better. "
         f"The details are in {out / 'report.json'}."
     )
     folder = out / next(report.folder for report in reports.values() if report.used)

@@ -13,25 +13,32 @@ from ..hmm.speech import Speech, check_speech
 from ..io.corpus import Utterance
 from ..methods.base import Evidence
 from ..methods.batch import Batch
+from ..methods.noise import NO_SIGNAL, VTS
 from ..methods.screening import Reference, doubted, evidence, raw_doubt
 from ..model import Model
 from ..runtime.threads import parallel_map
+from .passes import as_speaker, kept
 from .transcripts import NO_PATH, NO_SPEECH
 
+_HIDING = 13.0  # dB of signal-to-noise ratio; below it, right transcripts fail more often
 _PICKED, _WRONG, _BORROWED = 0.45, 0.72, 200.0  # see `found_by_chance`
 
 
 def _reasons(speaker: Evidence) -> dict[int, Skip]:
-    def why(doubt: float, silent: bool, _: bool) -> Skip:
-        if doubt == np.inf:
+    def why(found: Evidence) -> Skip:
+        if found.doubt == np.inf:
             return NO_PATH
-        if silent:
+        if NO_SIGNAL < found.snr < _HIDING:
+            level = f"the signal-to-noise ratio is about {found.snr:z.0f} dB"
+            return Skip(Reason.NOISE, f"noise hides whether the words are right: {level}")
+        if found.silent:
             return NO_SPEECH
+        doubt = np.fmax(found.doubt, found.brief)
         message = f"the words do not match, and may be other audio's (misfit {doubt:.2f})"
         return Skip(Reason.OTHER_WORDS, message)
 
     rows = list(zip(*(x.tolist() for x in speaker), strict=True))
-    return {i: why(*rows[i]) for i in np.flatnonzero(doubted([speaker])).tolist()}
+    return {i: why(Evidence(*rows[i])) for i in np.flatnonzero(doubted([speaker])).tolist()}
 
 
 def doubt_transcripts(model: Model, speech: Speech, alignment: Alignment) -> dict[int, Skip]:
@@ -73,12 +80,17 @@ def found_by_chance(model: Model, batches: Iterable[Batch]) -> list[Utterance]:
     some frames' evidence from them all, and they all borrow as much from a wrong transcript.
     """
 
+    speaker = as_speaker(model.mixtures, kept(batches))
+    if not speaker.parts:
+        return []
+    mixtures = VTS()(model, speaker).mixtures
+
     def one(batch: Batch) -> Sequence[tuple[Utterance, float, float]]:
-        found = batch.aligned(model.mixtures).alignment
-        doubts = raw_doubt(misfit(model.mixtures, batch.speech, found, model.free_loop))
+        found = batch.aligned(mixtures).alignment
+        doubts = raw_doubt(misfit(mixtures, batch.speech, found, model.free_loop))
         return [*zip(batch.utterances, *jax.device_get(doubts), strict=False)]
 
-    rows = [row for batch in parallel_map(one, batches, 1) for row in batch]
+    rows = [row for batch in parallel_map(one, speaker.parts, 1) for row in batch]
     doubt, frames = np.reshape([row[1:] for row in rows], (-1, 2)).T
     pooled = (doubt @ frames + _BORROWED * _WRONG) / (frames.sum() + _BORROWED)
     doubt = (doubt * frames + _BORROWED * pooled) / (frames + _BORROWED)

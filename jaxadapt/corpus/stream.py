@@ -1,5 +1,6 @@
 """From a corpus to a stream of batches."""
 
+import dataclasses
 import itertools
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 from ..errors import Skipped, notify_skipped
 from ..io.corpus import Utterance, by_speaker
 from ..language.grammar import phone_loop
+from ..methods.noise import VTS
 from ..methods.screening import Screen
 from ..methods.speaker import Speaker
 from ..model import Model
@@ -24,17 +26,17 @@ def screened(
     model: Model, speech: Iterable[Transcribed], skipped: Skipped, best: bool = False
 ) -> Speaker:
     """One speaker's speech, aligned. What does not fit its text is left with no frames."""
-    aligned = on_all_cores(
-        lambda batch: batch.aligned(model.mixtures, best=best), batches(speech, model.topology)
-    )
-    speaker = as_speaker(model.mixtures, kept(aligned))
+    speaker = as_speaker(model.mixtures, kept(batches(speech, model.topology)))
     if not speaker.parts:
         return speaker
+    fitted = VTS()(model, speaker).mixtures
+    aligned = on_all_cores(lambda batch: batch.aligned(fitted, best=best), speaker.parts)
+    speaker = as_speaker(fitted, kept(aligned))
     result = Screen()(model, speaker)
     skipped |= doubts(
         zip((x.utterances for x in speaker.parts), result.evidence or (), strict=True)
     )
-    return result.speaker
+    return dataclasses.replace(result.speaker, mixtures=model.mixtures)
 
 
 def transcribed(

@@ -8,21 +8,22 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError, Skipped
+from ..hmm.mixtures import Mixtures
 from ..io.corpus import Utterance
 from ..language.segments import Interval
 from ..language.tokens import Token, Tokenized, read_text
-from ..language.transcript import likeliest_phones
-from ..methods import named
+from ..language.transcript import likeliest_phones, transcript_network
+from ..methods import VTS, chain, named
 from ..model import Model
 from ..runtime.threads import parallel_map
 from ..segment.fits import SIDE, STEP, Fits, phone_fits
 from ..segment.matching import Matches, match_words
 from ..segment.pieces import pieces
-from .extraction import Recording, with_features
+from .extraction import UNNAMED, Features, Recording, with_features
 from .packing import Batch, batches
 from .passes import as_speaker
 from .screening import found_by_chance
-from .transcripts import with_networks
+from .transcripts import Transcribed, with_networks
 
 Reader = Callable[[Iterable[Utterance], int, Skipped], Iterator[Recording]]
 
@@ -79,6 +80,13 @@ def _text(words: Iterable[TextWord]) -> Tokenized:
     return Tokenized([token for word in words for token in word.tokens])
 
 
+def _in_noise(model: Model, features: Features) -> Mixtures:
+    """The model's mixtures, fitted to any noise in one block of a recording."""
+    pause = transcript_network([], model.lexicon, model.topology)
+    packed = batches([Transcribed(UNNAMED, features, pause)], model.topology)
+    return VTS()(model, as_speaker(model.mixtures, packed)).mixtures
+
+
 @dataclasses.dataclass(frozen=True)
 class Stretch:
     """Some `utterances` of one recording and channel, whose `words` lie from `start` to `end`."""
@@ -113,7 +121,8 @@ class Stretch:
             if not audio:
                 raise InputError(skipped[whole.id])
             ((_, features),) = with_features(frontend, audio)
-            return phone_fits(self.model, features, audio[0][1])[lead:][: None if last else _BLOCK]
+            fits = phone_fits(self.model, _in_noise(self.model, features), features, audio[0][1])
+            return fits[lead:][: None if last else _BLOCK]
 
         return np.concatenate(list(parallel_map(one, range(0, max(steps - SIDE, 1), _BLOCK))))
 
@@ -160,7 +169,7 @@ class Stretch:
         if self._is_whole(found) or found.shortfall < _POOR or seconds < _FEWEST:
             return found
         speaker = as_speaker(mixtures, self._batches(found, 1 + int(seconds / _MOST)))
-        adapted = named("mllr+map")(self.model, speaker).mixtures
+        adapted = chain(VTS(), named("mllr+map"))(self.model, speaker).mixtures
         return dataclasses.replace(self, model=self.model.adapted(adapted))._confirmed()
 
     def cuts(self, found: Matches) -> list[Cut]:

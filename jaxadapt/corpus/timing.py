@@ -17,13 +17,15 @@ from ..io.corpus import Utterance
 from ..language.segments import TimedText, Visits, chain, in_seconds, labelled, visits
 from ..methods.base import Adapted, Evidence
 from ..methods.batch import Batch, end_to_end
+from ..methods.noise import VTS
 from ..methods.screening import Reference, evidence
 from ..model import Model
 from ..runtime.threads import parallel_map
 from ..runtime.together import together
 from ..segment.confidence import confidences
+from ..segment.sounds import doubt_outer_words, loud_pauses, with_garbage
 from .groups import Adapt, Group, Row, grouped, with_best_paths
-from .passes import on_all_cores
+from .passes import as_speaker, on_all_cores
 from .screening import doubts
 from .transcripts import Transcribed
 
@@ -107,11 +109,15 @@ def _mean_edges(
     return edges
 
 
+def _searched(model: Model, mixtures: Sequence[Mixtures], row: Row) -> Row:
+    return with_best_paths([with_garbage(model, own) for own in mixtures], row)
+
+
 def _timed(
-    model: Model, mixtures: Sequence[Mixtures], row: Row
+    model: Model, mixtures: Sequence[Mixtures], noisy: Sequence[bool], row: Row
 ) -> tuple[dict[Utterance, TimedText], list[tuple[Sequence[Utterance], Evidence]]]:
     """The timings, and each speaker's utterances with the evidence against them."""
-    row = row if row[0].alignment else with_best_paths(mixtures, row)
+    row = row if row[0].alignment else _searched(model, mixtures, row)
     topology = model.topology
     timed = {}
     speech = [x.speech for x in row]
@@ -122,13 +128,18 @@ def _timed(
         for batch in row
     ]
     edges = _mean_edges(model, mixtures, row, paths)
-    for batch, fit, own in zip(row, fits, paths, strict=True):
+    for batch, fit, own, in_noise in zip(row, fits, paths, noisy, strict=True):
         columns = batch.utterances, batch.networks, own, batch.split(fit.gaps)
-        for utterance, network, path, gaps in zip(*columns, strict=True):
+        frames = batch.split(batch.speech.features)
+        for utterance, network, path, gaps, features in zip(*columns, frames, strict=True):
             found = labelled(network, topology, path.nodes)
             means = edges.get(utterance, np.zeros(1))
             times = in_seconds(found, means, model.frontend, utterance.start)
             timed[utterance] = TimedText(*times, *confidences(found, path.edges, gaps))
+            sounds = loud_pauses(model, features, times.words, utterance.start)
+            timed[utterance].untranscribed.extend(sounds)
+            if in_noise:
+                doubt_outer_words(timed[utterance])
     tested = _evidence([Reference.of(model)] * len(row), mixtures, speech, alignments, fits)
     return timed, [(batch.utterances, x) for batch, x in zip(row, tested, strict=True)]
 
@@ -157,13 +168,15 @@ def time_group(
     model: Model, group: Group, adapt: Adapt | None
 ) -> tuple[dict[Utterance, TimedText], Skipped]:
     """The timings, and the utterances in doubt. It may `adapt` on the first of the speech."""
-    mixtures = [model.mixtures] * len(group.keys)
     first = list[Row]()
     frames = 0
-    while adapt and frames < _MOST and (row := next(group.rows, None)):
+    while frames < _MOST and (row := next(group.rows, None)):
         first.append(row)
         frames += int(row[0].speech.lengths.sum())
-    first = list(on_all_cores(lambda row: with_best_paths(mixtures, row), first))
+    fitted = [VTS()(model, as_speaker(model.mixtures, own)) for own in zip(*first, strict=True)]
+    mixtures = [x.mixtures for x in fitted]
+    noisy = [bool(x.compensated) for x in fitted]
+    first = list(on_all_cores(lambda row: _searched(model, mixtures, row), first))
     rows: Iterable[Row] = itertools.chain(first, group.rows)
 
     def anew(place: int, batch: Batch) -> Batch:
@@ -174,6 +187,6 @@ def time_group(
     if results := _adapted(model, first, adapt) if adapt else {}:
         mixtures = [results[i].mixtures if i in results else x for i, x in enumerate(mixtures)]
         rows = (list(itertools.starmap(anew, enumerate(row))) for row in rows)
-    found = list(parallel_map(lambda row: _timed(model, mixtures, row), rows, 1))
+    found = list(parallel_map(lambda row: _timed(model, mixtures, noisy, row), rows, 1))
     skipped = doubts(pair for _, tested in found for pair in tested)
     return {u: x for timed, _ in found for u, x in timed.items()}, skipped

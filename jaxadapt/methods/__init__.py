@@ -6,6 +6,7 @@ from .base import Method, chain
 from .direct import MAP, ML, VFS, Unchanged
 from .linear import FMLLR, MLLR, AutoMLLR
 from .names import named
+from .noise import VTS
 from .recognition import Hypotheses
 from .screening import Screen
 from .vtln import VTLN
@@ -17,6 +18,7 @@ __all__ = [
     "MLLR",
     "VFS",
     "VTLN",
+    "VTS",
     "Auto",
     "AutoMLLR",
     "FromBank",

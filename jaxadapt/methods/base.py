@@ -24,6 +24,8 @@ class Evidence(NamedTuple):
     doubt: Float[Array, " utterances"]  # `inf` if there is no path, and `-inf` with no frames
     silent: Bool[Array, " utterances"]
     pruned: Bool[Array, " utterances"]  # the alignment's `doubtful`
+    brief: Float[Array, " utterances"]  # for a word or two, the doubt with no allowance; else NaN
+    snr: Float[Array, " utterances"]  # in decibels; `inf` if it was not measured
 
 
 class Adapted(Batched):
@@ -42,6 +44,8 @@ class Adapted(Batched):
         evidence: What `Screen` found in each of the speaker's parts.
         bank_weights: The weight of each of a bank's speakers in the model that `FromBank` made.
         normalized: After speaker-adaptive training, what `adapter` made of `model.normalized`.
+        snr: The signal-to-noise ratio that `VTS` estimated, in decibels.
+        compensated: Whether `VTS` moved the Gaussians.
 
     Example:
         ```python
@@ -63,6 +67,8 @@ class Adapted(Batched):
     evidence: list[Evidence] | None = None
     bank_weights: Float[Array, " speakers"] | None = None
     normalized: "Adapted | None" = None
+    snr: Float[Array, ""] | None = None
+    compensated: Bool[Array, ""] | None = None
 
 
 class Method(eqx.Module):

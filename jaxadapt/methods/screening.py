@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from .. import _staged
 from .._jit import is_eager, jitted
 from .._loops import one_by_one
+from ..features.envelope import Envelope
 from ..hmm.alignment import Alignment
 from ..hmm.misfit import FreeLoop, Misfit, misfit
 from ..hmm.mixtures import Mixtures
@@ -20,6 +21,8 @@ from ..hmm.speech import TILE, Speech, places
 from ..model import Model
 from .base import Adapted, Evidence, Method
 from .batch import Batch
+from .noise import noise_levels
+from .rivals import exchange_gains
 from .speaker import Speaker
 
 # An utterance's doubt is its shortfall, more for its rushed phones, less an allowance for brevity.
@@ -31,6 +34,12 @@ _LIMITS, _MARGIN = (0.51, 0.57), 0.26  # the limit lies so far above a speaker's
 _SUSPECT, _STRICT = 0.48, 0.3  # if even those pass the first, the limit is the second
 _HEARD = 0.6  # the share of a transcript's speech below which the loop has found none worth naming
 _NEAR, _STAYING = 0.065, 0.4  # see `_to_test`
+_WORD = 100  # frames of speech; shorter utterances are tested together too
+_POOLED = 0.66  # the limit on the mean doubt of many such utterances, with no allowance
+_SPREAD = 0.35  # what the limit is higher by for one of them
+_RIVALLED = 0.55  # the doubt from which they are tried with each other's transcripts
+_EXCHANGED = 0.02  # the limit on `exchange_gains`
+_WORDS_ONLY = 512  # frames; a batch of `batch_speakers` that has longer ones skips that under `jit`
 
 
 @jitted("dim")
@@ -46,7 +55,7 @@ def _to_test(speech: Speech, found: Alignment, silence: Array, dim: int) -> Int[
         for x in (found.occupancy.sum(2), found.loops)
     )
     gap = (found.ceilings - found.log_likelihoods) / dim
-    plainly_right = (gap < _NEAR * frames) & (stays > _STAYING * frames)
+    plainly_right = (gap < _NEAR * frames) & (stays > _STAYING * frames) & (frames > _WORD)
     return jnp.where(plainly_right | (found.log_likelihoods == -jnp.inf), 0, speech.lengths)
 
 
@@ -57,19 +66,38 @@ def raw_doubt(fit: Misfit) -> tuple[Float[Array, " utterances"], Float[Array, " 
 
 
 @jitted()
-def _weighed(
-    lengths: Array, scores: Array, pruned: Array, tested: Array, fit: Misfit | None
-) -> Evidence:
-    doubt = jnp.where(scores == -jnp.inf, -scores, _USUAL)
-    silent = lengths < 0
-    if fit is not None:
-        found, frames = raw_doubt(fit)
-        brevity = _BRIEF / frames
-        doubt = jnp.where(tested > 0, found - brevity * (0.4 + brevity), doubt)
-        silent = (fit.heard < _HEARD * fit.said) & (lengths > 0)
-    return Evidence(
-        jnp.where((lengths > 0) | (scores == -jnp.inf), doubt, -jnp.inf), silent, pruned
+def _untested(lengths: Array, scores: Array, pruned: Array) -> Evidence:
+    doubt = jnp.where(scores == -jnp.inf, -scores, jnp.where(lengths > 0, _USUAL, -jnp.inf))
+    unknown = jnp.full_like(doubt, jnp.nan), jnp.full_like(doubt, jnp.inf)
+    return Evidence(doubt, lengths < 0, pruned, *unknown)
+
+
+@jitted()
+def _tested(start: Evidence, speech: Speech, fit: Misfit, envelope: Envelope) -> Evidence:
+    """The speech has frames only for the utterances that are tested."""
+    tested = speech.lengths > 0
+    doubt, frames = raw_doubt(fit)
+    brevity = _BRIEF / frames
+    return start._replace(
+        doubt=jnp.where(tested, doubt - brevity * (0.4 + brevity), start.doubt),
+        silent=tested & (fit.heard < _HEARD * fit.said),
+        brief=jnp.where(tested & (frames < _WORD), doubt, jnp.nan),
+        snr=noise_levels(speech, envelope).snr(envelope).astype(doubt.dtype),
     )
+
+
+def _with_rivals(mixtures: Mixtures, speech: Speech, fit: Misfit, found: Evidence) -> Evidence:
+    xp: Any = np if is_eager(found) else jnp
+    if xp is jnp and speech.most_frames > _WORDS_ONLY:
+        return found
+    brief = xp.asarray(found.brief)
+    chosen = ~xp.isnan(brief)
+
+    def compare() -> Evidence:
+        wrong = exchange_gains(mixtures, speech, chosen, raw_doubt(fit)[1]) > _EXCHANGED
+        return found._replace(doubt=xp.where(wrong, xp.maximum(brief, _POOLED), found.doubt))
+
+    return _staged.cond((chosen.sum() > 1) & (brief > _RIVALLED).any(), compare, lambda: found)
 
 
 class Reference(NamedTuple):
@@ -77,23 +105,26 @@ class Reference(NamedTuple):
 
     loop: FreeLoop
     silence: Int[ArrayLike, " states"]
+    envelope: Envelope
 
     @classmethod
     def of(cls, model: Model) -> "Reference":
-        return cls(model.free_loop, model.topology.states[model.topology.silence])
+        return cls(model.free_loop, model.topology.states[model.topology.silence], model.envelope)
 
 
 def _evidence(
     reference: Reference, mixtures: Mixtures, speech: Speech, found: Alignment, fit: Misfit | None
 ) -> Evidence:
-    tested = _to_test(speech, found, reference.silence, mixtures.dim)
-    rest = dataclasses.replace(speech, lengths=tested)
-    given = (speech.lengths, found.log_likelihoods, found.doubtful)
-    return _staged.cond(
-        tested.any(),
-        lambda: _weighed(*given, tested, fit or misfit(mixtures, rest, found, reference.loop)),
-        lambda: _weighed(*given, tested, None),
+    start = _untested(speech.lengths, found.log_likelihoods, found.doubtful)
+    rest = dataclasses.replace(
+        speech, lengths=_to_test(speech, found, reference.silence, mixtures.dim)
     )
+
+    def test() -> Evidence:
+        own = fit or misfit(mixtures, rest, found, reference.loop)
+        return _with_rivals(mixtures, rest, own, _tested(start, rest, own, reference.envelope))
+
+    return _staged.cond(rest.lengths.any(), test, lambda: start)
 
 
 def evidence(
@@ -111,13 +142,15 @@ def evidence(
 def doubted(speaker: Sequence[Evidence]) -> Bool[Array, " utterances"]:
     """The verdicts on all of one speaker's utterances, end to end."""
     xp: Any = np if is_eager(speaker) else jnp  # any number of utterances, with nothing to compile
-    doubt, silent, _ = (xp.concatenate(x) for x in zip(*speaker, strict=True))
+    doubt, silent, _, brief, _ = (xp.concatenate(x) for x in zip(*speaker, strict=True))
     several = (known := xp.isfinite(doubt)).sum() >= 3
     better = xp.nanquantile(xp.where(known | ~several, xp.nan_to_num(doubt), xp.nan), 0.25)
     limit = xp.where(better > _SUSPECT, _STRICT, xp.clip(better + _MARGIN, *_LIMITS))
     # Short utterances prove nothing one by one, but do if nearly all are silent.
     mute = several & (5 * silent.sum() > 4 * (doubt > -xp.inf).sum())
-    return (doubt > xp.where(several, limit, _LIMITS[1])) | (mute & silent)
+    words = ~xp.isnan(brief)
+    mislabelled = xp.nansum(brief) > _POOLED * words.sum() + _SPREAD * xp.sqrt(words.sum())
+    return (doubt > xp.where(several, limit, _LIMITS[1])) | (mute & silent) | (mislabelled & words)
 
 
 class Screen(Method):

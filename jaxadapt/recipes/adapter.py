@@ -11,7 +11,7 @@ from ..corpus.passes import as_speaker, kept
 from ..hmm.lattice import Pruning
 from ..hmm.mixtures import Mixtures
 from ..hmm.speech import Speech, fits_mixtures
-from ..methods import Auto, Hypotheses, Method, Screen, chain, named
+from ..methods import VTS, Auto, Hypotheses, Method, Screen, Unchanged, chain, named
 from ..methods.base import Adapted
 from ..methods.batch import Batch
 from ..methods.linear import WithNormalized
@@ -60,7 +60,8 @@ def adapter(
         bank: A bank or its folder, which gives each speaker a model to start from.
         unsupervised: Recognise the speech, and adapt on the hypotheses; by this recogniser, if it
             is one. Under `jit` the search is exact, so its time follows the size of the vocabulary.
-        screen: Leave out the utterances that do not match their transcripts, if they have any.
+        screen: First fit the model to any noise, by `methods.VTS`, and then leave out the
+            utterances that do not match their transcripts, if they have any.
         pruning: The sizes of every alignment's search, if not the usual ones.
         **options: The fields of a method that is given by name; those of `SelectionOptions` with
             a bank's folder; and those of `SearchOptions` if `unsupervised`. Priors may be traced.
@@ -84,6 +85,8 @@ def adapter(
     if bank:
         steps.append(bank.method)
         model = dataclasses.replace(model, normalized=None)
+    if screen and not any(isinstance(step, VTS) for step in own.steps):
+        steps.append(VTS())
     twice = any(isinstance(step, Auto) for step in own.steps)
     if unsupervised and not isinstance(unsupervised, Recognizer):
         steps.append(Hypotheses(_first_pass(bank.start if bank else model, search), twice))
@@ -96,9 +99,16 @@ def adapter(
     whole = chain(*steps, WithNormalized(own) if model.normalized else own)
     pruning = pruning or Pruning()
 
+    def run(speaker: Speaker) -> Adapted:
+        result = whole(model, dataclasses.replace(speaker, pruning=pruning))
+        if bank or not all(isinstance(step, Unchanged) for step in own.steps):
+            return result
+        # The model was fitted to the noise only to test the transcripts.
+        return dataclasses.replace(result, mixtures=speaker.mixtures, compensated=None)
+
     @jitted(staged=True, speech=fits_mixtures)
     def pure(mixtures: Mixtures, speech: Speech) -> Adapted:
-        return whole(model, Speaker(mixtures, [Batch(speech)], pruning=pruning))
+        return run(Speaker(mixtures, [Batch(speech)]))
 
     def adapt(speech: Speech | Iterable[Batch], mixtures: Mixtures | None = None) -> Adapted:
         if bank and mixtures:
@@ -111,7 +121,6 @@ def adapter(
             raise ValueError(f"the batches must be of one speaker, not of {len(names)}")
         if not batches:
             raise ValueError("there are no batches to adapt on")
-        speaker = as_speaker(given, batches).unaligned(given)
-        return whole(model, dataclasses.replace(speaker, pruning=pruning))
+        return run(as_speaker(given, batches).unaligned(given))
 
     return adapt

@@ -36,14 +36,18 @@ def _moving_mean(
 
 
 def _one_side(
-    model: Model, rows: Float[np.ndarray, "steps dim"], audible: np.ndarray, lead: int
+    model: Model,
+    mixtures: Mixtures,
+    rows: Float[np.ndarray, "steps dim"],
+    audible: np.ndarray,
+    lead: int,
 ) -> tuple[Fits, Float[np.ndarray, "steps 1"]]:
     """Return the fits under one window of CMVN, and the best phone's smoothed score."""
     loop = model.free_loop
     if model.frontend.normalize_mean != "none":
         rows = rows - _moving_mean(rows, audible, lead, SIDE)
     blocks = np.pad(rows, [(0, -len(rows) % _SCORED), (0, 0)]).reshape(-1, _SCORED, rows.shape[1])
-    scores = [np.asarray(_phone_scores(model.mixtures, x, loop.emissions)) for x in blocks]
+    scores = [np.asarray(_phone_scores(mixtures, x, loop.emissions)) for x in blocks]
     table = np.reshape(scores, (-1, len(loop.spoken)))[: len(rows)]
     best = table.max(1, keepdims=True)
     table -= best
@@ -55,7 +59,10 @@ def _one_side(
 
 
 def phone_fits(
-    model: Model, features: Float[np.ndarray, "frames dim"], samples: Float[np.ndarray, " samples"]
+    model: Model,
+    mixtures: Mixtures,
+    features: Float[np.ndarray, "frames dim"],
+    samples: Float[np.ndarray, " samples"],
 ) -> Fits:
     """How far each phone scores below the best, as a share of how far a middling one does.
 
@@ -67,9 +74,9 @@ def phone_fits(
     width = STEP * model.frontend.hop
     samples = np.pad(samples, (0, 2 * width), "edge")[: len(rows) * width]
     audible = np.ptp(samples.reshape(-1, width), axis=1) > 0
-    fits, score = _one_side(model, rows, audible, SIDE)
+    fits, score = _one_side(model, mixtures, rows, audible, SIDE)
     if len(rows) > SIDE:
-        later, rival = _one_side(model, rows, audible, 0)
+        later, rival = _one_side(model, mixtures, rows, audible, 0)
         fits = np.where(rival > score, later, fits)
     # No model was trained on digital silence, so any phone might claim it.
     fits[~audible, :-1] = -_WORST

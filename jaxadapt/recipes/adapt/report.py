@@ -40,6 +40,8 @@ class SpeakerReport:
         chosen: With a bank, the weight of each speaker chosen from it. `before` is then under the
             model that they made.
         unknown: The words that the lexicon lacks, each with the utterances that have it.
+        snr: The estimated signal-to-noise ratio in decibels; None if it was not measured, as for
+            utterances of under 0.8 seconds. Below 18, `before` is under the model fitted to it.
     """
 
     folder: str
@@ -52,6 +54,7 @@ class SpeakerReport:
     choice: dict[str, Any] | None
     chosen: dict[str, float] | None = None
     unknown: Unknown = dataclasses.field(default_factory=dict)
+    snr: float | None = None
 
 
 def _finite(names: Sequence[str], values: Any) -> dict[str, float]:
@@ -130,12 +133,14 @@ def outcome(model: Model, method: Chain, result: Adapted | None) -> dict[str, An
         (type(step).__name__, None) if kinds[i] in kinds[i + 1 :] else _applied(model, step, result)
         for i, step in enumerate(method.steps)
     ]
+    if result.compensated:
+        steps = [("noise (VTS)", None), *(x for x in steps if x[1] or not x[0].startswith("no"))]
     fields["used"] = int(result.speaker.utterances)
     fields["seconds"] = frames / model.frontend.frame_rate
     fields["applied"] = ", ".join(words for words, _ in steps)
     fields["choice"] = next((choice for _, choice in steps if choice), None)
     if result.before is not None:
-        declined = result.choice and result.choice.gain < 0 and len(steps) == 1
+        declined = result.choice and result.choice.gain < 0 and len(method.steps) == 1
         unchanged = declined or eqx.tree_equal(result.mixtures, model.mixtures)
         fields["before"] = float(result.before) / frames
         fields["after"] = fields["before"] if unchanged else _log_likelihood(result) / frames

@@ -1,6 +1,7 @@
 """Writing each speaker's model, and saying what was done for it."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -40,7 +41,8 @@ class Writer:
         adapted = dataclasses.replace(self.model, mixtures=result.mixtures, normalized=normalized)
         fmllr: dict[str, Any] = {speaker: sat.feature_transform} if sat else {}
         # The transform is written too, if it is all that was done.
-        by_mllr = not self.bank and [type(step) for step in self.method.steps] == [MLLR]
+        kinds = [type(step) for step in self.method.steps]
+        by_mllr = kinds == [MLLR] and not (self.bank or result.compensated)
         write_like_source(adapted, folder, result.transform if by_mllr else None, fmllr)
 
     def _unadapted(self, folder: Path, utterances: Sequence[Utterance]) -> dict[str, float] | None:
@@ -58,8 +60,10 @@ class Writer:
         self, name: str, utterances: Sequence[Utterance], result: Adapted | None
     ) -> dict[str, Any]:
         """Write one speaker's model into the folder `name`. Returns fields of their report."""
+        snr = math.inf if result is None or result.snr is None else float(result.snr)
         result = result if result and result.speaker.frames else None
         fields = outcome(self.model, self.method, result)
+        fields["snr"] = round(snr, 1) if math.isfinite(snr) else None
         if result:
             self._adapted(utterances[0].speaker, self.root / name, result)
             chosen = self.bank and self.bank.chosen(result.bank_weights)  # type: ignore[arg-type]

@@ -20,7 +20,7 @@ from ...errors import InputError, Reason, Skip, Skipped, notify
 from ...io.audio import convert, duration
 from ...io.corpus import Utterance, by_speaker
 from ...language.segments import TimedText, joined
-from ...methods import FMLLR, AutoMLLR, Method, Screen, chain
+from ...methods import FMLLR, VTS, AutoMLLR, Method, Screen, chain
 from ...runtime.budget import small_batches
 from ...runtime.progress import Progress, silent
 from ...runtime.threads import parallel_map
@@ -30,7 +30,7 @@ _LOUDEST = 4.0  # more is a wrong scale, which clipping would make a square wave
 
 
 def _is_timed(doubt: Skip | None) -> bool:
-    return doubt is None or doubt.reason is Reason.OTHER_WORDS
+    return doubt is None or doubt.reason in (Reason.OTHER_WORDS, Reason.NOISE)
 
 
 def _joined(result: Cut, found: Mapping[Utterance, TimedText]) -> TimedText:
@@ -68,7 +68,7 @@ class Aligner:
         self.model.require_lexicon()
         # Transforms alone, which cannot learn a wrong word as MAP would.
         usual = FMLLR() if self.model.normalized else AutoMLLR(passes=2)
-        method = chain(Screen(), usual if isinstance(adapt, str) else adapt)
+        method = chain(VTS(), Screen(), usual if isinstance(adapt, str) else adapt)
         loaded = self.model
         run = for_groups(lambda batches: method(loaded, as_speaker(loaded.mixtures, batches)))
         self._adapt = None if adapt == "none" else run

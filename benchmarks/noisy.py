@@ -1,0 +1,119 @@
+"""`adapt` and `align` in noise, with no flags. The defaults saw only each noise's first half."""
+
+import dataclasses
+import functools
+import sys
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import soundfile
+
+import jaxadapt as ja
+
+from .aligner import readers, timit_errors, whole
+from .common import data_folder, machine, scratch
+from .long_recordings import matched
+from .trouble import exchanged
+
+NOISES = "room", "kitchen", "babble"
+_RATE = 16000
+
+
+@functools.cache
+def _noise(name: str) -> np.ndarray:
+    return np.array_split(ja.read_audio(data_folder() / f"noise/{name}.flac"), 2)[1]
+
+
+def noisy(
+    corpus: Sequence[ja.Utterance], name: str, snr: float, lead: float = 0.0, under: bool = True
+) -> list[ja.Utterance]:
+    """Copies with noise `under` the speech, and for `lead` seconds before it."""
+    folder = scratch()
+    rng = np.random.default_rng(0)
+    noise = _noise(name)
+    first = round(lead * _RATE)
+    copies = []
+    for u in corpus:
+        speech = ja.read_audio(u.path, start=u.start, end=u.end)
+        added = noise[(rng.integers(len(noise)) + np.arange(first + len(speech))) % len(noise)]
+        added *= np.sqrt(np.mean(speech**2) / np.mean(added**2)) * 0.1 ** (snr / 20)
+        added[first:] = under * added[first:] + speech
+        soundfile.write(path := folder / f"{u.id}.wav", added / max(abs(added).max(), 1), _RATE)
+        copies.append(ja.Utterance(u.id, u.speaker, path, u.text))
+    return copies
+
+
+def _timit() -> list[ja.Utterance]:
+    corpus = ja.read_corpus(data_folder() / "timit/speech")
+    return [dataclasses.replace(u, id=u.path.stem) for u in corpus]
+
+
+def boundaries(levels: Sequence[float] = (10, 0)) -> None:
+    for snr in levels:
+        for name in NOISES:
+            found = ja.align_corpus("en-us", noisy(_timit(), name, snr), out := scratch() / "out")
+            print(f"{name}, {snr} dB: {timit_errors(out)}; {len(found.utterances)} of 80 are timed")
+
+
+def transcripts(corpus: Sequence[ja.Utterance] = ()) -> None:
+    corpus = corpus or _timit()
+    # One clean utterance keeps a run in which all are wrong from ending in an error.
+    anchor = dataclasses.replace(corpus[0], id="anchor", speaker="anchor")
+    for snr in 5, 0:
+        for name in NOISES:
+            right = noisy(corpus, name, snr)
+            trials = right, exchanged(right, 0.2, 0), exchanged(right, 1, 0)
+            for kind, given in zip(("none", "a fifth", "all"), trials, strict=True):
+                reports = ja.adapt_model(
+                    "en-us", [*given, anchor], scratch() / "out", method="none"
+                )
+                used = np.array([u.id not in reports[u.speaker].skipped for u in given])
+                wrong = np.array([u.text != v.text for u, v in zip(given, right, strict=True)])
+                ratios = [reports[u.speaker].snr for u in given]
+                print(
+                    f"{name}, {snr} dB (estimated {min(ratios)} to {max(ratios)}), {kind} exchanged:",
+                    f"used {used[~wrong].sum()} of {(~wrong).sum()} right",
+                    f"and {used[wrong].sum()} of {wrong.sum()} wrong",
+                )
+
+
+def chapters() -> None:
+    """A word is found if it is timed where it is in the clean recording."""
+    corpus = [whole(own, [u.text for u in own]) for own in readers().values()]
+    clean = ja.align_corpus("en-us", corpus).utterances
+    for name in NOISES:
+        found = ja.align_corpus("en-us", noisy(corpus, name, 5)).utterances
+        shares = [
+            np.mean(list(matched(x.words, found[key].words))) if key in found else 0
+            for key, x in clean.items()
+        ]
+        print(f"{name}, 5 dB: {np.mean(shares):.1%} of words found; worst {min(shares):.1%}")
+
+
+def leading_noise(corpus: Sequence[ja.Utterance] = (), model: str | ja.Model = "en-us") -> None:
+    """Two seconds of noise before the speech, which is clean or has the same noise under it."""
+    corpus = corpus or _timit()
+    clean = ja.align_corpus(model, corpus).utterances
+    for under in False, True:
+        for name in NOISES:
+            found = ja.align_corpus(model, noisy(corpus, name, 5, 2.0, under))
+            off = {
+                key: x.word_confidence[0] < 0.5 or key in found.doubted
+                for key, x in found.details.items()
+                if abs(x.words[0].start - 2 - clean[key].words[0].start) > 0.3
+            }
+            marked = sum(bool(x.untranscribed) for x in found.details.values())
+            print(
+                f"{name}, {'noisy' if under else 'clean'} speech: {len(found.details)} timed,",
+                f"{marked} marked; {len(off)} first words are over 0.3 s off,",
+                f"of which {sum(off.values())} are flagged",
+            )
+
+
+if __name__ == "__main__":
+    print(machine())
+    warnings.simplefilter("ignore", ja.Notice)
+    parts = {x.__name__: x for x in (boundaries, transcripts, chapters, leading_noise)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

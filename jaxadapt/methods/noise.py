@@ -1,0 +1,132 @@
+"""The noise in some speech: its level, and fitting a model to it. Neither needs a transcript."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from .. import _staged
+from .._arrays import divide, einsum, like
+from .._jit import jitted
+from ..adapt.vts import Environment, compensate, improve_environment
+from ..features.envelope import Envelope
+from ..features.noise import quiet_spectrum
+from ..hmm.mixtures import Mixtures, merged_gaussians, score
+from ..hmm.speech import Speech, in_rows, places, real_frames
+from ..hmm.statistics import Statistics, accumulate
+from ..model import Model
+from .base import Adapted, Method
+from .speaker import Speaker, added
+
+NOISY = 18.0  # dB; speech with a higher signal-to-noise ratio is left alone
+NO_SIGNAL = -7.0  # dB; noise alone reads lower
+_SHORTEST = 80  # frames; a word that is trimmed has no pause to measure the noise in
+_LOW_BANDS = 0.4  # the share of the bands that holds nearly all the power of speech
+_PAUSES = 0.25  # the weight of silence and noise in the GMM
+_STEPS = 10
+
+
+class Levels(NamedTuple):
+    """Sums over the frames of each utterance."""
+
+    frames: Float[Array, "*utterances bands"]
+    noise: Float[Array, "*utterances bands"]  # its log power
+    ratio: Float[Array, "*utterances bands"]  # of a frame's power to the noise's
+
+    def snr(self, envelope: Envelope) -> Float[Array, " *utterances"]:
+        """The signal-to-noise ratio in decibels, or infinity if nothing could be measured."""
+        low = round(_LOW_BANDS * self.frames.shape[-1])
+        frames, ratio = (x[..., :low].sum(-1) for x in (self.frames, self.ratio))
+        decibels = 10 * jnp.log10(jnp.maximum(divide(ratio, frames) - 1, 1e-2))
+        offset, slope = like(decibels, *envelope.calibration)
+        return jnp.where(frames > 0, (decibels - offset) / slope, jnp.inf)
+
+
+def noise_levels(speech: Speech, envelope: Envelope) -> Levels:
+    """The noise is taken from each utterance's quietest frames."""
+    owners, position = places(speech)
+    lengths = speech.lengths[owners]
+    features = in_rows(speech).reshape(speech.features.shape)
+    power = jnp.exp(einsum("td,db->tb", features, *like(features, envelope.to_bands)))
+    noise = quiet_spectrum(power, position, lengths)
+    counted = (noise > 0) & (real_frames(speech) & (lengths >= _SHORTEST))[:, None]
+    noise = jnp.where(counted, noise, 1)
+    terms = counted.astype(noise.dtype), jnp.log(noise), jnp.where(counted, power / noise, 0)
+    return Levels(*(jax.ops.segment_sum(x, owners, len(speech.lengths)) for x in terms))
+
+
+@jitted()
+def _total_levels(speech: Speech, envelope: Envelope) -> Float[Array, "3 bands"]:
+    return jnp.stack(noise_levels(speech, envelope)).sum(1)
+
+
+@jitted()
+def _snr(levels: Float[Array, "3 bands"], envelope: Envelope) -> Float[Array, ""]:
+    return jax.lax.stop_gradient(Levels(*levels).snr(envelope))
+
+
+@jitted()
+def _start(
+    mixtures: Mixtures, states: Int[Array, " chosen"], weights: Array, levels: Levels
+) -> tuple[Mixtures, Environment]:
+    """A GMM with a Gaussian for each of some states, and the first guess at the environment."""
+    means, variances = merged_gaussians(mixtures, states)
+    gmm = Mixtures(means[None], variances[None], *like(means, weights[None]))
+    (noise,) = like(means, divide(levels.noise, levels.frames))
+    return gmm, Environment(0 * noise, noise, jnp.log(variances.min(0)))
+
+
+@jitted()
+def _e_step(gmm: Mixtures, speech: Speech) -> tuple[Statistics, Float[Array, ""]]:
+    features = in_rows(speech).reshape(speech.features.shape)
+    real = real_frames(speech)[:, None].astype(features.dtype)
+    return accumulate(gmm, features, real), jnp.sum(real * score(gmm, features))
+
+
+def _fitted(model: Model, speaker: Speaker, levels: Levels) -> tuple[Mixtures, Array]:
+    """The compensated mixtures, and whether they are the likelier."""
+    envelope = model.envelope
+    states = model.free_loop.emissions
+    spoken = model.free_loop.spoken.repeat(states.shape[1])
+    weights = np.where(spoken, (1 - _PAUSES) / spoken.sum(), _PAUSES / (~spoken).sum())
+    gmm, start = _start(speaker.mixtures, states.ravel(), weights, levels)
+
+    def e_step(heard: Mixtures) -> list:
+        each = speaker.map(lambda part: _e_step(heard, part.speech), speaker.parts)
+        return [added(column) for column in zip(*each, strict=True)]
+
+    def step(_: ArrayLike, last: tuple[Environment, Array]) -> tuple[Environment, Array]:
+        statistics, log_likelihood = e_step(compensate(gmm, envelope, last[0]))
+        return improve_environment(gmm, envelope, last[0], statistics), log_likelihood
+
+    _, before = e_step(gmm)
+    environment, after = _staged.fori_loop(0, _STEPS, step, (start, before))
+    return compensate(speaker.mixtures, envelope, environment), after > before
+
+
+class VTS(Method):
+    """Fit the model to the speech's noise and channel, by a vector Taylor series.
+
+    Speech with a signal-to-noise ratio of over 18 dB leaves the model as it is.
+    """
+
+    takes_alignment = False
+
+    def __call__(self, model: Model, speaker: Speaker) -> Adapted:
+        envelope = model.envelope
+        levels = added(_total_levels(part.speech, envelope) for part in speaker.parts)
+        snr = _snr(levels, envelope)
+        unchanged = speaker.mixtures, np.False_
+
+        def fit() -> tuple[Mixtures, Array]:
+            fitted = _fitted(model, speaker, Levels(*levels))
+            return _staged.cond(fitted[1], lambda: fitted, lambda: unchanged)
+
+        mixtures, compensated = _staged.cond(is_noisy(snr), fit, lambda: unchanged)
+        return Adapted(mixtures, speaker, snr=snr, compensated=compensated)
+
+
+def is_noisy(snr: ArrayLike) -> Array:
+    return (snr > NO_SIGNAL) & (snr < NOISY)

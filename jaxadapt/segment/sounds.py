@@ -1,0 +1,78 @@
+"""Sound that is not speech, around an utterance's words: a model for it, and where it is."""
+
+from collections.abc import Iterator, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._jit import jitted
+from ..hmm.mixtures import Mixtures, merged_gaussians, replace
+from ..language.segments import Interval, TimedText
+from ..model import Model
+
+_GARBAGE = 0.1  # the weight of the broad Gaussian in a state of silence
+_LOUD = 0.6  # of the way from an utterance's quietest level to that of its words
+_NOTICED = 0.5  # seconds of loud sound in a pause, from which it is marked
+# Seconds that an outer word may take with the pause beside it, and more for each of its phones.
+_ASTRAY = 0.3
+_PER_PHONE = (0.05, 0.12)  # a last word is drawn out
+_IN_DOUBT = 0.45
+
+
+@jitted()
+def _broadened(
+    mixtures: Mixtures, silence: Int[Array, " states"], speech: Int[Array, " others"]
+) -> Mixtures:
+    means, variances = merged_gaussians(mixtures, speech)
+    spare = mixtures.weights[silence].sum((0, 1)).argmin()
+    place = mixtures.codebooks[silence], spare
+    weights = mixtures.weights[silence].at[..., spare].set(0)
+    weights *= (1 - _GARBAGE) / jnp.maximum(weights.sum(2, keepdims=True), 1e-6)
+    return replace(
+        mixtures,
+        means=mixtures.means.at[place].set(means.mean(0)),
+        variances=mixtures.variances.at[place].set(variances.mean(0) + means.var(0)),
+        weights=mixtures.weights.at[silence].set(weights.at[..., spare].set(_GARBAGE)),
+    )
+
+
+def with_garbage(model: Model, mixtures: Mixtures) -> Mixtures:
+    """Silence's least used Gaussian becomes a garbage model, as broad as all speech.
+
+    A loud sound then costs a pause little, so it draws no word toward it.
+    """
+    if model.silence is None or mixtures.means.shape[1] < 4:  # there is no Gaussian to spare
+        return mixtures
+    silence = model.topology.states[model.topology.silence]
+    return _broadened(mixtures, silence, model.free_loop.emissions.ravel())
+
+
+def loud_pauses(
+    model: Model, features: Float[np.ndarray, "frames dim"], words: Sequence[Interval], start: float
+) -> Iterator[Interval]:
+    """The sounds outside the `words` of an utterance whose features begin at `start`."""
+    levels = features @ model.envelope.to_bands.mean(1)
+    hop = model.frontend.hop / model.frontend.sample_rate
+    times = start + hop * np.arange(len(levels))
+    edges_passed = np.searchsorted(np.ravel([word[:2] for word in words]), times)
+    spoken = edges_passed % 2 == 1
+    if not spoken.any():
+        return
+    quiet = np.quantile(levels, 0.05)
+    loud = ~spoken & (levels > quiet + _LOUD * (np.median(levels[spoken]) - quiet))
+    for pause in np.flatnonzero(np.bincount(edges_passed[loud]) * hop >= _NOTICED):
+        own = times[loud & (edges_passed == pause)].round(6).tolist()
+        yield Interval(own[0], own[-1], "")
+
+
+def doubt_outer_words(timed: TimedText) -> None:
+    """In noise, a first or last word that lies far from the others may have gone to a sound."""
+    words = timed.words
+    if len(words) < 2:
+        return
+    spans = words[1].start - words[0].start, words[-1].end - words[-2].end
+    for index, span, pace in zip((0, -1), spans, _PER_PHONE, strict=True):
+        phones = sum(words[index].start <= x.start < words[index].end for x in timed.phones)
+        if span > _ASTRAY + pace * phones:
+            timed.word_confidence[index] = min(timed.word_confidence[index], _IN_DOUBT)
