@@ -39,10 +39,9 @@ def by_sex(model: ja.Model, train: list[ja.Utterance], test: list[ja.Utterance],
 
 def plot_path(model: ja.Model, utterance: ja.Utterance, axes: Any) -> None:
     audio, alphas = ja.read_audio(utterance.path), ja.warp_grid(model.frontend)
-    features = np.stack([ja.extract_features(model.frontend, audio, a) for a in alphas], 1)
-    path = ja.viterbi(
-        model.graph(utterance.text or ""), ja.score(model.mixtures, features), rule=ja.WarpRule()
-    )
+    features = (ja.extract_features(model.frontend, audio, alpha) for alpha in alphas)
+    scores = np.stack([ja.score(model.mixtures, x) for x in features], 2)
+    path = ja.viterbi(model.graph(utterance.text or ""), scores, rule=ja.WarpRule())
     phones = ja.align_corpus(model, [utterance]).utterances[utterance.id].phones
     ja.plot_warp_path(model.frontend, audio, alphas[np.asarray(path.warps)], phones, axes)
 

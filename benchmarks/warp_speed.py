@@ -10,8 +10,9 @@ from .common import data_folder, machine, race
 
 def search(model: ja.Model, graph: ja.Graph, audio: np.ndarray) -> None:
     """On scores that are already computed, against the faster way to do nine 2-D searches."""
-    extract = jax.vmap(ja.extract_features, (None, None, 0), 1)
-    scores = ja.score(model.mixtures, extract(model.frontend, audio, ja.warp_grid(model.frontend)))
+    extract = jax.vmap(ja.extract_features, (None, None, 0))
+    features = extract(model.frontend, audio, ja.warp_grid(model.frontend))
+    scores = jax.vmap(ja.score, (None, 0), 2)(model.mixtures, features)
     apart = jax.numpy.moveaxis(scores, 2, 0)
     works = [
         lambda: ja.viterbi(graph, scores, rule=ja.WarpRule()),

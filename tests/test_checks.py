@@ -3,7 +3,6 @@
 import dataclasses
 import pickle
 import re
-import warnings
 
 import jax
 import numpy as np
@@ -82,13 +81,11 @@ def test_a_wrong_shape_names_its_argument(call, message):
         call()
 
 
-def test_what_looks_like_a_batch_is_warned_of_by_its_shape_alone():
-    for call, values in (ja.score, X), (ja.score, np.ones_like(X)), (jax.jit(ja.score), X):
-        with pytest.warns(UserWarning, match=r"\(2, 20, 5\).*use jax.vmap"):
-            call(MODEL, twice(values))
-    warps = np.stack([X] * 9, 1)[:3]
-    with warnings.catch_warnings(action="error"):
-        assert_allclose(call(MODEL, warps)[..., 8], ja.score(MODEL, X[:3]), 1e-4)
+@pytest.mark.parametrize("frames", [1, 2, 9, 20])
+def test_score_refuses_a_batch_of_any_length(frames):
+    for call in ja.score, jax.jit(ja.score):
+        with pytest.raises(ValueError, match=rf"\(2, {frames}, 5\).*use jax.vmap"):
+            call(MODEL, twice(X[:frames]))
 
 
 @pytest.mark.parametrize("number", [np.array(3.0), np.array(3), np.float64(3), 3])

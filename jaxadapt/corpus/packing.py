@@ -107,7 +107,8 @@ def pack(
         starts = room.cumsum(dtype=np.int32) - room
         stops = states.cumsum(dtype=np.int32)
         arrays: Any = starts, lengths, graph, np.stack([stops - states, stops], 1)
-        speech = Speech(end_to_end(features, starts, frames), *arrays, **bounds)  # type: ignore[arg-type]
+        rows = end_to_end(features, starts, frames)
+        speech = Speech(rows, *arrays, **bounds, packed_frames=frames)  # type: ignore[arg-type, misc]
         if frontend:
             joined = end_to_end(samples, frontend.hop * starts.astype(int), frontend.hop * frames)
             audio = Audio(frontend, joined, _padded(map(len, samples), count))  # type: ignore[arg-type]

@@ -22,6 +22,7 @@ THRESHOLD = 44  # a phone is scored if the log of its coarse posterior is above 
 MARGINAL = 14  # a path should not need phones that have a smaller margin
 LIKELY = 31  # a later pass keeps the phones with this margin, since the model may have moved
 SUSPICIOUS = 0.01  # a marginal phone, or one at an edge, that has more posterior causes a retry
+CROWDED = 2 / 3  # the share of OOV words' phones above which a list that overflows causes one too
 
 # Retries.
 ATTEMPTS = 3  # on one search's lattice: as it is, looser around the doubts, and looser everywhere

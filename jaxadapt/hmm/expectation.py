@@ -58,10 +58,10 @@ def frame_weights(
             f"{(tiles * TILE, *warps)} frames, and speech has {utterances} in {frames}"
         )
     each = jnp.asarray(1 if weights is None else weights, alignment.occupancy.dtype)
-    if weights is not None and each.shape not in (frames[:1], utterances):
+    if weights is not None and [frames[:1], utterances].count(each.shape) != 1:
         raise ValueError(
-            f"weights has shape {each.shape}, not the frames' {frames[:1]} "
-            f"or the utterances' {utterances}"
+            f"weights has shape {each.shape}, and must have the frames' {frames[:1]} "
+            f"or the utterances' {utterances}, but not both"
         )
     owners, position = places(speech)
     real = (position < speech.lengths[owners]) & (alignment.log_likelihoods[owners] != -jnp.inf)

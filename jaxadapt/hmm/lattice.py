@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .constants import (
+    CROWDED,
     LIKELY,
     LONG_TRANSCRIPT,
     LONG_WINDOW,
@@ -122,6 +123,19 @@ def doubts(
     """Which of a tile's phones are used though they only just got in, and which lack arcs."""
     marginal = ((margins < MARGINAL) | edges[None]) & (posteriors > SUSPICIOUS)
     return marginal, lacking.reshape(len(edges), -1).any(1) & (margins.max(0) >= 2 * MARGINAL)
+
+
+def with_crowded_tiles(lattice: Lattice, speech: Speech) -> Lattice:
+    """Make every phone an edge in the tiles whose lists overflow with the phones of OOV words.
+
+    Those phones fit any speech about alike, so a coarse search cannot tell which to leave out.
+    """
+    if speech.graph.teaches is None:
+        return lattice
+    unknown = ~speech.graph.teaches[lattice.phones * speech.phone_states]
+    overflowing = lattice.margins.max(1).min(1) >= MARGINAL
+    crowded = overflowing & (unknown.mean(1, jnp.float32) > CROWDED)
+    return lattice._replace(edges=lattice.edges | crowded[:, None])
 
 
 def pick(

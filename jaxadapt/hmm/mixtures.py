@@ -1,7 +1,6 @@
 """Gaussian mixtures with diagonal variances, and their scores."""
 
 import itertools
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -19,7 +18,6 @@ from .graph import Graph
 
 # A mixture is summed relative to its codebook's best Gaussian, whose weight must not vanish.
 SMALLEST_WEIGHT = 1e-30
-_FEW_WARPS = 9  # a middle axis up to this long is always taken for one of warps
 
 
 class Mixtures(Batched):
@@ -240,36 +238,23 @@ def score_states(
     return jax.lax.map(mix, (codebooks, weights), batch_size=16)
 
 
-def _not_a_batch(name: str, features: Any, _: object) -> None:
-    """A batch has the rank of features at several warps, but its second axis is the long one."""
-    if jnp.ndim(features) == 3 and features.shape[1] > max(len(features), _FEW_WARPS):
-        warnings.warn(
-            f"{name} has shape {features.shape}, which is taken for (frames, warps, dim): "
-            "for a batch, use jax.vmap",
-            stacklevel=4,
-        )
-
-
-@jitted(features=_not_a_batch, states=own_states)
+@jitted(states=own_states)
 def score(
     mixtures: Mixtures,
-    features: Float[Array, "frames *warps dim"],
+    features: Float[Array, "frames dim"],
     states: Int[Array, " chosen"] | None = None,
-) -> Float[Array, "frames chosen *warps"]:
+) -> Float[Array, "frames chosen"]:
     """The log-likelihood of each frame under each of `states` (by default, all).
 
     log b_s(x) = sum over streams f of log sum_k w[s, f, k] N(x_f; mean[c(s), k], var[c(s), k])
 
-    A middle axis is of warps, for the 3-D search. For a batch of utterances, use `jax.vmap`.
+    For a batch of utterances, or for the 3-D search's axis of warps, use `jax.vmap`.
 
     Example:
         ```python
         scores = score(mixtures, features)  # a row for each frame, and a column for each state
         ```
     """
-    if features.ndim == 3:
-        flat = score(mixtures, features.reshape(-1, features.shape[2]), states)
-        return flat.reshape(*features.shape[:2], flat.shape[1]).mT
     check_shape("features", features, "frames", mixtures.dim)
     states = jnp.arange(len(mixtures.codebooks)) if states is None else states
     terms = powers(mixtures, features)

@@ -37,6 +37,7 @@ from .lattice import (
     pick,
     search_sizes,
     tightened,
+    with_crowded_tiles,
 )
 from .mixtures import GivenScores, Mixtures, natural, state_count
 from .recursion import IMPOSSIBLE
@@ -293,7 +294,8 @@ def coarse_search(passes: Passes, gaussians: Array | GivenScores) -> Lattice:
 
     inputs = in_rows(speech), real_frames(speech).reshape(-1, TILE)
     sweep = passes._sweep(search_sizes(speech, passes.pruning)[1], score, inputs, run=run)
-    return passes._window_search(sweep, speech.lengths > 0, no_lattice(speech, passes.pruning))
+    lattice = passes._window_search(sweep, speech.lengths > 0, no_lattice(speech, passes.pruning))
+    return with_crowded_tiles(lattice, speech)
 
 
 @jitted(scans=True)

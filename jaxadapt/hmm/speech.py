@@ -47,6 +47,8 @@ class Speech(Batched):
         audio: The samples, if they were kept.
         shared: Whether every utterance has the whole graph, as after `with_graph`.
         most_arcs: No state has more ways in, through any junctions; or 0 if there is no such bound.
+        packed_frames: How many frames `features` had when the speech was packed; or 0 if that is
+            not known. It shows features that were subsampled since.
 
     Example:
         ```python
@@ -68,6 +70,7 @@ class Speech(Batched):
     audio: Audio | None = None
     shared: bool = eqx.field(static=True, default=False)
     most_arcs: int = eqx.field(static=True, default=0)
+    packed_frames: int = eqx.field(static=True, default=0)
 
     def warped(self, alpha: Float[ArrayLike, " *warps"]) -> "Speech":
         """The speech with its features made anew at `alpha`. Several give an axis of warps."""
@@ -110,6 +113,11 @@ def check_speech(speech: Speech, dim: int | None = None) -> Verdict:
     if len(shape) not in (2, 3) or shape[0] % TILE or dim not in (None, shape[-1]):
         raise ValueError(
             f"speech.features has shape {shape}, not (a multiple of {TILE}, {dim or 'dim'})"
+        )
+    if 0 < shape[0] < speech.packed_frames and speech.packed_frames % shape[0] == 0:
+        raise ValueError(
+            f"speech.features has {shape[0]} frames in place of {speech.packed_frames}. Repeat the "
+            "rows of subsampled features; or if you only cut off padding, set packed_frames=0"
         )
 
     def fit(layout: Any) -> Any:

@@ -92,5 +92,4 @@ def test_pruning_keeps_the_path_through_runs_of_unknown_words(data, english):
         pruned, exact = (batch.aligned(model.mixtures, exact=x) for x in (False, True))
         assert not pruned.alignment.doubtful.any()
         losses.extend(exact.log_likelihoods - pruned.log_likelihoods)
-    # The coarse search can still prefer another way through the garbage model.
-    assert np.quantile(losses, 0.9) < 3 and max(losses) < 100
+    assert_allclose(losses, 0, atol=0.1)

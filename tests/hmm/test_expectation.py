@@ -398,7 +398,7 @@ def test_with_a_path_of_warps(model, items, best, parallel):
         log_jacobians=bonus,
         pruning=ja.Pruning(fallback=not best, parallel=parallel),
     )
-    scores = ja.score(model, x) + bonus[None, None]
+    scores = jax.vmap(ja.score, (None, 1), 2)(model, x) + bonus[None, None]
     expected = (ja.viterbi if best else ja.forward_backward)(graph, scores, rule=rule)
     assert_allclose(found.log_likelihoods[0], expected.log_likelihood, rtol=1e-5)
     if best:

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import jaxadapt as ja
 from jaxadapt.hmm.speech import Audio
 
+from .. import synthetic
 from ..small import MODEL
 
 GRAPH = ja.make_graph(np.full((3, 3), 1 / 3, np.float32), np.ones(3, np.float32))
@@ -53,6 +54,15 @@ def test_every_function_of_speech_refuses_it(slip):
     for call in calls:
         with pytest.raises(ValueError, match=f"speech.features has {len(speech.features)} frames"):
             call()
+
+
+def test_subsampling_is_refused_though_the_padding_hides_it(tone_model, tmp_path):
+    speech = ja.batch_speakers(tone_model, synthetic.write_corpus(tmp_path, {"a": 1.0}, 1))[0]
+    half = dataclasses.replace(speech, features=speech.features[::2])
+    assert speech.lengths.sum() <= len(half.features)
+    for call in ja.e_step, jax.jit(ja.e_step):
+        with pytest.raises(ValueError, match="512 frames in place of 1024"):
+            call(tone_model.mixtures, half)
 
 
 def test_under_jit_the_result_is_nan():

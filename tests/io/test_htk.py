@@ -17,8 +17,6 @@ from jaxadapt.language.lexicon import Lexicon
 
 from .damage import damaged
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*has no SOURCERATE")
-
 SMALL = b"""~o <VecSize> 2<MFCC_E><DiagC>
 ~v wide <Variance> 2 4 4
 ~m one <Mean> 2 0 0 ~v wide
@@ -74,9 +72,8 @@ def test_scores_match_julius(voxforge, root):
 
 
 def test_the_energy_is_scaled_by_its_peak(tmp_path):
-    frontend = htk_frontend(
-        Settings({"TARGETKIND": "MFCC_E_Z", "TARGETRATE": 1e5, "WINDOWSIZE": 1e5}, tmp_path)
-    )
+    times = {"SOURCERATE": 625, "TARGETRATE": 1e5, "WINDOWSIZE": 1e5}
+    frontend = htk_frontend(Settings({"TARGETKIND": "MFCC_E_Z", **times}, tmp_path))
     audio = np.float32([0.5, 0.05, 1e-4]).repeat(160)
     expected = 1 - 0.1 * np.log([1, 100, 1e5])
     assert_allclose(ja.extract_features(frontend, audio)[:, -1], expected, atol=1e-4)
@@ -154,6 +151,27 @@ def test_the_aligners_models_find_timits_words(name, root, data):
 def test_what_we_lack_is_refused_by_name(old, new, message, tmp_path):
     with pytest.raises(ja.InputError, match=message):
         read_htk(Bundle(tmp_path, FILES | {"hmmdefs": SMALL.replace(old, new)}), None)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"config": b"TARGETRATE = 100000"},
+        {"my.jconf": b"-fsize 200 -fshift 80"},
+        {"config": b"TARGETRATE = 100000", "my.jconf": b"-b 0"},
+        {"config.yaml": b"HCopy: {TARGETRATE: 100000}"},
+    ],
+)
+def test_a_model_with_no_sample_rate_asks_for_it(settings, tmp_path):
+    files = {name: FILES[name] for name in ("hmmdefs", "tiedlist", "dict")}
+    with pytest.raises(ja.InputError, match=f"{next(iter(settings))}: .*sample rate.*SOURCERATE"):
+        read_htk(Bundle(tmp_path, files | settings), None)
+
+
+def test_julius_counts_samples_at_the_configs_rate(tmp_path):
+    settings = {"config": b"SOURCERATE = 1250", "my.jconf": b"-fsize 200 -fshift 80"}
+    frontend = read_htk(Bundle(tmp_path, FILES | settings), None).frontend
+    assert (frontend.sample_rate, frontend.window, frontend.hop) == (8000, 200, 80)
 
 
 def test_julius_binary_form_is_refused_with_the_way_on(root):

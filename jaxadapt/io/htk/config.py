@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from ...errors import InputError, notify
+from ...errors import InputError
 from ...features.frontend import Frontend
 from ...features.mfcc import mel_filters
 from ..bundle import Bundle
@@ -41,7 +41,14 @@ _SWITCHES = {
     "zmeanframe": "ZMEANSOURCE",
     "usepower": "USEPOWER",
 }
-_JULIUS = {"NUMCHANS": 24, "RAWENERGY": False, "ENORMALISE": False, "ESCALE": 1.0}
+_JULIUS: dict[str, object] = {
+    "NUMCHANS": 24,
+    "RAWENERGY": False,
+    "ENORMALISE": False,
+    "ESCALE": 1.0,
+    "WINDOWSIZE": 250000.0,
+    "TARGETRATE": 100000.0,
+}
 
 
 def parse_config(text: str, path: Path) -> dict[str, object]:
@@ -54,53 +61,55 @@ def parse_config(text: str, path: Path) -> dict[str, object]:
     return values
 
 
-def _jconf(text: str, path: Path) -> dict[str, object]:
-    """Julius's options for the front end, under HTK's names."""
+def _with_jconf(config: dict[str, object], text: str, path: Path) -> dict[str, object]:
+    """HTK's `config`, with Julius's options for the front end in place of its own."""
     fields = re.sub("#.*", "", text).split()
     given = Settings(dict(zip(fields, [*fields[1:], ""], strict=False)), path)
     for name in "-cvn", "-ssload", "-sscalc", "-cmnstatic":
         if name in fields:
             raise InputError(f"{path}: the option {name} is not implemented")
-    values: dict[str, object] = {
-        ours: given(name, 0.0) for name, ours in _VALUES.items() if name in fields
-    }
+    values = config | {ours: given(name, 0.0) for name, ours in _VALUES.items() if name in fields}
     for name, ours in _SWITCHES.items():
         if said := [x for x in fields if x in (f"-{name}", f"-no{name}")]:
             values[ours] = said[-1] == f"-{name}"
     if "-smpFreq" in fields:
         values["SOURCERATE"] = _TICKS / max(given("-smpFreq", 0), 1)
-    period = Settings(values, path)("SOURCERATE", 625.0)
+    period = Settings(values, path)("SOURCERATE", 0.0)
     lengths = {"-fsize": "WINDOWSIZE", "-fshift": "TARGETRATE"}
     return values | {
         ours: period * given(name, 0) for name, ours in lengths.items() if name in fields
     }
 
 
+def _prosodylab(data: bytes, path: Path) -> Settings:
+    found = parse_yaml(data, path)
+    if not isinstance(values := found.get("HCopy"), dict):
+        raise InputError(f"{path}: has no settings under HCopy")
+    if rate := Settings(found, path)("samplerate", 0):
+        values.setdefault("SOURCERATE", _TICKS / rate)
+    return Settings(values, path)
+
+
 def read_config(bundle: Bundle) -> Settings:
     """As in Julius, what a `.jconf` says goes before what HTK's config does."""
     jconf = next((name for name in bundle.files if name.endswith(".jconf")), None)
-    overrides = _jconf(bundle.text(jconf), bundle.path / jconf) if jconf else {}
     others = (x for x in bundle.files if re.fullmatch(r"config.*|.*\.(conf|cfg|config)", x))
-    if name := bundle.find("config", "config.yaml", "wav_config", *others):
-        path = bundle.path / name
-        if not name.endswith(".yaml"):
-            values = parse_config(bundle.text(name), path)
-            # Beside a `wav_config`, which made the features, `config` only says how to read them.
-            if bundle.find("wav_config"):
-                path = bundle.path / "wav_config"
-                values |= parse_config(bundle.text("wav_config"), path)
-            return Settings(values | overrides, path)
-        found = parse_yaml(*bundle.file(name))
-        if not isinstance(found.get("HCopy"), dict):
-            raise InputError(f"{path}: has no settings under HCopy")
-        rate = max(Settings(found, path)("samplerate", 16000), 1)
-        return Settings({"SOURCERATE": _TICKS / rate} | found["HCopy"], path)
-    if not jconf:
+    name = bundle.find("config", "config.yaml", "wav_config", *others) or jconf
+    if not name:
         raise InputError(
             f"{bundle.path / 'config'}: no such file, and no .jconf, to say how features are made"
         )
-    julius = _JULIUS | {"SOURCERATE": 625.0, "WINDOWSIZE": 250000.0, "TARGETRATE": 100000.0}
-    return Settings(julius | overrides, bundle.path / jconf)
+    if name.endswith(".yaml"):
+        return _prosodylab(*bundle.file(name))
+    path = bundle.path / name
+    values = _JULIUS if name == jconf else parse_config(bundle.text(name), path)
+    # Beside a `wav_config`, which made the features, `config` only says how to read them.
+    if bundle.find("wav_config"):
+        path = bundle.path / "wav_config"
+        values = values | parse_config(bundle.text("wav_config"), path)
+    if jconf:
+        values = _with_jconf(values, bundle.text(jconf), bundle.path / jconf)
+    return Settings(values, path)
 
 
 def _columns(letters: set[str], cepstra: int, orders: int) -> tuple[int, ...]:
@@ -129,8 +138,12 @@ def htk_frontend(given: Settings, kind: str = "", dim: int | None = None) -> Fro
         )
     given.only(_ONLY | dict.fromkeys(_FILES, ""))
     if "SOURCERATE" not in given.values:
-        notify(f"{given.path}: has no SOURCERATE, so the audio is taken to have been at 16 kHz")
-    period = given("SOURCERATE", 625.0)
+        raise InputError(
+            f"{given.path}: does not give the sample rate that the model was trained at. Add "
+            "'SOURCERATE = 625' to the config for 16 kHz, or 1250 for 8 kHz; or '-smpFreq 16000' "
+            "to a .jconf; or 'samplerate: 16000' to Prosodylab's YAML"
+        )
+    period = given("SOURCERATE", 0.0)
     step = given("TARGETRATE", 0.0)
     if period < 1 or step < 1 or abs(_TICKS / step - round(_TICKS / step)) > 0.02:
         raise InputError(
