@@ -17,7 +17,7 @@ from . import MODEL, SPEECH, TRIAL, WHEELS
 
 # With their own dependencies named, since resolving those would add NumPy and others.
 PACKAGES = """
-    attrs cachetools cffi cyclopts docstring-parser docutils kaldialign num2words platformdirs
+    attrs cachetools cffi cyclopts docstring-parser docutils num2words platformdirs
     praatio pycparser pysubs2 rich-rst soundfile soxr typing-extensions
 """
 

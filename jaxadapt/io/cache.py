@@ -19,8 +19,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..errors import InputError
+from .audio.transcode import file_stamp
 from .corpus import Utterance
-from .transcode import file_stamp
 
 T = TypeVar("T")
 Features = Float[np.ndarray, "frames *warps dim"]

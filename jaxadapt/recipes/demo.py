@@ -5,19 +5,19 @@ import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
-import kaldialign
 import numpy as np
 import soundfile
 
 from ..errors import import_extra
 from ..io.audio import read_audio, to_pcm
-from ..io.espeak import speak
+from ..io.audio.espeak import speak
 from ..io.lexicon import format_lexicon
 from ..io.models import load_model, locate_model
 from ..io.output import staged
 from ..language.lexicon import Lexicon
 from ..runtime.progress import Progress, silent, tracked
 from .adapt.job import adapt_model
+from .recognize.word_errors import word_errors
 
 VOICES = {
     "american-man": "en-us+m3",
@@ -90,16 +90,15 @@ def _error_rate(model: Path, root: Path, voice: str) -> float:
     decoder = import_extra("pocketsphinx", "demo", "the demo").Decoder(
         hmm=str(model), dict=str(root / "words.dic"), lm=str(root / "words.arpa"), loglevel="FATAL"
     )
-    errors = 0
-    for number, sentence in enumerate(TEST_ON):
+    heard = []
+    for number in range(len(TEST_ON)):
         decoder.start_utt()
         decoder.process_raw(
             to_pcm(read_audio(root / "test" / voice / f"{number}.wav")), full_utt=True
         )
         decoder.end_utt()
-        heard = decoder.hyp().hypstr.split() if decoder.hyp() else []
-        errors += kaldialign.edit_distance(sentence.split(), heard)["total"]
-    return 100 * errors / len(" ".join(TEST_ON).split())
+        heard.append(decoder.hyp().hypstr.split() if decoder.hyp() else [])
+    return word_errors(list(map(str.split, TEST_ON)), heard).rate
 
 
 def run_demo(progress: Progress = silent) -> list[DemoResult]:

@@ -16,7 +16,7 @@ import cachetools
 import numpy as np
 from jaxtyping import Float
 
-from ..errors import InputError, notify
+from ...errors import InputError, notify
 
 # Not playlists, which would make FFmpeg open whatever they name.
 _FORMATS = "mov,matroska,ogg,mp3,flac,aac,wav,w64,aiff,caf,au,asf,amr,avi,nistsphere,wv,ape,mpeg"

@@ -6,7 +6,7 @@ import functools
 import numpy as np
 from jaxtyping import Int
 
-from ..errors import InputError, import_extra
+from ...errors import InputError, import_extra
 
 _SYNCHRONOUS, _DO_NOT_EXIT, _UTF8, _RATE = 2, 0x8000, 1, 1  # from speak_lib.h
 _WORDS_A_MINUTE = 150
