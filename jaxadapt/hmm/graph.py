@@ -17,15 +17,14 @@ Array = Any
 class Arcs(eqx.Module):
     """The arcs into a layer of nodes: column `n` lists those into node `n`.
 
-    Weights are log probabilities, and an unused slot has weight `-inf`. `pattern` may
-    promise that the sources need not be looked up: in a `band`, slot `i` of node `n` comes from
-    node `n - 1 - i`, and in a `full` table from node `i`. A `narrow` table promises nothing,
-    and has its slots taken one by one, which an accelerator does in one kernel.
+    Weights are log probabilities, and an unused slot has weight `-inf`. If `pattern` is `full`,
+    slot `i` comes from node `i`, so the sources need not be looked up. A `narrow` table has its
+    slots taken one by one, which an accelerator does in one kernel.
     """
 
     sources: Int[Array, "width nodes"]
     weights: Float[Array, "width nodes"]
-    pattern: Literal["band", "full", "narrow"] | None = eqx.field(static=True, default=None)
+    pattern: Literal["full", "narrow"] | None = eqx.field(static=True, default=None)
 
 
 class Graph(Batched):

@@ -105,12 +105,6 @@ def _combine(
 def _over_arcs(arcs: Arcs, values: Float[Array, "earlier *warps"], best: bool) -> Any:
     """`_combine` what each node of a layer receives along its arcs, from the earlier nodes."""
     weights = _floored(arcs.weights)
-    if arcs.pattern == "band":
-        padding = [(len(weights), 0), (0, 0)][: values.ndim]
-        padded = jnp.pad(values, padding, constant_values=IMPOSSIBLE)
-        shifted = (padded[len(weights) - 1 - i :][: len(values)] for i in range(len(weights)))
-        bands = [x + with_axes_of(w, x) for x, w in zip(shifted, weights, strict=True)]
-        return _combine(bands, best)
     if arcs.pattern == "full" and best:
         # Only one winner will be asked for, so `backtrace` finds it from the values.
         if len(values) <= UNROLLED_ARCS:

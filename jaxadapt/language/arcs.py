@@ -17,7 +17,6 @@ from ..hmm.graph import Arcs, Graph
 from ..hmm.subgraph import STATES_PER_JUNCTION
 
 _UNLIKELY = np.log(1e-15)  # with an arc below this, sums by a matrix product could underflow
-_WIDEST_BAND = 4
 JUNCTION_WIDTH = 8
 _LAYERS = 2  # of junctions; OOV words need a second, and all graphs get it to share a shape
 
@@ -94,14 +93,9 @@ def _table(matrix: Float[np.ndarray, "states states"]) -> Arcs:
     """Lay out a matrix of log probabilities, less its diagonal, in the quickest pattern of arcs."""
     states = len(matrix)
     others = np.where(np.eye(states, dtype=bool), -np.inf, matrix)
-    sources, targets = np.nonzero(others > -np.inf)
-    index = np.arange(states, dtype=np.int32)
-    reach = targets - sources
     if states > 1 and matrix.min() > _UNLIKELY:
-        return Arcs(np.tile(index[:, None], states), others, "full")
-    if len(reach) and reach.min() > 0 and reach.max() <= _WIDEST_BAND:
-        band = index - 1 - index[: reach.max(), None]
-        return Arcs(band.clip(0), np.where(band >= 0, others[band, index], -np.inf), "band")
+        return Arcs(np.indices(matrix.shape, np.int32)[0], others, "full")
+    sources, targets = np.nonzero(others > -np.inf)
     return arrange(sources, targets, matrix[sources, targets], states, states, states)[0]
 
 

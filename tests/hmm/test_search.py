@@ -55,13 +55,13 @@ def test_searches_agree_with_enumeration(seed):
     assert_allclose(totals[(paths == np.asarray(best.states)).all(1)], totals.max(), rtol=1e-5)
 
 
-@pytest.mark.parametrize(("states", "band"), [(5, 1), (5, 3), (3, None), (40, None)])
+@pytest.mark.parametrize("states", [3, 40])
 @pytest.mark.parametrize("rule", [None, ja.WarpRule()])
-def test_bands_and_full_matrices_give_what_any_table_gives(states, band, rule):
+def test_full_matrices_give_what_any_table_gives(states, rule):
     rng = np.random.default_rng(0)
     matrix = np.float32(10 ** rng.uniform(-12, 0, (states, states)))
-    graph = ja.make_graph(np.triu(np.tril(matrix, band)) if band else matrix, np.eye(states)[0])
-    assert graph.arcs.pattern == ("band" if band else "full")
+    graph = ja.make_graph(matrix, np.eye(states)[0])
+    assert graph.arcs.pattern == "full"
     plain = dataclasses.replace(graph, arcs=dataclasses.replace(graph.arcs, pattern=None))
     # Scores this far apart underflow as probabilities.
     scores = np.float32(rng.normal(0, 60, (9, states, 2) if rule else (9, states)))
