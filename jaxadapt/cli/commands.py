@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 from cyclopts import App, Parameter
 
-from ..errors import counted, notify
+from ..errors import counted
 from ..options.adapt import AdaptOptions
 from ..options.bank import BankOptions
 from ..options.decode import DecodeOptions
@@ -324,14 +324,11 @@ def export(
 
     with guarding_input():
         loaded = load_model(model, lexicon, add_words=add_words)
-        zipped = out.suffix == ".zip"
-        if zipped and loaded.frontend.conventions == "kaldi":
+        if out.suffix == ".zip":
             export_mfa(loaded, out, force=force)
         else:
             with staged(out, force, input_paths(model, [], lexicon, add_words)) as folder:
                 export_sphinx(loaded, folder)
-            if zipped:
-                notify(f"{out} is a folder for PocketSphinx; for MFA, train with --features mfa")
     terminal.say(f"The model is in {out}.")
 
 

@@ -70,10 +70,10 @@ def test_what_mfa_cannot_run_is_refused(tone_model, packed, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_a_sphinx_folder_may_have_the_name_of_a_zip(tone_model, tmp_path, capsys):
+def test_a_sphinx_folder_is_not_passed_off_as_a_zip(tone_model, tmp_path, capsys):
     ja.save(tone_model, tmp_path / "ours")
-    assert run(["export", f"{tmp_path}/ours", f"{tmp_path}/a.zip"]) == 0
-    assert (tmp_path / "a.zip/mdef").exists()
+    assert run(["export", f"{tmp_path}/ours", f"{tmp_path}/a.zip"]) == 1
+    assert not (tmp_path / "a.zip").exists()
     assert "train with --features mfa" in " ".join(capsys.readouterr().err.split())
 
 

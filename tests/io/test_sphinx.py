@@ -263,3 +263,10 @@ def test_a_small_tied_model_with_other_cepstra_runs_in_pocketsphinx(tone_model, 
     with (out / "feat.params").open("a") as file:
         file.write("-verbose yes -doublebw 0 -vad_threshold 2.0 -varfloor 0.0001")
     assert ja.load_model(out).frontend == frontend
+
+
+def test_a_model_that_is_not_finite_is_not_written(tone_model, tmp_path):
+    spoiled = dataclasses.replace(tone_model.mixtures, means=np.nan * tone_model.mixtures.means)
+    with pytest.raises(ja.InputError, match="not finite"):
+        ja.export_sphinx(tone_model.with_mixtures(spoiled), tmp_path / "out")
+    assert not list(tmp_path.iterdir())

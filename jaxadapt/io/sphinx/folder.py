@@ -16,6 +16,7 @@ from ...language.topology import Topology
 from ...model import Model, Origin
 from ..bundle import Bundle, write_files
 from ..lexicon import format_lexicon, parse_lexicon
+from ..ragged import writable
 from ..text import decode, read_bytes, split_lines
 from .binary import format_array, format_gaussians, parse_array, parse_gaussians, parse_sendump
 from .mdef import format_mdef, parse_mdef
@@ -153,7 +154,7 @@ def _dictionaries(lexicon: Lexicon, topology: Topology) -> tuple[bytes, Lexicon]
 def write_sphinx(model: Model, folder: Path) -> None:
     """Write a new folder. What has not changed since it was read is copied."""
     frontend = model.frontend
-    mixtures = model.mixtures
+    mixtures = writable(model.mixtures, model.mixtures, "means")
     topology = model.topology
     streams = mixtures.streams
     states = len(mixtures.codebooks)
