@@ -1,6 +1,6 @@
 """How near `e_step` comes to the exact one, speaker by speaker: pruned, and in the wide layout.
 
-python -m benchmarks.agreement [wide]
+python -m benchmarks.agreement [wide|unknown]
 """
 
 import functools
@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 import jaxadapt as ja
+from jaxadapt.language.lexicon import Lexicon
 
 from .common import data_folder, machine
 
@@ -49,12 +50,36 @@ def compare_wide(task: str, model: ja.Model) -> None:
     )
 
 
+def compare_unknown(task: str, model: ja.Model) -> None:
+    """Twenty draws of eight utterances, with from 20% to 90% of the words out of vocabulary."""
+    corpus = ja.read_corpus(data_folder() / task)
+    entries = model.lexicon.entries
+    words = sorted(
+        {w for u in corpus for w in model.lexicon.tokenize(u.text or "") if w in entries}
+    )
+    rng = np.random.default_rng(10)
+    losses = []
+    retried = 0
+    for share in np.linspace(0.2, 0.9, 20):
+        few = model.with_lexicon(Lexicon({w: entries[w] for w in words if rng.random() > share}))
+        chosen = [corpus[i] for i in rng.choice(len(corpus), 8, replace=False)]
+        for batch in ja.batch_corpus(few, chosen):
+            found, exact = (batch.aligned(few.mixtures, exact=x) for x in (False, True))
+            losses.extend(exact.log_likelihoods - found.log_likelihoods)
+            retried += int(np.count_nonzero(found.alignment.widened))
+    print(
+        f"{task}: the worst loss is {max(losses):.2f} nats; it retried {retried} of {len(losses)}"
+    )
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ja.Notice)
     print(machine())
     ocean = ja.load_model("en-us", data_folder() / "ocean/lexicon.dic")
     if sys.argv[1:] == ["wide"]:
         compare_wide("ocean/adapt", ocean)
+    elif sys.argv[1:] == ["unknown"]:
+        compare_unknown("libri/adapt", ja.load_model("en-us"))
     else:
         compare("ocean/adapt", ocean)
         compare("libri/adapt", ja.load_model("en-us"))
