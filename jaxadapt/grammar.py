@@ -32,7 +32,7 @@ _FEWEST = 8  # words on a shortlist
 _PER_SECOND = 3  # more words, for each second of the utterance
 
 
-@dataclasses.dataclass(frozen=True, eq=False, init=False)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Grammar:
     """A graph, with the labels that turn a path through it back into words. It lives on the host.
 
@@ -47,11 +47,8 @@ class Grammar:
     """
 
     model: Model
+    # A large language's network is built only if it is asked for.
     source: Network | Language = dataclasses.field(repr=False)
-
-    def __init__(self, model: Model, network: Network | Language) -> None:
-        # A large language's network is built only if it is asked for.
-        vars(self).update(model=model, source=network)
 
     @functools.cached_property
     def network(self) -> Network:
@@ -96,7 +93,7 @@ class Grammar:
     def timings(self, path: BestPath, frame_rate: float | None = None) -> Timed:
         """The words and phones of a path from `viterbi` or `best_paths`; none if there is none.
 
-        `frame_rate` is the path's word_arcs in a second, if its scores were subsampled.
+        `frame_rate` is the path's steps in a second, if its scores were subsampled.
         """
         if frame_rate is not None and not 0 < frame_rate < math.inf:
             raise ValueError(f"frame_rate must be above 0, not {frame_rate}")

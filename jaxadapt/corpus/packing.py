@@ -36,12 +36,6 @@ _SHORT = 512  # the least that a tight shape allows one utterance, in frames and
 _FOLDED = 32  # the most arcs that a state is given in place of its junctions
 
 
-def unpacked(batches: Iterable[Batch]) -> list[Transcribed]:
-    """The utterances that have frames, as they were before packing."""
-    rows = ((x.utterances, x.split(x.speech.features), x.networks) for x in batches)
-    return [item for row in rows for item in map(Transcribed, *row) if len(item.features)]
-
-
 def _room(features: Features, spare: int = 0) -> int:
     """The frames that an utterance takes up, with at least `spare` after it."""
     frames = len(features) + spare * bool(len(features))

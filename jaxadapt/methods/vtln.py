@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .. import _staged
 from .._jit import jitted
-from ..adapt.warp import best_warp, warp_mixtures
+from ..adapt.warp import best_warp, warp_grid, warp_mixtures
 from ..features.frontend import Frontend
 from ..hmm.mixtures import Mixtures
 from ..model import Model
@@ -17,7 +17,6 @@ from .base import Adapted, Method
 from .folds import Folds, deal_folds, fold_sums
 from .speaker import Speaker
 
-_COARSE = 0.04 * np.arange(-4, 5)
 _FINE = 0.015 * np.arange(-2, 3)
 
 
@@ -58,7 +57,7 @@ def search_model_warp(frontend: Frontend, speaker: Speaker, folds: Folds) -> War
         )
         return _best(alphas, jax.lax.stop_gradient(curves))
 
-    centre, _ = search(speaker, (usual + _COARSE).clip(-0.99, 0.99).astype(dtype), 2)
+    centre, _ = search(speaker, warp_grid(frontend).astype(dtype), 2)
     near = _staged.cond(centre == usual, lambda: speaker, lambda: speaker.aligned(warped(centre)))
     alpha, gain = search(near, _around(centre, _FINE.astype(dtype), usual), 1)
     return Warp(warped(alpha), near, alpha, gain)

@@ -8,14 +8,17 @@ from numpy.testing import assert_allclose
 import jaxadapt as ja
 from benchmarks.common import compilations
 from benchmarks.sphinxtrain import as_in_bw, read_counts
-from jaxadapt.corpus.packing import batches, unpacked
+from jaxadapt.corpus.extraction import corpus_features
+from jaxadapt.corpus.inputs import as_corpus
+from jaxadapt.corpus.packing import batches
+from jaxadapt.corpus.transcripts import with_networks
 from jaxadapt.recipes.accumulate import baum_welch
 
 from .. import synthetic
 
 
 def items(model, corpus):
-    return unpacked(ja.batch_corpus(model, corpus))
+    return list(with_networks(model, corpus_features(model.frontend, as_corpus(corpus), {}), {}))
 
 
 def one_pass(model, speech):

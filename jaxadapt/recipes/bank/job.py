@@ -36,7 +36,7 @@ from ...corpus.inputs import (
     input_paths,
 )
 from ...corpus.noise import NoiseLike, as_noise, noise_fingerprint, with_noise
-from ...corpus.packing import batches, unpacked
+from ...corpus.packing import batches
 from ...corpus.stream import screened
 from ...corpus.transcripts import Transcribed, merge_skipped, nothing_usable, with_networks
 from ...corpus.unknown import report_unknown
@@ -57,6 +57,7 @@ from ...io.cache import spill
 from ...io.corpus import Utterance
 from ...io.text import guarding_input
 from ...methods.bank import normalized_statistics, voice_frontend
+from ...methods.speaker import Speaker
 from ...model import Model
 from ...options.bank import BankOptions
 from ...options.checks import build
@@ -64,6 +65,7 @@ from ...runtime.cluster import Cluster
 from ...runtime.progress import Progress, silent, tracked
 from ...runtime.threads import bundles
 from ..accumulate import Accumulated, baum_welch, shared_pass
+from ..recognize.recognizer import features_of
 from .selection import Bank
 from .voices import FEWEST_SPEAKERS, store_voices
 
@@ -110,12 +112,13 @@ class _Source:
             heard = corpus_features(frontend, pieces, self.skipped, self.cache)
         return list(with_networks(model, heard, self.skipped))
 
-    def voice(self, model: Model, speech: Sequence[Transcribed]) -> Features:
-        """The clean frames of `speech`, for a GMM."""
+    def voice(self, model: Model, speaker: Speaker) -> Features:
+        """The clean frames of the utterances that were kept, for a GMM."""
         plain = voice_frontend(model.frontend)
-        frames = [item.features for item in speech]
+        frames = features_of(speaker.parts)
         if self.corrupt or not eqx.tree_equal(plain, model.frontend):
-            utterances = [item.utterance for item in speech]
+            listed = (u for part in speaker.parts for u in part.utterances)
+            utterances = itertools.compress(listed, map(len, frames))
             frames = [x for _, x in corpus_features(plain, utterances, self.skipped, self.cache)]
         every = np.concatenate(frames)
         return every[np.linspace(0, len(every) - 1, min(len(every), _GMM_FRAMES)).astype(int)]
@@ -158,11 +161,12 @@ def _store_speakers(
     """Write statistics under `numbers`. Returns every process's seconds and GMMs, by name."""
 
     def gather(pair: tuple[int, str]) -> tuple[str, int, Features] | None:
-        speaker = screened(start, heard(pair[1]), source.skipped)
-        if not (speech := unpacked(speaker.parts)):
+        number, name = pair
+        speaker = screened(start, heard(name), source.skipped)
+        if not speaker.frames:
             return None
-        write_speaker(speaker.statistics(), normalized_statistics(start, speaker), root, pair[0])
-        return pair[1], sum(len(item.features) for item in speech), source.voice(start, speech)
+        write_speaker(speaker.statistics(), normalized_statistics(start, speaker), root, number)
+        return name, int(speaker.frames), source.voice(start, speaker)
 
     def voices() -> Iterator[Features]:
         for name, frames, voice in filter(None, cluster.map(gather, numbers, 1)):

@@ -121,10 +121,9 @@ class Bank:
         if not speaker.parts:
             raise InputError(NO_SPEECH)
         result = self.method(self.start, speaker)
-        weights = self.chosen(result.bank_weights)  # type: ignore[arg-type]
+        weights = np.asarray(result.bank_weights).tolist()
         order = np.argsort(-np.asarray(self.method.scores(self.start, speaker)), kind="stable")
-        nearest = (self.index.speakers[i] for i in order)
-        chosen = {name: weights[name] for name in nearest if name in weights}
+        chosen = {self.index.speakers[i]: weights[i] for i in order if weights[i]}
         return Selected(self.start.adapted(result.mixtures), chosen)
 
 

@@ -69,16 +69,12 @@ def _references(recognizer: Recognizer, utterances: list[Utterance]) -> dict[str
     texts = {u.id: u.text for u in utterances if u.text is not None}
     topology = recognizer.model.topology
     said = {name: [x for x in text.split() if x not in PAUSES] for name, text in texts.items()}
-    if not (
-        recognizer.options.phones
-        and all(x in topology.numbers for tokens in said.values() for x in tokens)
-    ):
-        return {name: _reference(recognizer, text) for name, text in texts.items()}
-    numbers = {name: [topology.numbers[x] for x in tokens] for name, tokens in said.items()}
-    return {
-        name: [topology.phones[x] for x in tokens if x not in topology.fillers]
-        for name, tokens in numbers.items()
-    }
+    if recognizer.options.phones and set().union(*said.values()) <= topology.numbers.keys():
+        spoken = {
+            x: topology.phones[n] for x, n in topology.numbers.items() if n not in topology.fillers
+        }
+        return {name: [spoken[x] for x in tokens if x in spoken] for name, tokens in said.items()}
+    return {name: _reference(recognizer, text) for name, text in texts.items()}
 
 
 def _score(
