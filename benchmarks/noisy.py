@@ -72,7 +72,7 @@ def transcripts(corpus: Sequence[ja.Utterance] = ()) -> None:
                 wrong = np.array([u.text != v.text for u, v in zip(given, right, strict=True)])
                 ratios = [reports[u.speaker].snr for u in given]
                 print(
-                    f"{name}, {snr} dB (estimated {min(ratios)} to {max(ratios)}), {kind} exchanged:",
+                    f"{name}, {snr} dB (read as {min(ratios)} to {max(ratios)}), {kind} wrong:",
                     f"used {used[~wrong].sum()} of {(~wrong).sum()} right",
                     f"and {used[wrong].sum()} of {wrong.sum()} wrong",
                 )

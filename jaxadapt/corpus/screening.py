@@ -21,6 +21,7 @@ from .passes import as_speaker, kept
 from .transcripts import NO_PATH, NO_SPEECH
 
 _HIDING = 13.0  # dB of signal-to-noise ratio; below it, right transcripts fail more often
+_PICKED_IN_NOISE = 0.57
 _PICKED, _WRONG, _BORROWED = 0.45, 0.72, 200.0  # see `found_by_chance`
 
 
@@ -83,7 +84,9 @@ def found_by_chance(model: Model, batches: Iterable[Batch]) -> list[Utterance]:
     speaker = as_speaker(model.mixtures, kept(batches))
     if not speaker.parts:
         return []
-    mixtures = VTS()(model, speaker).mixtures
+    fitted = VTS()(model, speaker)
+    mixtures = fitted.mixtures
+    limit = _PICKED_IN_NOISE if fitted.compensated else _PICKED
 
     def one(batch: Batch) -> Sequence[tuple[Utterance, float, float]]:
         found = batch.aligned(mixtures).alignment
@@ -94,4 +97,4 @@ def found_by_chance(model: Model, batches: Iterable[Batch]) -> list[Utterance]:
     doubt, frames = np.reshape([row[1:] for row in rows], (-1, 2)).T
     pooled = (doubt @ frames + _BORROWED * _WRONG) / (frames.sum() + _BORROWED)
     doubt = (doubt * frames + _BORROWED * pooled) / (frames + _BORROWED)
-    return [row[0] for row, x in zip(rows, doubt, strict=True) if x > _PICKED]
+    return [row[0] for row, x in zip(rows, doubt, strict=True) if x > limit]

@@ -23,7 +23,7 @@ from ..model import Model
 from ..runtime.threads import parallel_map
 from ..runtime.together import together
 from ..segment.confidence import confidences
-from ..segment.sounds import doubt_outer_words, loud_pauses, with_garbage
+from ..segment.sounds import doubt_strays, loud_pauses, with_garbage
 from .groups import Adapt, Group, Row, grouped, with_best_paths
 from .passes import as_speaker, on_all_cores
 from .screening import doubts
@@ -138,8 +138,7 @@ def _timed(
             timed[utterance] = TimedText(*times, *confidences(found, path.edges, gaps))
             sounds = loud_pauses(model, features, times.words, utterance.start)
             timed[utterance].untranscribed.extend(sounds)
-            if in_noise:
-                doubt_outer_words(timed[utterance])
+            doubt_strays(timed[utterance], in_noise)
     tested = _evidence([Reference.of(model)] * len(row), mixtures, speech, alignments, fits)
     return timed, [(batch.utterances, x) for batch, x in zip(row, tested, strict=True)]
 

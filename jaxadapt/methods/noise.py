@@ -1,6 +1,6 @@
 """The noise in some speech: its level, and fitting a model to it. Neither needs a transcript."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from ..model import Model
 from .base import Adapted, Method
 from .speaker import Speaker, added
 
-NOISY = 18.0  # dB; speech with a higher signal-to-noise ratio is left alone
+_NOISY = 18.0  # dB; speech with a higher signal-to-noise ratio is left alone
 NO_SIGNAL = -7.0  # dB; noise alone reads lower
 _SHORTEST = 80  # frames; a word that is trimmed has no pause to measure the noise in
 _LOW_BANDS = 0.4  # the share of the bands that holds nearly all the power of speech
@@ -63,8 +63,10 @@ def _total_levels(speech: Speech, envelope: Envelope) -> Float[Array, "3 bands"]
 
 
 @jitted()
-def _snr(levels: Float[Array, "3 bands"], envelope: Envelope) -> Float[Array, ""]:
-    return jax.lax.stop_gradient(Levels(*levels).snr(envelope))
+def _verdict(levels: Float[Array, "3 bands"], envelope: Envelope) -> tuple[Array, Array]:
+    """The signal-to-noise ratio, and whether there is both noise and speech."""
+    snr = Levels(*levels).snr(envelope)
+    return snr, (snr > NO_SIGNAL) & (snr < _NOISY)
 
 
 @jitted()
@@ -73,7 +75,7 @@ def _start(
 ) -> tuple[Mixtures, Environment]:
     """A GMM with a Gaussian for each of some states, and the first guess at the environment."""
     means, variances = merged_gaussians(mixtures, states)
-    gmm = Mixtures(means[None], variances[None], *like(means, weights[None]))
+    gmm = Mixtures(means[None], variances[None], weights[None].astype(means.dtype))
     (noise,) = like(means, divide(levels.noise, levels.frames))
     return gmm, Environment(0 * noise, noise, jnp.log(variances.min(0)))
 
@@ -117,16 +119,12 @@ class VTS(Method):
     def __call__(self, model: Model, speaker: Speaker) -> Adapted:
         envelope = model.envelope
         levels = added(_total_levels(part.speech, envelope) for part in speaker.parts)
-        snr = _snr(levels, envelope)
-        unchanged = speaker.mixtures, np.False_
+        snr, noisy = _verdict(levels, envelope)
+        unchanged: Any = speaker.mixtures, np.False_
 
         def fit() -> tuple[Mixtures, Array]:
             fitted = _fitted(model, speaker, Levels(*levels))
             return _staged.cond(fitted[1], lambda: fitted, lambda: unchanged)
 
-        mixtures, compensated = _staged.cond(is_noisy(snr), fit, lambda: unchanged)
+        mixtures, compensated = _staged.cond(noisy, fit, lambda: unchanged)
         return Adapted(mixtures, speaker, snr=snr, compensated=compensated)
-
-
-def is_noisy(snr: ArrayLike) -> Array:
-    return (snr > NO_SIGNAL) & (snr < NOISY)

@@ -14,9 +14,10 @@ from ..model import Model
 _GARBAGE = 0.1  # the weight of the broad Gaussian in a state of silence
 _LOUD = 0.6  # of the way from an utterance's quietest level to that of its words
 _NOTICED = 0.5  # seconds of loud sound in a pause, from which it is marked
-# Seconds that an outer word may take with the pause beside it, and more for each of its phones.
-_ASTRAY = 0.3
-_PER_PHONE = (0.05, 0.12)  # a last word is drawn out
+# The seconds that a word may take: so many for each phone, and so many more.
+_STRETCHED = (0.2, 0.8)
+_FIRST = (0.05, 0.25)  # with the pause after it
+_LAST = (0.12, 0.3)  # with the pause before it
 _IN_DOUBT = 0.45
 
 
@@ -66,13 +67,18 @@ def loud_pauses(
         yield Interval(own[0], own[-1], "")
 
 
-def doubt_outer_words(timed: TimedText) -> None:
-    """In noise, a first or last word that lies far from the others may have gone to a sound."""
-    words = timed.words
-    if len(words) < 2:
+def doubt_strays(timed: TimedText, in_noise: bool) -> None:
+    """Lower the confidence of words that may have gone to a sound, though they fit it well.
+
+    Those are words of impossible length; and in noise, outer words that lie far from the others.
+    """
+    if not timed.words:
         return
-    spans = words[1].start - words[0].start, words[-1].end - words[-2].end
-    for index, span, pace in zip((0, -1), spans, _PER_PHONE, strict=True):
-        phones = sum(words[index].start <= x.start < words[index].end for x in timed.phones)
-        if span > _ASTRAY + pace * phones:
-            timed.word_confidence[index] = min(timed.word_confidence[index], _IN_DOUBT)
+    starts, ends = np.array([word[:2] for word in timed.words]).T
+    phones = np.diff(np.searchsorted([x.start for x in timed.phones], [*starts, np.inf]))
+    astray = ends - starts > np.polyval(_STRETCHED, phones)
+    if in_noise and len(starts) > 1:
+        astray[0] |= starts[1] - starts[0] > np.polyval(_FIRST, phones[0])
+        astray[-1] |= ends[-1] - ends[-2] > np.polyval(_LAST, phones[-1])
+    for index in np.flatnonzero(astray):
+        timed.word_confidence[index] = min(timed.word_confidence[index], _IN_DOUBT)
