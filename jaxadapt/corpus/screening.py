@@ -14,7 +14,7 @@ from ..io.corpus import Utterance
 from ..methods.base import Evidence
 from ..methods.batch import Batch
 from ..methods.noise import NO_SIGNAL, VTS
-from ..methods.screening import Reference, doubted, evidence, raw_doubt
+from ..methods.screening import LOWEST_LIMIT, Reference, doubted, evidence, raw_doubt
 from ..model import Model
 from ..runtime.threads import parallel_map
 from .passes import as_speaker, kept
@@ -25,7 +25,7 @@ _PICKED_IN_NOISE = 0.57
 _PICKED, _WRONG, _BORROWED = 0.45, 0.72, 200.0  # see `found_by_chance`
 
 
-def _reasons(speaker: Evidence) -> dict[int, Skip]:
+def _reasons(speaker: Evidence, lowest: float = LOWEST_LIMIT) -> dict[int, Skip]:
     def why(found: Evidence) -> Skip:
         if found.doubt == np.inf:
             return NO_PATH
@@ -39,7 +39,7 @@ def _reasons(speaker: Evidence) -> dict[int, Skip]:
         return Skip(Reason.OTHER_WORDS, message)
 
     rows = list(zip(*(x.tolist() for x in speaker), strict=True))
-    return {i: why(Evidence(*rows[i])) for i in np.flatnonzero(doubted([speaker])).tolist()}
+    return {i: why(Evidence(*rows[i])) for i in np.flatnonzero(doubted([speaker], lowest)).tolist()}
 
 
 def doubt_transcripts(model: Model, speech: Speech, alignment: Alignment) -> dict[int, Skip]:
@@ -57,7 +57,9 @@ def doubt_transcripts(model: Model, speech: Speech, alignment: Alignment) -> dic
     return _reasons(evidence(Reference.of(model), model.mixtures, speech, alignment))
 
 
-def doubts(tested: Iterable[tuple[Sequence[Utterance], Evidence]]) -> Skipped:
+def doubts(
+    tested: Iterable[tuple[Sequence[Utterance], Evidence]], lowest: float = LOWEST_LIMIT
+) -> Skipped:
     """`doubt_transcripts` by id, from each batch's utterances and the evidence against them."""
     speakers = collections.defaultdict(list)
     for utterances, found in tested:
@@ -67,7 +69,7 @@ def doubts(tested: Iterable[tuple[Sequence[Utterance], Evidence]]) -> Skipped:
     for rows in speakers.values():
         names, *columns = zip(*rows, strict=True)
         own = Evidence(*map(np.array, columns))  # type: ignore[arg-type]
-        reasons = _reasons(own)
+        reasons = _reasons(own, lowest)
         skipped |= {names[i]: why for i, why in reasons.items()}
         for name in (names[i] for i in np.flatnonzero(own.pruned) if i not in reasons):
             notify(f"{name}: the search may have missed the best alignment; check its transcript")

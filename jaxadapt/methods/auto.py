@@ -31,6 +31,7 @@ from .speaker import Speaker
 from .vtln import Warp, search_model_warp
 
 _USUAL_PRIOR = 10.0  # MAP's, for one utterance, of which nothing can be held out
+_WARP_FRAMES = 200  # that count fully; a warp from fewer fits the words, and not the voice
 _FIRST_TRIED = 5  # of the `PRIORS`
 
 
@@ -50,7 +51,7 @@ def _warm_up(model: Model, speaker: Speaker, folds: Folds, trust: Array) -> _Sta
     """
     usual, zero = (jnp.asarray(x, trust.dtype) for x in (model.frontend.alpha, 0))
     warp = _staged.cond(
-        speaker.utterances > 1,
+        (speaker.utterances > 1) & (trust * speaker.frames > _WARP_FRAMES),
         lambda: search_model_warp(model.frontend, speaker, folds),
         lambda: Warp(speaker.mixtures, speaker, usual, zero),
     )

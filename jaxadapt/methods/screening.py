@@ -30,7 +30,9 @@ from .speaker import Speaker
 _RUSHED = 0.45
 _USUAL = 0.2
 _BRIEF = 25.0  # frames of speech; an utterance so short is almost never doubted on its own
-_LIMITS, _MARGIN = (0.51, 0.57), 0.26  # the limit lies so far above a speaker's better utterances
+_MARGIN = 0.26  # the limit lies so far above a speaker's better utterances, within these two
+LOWEST_LIMIT = 0.51
+_HIGHEST_LIMIT = 0.57
 _SUSPECT, _STRICT = 0.48, 0.3  # if even those pass the first, the limit is the second
 _HEARD = 0.6  # the share of a transcript's speech below which the loop has found none worth naming
 _NEAR, _STAYING = 0.065, 0.4  # see `_to_test`
@@ -139,18 +141,22 @@ def evidence(
     return _evidence(*given) if found.parallel else one_by_one(_evidence, *given)
 
 
-def doubted(speaker: Sequence[Evidence]) -> Bool[Array, " utterances"]:
+def doubted(
+    speaker: Sequence[Evidence], lowest: float = LOWEST_LIMIT
+) -> Bool[Array, " utterances"]:
     """The verdicts on all of one speaker's utterances, end to end."""
     xp: Any = np if is_eager(speaker) else jnp  # any number of utterances, with nothing to compile
     doubt, silent, _, brief, _ = (xp.concatenate(x) for x in zip(*speaker, strict=True))
     several = (known := xp.isfinite(doubt)).sum() >= 3
     better = xp.nanquantile(xp.where(known | ~several, xp.nan_to_num(doubt), xp.nan), 0.25)
-    limit = xp.where(better > _SUSPECT, _STRICT, xp.clip(better + _MARGIN, *_LIMITS))
+    limit = xp.where(better > _SUSPECT, _STRICT, xp.clip(better + _MARGIN, lowest, _HIGHEST_LIMIT))
     # Short utterances prove nothing one by one, but do if nearly all are silent.
     mute = several & (5 * silent.sum() > 4 * (doubt > -xp.inf).sum())
     words = ~xp.isnan(brief)
     mislabelled = xp.nansum(brief) > _POOLED * words.sum() + _SPREAD * xp.sqrt(words.sum())
-    return (doubt > xp.where(several, limit, _LIMITS[1])) | (mute & silent) | (mislabelled & words)
+    return (
+        (doubt > xp.where(several, limit, _HIGHEST_LIMIT)) | (mute & silent) | (mislabelled & words)
+    )
 
 
 class Screen(Method):

@@ -70,7 +70,7 @@ def blank_model(frontend: Frontend, lexicon: Lexicon, options: TrainOptions) -> 
     return Model(frontend, mixtures, topology, lexicon)
 
 
-def _variance_floor(cluster: Cluster, batches: Batches) -> Float[np.ndarray, " dim"]:
+def variance_floor(cluster: Cluster, batches: Batches) -> Float[np.ndarray, " dim"]:
     return _VARIANCE_FLOOR * mean_and_variance(cluster, batches)[1]
 
 
@@ -134,7 +134,7 @@ def fit_mixtures(
 ) -> Model:
     """EM with the states' posteriors held fixed, after splitting up to each of `sizes` in turn."""
     mixtures = model.mixtures
-    floor = _variance_floor(cluster, batches)
+    floor = variance_floor(cluster, batches)
     # Each split is followed by an update that splits nothing, which a size of 0 stands for.
     steps = [step for size in sizes for step in (size, 0)] + [0] * _UPDATES
     for size in steps:
@@ -194,7 +194,7 @@ def tie_triphones(
     contexts = np.column_stack(np.unravel_index(seen, sizes))
     moments = cluster.add(moments)
     states = options.states or round(_STATES_PER_ROOT_FRAME * moments[:, 0].sum() ** 0.5)
-    floor = _variance_floor(cluster, batches)
+    floor = variance_floor(cluster, batches)
     topology = tie_states(model.topology, contexts, moments, floor, states, _FRAMES_PER_STATE)
 
     def in_tied_states(batch: Batch, own: Int[np.ndarray, " aligned_frames"]) -> Batch:

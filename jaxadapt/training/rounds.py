@@ -1,7 +1,6 @@
 """What one round of training does."""
 
 import dataclasses
-import functools
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -15,8 +14,7 @@ from ..corpus import packing
 from ..corpus.extraction import Features, transformed
 from ..corpus.packing import Batch
 from ..corpus.passes import as_speaker, on_all_cores
-from ..corpus.screening import doubts
-from ..corpus.transcripts import Transcribed, merge_skipped, nothing_usable
+from ..corpus.transcripts import Transcribed, nothing_usable
 from ..corpus.warps import Candidates
 from ..errors import Skipped
 from ..features.frontend import Frontend
@@ -25,12 +23,12 @@ from ..hmm.expectation import without_garbage
 from ..hmm.mixtures import Mixtures
 from ..io.cache import spill
 from ..methods.linear import PRIOR_FRAMES
-from ..methods.screening import Reference, evidence
 from ..model import Model
 from ..options.train import TrainOptions
 from ..runtime.cluster import Cluster
 from . import estimates
 from .schedule import Step
+from .screening import wrong_transcripts
 from .sums import Batches
 
 Affines = Float[np.ndarray, "speakers dim dim+1"]  # each speaker's fMLLR `[offset, matrix]`
@@ -197,10 +195,7 @@ class Trainer:
         return self.cluster.add(improved)
 
     def _wrong_transcripts(self, model: Model, batches: Batches) -> Skipped:
-        """The monophones judge the transcripts, being too small to have learned the wrong ones."""
-        test = functools.partial(evidence, Reference.of(model), model.mixtures)
-        found = self.cluster.map(lambda x: (x.utterances, test(x.speech, x.alignment)), batches)
-        doubted = merge_skipped(self.cluster, doubts(found))
+        doubted = wrong_transcripts(self.cluster, batches, model)
         any_left = any(item.utterance.id not in doubted for item in self.speech)
         if not all(self.cluster.gather(any_left)):
             raise nothing_usable("the speech to train on", doubted)

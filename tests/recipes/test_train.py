@@ -123,8 +123,8 @@ def test_training_drops_wrong_transcripts_and_pocketsphinx_recognises_with_it(da
     pairs = zip(speech[2::80], speech[107::80], strict=False)
     wrong = {u.id: dataclasses.replace(u, text=v.text) for u, v in pairs if u.text != v.text}
     trained = ja.train_model([*speech[::4], *wrong.values()], lexicon=etc / "an4.dic")
-    # Monophones of so little speech learn most wrong transcripts; the worst are still caught.
-    assert trained.skipped and set(trained.skipped) <= set(wrong)
+    assert len(trained.skipped.keys() & wrong) >= 0.8 * len(wrong)
+    assert len(trained.skipped.keys() - wrong) <= 4
     model = trained.model
     ja.export_sphinx(model, tmp_path / "sphinx")
     held_out = speech[1::4]
