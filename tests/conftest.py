@@ -22,25 +22,59 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 if jax.__version_info__ < (0, 11):
     flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     os.environ.setdefault("XLA_FLAGS", flags)
-
+# Or every child process would compile the package's source again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 # Optimising is two thirds of compiling, and most tests have too little speech to repay it.
 _QUICK = "JAX_DISABLE_MOST_OPTIMIZATIONS"
 os.environ[_QUICK] = "1"
 jax.config.update(_QUICK.lower(), True)
 
+# These groups of tests go first, so that the workers finish together.
+_LONGEST = [
+    "tones",
+    "recordings",
+    "test_train",
+    "test_invariants",
+    "test_cluster",
+    "test_expectation",
+    "test_traced",
+    "test_races",
+    "test_given",
+]
+
+
+def _is_optimised(item):
+    marker = item.get_closest_marker("optimised")
+    return bool(marker) and all(marker.args)
+
+
+def _group(item):
+    """Tests of one model go to one worker, which then traces each of its programs once."""
+    if marker := item.get_closest_marker("xdist_group"):
+        return marker.args[0]
+    if "data" in item.fixturenames:
+        return "recordings"
+    return "tones" if "tone_model" in item.fixturenames else item.path.stem
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A process keeps a program as it was first compiled, so a group's optimised tests lead."""
+    for item in items:
+        if not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group(_group(item)))
+    places = {name: place for place, name in enumerate(_LONGEST)}
+    items.sort(key=lambda item: (places.get(_group(item), len(places)), not _is_optimised(item)))
+
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
-    jax.config.update(_QUICK.lower(), not item.get_closest_marker("optimised"))
+    jax.config.update(_QUICK.lower(), not _is_optimised(item))
 
 
-def pytest_collection_modifyitems(items):
-    """The files that take longest go first, so that the workers finish together."""
-    slowest = ["test_cluster.py", "test_invariants.py", "test_train.py", "test_warp.py"]
-    slowest += ["test_sharding.py", "test_speakers.py", "test_adapter.py"]
-    slowest += ["test_adapt.py", "test_traced.py", "test_expectation.py", "test_docs.py"]
-    items.sort(key=lambda item: item.path.name not in slowest)
+def pytest_sessionfinish():
+    gc.freeze()  # or the way out would walk through every trace, several times
 
 
 @pytest.fixture(autouse=True, scope="module")

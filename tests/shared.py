@@ -21,10 +21,11 @@ def in_scratch(tmp_path, monkeypatch):
 
 
 def on_two_devices(module, *arguments):
-    """Runs a module in a child process, and returns what it prints."""
+    """Runs a module in a child process that has the tests' settings, and returns what it prints."""
+    main = f"import runpy, tests.conftest; runpy.run_module({module!r}, run_name='__main__')"
     flags = os.environ.get("XLA_FLAGS", "") + " --xla_force_host_platform_device_count=2"
     child = subprocess.run(
-        [sys.executable, "-m", module, *arguments],
+        [sys.executable, "-c", main, *arguments],
         cwd=Path(__file__).parents[1],
         env=os.environ | {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu"},
         capture_output=True,

@@ -24,18 +24,10 @@ def test_the_version_is_the_installed_one():
 
 
 LAYERS = [
-    {
-        "__version__",
-        "_arrays",
-        "_batched",
-        "_checks",
-        "_device",
-        "_jit",
-        "_loops",
-        "_solve",
-        "_staged",
-        "errors",
-    },
+    {"__version__", "_arrays", "_batched", "_checks", "errors"},
+    {"_device", "_jit"},
+    {"_loops", "_staged"},
+    {"_solve"},
     {"features"},
     {"hmm"},
     {"adapt"},
@@ -59,8 +51,9 @@ def test_imports_point_one_way():
         parts = path.relative_to(package).with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                seen.add((parts[0], (node.module or node.names[0].name).split(".")[0]))
-    assert ("adapt", "hmm") in seen
+                names = [node.module] if node.module else [alias.name for alias in node.names]
+                seen |= {(parts[0], name.split(".")[0]) for name in names}
+    assert {("adapt", "hmm"), ("hmm", "_staged"), ("_staged", "_jit")} <= seen
     assert not {(a, b) for a, b in seen if level[a] < level[b]}
     assert {b for a, b in seen if a == "runtime"} <= {"_arrays", "_device", "_jit", "errors", "io"}
 

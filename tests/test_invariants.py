@@ -61,11 +61,6 @@ def speakers(name):
     return np.concatenate([values, padding], 1), len(value) * np.array([10, 10, 10, 7]) // 10
 
 
-@functools.cache
-def together(name):
-    return jax.device_get(jax.jit(jax.vmap(CASES[name].call))(*speakers(name)))
-
-
 def alone(name, value):
     """The result outside `vmap`, by a program that another test needs too if there is one."""
     if CASES[name].pads or not CASES[name].smooth:
@@ -102,17 +97,6 @@ def test_the_catalogue_has_every_public_function_of_the_core():
     assert core - IN_NUMPY == {name.split(",")[0] for name in CASES}
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_vmap_equals_one_by_one_and_padding_changes_nothing(name):
-    _, value, pads, _ = CASES[name]
-    for row, scale in enumerate(SCALES[:3]):
-        expected = alone(name, jax.tree.map(lambda x, scale=scale: scale * x, value))
-        found = jax.tree.map(lambda x, row=row: x[row], together(name))
-        if pads:
-            found = jax.tree.map(lambda x, y: x[*map(slice, y.shape)], found, expected)
-        assert_close(found, expected)
-
-
 @pytest.fixture(scope="module")
 def sharded(request, tmp_path_factory):
     """The selected cases' results on two devices, from `test_sharding.py` in a child process."""
@@ -124,12 +108,21 @@ def sharded(request, tmp_path_factory):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
-def test_sharded_speakers_get_what_they_get_on_one_device(name, sharded):
+def test_sharded_vmap_equals_one_by_one_and_padding_changes_nothing(name, sharded):
+    """Under `shard_map` each device runs a plain `vmap`, so that needs no program of its own."""
     assert not isinstance(sharded[name], str), sharded[name]
-    for found in sharded[name]:
-        assert_close(found, together(name))
+    _, value, pads, _ = CASES[name]
+    assert_close(*sharded[name])
+    for row, scale in enumerate(SCALES[:3]):
+        expected = jax.tree.leaves(alone(name, jax.tree.map(lambda x, s=scale: s * x, value)))
+        for together in sharded[name]:
+            found = [x[row] for x in together]
+            if pads:
+                found = jax.tree.map(lambda x, y: x[*map(slice, y.shape)], found, expected)
+            assert_close(found, expected)
 
 
+@pytest.mark.slow
 def test_the_speech_of_the_pruned_cases_is_pruned():
     model, speech = long_speech()
     pruning = ja.Pruning()
@@ -142,6 +135,7 @@ def test_the_speech_of_the_pruned_cases_is_pruned():
     assert_allclose(alone("e_step", speech.features)[1], exact, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.smooth])
 def test_gradients_match_finite_differences_in_float64(name, float64):
     _, value, pads, _ = in_float64()[name]

@@ -1,7 +1,7 @@
 """The core takes speakers that are split between devices.
 
 JAX fixes the number of devices as it starts, so this file runs itself in a child process. It does
-so for the catalogue too, whose results `test_invariants.py` compares with those that it has.
+so for the catalogue too, whose results `test_invariants.py` compares with each speaker's alone.
 """
 
 import pickle
@@ -63,12 +63,11 @@ def test_sharded_speakers_get_the_gradient_in_alpha_that_each_gets_alone():
 
 
 if __name__ == "__main__":
-    from . import conftest  # noqa: F401 (for its settings)
-
     mesh = jax.make_mesh((2,), ("speakers",))
     if len(sys.argv) == 1:
         check_gradient_in_alpha(mesh)
         sys.exit()
+    jax.config.update("jax_numpy_dtype_promotion", "strict")
     found = {}
     for name in sys.argv[2:]:
         try:

@@ -11,7 +11,7 @@ import pytest
 import jaxadapt as ja
 from jaxadapt.corpus import screening
 
-pytestmark = pytest.mark.usefixtures("in_scratch")
+pytestmark = [pytest.mark.optimised, pytest.mark.slow, pytest.mark.usefixtures("in_scratch")]
 
 
 @pytest.mark.parametrize(
@@ -59,7 +59,6 @@ def test_an_utterance_that_pruning_may_have_harmed_is_named(trouble, english):
 
 
 @pytest.mark.filterwarnings("ignore::jaxadapt.Notice")
-@pytest.mark.optimised
 def test_a_kaldi_model_keeps_accented_speech_and_refuses_other_words(data):
     model = ja.load_model(data / "kaldi/english", data / "ocean/lexicon.dic")
     right = ja.read_corpus(data / "ocean/adapt")[:60]

@@ -25,12 +25,6 @@ NAMES = typing.get_args(MethodName)
 OPTIONS = {"mllr": {"structure": "banded-ladder", "classes": 2}, "map": {"weight_tau": 5.0}}
 
 
-@pytest.fixture(scope="module", autouse=True)
-def compiled_alike():
-    """Earlier tests leave unoptimised programs, which round differently, for one side to reuse."""
-    jax.clear_caches()
-
-
 @pytest.fixture(scope="module")
 def corpus(tmp_path_factory):
     """A distant voice with one wrong transcript, a near one, and one with a single utterance."""
@@ -116,6 +110,7 @@ def test_every_job_takes_a_users_own_method(tone_model, corpus, tmp_path):
 
 
 @pytest.mark.newest
+@pytest.mark.optimised(False)
 def test_a_chains_priors_are_its_leaves_and_have_true_gradients(tone_model, speech):
     def objective(method):
         return (ja.adapter(tone_model, method, screen=False)(speech[1]).mixtures.means ** 2).mean()
@@ -130,6 +125,7 @@ def test_a_chains_priors_are_its_leaves_and_have_true_gradients(tone_model, spee
     )
 
 
+@pytest.mark.optimised(False)
 def test_pruning_reaches_the_methods(tone_model, speech):
     result = ja.adapter(tone_model, "map", passes=2, pruning=ja.Pruning(parallel=True))(speech[1])
     usual = ja.adapter(tone_model, "map", passes=2)(speech[1])
@@ -174,6 +170,7 @@ def test_a_speaker_with_no_speech_keeps_the_model(method, tone_model, speech):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised(False)
 def test_a_sweep_of_priors_is_traced_once(tone_model, speech):
     @jax.jit
     @chex.assert_max_traces(1)

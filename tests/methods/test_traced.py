@@ -19,6 +19,8 @@ from jaxadapt import _staged
 from .. import synthetic
 from ..shared import on_two_devices
 
+QUICK = ja.Pruning(fallback=False)  # the retries would be compiled again for each pass
+
 
 class TestControlFlow(chex.TestCase):
     @chex.variants(with_jit=True, without_jit=True)
@@ -51,8 +53,7 @@ def small_model():
 @pytest.mark.slow
 def test_unsupervised_fmllr_under_vmap(small_model, tmp_path):
     speech = speakers(small_model, tmp_path)
-    quick = ja.Pruning(fallback=False)
-    adapt = ja.adapter(small_model, "fmllr", steps=1, unsupervised=True, pruning=quick)
+    adapt = ja.adapter(small_model, "fmllr", steps=1, unsupervised=True, pruning=QUICK)
     together = jax.jit(jax.vmap(adapt))(speech)
     assert len(together) == 4 and np.abs(together[0].feature_transform.offset).max() > 0.1
     for found, alone in zip(together, map(adapt, speech), strict=True):
@@ -81,13 +82,13 @@ def test_auto_on_two_devices(tmp_path):
 
 
 if __name__ == "__main__":
-    from .. import conftest  # noqa: F401 (for its settings)
-
     model = synthetic.tone_model(ja.Frontend(layout="1s_c"))
-    adapt, speech = ja.adapter(model), speakers(model, Path(sys.argv[1]))
+    adapt = ja.adapter(model, pruning=QUICK)
+    speech = speakers(model, Path(sys.argv[1]))
     rows = jax.NamedSharding(jax.make_mesh((2,), ("speakers",)), jax.P("speakers"))
     together = jax.jit(jax.vmap(adapt))(jax.device_put(speech, rows))
     assert together.mixtures.means.sharding.spec[0] == "speakers"
+    assert np.abs(np.asarray(together.mixtures.means)[0] - model.mixtures.means).mean() > 0.1
     for number, alone in enumerate(map(adapt, speech)):
         found = jax.tree.map(lambda x, i=number: np.asarray(x)[i], together)
         ours, theirs = (

@@ -148,8 +148,8 @@ def test_help_needs_no_jax():
     )
 
 
-@pytest.mark.optimised
 @pytest.mark.slow
+@pytest.mark.xdist_group("recordings")
 def test_the_demo_helps_pocketsphinx_with_every_voice():
     results = run_demo()
     assert len(results) == 3 and all(result.after < result.before for result in results)

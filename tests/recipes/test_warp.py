@@ -1,6 +1,7 @@
 """Finding warps, and training, decoding and adapting with them."""
 
 import dataclasses
+import shutil
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +31,7 @@ def corpus(tmp_path_factory):
     return synthetic.write_corpus(tmp_path_factory.mktemp("warp"), STRETCHES, 6)
 
 
+@pytest.mark.optimised(False)
 def test_grid_and_gradient_find_each_peak_under_vmap():
     peaks, grid = jnp.array([0.437, 0.55, 0.7]), ja.warp_grid(ja.Frontend(alpha=0.46))
     assert_allclose(grid, np.arange(30, 63, 4) / 100, atol=1e-6)
@@ -56,6 +58,7 @@ def replayed(audio, alpha):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised(False)
 def test_a_planted_warp_of_real_speech_is_recovered(an4_model, data, tmp_path):
     speech = []
     for planted in -0.07, 0.0, 0.05:
@@ -71,7 +74,8 @@ def test_a_planted_warp_of_real_speech_is_recovered(an4_model, data, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_corpus_search_equals_the_core_on_one_utterance(tone_model, corpus):
+@pytest.mark.optimised(False)
+def test_the_corpus_search_equals_the_core_on_one_utterance(tone_model, corpus, tmp_path):
     utterance = ja.read_corpus(corpus)[0]
     audio, graph = ja.read_audio(utterance.path), tone_model.graph(utterance.text)
 
@@ -86,11 +90,16 @@ def test_the_corpus_search_equals_the_core_on_one_utterance(tone_model, corpus):
     assert_allclose(found.scores, expected.scores, 1e-4)
     assert_allclose(found.alpha, ja.tune_warp(score, 0.0).alpha, atol=0.003)
 
+    ja.save(tone_model, tmp_path / "m")
+    (tmp_path / "one").mkdir()
+    for path in utterance.path, utterance.path.with_suffix(".txt"):
+        shutil.copy(path, tmp_path / "one")
+    flags = ["--search", "gradient", "--per", "utterance", "--jacobian"]
+    assert run(["warp", f"{tmp_path}/m", f"{tmp_path}/one", f"{tmp_path}/warps", *flags]) == 0
+    assert_allclose(float((tmp_path / "warps").read_text().split()[1]), found.alpha, atol=1e-4)
 
-@pytest.mark.parametrize(
-    "flags",
-    [[], ["--unsupervised"], pytest.param(["--search", "gradient"], marks=pytest.mark.slow)],
-)
+
+@pytest.mark.parametrize("flags", [[], ["--unsupervised"]])
 def test_a_longer_tract_gets_a_larger_alpha(tone_model, corpus, tmp_path, flags):
     ja.save(tone_model, tmp_path / "m")
     assert run(["warp", f"{tmp_path}/m", str(corpus), f"{tmp_path}/warps", *flags]) == 0
@@ -112,7 +121,6 @@ def test_decoding_and_adapting_with_a_warp_help(tone_model, corpus, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_normalised_training_raises_the_likelihood(corpus):
     plain, constant, variable = (
         ja.train_model(
@@ -133,7 +141,6 @@ def test_normalised_training_raises_the_likelihood(corpus):
     assert ja.decode_corpus(variable.model, corpus, adapt="warp3d").errors.rate < 5
 
 
-@pytest.mark.slow
 def test_an_utterance_with_no_path_does_not_decide_its_speakers_warp():
     candidates = Candidates(ja.Frontend(), ja.GridOptions(warps=3))
     best, number = candidates.best(np.float32([[-np.inf] * 3, [-3, -2, -1], [-9, -9, -np.inf]]))

@@ -21,36 +21,51 @@ from jaxadapt.io.lexicon import format_lexicon
 
 from .. import synthetic
 
+pytestmark = pytest.mark.xdist_group("test_cluster")  # its programs are all in other processes
+
 COMMANDS = {
     "adapt": ["adapt", "model", "data", "--method", "mllr+map"],
     "bank": ["bank", "model", "data", "--noise", "noise.wav", "--snr", "20"],
     "train": ["train", "data", "--lexicon", "words.dic", "--normalize", "sat", "--gaussians", "2"],
 }
-ON_FOUR_DEVICES = """
+ON_ONE_AND_TWO_DEVICES = """
+import gc, json, sys
+
+gc.set_threshold(100_000)
 import jax
 import jaxadapt as ja
-from jaxadapt.runtime.cluster import Cluster
+from jaxadapt.cli.main import run
 
-mesh = jax.make_mesh((2, 2), ("a", "b"))
-assert Cluster(mesh).split(lambda _: jax.numpy.ones(1).device.id, []) == [0, 1, 2, 3]
-ja.save(ja.accumulate_corpus("model", "data", mesh=mesh).statistics, "four-statistics")
+one = jax.make_mesh((1,), ("a",))
+ja.adapt_model("model", "data", "one-adapt", method="mllr+map", mesh=one)
+ja.build_bank("model", "data", "one-bank", noise="noise.wav", snr=20, mesh=one)
+ja.train_model("data", "one-train", lexicon="words.dic", normalize="sat", gaussians=2, mesh=one)
+ja.save(ja.accumulate_corpus("model", "data", mesh=one).statistics, "one-statistics")
+
+assert not any(run(command) for command in json.loads(sys.argv[1]))
+mesh = jax.make_mesh((1, 2), ("a", "b"))
+ja.save(ja.accumulate_corpus("model", "data", mesh=mesh).statistics, "both-statistics")
 speech = ja.batch_speakers("model", [u for u in ja.read_corpus("data") if u.speaker != "b"])
 mixtures, rows = ja.load_model("model").mixtures, jax.P("speakers")
 pruning = ja.Pruning(fallback=False)
 every = jax.vmap(lambda own: ja.e_step(mixtures, own, pruning=pruning).statistics)
-with jax.set_mesh(jax.make_mesh((4,), ("speakers",))):
+with jax.set_mesh(jax.make_mesh((2,), ("speakers",))):
     speech = jax.device_put(speech, rows)
     for name, each in ("placed", every), ("mapped", jax.shard_map(every, out_specs=rows)):
         found = jax.jit(each)(speech)
         assert found.first.sharding.spec[0] == "speakers"
         totals = jax.tree.map(lambda x: jax.device_get(x).sum(0), found)
         ja.save(totals, f"{name}-statistics")
+gc.freeze()
 """
-RUN_ALL = """
-import json, sys
-from jaxadapt.cli.main import run
+ON_FOUR_DEVICES = """
+import jax
+from jaxadapt.runtime.cluster import Cluster
 
-sys.exit(any(run(command) for command in json.loads(sys.argv[1])))
+for cluster in Cluster(), Cluster(jax.make_mesh((2, 2), ("a", "b"))):
+    parts = cluster.split(lambda own: jax.numpy.full(1, sum(own)), [1, 10, 100])
+    assert [part.device.id for part in parts] == [0, 1, 2, 3] and cluster.sum(parts) == 111
+    assert list(cluster.map(lambda _: jax.numpy.ones(1).device.id, range(5))) == [0, 1, 2, 3, 0]
 """
 
 
@@ -72,8 +87,8 @@ def root(tone_model, tmp_path_factory):
     (root / "words.dic").write_text(format_lexicon(synthetic.LEXICON))
     soundfile.write(root / "noise.wav", np.random.default_rng(0).normal(0, 0.1, 9999), 16000)
     # In a process of its own, as this one may hold functions that were compiled in another way.
-    commands = json.dumps([command(name, "one") for name in COMMANDS])
-    succeed(start(root, ["-c", RUN_ALL, commands]))
+    commands = json.dumps([command(name, "both") for name in COMMANDS])
+    succeed(start(root, ["-c", ON_ONE_AND_TWO_DEVICES, commands], JAX_NUM_CPU_DEVICES="2"))
     return root
 
 
@@ -137,14 +152,18 @@ def assert_as_on_one(root: Path, name, tag):
 
 
 @pytest.mark.slow
-def test_four_devices_give_the_result_of_one(root):
-    commands = json.dumps([command(name, "four") for name in COMMANDS])
-    succeed(start(root, ["-c", ON_FOUR_DEVICES + RUN_ALL, commands], JAX_NUM_CPU_DEVICES="4"))
-    alone = ja.accumulate_corpus(root / "model", root / "data").statistics
-    for name in "four", "placed", "mapped":
+def test_two_devices_give_the_result_of_one(root):
+    """Each device compiles its own programs, so more of them would take much longer."""
+    alone = ja.load(root / "one-statistics")
+    for name in "both", "placed", "mapped":
         assert_trees_close(ja.load(root / f"{name}-statistics"), alone)
     for name in COMMANDS:
-        assert_as_on_one(root, name, "four")
+        assert_as_on_one(root, name, "both")
+
+
+@pytest.mark.slow
+def test_work_is_shared_among_all_the_devices_of_any_mesh(tmp_path):
+    succeed(start(tmp_path, ["-c", ON_FOUR_DEVICES], JAX_NUM_CPU_DEVICES="4"))
 
 
 @pytest.mark.parametrize("name", ["adapt", "bank"])
