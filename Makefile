@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Tracing and compiling allocate all the time, so the tests use this allocator if it is installed.
+TCMALLOC := $(wildcard /usr/lib/$(shell uname -m)-linux-gnu/libtcmalloc_minimal.so.4)
 
 .PHONY: demo test newest lint docs
 
@@ -8,7 +10,8 @@ demo: $(VENV)/.demo
 	$(BIN)/jaxadapt demo
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder $(if $(ALL),,-m "not slow")
+	LD_PRELOAD="$(TCMALLOC) $$LD_PRELOAD" OPENBLAS_NUM_THREADS=1 \
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup --no-loadscope-reorder $(if $(ALL),,-m "not slow")
 
 # For a Python that gets the newest JAX: make newest PYTHON=python3.13 VENV=.venv-newest
 newest: $(VENV)/.test

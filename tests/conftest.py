@@ -2,6 +2,7 @@ import gc
 import os
 from pathlib import Path
 
+import cachetools.func
 import jax
 import pytest
 
@@ -68,21 +69,22 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: (places.get(_group(item), len(places)), not _is_optimised(item)))
 
 
+@cachetools.func.ttl_cache(ttl=5)  # seconds, since counting takes longer than many a test
+def _make_room_for_programs():
+    """Compiled programs hold memory maps. Linux allows a process 65,530, and then XLA aborts."""
+    if (maps := Path("/proc/self/maps")).exists() and maps.read_text().count("\n") > 50_000:
+        jax.clear_caches()
+        gc.collect()
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
+    _make_room_for_programs()
     jax.config.update(_QUICK.lower(), not _is_optimised(item))
 
 
 def pytest_sessionfinish():
     gc.freeze()  # or the way out would walk through every trace, several times
-
-
-@pytest.fixture(autouse=True, scope="module")
-def room_for_programs():
-    """Compiled programs hold memory maps. Linux allows a process 65,530, and then XLA aborts."""
-    if (maps := Path("/proc/self/maps")).exists() and maps.read_text().count("\n") > 30_000:
-        jax.clear_caches()
-        gc.collect()
 
 
 @pytest.fixture(scope="session")

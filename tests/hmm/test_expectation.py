@@ -66,7 +66,8 @@ def packed(items, topology=TOPOLOGY, tight=False):
     return batch.changed(features=np.where(inside, batch.speech.features, np.float32("nan")))
 
 
-@jax.jit
+# Unoptimised, it would run for longer than it compiles.
+@functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 1})
 @functools.partial(jax.vmap, in_axes=(None, 0, 0, 0))
 def _dense(model, graph, x, n):
     scores = ja.score(model, x)
@@ -103,17 +104,22 @@ def by_state(batch, values):
     return np.bincount(listed, np.ravel(values), len(batch.speech.graph.loops))
 
 
-@pytest.mark.parametrize("parallel", [False, True])
-@pytest.mark.parametrize("kind", ["continuous", "tied", "semi"])
-def test_it_equals_the_dense_route(kind, parallel):
+@functools.cache
+def of_kind(kind):
     """One transcript is several windows long, and one has too few frames for any path."""
     topology = synthetic.topology(triphones=True, skips=kind == "tied")
     model = model_of(kind)
     items = corpus(model, [3, 45, 1, 8, 5], topology)
     items[-1] = items[-1]._replace(features=items[-1].features[:3])
     assert 3 * len(items[1].network.units) > 700
+    return model, topology, items, dense(model, items, topology)
+
+
+@pytest.mark.parametrize("parallel", [False, True])
+@pytest.mark.parametrize("kind", ["continuous", "tied", "semi"])
+def test_it_equals_the_dense_route(kind, parallel):
+    model, topology, items, (soft, _, statistics, moments) = of_kind(kind)
     batch = packed(items, topology, tight=parallel and kind != "tied")
-    soft, _, statistics, moments = dense(model, items, topology)
     pruning = ja.Pruning(fallback=kind == "continuous", parallel=parallel)
     found = ja.e_step(model, batch.speech, pruning=pruning)
     batch = batch._replace(alignment=found.alignment)
