@@ -40,7 +40,6 @@ _LONGEST = [
     "test_cluster",
     "test_expectation",
     "test_traced",
-    "test_races",
     "test_given",
 ]
 
@@ -65,6 +64,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if not item.get_closest_marker("xdist_group"):
             item.add_marker(pytest.mark.xdist_group(_group(item)))
+        if "data" in item.fixturenames:
+            item.add_marker(pytest.mark.slow)
     places = {name: place for place, name in enumerate(_LONGEST)}
     items.sort(key=lambda item: (places.get(_group(item), len(places)), not _is_optimised(item)))
 

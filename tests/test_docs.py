@@ -71,7 +71,8 @@ OUTCOMES = {
 }
 
 
-MARKS = {"adapting.md": pytest.mark.optimised, "e-step.md": pytest.mark.slow}
+MARKS = dict.fromkeys(["architecture.md", "e-step.md", "methods.md"], pytest.mark.slow)
+MARKS["adapting.md"] = pytest.mark.optimised
 RUN = sorted({name for name in CODE if CODE[name]} - {"README.md", "tutorial.md"})
 
 

@@ -26,7 +26,6 @@ def test_only_public_names_are_used(path):
     assert used & {"batch_speakers", "minibatches"} or path.stem == "voices"
 
 
-@pytest.mark.optimised
 @pytest.mark.slow
 def test_the_tutorial_is_its_page_and_learns(tone_model, tmp_path, monkeypatch):
     def statements(source):

@@ -175,6 +175,7 @@ def test_export_for_gpus_and_tpus(name):
     [(name, np.float32) for name in CASES]
     + [(name, np.float64) for name, case in CASES.items() if not case.smooth],
 )
+@pytest.mark.slow
 def test_the_inputs_precision_is_kept_when_float64_is_allowed(name, dtype, float64):
     """The test of gradients checks this for the other cases in float64."""
     call, value, *_ = (CASES if dtype == np.float32 else in_float64())[name]

@@ -33,7 +33,9 @@ def results(name, mesh):
         return every, jax.shard_map(every, mesh=mesh, in_specs=ROWS, out_specs=ROWS)
 
     placed, mapped = ways(call)
-    found = [jax.tree.leaves(way(*batch)) for way in (placed, jax.jit(mapped))]
+    with jax.numpy_dtype_promotion("strict"):
+        found = [jax.tree.leaves(placed(*batch))]
+    found.append(jax.tree.leaves(jax.jit(mapped)(*batch)))
     assert all(x.sharding.spec[0] == "speakers" for x in jax.tree.leaves(found))
     # Faults of layout show while tracing, and a gradient's trace includes the function's.
     with jax.set_mesh(mesh):
@@ -67,7 +69,6 @@ if __name__ == "__main__":
     if len(sys.argv) == 1:
         check_gradient_in_alpha(mesh)
         sys.exit()
-    jax.config.update("jax_numpy_dtype_promotion", "strict")
     found = {}
     for name in sys.argv[2:]:
         try:

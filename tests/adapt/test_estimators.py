@@ -88,6 +88,7 @@ def spoken(rng, model, frames, matrix=None, offset=0.0):
     return np.float32(rng.normal(mean, np.sqrt(variance))), occupancy
 
 
+@pytest.mark.slow
 def test_auto_grows_with_the_speech_under_vmap_and_has_a_gradient():
     rng = np.random.default_rng(0)
     model = synthetic.mixtures(rng, states=30, streams=(6,))
@@ -152,6 +153,7 @@ def test_fmllr_finds_what_a_general_optimiser_finds(distorted, structure, offset
     assert_allclose(transform.gain, loss(start) - best.fun, atol=0.02)
 
 
+@pytest.mark.slow
 def test_fmllr_undoes_a_planted_distortion_and_falls_back_under_vmap(distorted):
     model, clean, features, occupancy = distorted
     moved = features

@@ -46,6 +46,7 @@ def test_training_finds_the_plane_and_its_spread():
     assert_allclose(found.T @ found, plane.T @ np.cov(places.T) @ plane, atol=0.2)
 
 
+@pytest.mark.slow
 def test_tuning_finds_the_priors_that_made_the_speakers():
     """Frames are independent here, so the right prior is 1, and MLLR and MAP only add noise."""
     rng = np.random.default_rng(3)
@@ -59,6 +60,7 @@ def test_tuning_finds_the_priors_that_made_the_speakers():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_a_bank_of_ten_has_eigenvoices_and_selection_stays(tone_model, tmp_path):
     stretches = {f"s{i}": x for i, x in enumerate(np.linspace(0.94, 1.06, 10))}
     corpus = ja.read_corpus(synthetic.write_corpus(tmp_path / "data", stretches, 2))

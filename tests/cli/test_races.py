@@ -15,6 +15,7 @@ def root(tmp_path_factory):
 
 
 @pytest.mark.slow
+@pytest.mark.xdist_group("tones")  # the first bank is made in this process
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 @pytest.mark.parametrize("trial", races.TRIED)
 def test_nothing_is_lost_and_nothing_is_left(trial, root):

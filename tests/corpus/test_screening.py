@@ -4,14 +4,13 @@ import dataclasses
 import json
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 
 import jaxadapt as ja
 from jaxadapt.corpus import screening
 
-pytestmark = [pytest.mark.optimised, pytest.mark.slow, pytest.mark.usefixtures("in_scratch")]
+pytestmark = [pytest.mark.optimised, pytest.mark.usefixtures("in_scratch")]
 
 
 @pytest.mark.parametrize(
@@ -41,7 +40,7 @@ def test_the_wrong_ones_are_named(name, used, reasons, both):
 
 
 def test_the_library_makes_the_same_test(trouble, english):
-    speech = jax.tree.map(lambda x: x[0], ja.batch_speakers(english, trouble / "two-swapped/data"))
+    speech = next(ja.batch_corpus(english, trouble / "two-swapped/data")).speech
     found = ja.doubt_transcripts(english, speech, ja.align_speech(english.mixtures, speech))
     assert list(found) == [3, 4]  # the ids sort as 1, 10, 2, ...
 

@@ -55,6 +55,7 @@ def corpus(tmp_path):
 
 
 @pytest.mark.parametrize("mean", ["utterance", "speaker"])
+@pytest.mark.slow
 def test_every_speaker_and_utterance_keeps_its_place(tone_model, corpus, mean):
     model = dataclasses.replace(tone_model, frontend=ja.Frontend(normalize_mean=mean))
     with pytest.warns(ja.Notice) as notices:

@@ -7,7 +7,7 @@ import jaxadapt as ja
 
 from ..shared import SENTENCE
 
-pytestmark = [pytest.mark.optimised, pytest.mark.slow, pytest.mark.usefixtures("in_scratch")]
+pytestmark = [pytest.mark.optimised, pytest.mark.usefixtures("in_scratch")]
 
 
 def said(aligned):

@@ -18,7 +18,6 @@ from .test_transcripts import said
 pytestmark = [pytest.mark.optimised, pytest.mark.usefixtures("in_scratch")]
 
 
-@pytest.mark.slow
 def test_unknown_word(both, trouble, english):
     with pytest.warns(ja.Notice, match="not in the lexicon: dashwoode"):
         aligned, report = both("unknown-word")
@@ -32,7 +31,6 @@ def test_unknown_word(both, trouble, english):
     assert guess == {"dashwoode": english.lexicon.entries["dashwood"]}
 
 
-@pytest.mark.slow
 def test_extra_lexicon(both, trouble):
     aligned, report = both("extra-lexicon", add_words=trouble / "extra-lexicon/extra.dic")
     assert not report.unknown and "dashwoode" in said(aligned)["1"]
@@ -84,7 +82,6 @@ def test_the_users_corrections_are_used_and_kept(tone_model):
 
 
 @pytest.mark.filterwarnings("ignore::jaxadapt.Notice")
-@pytest.mark.slow
 def test_pruning_keeps_the_path_through_runs_of_unknown_words(data, english):
     corpus, rng = ja.read_corpus(data / "libri/adapt")[::4], np.random.default_rng(0)
     words = sorted({w for u in corpus for w in english.lexicon.tokenize(u.text)})

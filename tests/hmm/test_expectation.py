@@ -116,7 +116,9 @@ def of_kind(kind):
 
 
 @pytest.mark.parametrize("parallel", [False, True])
-@pytest.mark.parametrize("kind", ["continuous", "tied", "semi"])
+@pytest.mark.parametrize(
+    "kind", ["continuous", *(pytest.param(x, marks=pytest.mark.slow) for x in ("tied", "semi"))]
+)
 def test_it_equals_the_dense_route(kind, parallel):
     model, topology, items, (soft, _, statistics, moments) = of_kind(kind)
     batch = packed(items, topology, tight=parallel and kind != "tied")
@@ -193,6 +195,7 @@ def test_a_lattice_that_is_too_tight_is_retried_for_its_utterance_alone(model, i
         assert_sums(ja.accumulate_speech(model, speech, found), in_full[2])
 
 
+@pytest.mark.slow
 def test_a_long_transcript_that_loses_its_place_is_searched_again(model, items, in_full):
     speech = dataclasses.replace(packed(items).speech, most_states=16384)
     lattice = jax.device_get(ja.pick_lattice(model, speech))
@@ -237,6 +240,7 @@ def test_speech_that_misleads_the_window_or_loops_is_still_right(model, items):
     assert found.alignment.widened[0] > 0
 
 
+@pytest.mark.slow
 def test_a_flat_model_keeps_its_frames_and_its_share_of_loops(model, items):
     """Its posteriors spread over more states than a tile lists."""
     flat = jax.tree.map(lambda x: 0 * x + x[:1] if x.ndim > 1 else x, model)
@@ -386,6 +390,7 @@ def test_em_under_scan_and_vmap_reuses_its_lattice(model, items, in_full, parall
 
 @pytest.mark.parametrize("parallel", [False, True])
 @pytest.mark.parametrize("best", [False, True])
+@pytest.mark.slow
 def test_with_a_path_of_warps(model, items, best, parallel):
     rng, bonus, rule = (
         np.random.default_rng(0),

@@ -39,6 +39,7 @@ def densely(search, network, items, **options):
     return jax.vmap(lambda g, x, n: search(g, network(x), n, **options))(*dense_inputs(items))
 
 
+@pytest.mark.slow
 def test_sums_and_best_paths_equal_the_dense_ones(network, items):
     speech, expected = packed(items).speech, densely(ja.forward, network, items)
     for found in (
@@ -56,6 +57,7 @@ def test_sums_and_best_paths_equal_the_dense_ones(network, items):
         assert_array_equal(path.states, states[: len(path.states)])
 
 
+@pytest.mark.slow
 def test_the_3d_search_equals_the_dense_one(network, items):
     speech, rule = packed(items[::3]).speech, ja.WarpRule(penalty=0.5)
     warps = np.float32([0.8, 1, 1.2])[None, :, None]
@@ -69,6 +71,7 @@ def test_the_3d_search_equals_the_dense_one(network, items):
 
 
 @pytest.mark.usefixtures("float64")
+@pytest.mark.slow
 def test_the_gradient_of_mmi_in_the_parameters_is_right(tone_model, tmp_path):
     utterances = ja.read_corpus(synthetic.write_corpus(tmp_path, {"s": 1.0}, 2))
     speech = ja.batch_speakers(tone_model, utterances)[0]
@@ -94,6 +97,7 @@ def test_scores_of_a_wrong_shape_are_refused(network, items):
         ja.e_step(network, speech)
 
 
+@pytest.mark.slow
 def test_a_denominator_bounds_mmi_or_is_refused(tone_model, tmp_path):
     """The scores favour the states in context ever more, which a loop of phones lacks."""
     mixtures = synthetic.mixtures(np.random.default_rng(0), "tied", TOPOLOGY.states.size, 2, (39,))

@@ -31,6 +31,7 @@ def spoken(tone_model, tmp_path_factory):
 
 @pytest.mark.newest
 @pytest.mark.parametrize("graph", ["transcripts", "grammar"])
+@pytest.mark.slow
 def test_unknown_words_and_shared_grammars_give_the_exact_result(tone_model, spoken, graph):
     if graph == "grammar":
         spoken = spoken.with_graph(ja.Grammar.phone_loop(tone_model).graph)

@@ -143,6 +143,7 @@ def test_each_speaker_is_decoded_with_their_own_mixtures(tone_model, corpus, spe
     assert not any(words == u.text.split() for words, u in zip(far, corpus, strict=False))
 
 
+@pytest.mark.slow
 def test_many_batches_give_what_one_speech_gives(tone_model, tmp_path, monkeypatch):
     """So many that some lie on disk."""
     monkeypatch.setenv("JAXADAPT_MEMORY_GB", "0.5")
@@ -210,6 +211,7 @@ def test_right_hypotheses_do_as_well_as_transcripts(tone_model, corpus, speech, 
 
 
 @pytest.mark.parametrize("nearest", [False, True])
+@pytest.mark.slow
 def test_a_start_from_a_bank_is_the_commands(nearest, tone_model, corpus, speech, bank, tmp_path):
     options = {"bank": bank, "method": "map", "nearest": nearest}
     untold = dataclasses.replace(corpus[12], text=None)
@@ -282,6 +284,7 @@ def test_it_takes_one_speaker(tone_model, corpus, speech):
         ja.adapter(tone_model, "map")(ja.batch_corpus(tone_model, corpus))
 
 
+@pytest.mark.slow
 def test_any_number_to_select_chooses_the_nearest_speakers(tone_model, bank):
     assert ja.Bank(tone_model, bank).voices
     assert not any(ja.Bank(tone_model, bank, select=number).voices for number in (40, 41))

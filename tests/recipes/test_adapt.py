@@ -162,6 +162,7 @@ def test_auto_reports_its_choice(root):
     assert alone.choice["held_out_gain"] is None and alone.after > alone.before
 
 
+@pytest.mark.slow
 def test_classes_ladders_and_passes_each_fit_better(root):
     settings = [
         {"structure": "diagonal"},

@@ -96,6 +96,7 @@ def test_every_ninth_sentence_missing_and_silence_between_readers(stock, data, t
 
 
 @pytest.mark.parametrize("conventions", ["sphinx", "kaldi"])
+@pytest.mark.slow
 def test_times_late_in_a_long_recording_have_not_drifted(conventions, tone_model, tmp_path):
     frontend = dataclasses.replace(
         tone_model.frontend, window_seconds=0.025, conventions=conventions

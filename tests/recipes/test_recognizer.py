@@ -112,6 +112,7 @@ def test_other_tools_arpa_files(data):
     assert sizes == declared
 
 
+@pytest.mark.optimised
 def test_words_that_the_lexicon_lacks_are_dropped_with_a_notice(an4_model, data):
     with pytest.warns(ja.Notice, match=r"an4.lm: dropped \d+ words.*HALL"):
         decoded = ja.decode_corpus(

@@ -21,7 +21,7 @@ from jaxadapt.language.tying import tie_states
 from .. import synthetic
 from ..io.test_sphinx import recognise
 
-pytestmark = pytest.mark.optimised
+pytestmark = [pytest.mark.optimised, pytest.mark.xdist_group("test_train")]
 
 
 @pytest.fixture(scope="module")
@@ -79,6 +79,7 @@ def test_likelihood_never_falls_at_a_fixed_size_and_the_model_recognises(root, t
     assert ja.decode_corpus(trained.model, root / "test").errors.rate <= 5
 
 
+@pytest.mark.slow
 def test_a_saved_model_gives_the_same_words_in_a_new_process(root, trained):
     for text in root.glob("test/*/*.txt"):
         text.rename(text.with_suffix(".hidden"))

@@ -17,6 +17,7 @@ from jaxadapt.language.lexicon import Lexicon
 from .. import synthetic
 
 
+@pytest.mark.slow
 def test_pruning_finds_the_exact_path_and_is_written_in_public_calls(tone_model, tmp_path):
     more = (x for x in itertools.product("ABCD", repeat=6) if all(map(str.__ne__, x, x[1:])))
     lexicon = synthetic.LEXICON | Lexicon({"".join(x): (x,) for x in itertools.islice(more, 320)})
@@ -48,6 +49,7 @@ def test_pruning_finds_the_exact_path_and_is_written_in_public_calls(tone_model,
     assert (pruned.entered[speech.starts] & (pruned.weights[speech.starts] > 0)).all()
 
 
+@pytest.mark.slow
 def test_confidence_falls_where_two_phones_sound_alike(tone_model):
     audio, labels = synthetic.say(np.random.default_rng(0), "b dc b")
     features = np.asarray(ja.extract_features(tone_model.frontend, audio))
