@@ -188,9 +188,7 @@ def test_a_version_1_bank_opens():
 @pytest.mark.optimised
 def test_a_real_speakers_unseen_utterance_ranks_them_first(an4_model, data, tmp_path):
     speakers = by_speaker(ja.read_corpus(data / "an4/etc/an4_train.fileids"))
-    ja.build_bank(
-        an4_model, [u for own in speakers.values() for u in own[-7:-1]], tmp_path / "bank"
-    )
+    ja.build_bank(an4_model, [u for own in speakers.values() for u in own[:-1]], tmp_path / "bank")
     bank = ja.Bank(an4_model, tmp_path / "bank")
     nearest = [next(iter(bank([ja.read_audio(own[-1].path)]).chosen)) for own in speakers.values()]
     assert np.mean(np.array(nearest) == list(speakers)) >= 0.9
