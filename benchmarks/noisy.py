@@ -2,18 +2,24 @@
 
 import dataclasses
 import functools
+import shutil
 import sys
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 import soundfile
 
 import jaxadapt as ja
+from jaxadapt.io.corpus import by_speaker
+from jaxadapt.io.models import locate_model
 
+from . import judge
 from .aligner import readers, timit_errors, whole
-from .common import data_folder, machine, scratch
+from .common import all_known, data_folder, machine, rate, scratch
 from .long_recordings import matched
+from .sphinxtrain import Workspace
 from .trouble import exchanged
 
 NOISES = "room", "kitchen", "babble"
@@ -111,9 +117,39 @@ def leading_noise(corpus: Sequence[ja.Utterance] = (), model: str | ja.Model = "
             )
 
 
+def _sphinxtrain(model: ja.Model, corpus: Sequence[ja.Utterance]) -> Path:
+    """A folder of models, by MLLR and then MAP. `bw` stops at a word that it lacks."""
+    known = all_known(model, corpus)
+    peer = Workspace(scratch(), model, known)
+    out = scratch()
+    for name, own in by_speaker(known).items():
+        shutil.copytree(locate_model("en-us"), out / name)
+        shutil.copyfile(peer.adapt(name, [u.id for u in own]), out / name / "means")
+    return out
+
+
+def recognition() -> None:
+    """Stock PocketSphinx, on each reader's first two test utterances. It is slow in noise."""
+    model = ja.load_model("en-us")
+    adapt, test = (ja.read_corpus(data_folder() / "libri" / part) for part in ("adapt", "test"))
+    test = [u for own in by_speaker(test).values() for u in own[:2]]
+    for snr in 10, 5:
+        for name in NOISES:
+            given = noisy(adapt, name, snr)
+            ja.adapt_model(model, given, ours := scratch() / "out")
+            systems = {
+                "unadapted": locate_model("en-us"),
+                "SphinxTrain": _sphinxtrain(model, given),
+                "adapt": ours,
+            }
+            for system, folder in systems.items():
+                errors = judge.speaker_errors(folder, noisy(test, name, snr), {})["all"]
+                print(f"{name}, {snr} dB, {system}: {rate(errors)}", flush=True)
+
+
 if __name__ == "__main__":
     print(machine())
     warnings.simplefilter("ignore", ja.Notice)
-    parts = {x.__name__: x for x in (boundaries, transcripts, chapters, leading_noise)}
+    parts = {x.__name__: x for x in (boundaries, transcripts, chapters, leading_noise, recognition)}
     for name in sys.argv[1:] or parts:
         parts[name]()
