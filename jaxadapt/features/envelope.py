@@ -17,7 +17,8 @@ class Envelope(NamedTuple):
         to_features: What a steady rise in each band adds to the features. Deltas get nothing.
         to_bands: Its pseudoinverse.
         calibration: The offset and slope of a signal-to-noise ratio in the features, against
-            that in the audio. Sphinx's noise suppression widens it.
+            that in the audio. Sphinx's noise suppression widens it. The offset is `-inf` if the
+            features do not keep a whole spectrum at its scale, so that no noise can be measured.
     """
 
     to_features: Float[np.ndarray, "bands dim"]
@@ -48,5 +49,10 @@ def envelope_of(frontend: Frontend) -> Envelope:
     basis = _statics(frontend) @ picks
     if frontend.projection is not None:
         basis = basis @ np.asarray(frontend.projection).T
-    suppressed = frontend.remove_noise and frontend.analysis in ("mfcc", "plp")
-    return Envelope(basis, np.linalg.pinv(basis), (11.0, 0.72) if suppressed else (3.0, 1.0))
+    calibration = (3.0, 1.0)
+    if frontend.remove_noise and frontend.analysis in ("mfcc", "plp"):
+        calibration = (11.0, 0.72)
+    has_level = np.abs(basis.sum(0)).max() > 1e-6
+    if frontend.normalize_variance or frontend.layout == "s2_4x" or not has_level:
+        calibration = (-np.inf, 1.0)
+    return Envelope(basis, np.linalg.pinv(basis), calibration)

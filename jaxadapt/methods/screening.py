@@ -150,13 +150,12 @@ def doubted(
     several = (known := xp.isfinite(doubt)).sum() >= 3
     better = xp.nanquantile(xp.where(known | ~several, xp.nan_to_num(doubt), xp.nan), 0.25)
     limit = xp.where(better > _SUSPECT, _STRICT, xp.clip(better + _MARGIN, lowest, _HIGHEST_LIMIT))
-    # Short utterances prove nothing one by one, but do if nearly all are silent.
+    limit = xp.where(several, limit, _HIGHEST_LIMIT)
+    # Short utterances prove nothing one by one, but do if nearly all are silent or fit poorly.
     mute = several & (5 * silent.sum() > 4 * (doubt > -xp.inf).sum())
     words = ~xp.isnan(brief)
     mislabelled = xp.nansum(brief) > _POOLED * words.sum() + _SPREAD * xp.sqrt(words.sum())
-    return (
-        (doubt > xp.where(several, limit, _HIGHEST_LIMIT)) | (mute & silent) | (mislabelled & words)
-    )
+    return (doubt > limit) | (mute & silent) | (mislabelled & words)
 
 
 class Screen(Method):

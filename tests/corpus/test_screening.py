@@ -68,3 +68,24 @@ def test_a_kaldi_model_keeps_accented_speech_and_refuses_other_words(data):
         for corpus in (right, wrong)
     )
     assert kept >= 55 and passed <= 10
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("labels", ["0123456789", "1234567890", "0183456729"])
+def test_wrong_labels_of_single_words_are_caught_together(labels, data, en_us):
+    right = [u for u in ja.read_corpus(data / "digits/adapt") if u.speaker == "jackson"][:50]
+    words = [u.text for u in right[:10]]
+    given = [dataclasses.replace(u, text=words[int(labels[i % 10])]) for i, u in enumerate(right)]
+    list(ja.batch_corpus(en_us, given, screen=True, skipped=(skipped := {})))
+    wrong = {u.id for u, v in zip(given, right, strict=True) if u.text != v.text}
+    # A right word may also gain by an exchange with a wrong one.
+    assert wrong <= skipped.keys() and len(skipped.keys() - wrong) <= (4 if wrong else 1)
+
+
+@pytest.mark.optimised
+def test_a_few_words_give_no_warp(data, en_us):
+    corpus = [u for u in ja.read_corpus(data / "digits/adapt") if u.id[-4:] in ("00-3", "00-6")]
+    adapt = ja.adapter(en_us)
+    for speaker in {u.speaker for u in corpus}:
+        own = [u for u in corpus if u.speaker == speaker]
+        assert adapt(ja.batch_corpus(en_us, own)).alpha == 0
