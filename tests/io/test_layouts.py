@@ -50,6 +50,14 @@ def test_a_table_in_any_form(table, folder, tmp_path):
     assert found(tmp_path / "me") == [("a1", "me", ONE), ("a2", "me", TWO)]
 
 
+@pytest.mark.parametrize("form", ["{0}, {1}, {2}", "{0}, {2}, {1}", "{1}, {0}, {2}, 1.5"])
+def test_a_space_after_each_comma_keeps_the_speaker_and_the_text_apart(form, tmp_path):
+    rows = [("a1", "ann", ONE), ("a2", "Bob Ray", TWO), ("a3", "ann", "Yes, she had, sir")]
+    table = "\n".join(form.format(*row) for row in rows)
+    write(tmp_path, {"metadata.csv": table, "a1.wav": "", "a2.wav": "", "a3.wav": ""})
+    assert found(tmp_path) == rows
+
+
 @pytest.mark.parametrize(
     "header",
     [

@@ -34,6 +34,7 @@ class _Columns(NamedTuple):
     texts: list[int]  # of which the first that is filled is taken
     speaker: int | None
     width: int
+    loose: int  # the column that takes a row's extra cells
 
 
 def recording_name(cell: str) -> str:
@@ -86,14 +87,18 @@ def _is_phonetic(cell: str, text: str) -> bool:
 def _unnamed(rows: Sequence[list[str]], key: int, mark: str, path: Path) -> _Columns:
     """The columns of a table with no header. One word beside sentences is a speaker's name."""
     widths = [len(row) for row in rows if row[1:]]
-    # Rows of uneven width have commas in their last column.
     width = (min if mark in ",;" else max)(widths, default=2)
+    # Wider rows have commas in their text. The last column is then counted from the end, and a
+    # column has names only if every row has one, since a sentence may open with `Well,`.
+    wider = any(any(row[width:]) for row in rows)
+    rows = [row[: width - 1] + row[-1:] for row in rows] if wider else rows
+    are_names = all if wider else _mostly
     columns = {i: [row[i] for row in rows if row[i:] and row[i]] for i in range(width) if i != key}
     worded = [i for i, x in columns.items() if not all(map(_NUMBER.fullmatch, x))]
     if not worded and any("." in x for column in columns.values() for x in column):
         raise InputError(f"{path}: has numbers, and no column of words")
     sentences = [
-        i for i in worded if not _mostly([" " not in x or x.istitle() for x in columns[i]])
+        i for i in worded if not are_names([" " not in x or x.istitle() for x in columns[i]])
     ]
     text, *others = sentences or worded or [*columns]
     texts = [text]
@@ -113,14 +118,15 @@ def _unnamed(rows: Sequence[list[str]], key: int, mark: str, path: Path) -> _Col
     speaker = next((i for i in names if i != text and i not in others), None)
     if speaker is not None:
         notify(f"{path}: took column {speaker + 1} for the speakers' names")
-    return _Columns(texts, speaker, width)
+    return _Columns(texts, speaker, width, text)
 
 
 def _named(row: Sequence[str]) -> _Columns | None:
     """The columns that a row names, or None if it is no header."""
     names = list(map(column_name, row))
     texts, speakers = ([names.index(x) for x in kind if x in names] for kind in (_TEXTS, _SPEAKERS))
-    return _Columns(texts, next(iter(speakers), None), len(row)) if texts and row[1:] else None
+    columns = _Columns(texts, next(iter(speakers), None), len(row), len(row) - 1)
+    return columns if texts and row[1:] else None
 
 
 def _is_like(row: Sequence[str], other: Sequence[str], key: int) -> bool:
@@ -130,12 +136,12 @@ def _is_like(row: Sequence[str], other: Sequence[str], key: int) -> bool:
 
 
 def _row(row: list[str], key: int, columns: _Columns, mark: str) -> Row:
-    texts, speaker, width = columns
+    texts, speaker, width, loose = columns
     if any(row[width:]):
-        if texts[0] != width - 1:
+        if texts[0] != loose:
             raise ValueError("has more cells than the other rows; put the text in quotes")
-        whole = f"{mark} ".join(row[width - 1 :])
-        row = [*row[: width - 1], re.sub(r"(?<=\d), (?=\d{3}\b)", ",", whole)]
+        text = slice(loose, loose + 1 + len(row) - width)
+        row[text] = [re.sub(r"(?<=\d), (?=\d{3}\b)", ",", f"{mark} ".join(row[text]))]
     if len(row) <= key or (len(row) == 1 and (mark == "|" or " " in row[0])):
         raise ValueError("expected a recording's name and its text")
     *found, who = (row[i] if i is not None and row[i:] else "" for i in [*texts, speaker])
