@@ -17,8 +17,8 @@ from .channels import own_channels
 from .extraction import read_utterances
 from .inputs import CorpusLike, LexiconLike, ModelLike, as_corpus, as_model
 from .stretch import Cut, Reader, Stretch, words_of
+from .transcripts import LONG, is_mostly_text
 
-LONG = 15.0  # seconds; shorter utterances are taken as they are
 _WHOLE = 60.0  # up to this, one of which nothing is found is left whole, for the usual test
 _NOT_FOUND = Skip(Reason.OTHER_WORDS, "none of the text was found in the audio")
 
@@ -58,7 +58,7 @@ def _cut_group(
     shortest = 0 if first.slack or first.turns else LONG
     is_short = (first.end or np.inf) - first.start <= shortest
     is_piece = isinstance(first.text, Tokenized)
-    if first.problem or not first.text or is_short or is_piece:
+    if first.problem or not first.text or is_short or is_piece or is_mostly_text(first):
         return unchanged
     parts = [turn for u in group for turn in turns_of(u)]
     try:

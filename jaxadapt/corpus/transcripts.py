@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import ADVICE, InputError, Reason, Skip, Skipped, skips_from_json, skips_to_json
+from ..io.audio import duration
 from ..io.corpus import Utterance
 from ..language.network import Network
 from ..language.tokens import read_text
@@ -22,6 +23,8 @@ from .extraction import Audio, Features
 
 NO_PATH = Skip(Reason.TOO_SHORT, "no path through the transcript fits the audio")
 NO_SPEECH = Skip(Reason.NO_SPEECH, "no speech was found in the audio")
+LONG = 15.0  # seconds; shorter utterances are taken as they are
+_BOOK = 10_000  # characters, which would take ten minutes to say
 _SHOWN = 20
 
 
@@ -44,6 +47,11 @@ def with_networks(
             yield Transcribed(utterance, features, found)
 
 
+def is_mostly_text(u: Utterance) -> bool:
+    """Whether a short recording has a book beside it, whose unknown words are not worth guessing."""
+    return len(u.text or "") > _BOOK and 0 < duration(u.path) <= LONG
+
+
 def is_constant(features: Features) -> bool:
     inner = features[5:-6]  # the edges differ even in a constant signal
     return len(inner) > 1 and np.ptp(inner[..., 0], 0).max() < 1e-2
@@ -61,16 +69,14 @@ def _network(model: Model, utterance: Utterance, features: Features) -> Network 
     if not any(pronounce(word, lexicon, topology) for word in words):
         missing = " ".join(unknown_words(tokens, lexicon, topology))
         return Skip(Reason.NO_WORDS, MISSING + missing if missing else "has only marks, no words")
-    network = transcript_network(tokens, lexicon, topology, model.stand_ins)
-    crowded = len(network.units) * topology.fewest_frames > len(features)
-    if crowded and (needed := fewest_frames(tokens, lexicon, topology)) > len(features):
+    if (needed := fewest_frames(tokens, lexicon, topology)) > len(features):
         return Skip(
             Reason.TOO_SHORT,
             f"the transcript needs {needed} frames, and the audio has {len(features)}",
         )
     if is_constant(features):
         return Skip(Reason.NO_SPEECH, f"{named}every frame is the same, so there is no speech")
-    return network
+    return transcript_network(tokens, lexicon, topology, model.stand_ins)
 
 
 def merge_skipped(cluster: Cluster, skipped: Skipped) -> Skipped:

@@ -10,6 +10,7 @@ from ..io.text import decode, read_bytes, split_lines
 from ..language.tokens import base_word, read_text
 from ..language.transcript import unknown_words
 from ..model import Model
+from .transcripts import is_mostly_text
 
 NAME = "unknown-words.dic"
 Unknown = dict[str, list[str]]  # word: the ids of the utterances that have it
@@ -36,6 +37,7 @@ def find_unknown(model: Model, utterances: Iterable[Utterance]) -> Unknown:
     return joined_unknown(
         (word, [utterance.id])
         for utterance in utterances
+        if not is_mostly_text(utterance)
         for word in unknown_words(read_text(utterance.text or "", lexicon), lexicon, topology)
     )
 

@@ -272,14 +272,15 @@ def read_text(text: str, lexicon: "Lexicon") -> list[Token]:
     text = re.sub(r"&#?\w+;", lambda entity: html.unescape(entity[0]), text)
     text = unicodedata.normalize("NFC", text).translate(APOSTROPHES)
     text = re.sub(">>+ *", "\n", text).strip()
+    padded = f"{text} "
     tokens = []
     reached = 0
     for match in _SPECIAL.finditer(text):
         if match.lastgroup == "label" and ":" in lexicon.letters and not match[0].isupper():
             continue
         # A lexicon may list words with brackets in them, as Switchboard's cut-off `th[e]-`.
-        start = text.rfind(" ", 0, match.start()) + 1
-        stop = f"{text} ".find(" ", match.end())
+        start = padded.rfind(" ", 0, match.start()) + 1
+        stop = padded.find(" ", match.end())
         in_word = (start, stop) != match.span() and lexicon.find(base_word(text[start:stop]))
         if match.lastgroup == "label" or not in_word:
             tokens += [*_plain(text[reached : match.start()], lexicon), *_special(match, lexicon)]

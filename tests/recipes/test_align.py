@@ -84,6 +84,18 @@ def test_a_wrong_word_is_doubted_in_an_array_and_in_a_file(aligner, tmp_path):
         aligner(np.zeros((9, 2)), text)
 
 
+@pytest.mark.parametrize("line", ["bad ab zq{} dc.\n", "ANN: bad ab\nBOB: zq{} dc.\n"])
+def test_a_book_beside_a_short_recording_is_skipped_at_once(
+    line, tone_model, tmp_path, monkeypatch
+):
+    soundfile.write(tmp_path / "a.wav", spoken("bad ab")[0], 16000)
+    (tmp_path / "a.txt").write_text("".join(map(line.format, range(2000))))
+    monkeypatch.setattr("jaxadapt.corpus.transcripts.transcript_network", None)
+    monkeypatch.setattr(Lexicon, "guess", None)
+    with pytest.raises(ja.InputError, match=r"transcript needs \d+ frames"):
+        ja.align_corpus(tone_model, tmp_path)
+
+
 def test_another_recordings_text_is_judged_whole_and_not_in_scraps(data):
     corpus = {u.id: u for u in trouble.exchanged(ja.read_corpus(data / "libri/adapt"), 1, 2)}
     wrong = [corpus[name] for name in ("118-47824-0000", "226-122538-0009", "3664-178355-0001")]
