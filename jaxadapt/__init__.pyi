@@ -112,6 +112,7 @@ from .language.arcs import stack_graphs as stack_graphs
 from .language.segments import Interval as Interval
 from .language.segments import Timed as Timed
 from .language.segments import TimedText as TimedText
+from .language.written import WrittenToken as WrittenToken
 from .methods.base import Adapted as Adapted
 from .methods.batch import Batch as Batch
 from .methods.batch import best_paths as best_paths

@@ -177,6 +177,9 @@ def align(
     lexicon: Path | None = None,
     add_words: Path | None = None,
     adapt: Literal["none", "auto"] = "auto",
+    format: Annotated[
+        tuple[Literal["srt", "vtt", "json"], ...], Parameter(consume_multiple=True)
+    ] = (),
     force: bool = False,
 ) -> None:
     """Time the words and phones of transcribed speech.
@@ -188,6 +191,7 @@ def align(
         lexicon: Pronunciations to use in place of the model's own.
         add_words: Pronunciations on top of the lexicon in use.
         adapt: auto adapts to each speaker and aligns again.
+        format: Also write each recording's own text as subtitles of these kinds.
         force: Write to OUT though it exists. Other files in it stay.
     """
     from ..recipes.align.job import align_corpus
@@ -200,6 +204,7 @@ def align(
             lexicon=lexicon,
             add_words=add_words,
             adapt=adapt,
+            formats=format,
             force=force,
             progress=progress,
         )

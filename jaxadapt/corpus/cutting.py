@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 import itertools
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -20,7 +20,10 @@ from .stretch import Cut, Reader, Stretch, words_of
 from .transcripts import LONG, is_mostly_text
 
 _WHOLE = 60.0  # up to this, one of which nothing is found is left whole, for the usual test
+_ROUNDING = 1e-6  # seconds
 _NOT_FOUND = Skip(Reason.OTHER_WORDS, "none of the text was found in the audio")
+
+Cuts = dict[Utterance, Cut]
 
 
 def turns_of(u: Utterance) -> list[Utterance]:
@@ -33,57 +36,93 @@ def turns_of(u: Utterance) -> list[Utterance]:
     return turns or [u]
 
 
-def _groups(utterances: Iterable[Utterance]) -> Iterator[list[Utterance]]:
-    """Roughly timed utterances of a speaker go together if their times could overlap."""
-    group: list[Utterance] = []
-    reached = 0.0
-    for u in sorted(utterances, key=lambda u: (u.speaker, u.path, u.start, u.id)):
-        last = group[-1] if group else u
-        near = u.slack and last.slack and u.start - reached < u.slack + last.slack
-        if group and not (near and (u.speaker, u.path) == (last.speaker, last.path)):
-            yield group
-            group = []
-            reached = 0.0
-        group.append(u)
-        reached = max(reached, u.end or 0)
-    if group:
-        yield group
+def _groups(utterances: Iterable[Utterance]) -> Iterable[list[Utterance]]:
+    """The cues of a recording's channel go together, in order. Other utterances stay alone."""
+    groups = collections.defaultdict(list)
+    for u in sorted(utterances, key=lambda u: (u.start, u.id)):
+        groups[(u.path, u.channel) if u.slack else u].append(u)
+    return groups.values()
 
 
-def _cut_group(
-    model: Model, group: list[Utterance], read: Reader, skipped: Skipped
-) -> dict[Utterance, Cut]:
+def _neighbours(cues: Iterable[Utterance]) -> Iterator[list[Utterance]]:
+    """Cues go together if their times could overlap, and their words must come in order."""
+
+    def voice(u: Utterance) -> tuple[int, str]:
+        return u.tier, u.speaker if u.is_cue else ""  # between time stamps, speakers take turns
+
+    for _, own in itertools.groupby(sorted(cues, key=voice), voice):
+        run: list[Utterance] = []
+        reached = 0.0
+        for u in own:
+            if run and u.start - u.slack > reached:
+                yield run
+                run = []
+            run.append(u)
+            reached = max(reached, (u.end or np.inf) + u.slack)
+        yield run
+
+
+def _search(model: Model, group: list[Utterance], slack: float, read: Reader) -> tuple[Cuts, int]:
+    """Look for the words up to `slack` seconds outside their times. Count those that are lost."""
     first = group[0]
-    unchanged = {u: Cut([u]) for u in group}
-    shortest = 0 if first.slack or first.turns else LONG
-    is_short = (first.end or np.inf) - first.start <= shortest
+    limit = duration(first.path) if first.path.name else first.end or 0.0
+    start = max(min(first.start, limit) - slack, 0)
+    end = min(max(u.end or limit for u in group) + slack, limit)
+    parts = [turn for u in group for turn in turns_of(u)]
+    shortest = 0 if slack or first.turns else LONG
+    if end - start <= shortest or not (words := words_of(model, parts)):
+        return {}, 0
+    stretch = Stretch(model, parts, words, start, end, read)
+    cuts = stretch.cuts(stretch.match())
+    # A word at the edge of the search may be cut short.
+    clipped = sum(0 < x.start <= start + _ROUNDING or x.end == end < limit for x in pieces_of(cuts))
+    return dict(zip(parts, cuts, strict=True)), _missed(cuts) + clipped
+
+
+def _missed(cuts: Iterable[Cut]) -> int:
+    return sum(len(text.label.split()) for cut in cuts for text in cut.unspoken)
+
+
+def _best_search(model: Model, group: list[Utterance], read: Reader) -> Cuts:
+    """Search near the given times; and if cues lose words there, search the whole recording."""
+    slack = group[0].slack
+    searches = list(parallel_map(lambda run: _search(model, run, slack, read), _neighbours(group)))
+    lost = sum(count for _, count in searches)
+    if slack and lost:
+        anywhere, still_lost = _search(model, group, np.inf, read)
+        if still_lost < lost:
+            return anywhere
+    return {u: result for cuts, _ in searches for u, result in cuts.items()}
+
+
+def _cut_group(model: Model, group: list[Utterance], read: Reader, skipped: Skipped) -> Cuts:
+    first = group[0]
+    is_short = not (first.slack or first.turns) and (first.end or np.inf) - first.start <= LONG
     is_piece = isinstance(first.text, Tokenized)
+    unchanged = {u: Cut([u]) for u in group}
     if first.problem or not first.text or is_short or is_piece or is_mostly_text(first):
         return unchanged
-    parts = [turn for u in group for turn in turns_of(u)]
     try:
-        limit = duration(first.path) if first.path.name else first.end or 0.0
-        start = max(first.start - first.slack, 0)
-        end = min(max(u.end or limit for u in group) + first.slack, limit)
-        words = words_of(model, parts) if end - start > shortest else []
-        if not words:
-            return unchanged
-        stretch = Stretch(model, parts, words, start, end, read)
-        cuts = dict(zip(parts, stretch.cuts(stretch.match()), strict=True))
+        cuts = _best_search(model, group, read)
     except InputError as error:
         skipped.update({u.id: Skip(Reason.AUDIO, str(error)) for u in group})
         return {}
-    if first.turns and any(x.pieces for x in cuts.values()):
+    if not cuts:
+        return unchanged
+    any_found = any(x.pieces for x in cuts.values())
+    if first.turns and any_found:
         return cuts
-    kept = {}
+    kept = Cuts()
     for u in group:
-        pieces, *gaps = cuts.get(u, Cut([]))
-        length = (u.end or end) - u.start
-        intact = not (u.slack or any(gaps)) and length <= 2 * LONG
-        if (pieces and intact) or (not pieces and length <= _WHOLE):
+        found = cuts.get(u, Cut([]))
+        end = duration(u.path) if u.end is None else u.end
+        intact = not (u.slack or found.untranscribed or found.unspoken)
+        # A cue that is not found keeps its times, unless its neighbours show that they are wrong.
+        misplaced = any_found and any(a >= end or b <= u.start for a, b, _ in found.unspoken)
+        if (found.pieces or misplaced) and not (intact and end - u.start <= 2 * LONG):
+            kept[u] = found
+        elif end - u.start <= _WHOLE:
             kept[u] = unchanged[u]
-        elif pieces:
-            kept[u] = cuts[u]
         else:
             skipped[u.id] = _NOT_FOUND
     return kept
@@ -91,27 +130,31 @@ def _cut_group(
 
 def cut(
     model: Model, utterances: Iterable[Utterance], skipped: Skipped, read: Reader = read_utterances
-) -> dict[Utterance, Cut]:
+) -> Cuts:
     """Cut each utterance or turn, in order of id. Those with nothing left go into `skipped`."""
     groups = _groups(own_channels(model, utterances))
     found = parallel_map(lambda group: _cut_group(model, group, read, skipped), groups)
     return dict(sorted((item for cuts in found for item in cuts.items()), key=lambda x: x[0].id))
 
 
-def notify_losses(cuts: Mapping[Utterance, Cut], where: str, least: float) -> None:
+def pieces_of(cuts: Iterable[Cut]) -> list[Utterance]:
+    """Each piece once, though cues may share it."""
+    return list(dict.fromkeys(piece for cut in cuts for piece in cut.pieces))
+
+
+def notify_losses(cuts: Cuts, where: str, least: float) -> None:
     """Give a notice for each recording whose speech or text lost more than the share `least`."""
-    sums: dict[str, np.ndarray] = collections.defaultdict(lambda: np.zeros((2, 2)))
-    for u, (pieces, speech, text) in cuts.items():
-        lost = sum(b - a for a, b, _ in speech), sum(len(x.label.split()) for x in text)
-        kept = [((x.end or x.start) - x.start, len((x.text or "").split())) for x in pieces]
-        sums[u.recording or u.id] += lost, np.sum([lost, *kept], 0)
-    for name, (lost, whole) in sums.items():
+    recordings = collections.defaultdict(list)
+    for u, result in cuts.items():
+        recordings[u.recording or u.id].append(result)
+    for name, own in recordings.items():
+        lost = sum(b - a for x in own for a, b, _ in x.untranscribed), _missed(own)
+        kept = [((x.end or x.start) - x.start, len((x.text or "").split())) for x in pieces_of(own)]
+        whole = np.sum([lost, *kept], 0)
         shares = lost / np.maximum(whole, 1e-9)
         if max(shares) > least:
             sound = f"{lost[0]:.0f} s of speech or other sound ({shares[0]:.0%})"
-            words = (
-                f"{lost[1]:.0f} of the text's {counted(int(whole[1]), 'word')} ({shares[1]:.0%})"
-            )
+            words = f"{lost[1]} of the text's {counted(int(whole[1]), 'word')} ({shares[1]:.0%})"
             notify(
                 f"{name}: left out {' and '.join(itertools.compress([sound, words], lost))}. "
                 f"Either the audio and the text differ there, or we failed to match them; {where}"
@@ -124,7 +167,7 @@ def usable_pieces(
     """Return the pieces that `cut` makes, with a notice of what it left out."""
     cuts = cut(model, utterances, skipped)
     notify_losses(cuts, "'jaxadapt align' shows where", 0)
-    return [piece for result in cuts.values() for piece in result.pieces]
+    return pieces_of(cuts.values())
 
 
 def speakers_of(model: Model, utterances: Iterable[Utterance]) -> dict[str, list[Utterance]]:

@@ -11,13 +11,13 @@ from ..errors import InputError, Skipped
 from ..hmm.mixtures import Mixtures
 from ..io.corpus import Utterance
 from ..language.segments import Interval
-from ..language.tokens import Token, Tokenized, read_text
+from ..language.tokens import Reading, Token, Tokenized, is_optional, read_text
 from ..language.transcript import likeliest_phones, transcript_network
 from ..methods import VTS, chain, named
 from ..model import Model
 from ..runtime.threads import parallel_map
 from ..segment.fits import SIDE, STEP, Fits, phone_fits
-from ..segment.matching import Matches, match_words
+from ..segment.matching import Matches, match_words, with_optional
 from ..segment.pieces import pieces
 from .extraction import UNNAMED, Features, Recording, with_features
 from .packing import Batch, batches
@@ -40,7 +40,7 @@ class Cut(NamedTuple):
     """What became of an utterance.
 
     Attributes:
-        pieces: Its parts that were both said and written.
+        pieces: Its parts that were both said and written. One may run on into other cues.
         untranscribed: Speech that its text lacks.
         unspoken: Text that was not found, at about the time where it belongs.
     """
@@ -57,22 +57,31 @@ class Cut(NamedTuple):
 
 
 class TextWord(NamedTuple):
-    """A token that has phones, with the marks that follow it, and the number of its utterance."""
+    """A token that has phones, with the optional tokens and marks that come before it."""
 
-    owner: int
+    owner: int  # the number of its utterance
     tokens: list[Token]
     phones: tuple[int, ...]
+    optional: tuple[int, ...]  # the phones of those before it, if they are said
 
 
 def words_of(model: Model, utterances: Iterable[Utterance]) -> list[TextWord]:
+    def phones_of(readings: Iterable[Reading]) -> tuple[int, ...]:
+        said = (word for reading in readings for word in reading.words)
+        return likeliest_phones(said, model.lexicon, model.topology)
+
     words: list[TextWord] = []
     for owner, utterance in enumerate(utterances):
-        marks: list[Token] = []  # those before its first word, and then that word's own list
-        for token in read_text(utterance.text or "", model.lexicon):
-            if phones := likeliest_phones(token, model.lexicon, model.topology):
-                marks = [] if words and words[-1].owner == owner else marks
-                words.append(TextWord(owner, marks, phones))
-            marks.append(token)
+        waiting: list[Token] = []
+        for token in read_text(utterance.text or "", model.lexicon, utterance.id):
+            if phones := phones_of(token[:1]):
+                optional = phones_of(x for other in waiting for x in other[:2])
+                words.append(TextWord(owner, [*waiting, token], phones, optional))
+                waiting = []
+            else:
+                waiting.append(token)
+        if words and words[-1].owner == owner:
+            words[-1].tokens.extend(waiting)
     return words
 
 
@@ -126,14 +135,15 @@ class Stretch:
 
         return np.concatenate(list(parallel_map(one, range(0, max(steps - SIDE, 1), _BLOCK))))
 
-    def _pieces(self, found: Matches) -> Iterator[tuple[int, Utterance]]:
-        for indices, *steps in pieces(found, np.array([word.owner for word in self.words])):
-            owner = self.words[indices[0]].owner
-            u = self.utterances[owner]
+    def _pieces(self, found: Matches) -> Iterator[tuple[set[int], Utterance]]:
+        speakers = np.array([self.utterances[word.owner].speaker for word in self.words])
+        for indices, *steps in pieces(found, speakers):
+            owners = {self.words[i].owner for i in indices}
+            u = self.utterances[min(owners)]
             start, end = map(self._seconds, steps)
             text = _text(self.words[i] for i in indices)
             fields = u.speaker, u.path, text, start, end, u.recording or u.id
-            yield owner, Utterance(f"{u.id}@{start:08.2f}", *fields, channel=u.channel)
+            yield owners, Utterance(f"{u.id}@{start:08.2f}", *fields, channel=u.channel)
 
     def _batches(self, found: Matches, every: int = 1) -> Iterator[Batch]:
         model = self.model
@@ -148,7 +158,9 @@ class Stretch:
     def _confirmed(self) -> Matches:
         """If much is missing, only the pieces that a full alignment bears out are kept."""
         rough = bool(self.utterances[0].slack)
-        found = match_words(self._fits(), [word.phones for word in self.words], rough, parallel_map)
+        fits = self._fits()
+        found = match_words(fits, [word.phones for word in self.words], rough, parallel_map)
+        found = with_optional(found, fits, [word.optional for word in self.words])
         if self._is_whole(found):
             return found
         starts = np.array([self._seconds(step) for step in found.words[:, 1]])
@@ -177,8 +189,9 @@ class Stretch:
         words = self.words
         seconds = self._seconds
         cuts: list = [Cut([], [], []) for _ in self.utterances]
-        for owner, piece in self._pieces(found):
-            cuts[owner].pieces.append(piece)
+        for owners, piece in self._pieces(found):
+            for owner in owners:
+                cuts[owner].pieces.append(piece)
         bounds = [(-1, 0, 0), *found.words.tolist(), (len(words), len(found.untranscribed), 0)]
         for (before, _, stop), (after, start, _) in itertools.pairwise(bounds):
             other = stop + np.flatnonzero(found.untranscribed[stop:start])
@@ -188,7 +201,8 @@ class Stretch:
             if len(other) >= _NOTICED and (inside or not self.utterances[owner].slack):
                 gap = Interval(seconds(other[0]), seconds(other[-1] + 1), "")
                 cuts[owner].untranscribed.append(gap)
-            for owner, run in itertools.groupby(words[before + 1 : after], lambda x: x.owner):
+            needed = (x for x in words[before + 1 : after] if not all(map(is_optional, x.tokens)))
+            for owner, run in itertools.groupby(needed, lambda x: x.owner):
                 missed = Interval(seconds(stop), seconds(start), str(_text(run)))
                 cuts[owner].unspoken.append(missed)
         return cuts

@@ -24,6 +24,7 @@ from ..runtime.threads import parallel_map
 from ..runtime.together import together
 from ..segment.confidence import confidences
 from ..segment.sounds import doubt_strays, loud_pauses, with_garbage
+from .asides import set_aside, with_asides
 from .groups import Adapt, Group, Row, grouped, with_best_paths
 from .passes import as_speaker, on_all_cores
 from .screening import doubts
@@ -114,7 +115,7 @@ def _searched(model: Model, mixtures: Sequence[Mixtures], row: Row) -> Row:
 
 
 def _timed(
-    model: Model, mixtures: Sequence[Mixtures], noisy: Sequence[bool], row: Row
+    model: Model, mixtures: Sequence[Mixtures], noisy: Sequence[bool], row: Row, asides: bool = True
 ) -> tuple[dict[Utterance, TimedText], list[tuple[Sequence[Utterance], Evidence]]]:
     """The timings, and each speaker's utterances with the evidence against them."""
     row = row if row[0].alignment else _searched(model, mixtures, row)
@@ -135,10 +136,24 @@ def _timed(
             found = labelled(network, topology, path.nodes)
             means = edges.get(utterance, np.zeros(1))
             times = in_seconds(found, means, model.frontend, utterance.start)
-            timed[utterance] = TimedText(*times, *confidences(found, path.edges, gaps))
+            numbers = (network.starts[path.nodes[int(word.start)]] for word in found.words)
+            written = [network.written[number] for number in numbers]
+            sure = confidences(found, path.edges, gaps)
+            timed[utterance] = TimedText(*times, *sure, written=written)
             sounds = loud_pauses(model, features, times.words, utterance.start)
             timed[utterance].untranscribed.extend(sounds)
             doubt_strays(timed[utterance], in_noise)
+    suspects = {i: with_asides(model, row[i], fit.gaps) for i, fit in enumerate(fits) if asides}
+    for keys, rows in grouped(suspects, topology):
+        for again in rows:
+            second, _ = _timed(
+                model,
+                [mixtures[key] for key in keys],
+                [noisy[key] for key in keys],
+                again,
+                asides=False,
+            )
+            timed.update(set_aside(second))
     tested = _evidence([Reference.of(model)] * len(row), mixtures, speech, alignments, fits)
     return timed, [(batch.utterances, x) for batch, x in zip(row, tested, strict=True)]
 

@@ -48,7 +48,7 @@ def with_networks(
 
 
 def is_mostly_text(u: Utterance) -> bool:
-    """Whether a short recording has a book beside it, whose unknown words are not worth guessing."""
+    """Whether a short recording has a book beside it, whose words are not worth guessing."""
     return len(u.text or "") > _BOOK and 0 < duration(u.path) <= LONG
 
 
@@ -60,7 +60,10 @@ def is_constant(features: Features) -> bool:
 def _network(model: Model, utterance: Utterance, features: Features) -> Network | Skip:
     lexicon = model.lexicon
     topology = model.topology
-    tokens = read_text(utterance.text or "", lexicon)
+    if (size := len(utterance.text or "")) > _BOOK + len(features):
+        why = f"the transcript has {size} characters, and the audio has {len(features)} frames"
+        return Skip(Reason.TOO_SHORT, why)
+    tokens = read_text(utterance.text or "", lexicon, utterance.id)
     named = f"{utterance.path}: " if utterance.path.name else ""
     if not tokens:
         why = "has no transcript" if utterance.text is None else "its transcript has no words"

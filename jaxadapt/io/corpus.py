@@ -24,11 +24,14 @@ class Utterance:
         end: Where it ends, or None for the end of the file.
         recording: The file's name in the corpus, if utterances are cut from it.
         problem: Why the audio cannot be used, if the lists already show that.
-        slack: By how many seconds its times may be off, as those of subtitles are.
+        slack: If its times are only hints, as those of subtitles are, how many seconds around them
+            are searched first.
         channel: The channel that it is on, from 0. By default all channels are mixed.
         unread: Why it has no text, if it has a transcript of a kind that is not read.
         turns: If labels in an untimed text name several speakers, each turn's speaker and words.
             `cut_recordings` finds their times.
+        tier: The number of its tier, by which a recording's speakers are put in order.
+        is_cue: Whether it was given as a cue or an interval, which stays one cue in subtitles.
     """
 
     id: str
@@ -43,6 +46,8 @@ class Utterance:
     channel: int | None = None
     unread: str | None = None
     turns: tuple[tuple[str, str], ...] = ()
+    tier: int = 0
+    is_cue: bool = False
 
 
 def by_speaker(utterances: Iterable[Utterance]) -> dict[str, list[Utterance]]:

@@ -8,6 +8,11 @@ from ..errors import first_few, notify
 from .text import COMMENTS, Line
 
 MARKS = "|\t;,"
+TEXTS = (  # the names of a column of words, the best first
+    *("normalized_text", "normalized_transcription", "normalised_text", "text", "sentence"),
+    *("transcript", "transcription", "raw_text", "prompt", "words"),
+)
+SPEAKERS = "speaker_name", "speaker", "speaker_id", "client_id"
 _TOTAL = re.compile(
     r"\W*(grand |sub-?)?(total|sum|count)s?\b[^\d\W]*\W+[\d\W]*\d\W*(words|entries|rows)?",
     re.IGNORECASE,

@@ -40,6 +40,24 @@ NUMERAL = re.compile(
     rf"|{_WHOLE}(?:st|nd|rd|th|'?s)\b|(?:(?<![^\s(])-)?{_NUMBER}",
     re.IGNORECASE | re.ASCII,
 )
+_MONTHS = (
+    "january|february|march|april|may|june|july|august|september|october|november|december|"
+    "jan|feb|mar|apr|jun|jul|aug|sep|sept|oct|nov|dec"
+)
+_AFTER_MONTH = "|".join(rf"(?<=\b{x}\s)|(?<=\b{x}\.\s)" for x in _MONTHS.split("|"))
+_DAY = r"(?:[12][0-9]|3[01]|0?[1-9])(?:st|nd|rd|th)?"
+# One letter is a numeral only after a name or a heading's word, or as a heading of its own.
+_AFTER_NAME = "|".join(rf"(?<=[A-Z][a-z]{{{length}}}\s)" for length in range(2, 12))
+_AFTER_HEADING = r"(?i:(?<=chapter\s)|(?<=part\s|book\s)|(?<=scene\s)|(?<=\bact\s|\bwar\s))"
+_ONE_LETTER = rf"(?:{_AFTER_NAME}|{_AFTER_HEADING}|(?<!.)(?=.[.\n]))[IVXL]"
+_ROMAN = r"(?=[MDCLXVI]{2})M{0,2}(?:C[MD]|D?C{0,3})(?:X[CL]|L?X{0,3})(?:I[XV]|V?I{0,3})|[ivx]{2,7}"
+# Numbers that may be read as ordinals, though they are not written so.
+ORDINAL = re.compile(
+    rf"[(\[\"\u201c*]*(?:(?P<roman>{_ROMAN}|(?=[IVXL]){_ONE_LETTER})(?<=\w)"
+    rf"|(?=[0-9])(?i:(?P<day>(?:{_AFTER_MONTH}){_DAY}|{_DAY}(?=\s(?P<month>{_MONTHS})\b))))"
+    r"(?![\w'\u2019+%]|[-.,:/]\w)"
+)
+_ROMAN_VALUES = dict(zip("ivxlcdm", (1, 5, 10, 50, 100, 500, 1000), strict=True))
 _LONGEST = 15  # digits that are read as one number
 
 
@@ -151,6 +169,19 @@ def _spelt_out(text: str) -> list[str]:
 def readings(text: str) -> list[tuple[str, ...]]:
     """Return the words of each reading of a numeral or a symbol, the likeliest first."""
     return list(dict.fromkeys(tuple(reading.split()) for reading in _spelt_out(text.lower())))
+
+
+def ordinal_readings(match: re.Match[str]) -> list[list[str]]:
+    """Return the readings of a Roman numeral, or those of a day of the month as an ordinal."""
+    if match["roman"]:
+        values = [_ROMAN_VALUES[letter] for letter in match["roman"].lower()]
+        number = sum(-a if a < b else a for a, b in itertools.pairwise([*values, 0]))
+    else:
+        number = int(match["day"].lower().rstrip("stndrh"))
+    endings = ["of", ""] if match["month"] else [""]
+    ordinals = _joined(["", "the"], [number_words(number, "ordinal")], endings)
+    cardinals = _whole(str(number))[:1] if match["roman"] else []
+    return [reading.split() for reading in [*cardinals, *ordinals]]
 
 
 def possessive(phones: tuple[str, ...]) -> tuple[str, ...] | None:

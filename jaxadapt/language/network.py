@@ -14,6 +14,7 @@ from jaxtyping import Float, Int
 from ..hmm.graph import Graph
 from .arcs import JUNCTION_WIDTH, arrange
 from .topology import Position, Topology
+from .written import WrittenToken
 
 NO_WORD = -1
 PAUSE = -2
@@ -42,6 +43,7 @@ class Network:
         arcs: The source, target and log probability of each arc.
         initial: The log probability of starting at a phone, for those where a path can.
         final: Likewise, that of ending after a phone.
+        written: For a transcript, the written token of each of `words`.
     """
 
     units: Int[np.ndarray, " phones"]
@@ -52,6 +54,7 @@ class Network:
     arcs: Float[np.ndarray, "arcs 3"]
     initial: Mapping[int, float]
     final: Mapping[int, float]
+    written: Sequence[WrittenToken] = ()
 
 
 def expand(networks: Sequence[Network], topology: Topology) -> Graph:

@@ -1,8 +1,9 @@
 """Reading phones and words off a path through a network."""
 
+import bisect
 import dataclasses
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..features.frontend import Frontend
 from ..hmm.search import BestPath
 from .network import NO_WORD, PAUSE, Network, Source
 from .topology import Topology
+from .written import WrittenToken
 
 _SPOKEN_NOISE = "spn"  # Kaldi's label for the phone of a garbage model
 
@@ -43,6 +45,7 @@ class TimedText:
         phone_confidence: Each phone's confidence.
         untranscribed: Speech that the transcript lacks.
         unspoken: Text that was not found, at about the time where it belongs.
+        written: For each word, the `WrittenToken` that it came from. `1984` stands for three words.
     """
 
     words: list[Interval] = dataclasses.field(default_factory=list)
@@ -51,6 +54,19 @@ class TimedText:
     phone_confidence: list[float] = dataclasses.field(default_factory=list)
     untranscribed: list[Interval] = dataclasses.field(default_factory=list)
     unspoken: list[Interval] = dataclasses.field(default_factory=list)
+    written: list[WrittenToken] = dataclasses.field(default_factory=list)
+
+
+def only(text: TimedText, words: Sequence[object]) -> TimedText:
+    """Keep the words for which `words` is true, with their phones and the speech after them."""
+    starts = [word.start for word in text.words]
+    phones, other = (
+        [words[max(bisect.bisect(starts, x.start) - 1, 0)] for x in tier]
+        for tier in (text.phones, text.untranscribed)
+    )
+    masks = {"words": words, "word_confidence": words, "written": words}
+    masks |= {"phones": phones, "phone_confidence": phones, "untranscribed": other}
+    return TimedText(**{k: [*itertools.compress(vars(text)[k], x)] for k, x in masks.items()})
 
 
 def joined(parts: Iterable[TimedText]) -> TimedText:

@@ -1,5 +1,6 @@
 """The tokeniser: from a transcript as people write it to its readings, as words of a lexicon."""
 
+import bisect
 import enum
 import html
 import itertools
@@ -9,8 +10,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple, Self
 
 from . import english
+from .labels import LABEL, is_name
 from .languages import number_words
-from .spelling import UNSPACED, is_punctuation, segmented, trimmed
+from .spelling import is_punctuation, trimmed
+from .written import LINE_HYPHEN, WrittenToken, written_tokens
 
 if TYPE_CHECKING:
     from .lexicon import Lexicon
@@ -22,17 +25,33 @@ PAUSES = frozenset({"<s>", "</s>", "<sil>"})
 APOSTROPHES = str.maketrans(dict.fromkeys("\u2018\u2019\u02bc`\u00b4", "'"))
 
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
-_BRACKETED = r"\[[^\[\]]*\]|<[^<>\s][^<>]*>|\{[^{}]*\}|\(\([^()]*\)\)|(?<![\w+])\+\+[^\s+]+\+\+"
+_BRACKETED = (
+    r"\[[^\[\]]*\](?!\(\S+\))|<[^<>\s][^<>]*>|\{[^{}]*\}|\(\([^()]*\)\)|(?<![\w+])\+\+[^\s+]+\+\+"
+)
+# Markdown's headings, quotes and links' targets; arrows; ruby; f4's times; and raised numbers.
+_MARKUP = (
+    r"^[ \t#>]*[#>](?=\s)|(?<=\])\(\S+\)|(?:>|&gt;){2,}|-+>|<rt>[^<]*"
+    r"|#\d\d:\d\d:\d\d-\d#|[\u00b2\u00b3\u00b9\u2070\u2074-\u2079]+"
+)
 _ASIDE = r"(?<!\S)(?:\([^()]{1,40}\)|\*[^*\s][^*]{0,40}\*)"
-_NAME = r"[^\W\d_][\w.'-]*"
-_OPENING = r"(?:^|(?<=[.?!\]\"\u201d] )|(?<=\n))"
-_TITLE = r"(?i:mrs?|ms|dr|prof|st|sen|rep|gov|rev|hon|sgt|capt|lt|gen|col|det)\.|(?:[^\W\d_]\.)+"
-_BEFORE = rf"(?:{_NAME}(?<!\.)|{_TITLE}|\d+) "  # any other full stop ends the sentence before
-_LABEL = rf"{_OPENING}(?!\d)(?:{_BEFORE}){{0,2}}(?:{_NAME}|\d+) ?:(?!\d)|(?<!\S)[A-Z]+_?\d+:(?!\d)"
-_SPECIAL = re.compile(rf"(?P<mark>{_BRACKETED})|(?P<aside>{_ASIDE})|(?P<label>{_LABEL})")
+_LABEL = rf"(?:^[ \t-]*|(?<=[.?!\]\"\u201d>-] )|(?<=>))(?:{LABEL})|(?<!\S)[A-Z]+_?\d+:(?!\d)"
+# Numbers where those of pages, verses and footnotes stand. The `_PAGE` kind is hardly ever read.
+_OPENING = r"(?:^[ \t]*|(?<=[.,;:?!\"\u201d\u2019)] ))"
+_PAGE = (
+    r"^[ \t\u2013\u2014-]*(?i:page |p\. ?)?\d{1,4}(?: of \d+)?[ \t\r\u2013\u2014-]*$(?=\s*\S)"
+    rf"|{_OPENING}\d{{1,3}}(?::\d{{1,3}})?\.?(?= ?[\"\u201c\u2018]?(?:[A-Z][a-z]|[AIO] ))"
+    r"|(?<=[a-z][.,;:?!\"\u201d\u2019)])\d{1,3}(?:,\d\d?)*(?!\S)"
+    r"|(?<=[a-z][.,?!][\"\u201d\u2019)])\d{1,3}(?!\S)"
+)
+_NUMBER = rf"(?:{_OPENING}\d{{1,3}}(?::\d{{1,3}})?\.?|(?<=[a-z]{{2}})\d{{1,3}}[.,;]?)(?!\S| \d)"
+_SPECIAL = re.compile(
+    rf"(?P<markup>{_MARKUP})|(?P<label>(?:{_LABEL})(?=\s*\S))|(?P<mark>{_BRACKETED})"
+    rf"|(?P<aside>{_ASIDE})|(?P<page>{_PAGE})|(?P<number>{_NUMBER})",
+    re.MULTILINE,
+)
 _MARK = re.compile(_BRACKETED)
 _SILENT = re.compile(
-    r"<(/.*|s|sil|sp|[biu]|font .*|br ?/?)>|.(sil|silence|pause|[\d:.,\s>-]+).", re.I
+    r"<(/.*|s|sil|sp|[biu]|font .*|br ?/?)>|.(sil|silence|pause|(p|pg|page)?[\d:.,\s>^-]+).", re.I
 )
 _SOUNDS = re.compile(
     r"\b(laugh|cough|sigh|chuckl|applau|music|nois|breath|sniff|sneez|clears|clap|gasp|groan|giggl"
@@ -45,6 +64,7 @@ _BARE_MARKS = {"spn", "xxx", "yyy"}
 _SPOKEN_PUNCTUATION = "&%@#\u00a7"
 _INTEGER = re.compile(r"0|[1-9][0-9]{0,8}")
 _OPTIONAL = 4  # tokens in a row that may be left unsaid
+_READINGS = 8  # of a phrase that may be left unsaid
 _DOUBTFUL = -30.0  # the log probability of a word that is more likely a label or a mark
 
 
@@ -58,6 +78,7 @@ class Word(NamedTuple):
     text: str  # a known word in the lexicon's spelling, and any other as written
     kind: Kind = Kind.KNOWN
     derived: Sequence[Pronunciation] = ()  # of a known word that the lexicon does not list
+    written: WrittenToken = WrittenToken()  # that it came from
 
 
 class Reading(NamedTuple):
@@ -173,28 +194,23 @@ def _letters(text: str, lexicon: "Lexicon", keep: Sequence[str]) -> Iterator[Tok
         yield from map(_one, words)
     elif text.lower() in _BARE_MARKS:
         yield _mark(text)
-    elif UNSPACED.search(text):
-        for part in segmented(text, lexicon.find):
-            found = lexicon.find(part)
-            yield _one(Word(found) if found else Word(part, Kind.UNKNOWN))
     elif not all(map(is_punctuation, text)):
         yield _one(Word(text.strip("'"), Kind.UNKNOWN))
 
 
 def _plain(text: str, lexicon: "Lexicon") -> Iterator[Token]:
     """Tokenise text that has no marks or labels."""
+    text = re.sub(r"&#?\w+;", lambda entity: html.unescape(entity[0]), text)
+    text = unicodedata.normalize("NFC", text).translate(APOSTROPHES)
     stages = "'-._", "'-_", "'"
     foreign = None if lexicon.is_english else lexicon.language
-    text = re.sub(r"(?<=[$\u00a3\u20ac]) (?=\d)", "", text)
-    text = re.sub(
-        r"([$\u00a3\u20ac][\d.,]+) (?=(thousand|[mbt]r?illion)\b)", r"\1", text, flags=re.I
-    )
+    text = re.sub(r"([$\u00a3\u20ac]) ?([\d.,]+) ?", r"\1\2", text)
     for token in map(base_word, text.split()):
         found = lexicon.find(token)
         bare = token.strip(".,;:!?\"'()")
         if token.lower() in _BARE_PAUSES:
             if found:
-                yield [Reading([]), Reading([Word(found)], _DOUBTFUL)]
+                yield _or_nothing([_one(Word(found))], likely=False)
         elif found:
             yield _one(Word(found))
         elif foreign and _INTEGER.fullmatch(bare) and not lexicon.find(bare):
@@ -213,35 +229,95 @@ def _plain(text: str, lexicon: "Lexicon") -> Iterator[Token]:
             yield from _letters(token[reached:], lexicon, stages)
 
 
-def _special(match: re.Match[str], lexicon: "Lexicon") -> Iterator[Token]:
-    text = match[0]
-    if text.lower() in PAUSES:
-        return
-    if found := lexicon.find(text):
-        yield _one(Word(found))
-    elif match.lastgroup == "mark":
-        if not _SILENT.fullmatch(text):
-            yield _mark(text)
-    elif match.lastgroup == "aside" and len(text.split()) < 3 and _SOUNDS.search(text):
-        yield _mark(text)
-    else:
-        yield from _unless_unspoken(match, lexicon)
+def _weighted(readings: Iterable[Reading], weight: float) -> list[Reading]:
+    return [Reading(words, own + weight) for words, own in readings]
 
 
-def _unless_unspoken(match: re.Match[str], lexicon: "Lexicon") -> Iterator[Token]:
-    """`John:` and `(softly)` are words or not, as the audio says."""
-    text = match[0]
-    label = match.lastgroup == "label"
-    tokens = list(_plain(text, lexicon))
-    words = [word for token in tokens for word in token[0].words]
-    if label and all(name[0].isupper() or name[0] in "0123456789:" for name in text.split()):
-        shouted = text.isupper() and len(text) > 2 and not match.string.isupper()
-        if not shouted and all(word.kind is Kind.KNOWN for word in words):
-            yield [Reading(words, _DOUBTFUL), Reading([])]
-    elif not label and len(tokens) < 3 and all(len(token) == 1 for token in tokens):
-        yield [Reading(words), Reading([])]
-    else:
-        yield from tokens
+def _unbroken(text: str, lexicon: "Lexicon") -> list[Token]:
+    """A hyphen at the end of a line stays only if more of the words are known with it."""
+
+    def unknown(tokens: list[Token]) -> int:
+        return sum(word.kind is Kind.UNKNOWN for token in tokens for word in token[0].words)
+
+    if text.lower() not in _BARE_PAUSES and (found := lexicon.find(text)):  # the usual case
+        return [_one(Word(found))]
+    forms = dict.fromkeys(LINE_HYPHEN.sub(hyphen, text) for hyphen in ("", "-"))
+    return min((list(_plain(form, lexicon)) for form in forms), key=unknown)
+
+
+def _in_context(text: str, start: int, stop: int, lexicon: "Lexicon") -> list[Token]:
+    """Tokenise part of a written token, which its neighbours may show to be an ordinal."""
+    match = english.ORDINAL.match(text, start) if lexicon.is_english and start < stop else None
+    if not (match and (readings := _spelt(english.ordinal_readings(match), lexicon))):
+        return _unbroken(text[start:stop], lexicon)
+    numeral = match["roman"] or match["day"]
+    usual = [x for token in _plain(numeral, lexicon) for x in token]
+    first, second = (usual, readings) if lexicon.find(numeral) else (readings, usual)
+    weight = _DOUBTFUL if match["roman"] else 0.0
+    return [[*first, *_weighted(second, weight)], *_unbroken(text[match.end() : stop], lexicon)]
+
+
+def _or_nothing(tokens: Sequence[Token], likely: bool) -> Token:
+    """Make one token that is these words or nothing, as the audio says."""
+    ways = itertools.islice(itertools.product(*tokens), _READINGS)
+    said = [Reading([w for x in way for w in x.words], sum(x.weight for x in way)) for way in ways]
+    if likely:
+        return [*said, Reading([], _DOUBTFUL / 3)]
+    return [Reading([]), *_weighted(said, _DOUBTFUL)]
+
+
+def _from(written: WrittenToken, token: Token) -> Token:
+    return [Reading([x._replace(written=written) for x in words], y) for words, y in token]
+
+
+class _Text:
+    """A transcript, and the written tokens that its words come from."""
+
+    def __init__(self, text: str, lexicon: "Lexicon", utterance: str) -> None:
+        self.text = text
+        self.lexicon = lexicon
+        self.written = list(written_tokens(text, lexicon.find, utterance))
+        self.stops = [token.stop for token in self.written]
+
+    def between(self, start: int, stop: int) -> list[WrittenToken]:
+        first = bisect.bisect(self.stops, start)
+        return self.written[first : bisect.bisect_left(self.stops, stop) + 1]
+
+    def plain(self, start: int, stop: int) -> Iterator[Token]:
+        for written in self.between(start, stop):
+            part = max(start, written.offset), min(stop, written.stop)
+            for token in _in_context(self.text, *part, self.lexicon):
+                yield _from(written, token)
+
+    def special(self, match: re.Match[str]) -> Iterator[Token]:
+        text = match[0]
+        kind = match.lastgroup
+        is_sound = kind == "aside" and len(text.split()) < 3 and _SOUNDS.search(text)
+        if kind == "mark" or is_sound:
+            found = self.lexicon.find(text)
+            if text.lower() not in PAUSES and (found or not _SILENT.fullmatch(text)):
+                token = _one(Word(found)) if found else _mark(text)
+                yield _from(self.between(*match.span())[0], token)
+        elif kind != "markup":
+            likely = kind != "page" and not (kind == "label" and is_name(text))
+            yield _or_nothing(list(self.plain(*match.span())), likely)
+
+    def tokens(self) -> Iterator[Token]:
+        lexicon = self.lexicon
+        reached = 0
+        is_prose = any(map(str.isalpha, self.text))  # in a list of numbers, none is a page's
+        for match in _SPECIAL.finditer(self.text):
+            # A lexicon may list words such as `mp3`, and Switchboard's cut-off `th[e]-`.
+            word = base_word(self.between(*match.span())[0].text.rstrip(".,;?!"))
+            in_word = match[0].rstrip(".,;") in word and word.lower() not in PAUSES
+            if (in_word and lexicon.find(word)) or not (is_prose or match.lastgroup == "mark"):
+                continue
+            if match.lastgroup == "label" and ":" in lexicon.letters and not match[0].isupper():
+                continue
+            yield from self.plain(reached, match.start())
+            yield from self.special(match)
+            reached = match.end()
+        yield from self.plain(reached, len(self.text))
 
 
 def _is_mark(token: Token) -> bool:
@@ -250,40 +326,29 @@ def _is_mark(token: Token) -> bool:
     return len(words) == 1 and (words[0].kind is Kind.MARK or bool(_MARK.fullmatch(words[0].text)))
 
 
+def is_optional(token: Token) -> bool:
+    return not all(reading.words for reading in token)
+
+
 def _collapsed(tokens: Sequence[Token]) -> Iterator[Token]:
     """A repeated mark is one sound, and a run of optional tokens would make a huge graph."""
     optional = 0
     last = None
     for token in tokens:
-        if token == last and _is_mark(token):
+        mark = _is_mark(token) and token[-1].words[0].text
+        if mark and mark == last:
             continue
-        optional = 0 if all(reading.words for reading in token) else optional + 1
-        last = token
+        optional = optional + 1 if is_optional(token) else 0
+        last = mark
         if optional <= _OPTIONAL:
             yield token
         elif token[0].words:
             yield token[:1]
 
 
-def read_text(text: str, lexicon: "Lexicon") -> list[Token]:
+def read_text(text: str, lexicon: "Lexicon", utterance: str = "") -> list[Token]:
     """Return a token for each stretch of `text`, which lists the readings of that stretch."""
     if isinstance(text, Tokenized):
         return list(text.tokens)
-    text = re.sub(r"&#?\w+;", lambda entity: html.unescape(entity[0]), text)
-    text = unicodedata.normalize("NFC", text).translate(APOSTROPHES)
-    text = re.sub(">>+ *", "\n", text).strip()
-    padded = f"{text} "
-    tokens = []
-    reached = 0
-    for match in _SPECIAL.finditer(text):
-        if match.lastgroup == "label" and ":" in lexicon.letters and not match[0].isupper():
-            continue
-        # A lexicon may list words with brackets in them, as Switchboard's cut-off `th[e]-`.
-        start = padded.rfind(" ", 0, match.start()) + 1
-        stop = padded.find(" ", match.end())
-        in_word = (start, stop) != match.span() and lexicon.find(base_word(text[start:stop]))
-        if match.lastgroup == "label" or not in_word:
-            tokens += [*_plain(text[reached : match.start()], lexicon), *_special(match, lexicon)]
-            reached = match.end()
-    tokens += _plain(text[reached:], lexicon)
+    tokens = _Text(text, lexicon, utterance).tokens()
     return list(_collapsed([token for token in tokens if any(x.words for x in token)]))

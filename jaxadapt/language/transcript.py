@@ -1,7 +1,8 @@
 """The network of one transcript."""
 
+import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from ..errors import InputError, notify
 from .lexicon import Lexicon
@@ -9,6 +10,7 @@ from .network import Network
 from .tokens import Kind, Token, Word
 from .topology import Topology
 from .words import WordArc, word_network
+from .written import WrittenToken
 
 MISSING = "not in the lexicon: "
 
@@ -34,9 +36,10 @@ def _guessed(word: Word, lexicon: Lexicon, topology: Topology) -> list[tuple[int
     return [tuple(topology.numbers[phone] for phone in guess)] if guess else []
 
 
-def likeliest_phones(token: Token, lexicon: Lexicon, topology: Topology) -> tuple[int, ...]:
-    """Return the phones of a token's first reading, leaving out marks and unpredictable words."""
-    words = token[0].words
+def likeliest_phones(
+    words: Iterable[Word], lexicon: Lexicon, topology: Topology
+) -> tuple[int, ...]:
+    """Return the phones of some words, leaving out marks and unpredictable words."""
     each = (pronounce(w, lexicon, topology) or _guessed(w, lexicon, topology) for w in words)
     return tuple(phone for options in each if options for phone in options[0])
 
@@ -70,6 +73,7 @@ def transcript_network(
         return WordArc(source, target, word.text, guessed, weight, garbage)
 
     arcs = []
+    written = []
     place = 0
     for token in tokens:
         # Rival readings are interleaved, so that each stays near the others in a search's window.
@@ -84,10 +88,12 @@ def transcript_network(
             route = itertools.pairwise([place, *own, last])
             if not words:
                 arcs.append(WordArc(place, last, "", (), weight))
+                written.append(WrittenToken())
             for (source, target), word in zip(route, words, strict=False):
                 arcs.append(word_arc(source, target, word, weight if source == place else 0.0))
+                written.append(word.written)
         place = last
-    return word_network(arcs, {place: 0.0}, topology)
+    return dataclasses.replace(word_network(arcs, {place: 0.0}, topology), written=written)
 
 
 def fewest_frames(tokens: Sequence[Token], lexicon: Lexicon, topology: Topology) -> int:

@@ -33,6 +33,8 @@ _USUAL = 0.38
 _STRICT = 0.33
 _ABOVE = 0.2
 _TOLERANCES = (0.3, 0.42)
+_TAIL = 6  # steps; so little other speech belongs to the word beside it
+_BEFORE = 200  # steps before a word, in which optional words are looked for
 _NEAR = 600  # steps within which anchors set the tolerance
 _ANYWHERE = Ends(open_start=True, open_end=True, ending=False)
 
@@ -168,4 +170,24 @@ def match_words(fits: Fits, text: PhoneText, rough: bool, map: Map = map) -> Mat
     `map` may use threads.
     """
     found, untranscribed = _match(fits, text, _USUAL, Ends(rough, rough), _DEPTH, map)
+    if rough:  # Other speech costs nothing there, so it would take a word's last sound.
+        untranscribed &= (
+            np.convolve(untranscribed, np.ones(2 * _MARGIN + 1))[_MARGIN:-_MARGIN] > _TAIL
+        )
     return Matches(found.words, untranscribed, found.shortfall)
+
+
+def with_optional(found: Matches, fits: Fits, optional: PhoneText) -> Matches:
+    """Let each word begin with the `optional` phones before it, if those are heard there."""
+    rows = found.words.copy()
+    untranscribed = found.untranscribed.copy()
+    ends = Ends(open_start=True, open_end=False, ending=False)
+    for row, reached in zip(rows, [0, *rows[:, 2]], strict=False):
+        phones = optional[row[0]]
+        first = max(reached, row[1] - _BEFORE)
+        if phones and first < row[1]:
+            heard, _ = search(fits[first : row[1]], [phones], max(_TOLERANCES), ends)
+            for _, start, _ in heard.words:
+                untranscribed[first + start : row[1]] = False
+                row[1] = first + start
+    return Matches(rows, untranscribed, found.shortfall)

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 
-from ..corpus.cutting import cut, usable_pieces
+from ..corpus.cutting import cut, pieces_of, usable_pieces
 from ..errors import Skipped
 from ..io.audio import duration
 from ..io.corpus import Utterance
@@ -52,6 +52,6 @@ def short_utterances(
     else:
         model = train([*short, *(end for u in long for end in _ends(u, lexicon))])
         for _ in range(_RECUTS):
-            pieces = (piece for result in cut(model, long, {}).values() for piece in result.pieces)
+            pieces = pieces_of(cut(model, long, {}).values())
             model = train([*short, *(u for u in pieces if _seconds(u) <= _LONGEST)])
     return [u for u in utterances if u not in uncut] + usable_pieces(model, uncut, skipped)

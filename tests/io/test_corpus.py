@@ -83,7 +83,7 @@ def test_plain_folder(tmp_path):
     }
     write(tmp_path, files)
     found = [(u.id, u.speaker, u.text) for u in ja.read_corpus(tmp_path)]
-    assert found == [("ann/1", "ann", "one two"), ("bo/1", "bo", "x"), ("bo/2", "bo", None)]
+    assert found == [("ann/1", "ann", "one\ntwo"), ("bo/1", "bo", "x"), ("bo/2", "bo", None)]
 
 
 def test_file_names_are_distinct_and_stay_inside():
@@ -107,10 +107,10 @@ def test_a_transcript_in_a_word_processors_file_is_not_called_missing(tone_model
     for name in "12":
         audio, _ = synthetic.say(np.random.default_rng(0), "bad ab")
         soundfile.write(tmp_path / f"{name}.wav", audio, 16000)
-    (tmp_path / "1.docx").write_bytes(b"PK")
+    (tmp_path / "1.odt").write_bytes(b"PK")
     with pytest.warns(ja.Notice), pytest.raises(ja.InputError) as error:
         ja.accumulate_corpus(tone_model, tmp_path)
-    assert "1.docx: such files are not read" in str(error.value)
+    assert "1.odt: such files are not read" in str(error.value)
     assert "2.wav: has no transcript" in str(error.value) and "1.wav: has" not in str(error.value)
 
 
@@ -189,6 +189,27 @@ def test_lhotse_manifests(tmp_path):
     (tmp_path / "cuts.jsonl.gz").write_text('{"id": 1}')
     with pytest.raises(ja.InputError, match=r"cuts.jsonl.gz: not a Lhotse manifest"):
         ja.read_corpus(tmp_path / "cuts.jsonl.gz")
+
+
+def test_nemo_manifests(tmp_path):
+    rows = [
+        {"audio_filepath": "wav/ann/1.wav", "duration": 2.5, "text": "one"},
+        {
+            "audio_filepath": str(tmp_path / "wav/bob/1.wav"),
+            "offset": 0,
+            "duration": 1,
+            "text": "a",
+        },
+        {"audio_filepath": "wav/bob/1.wav", "offset": 1, "duration": 2, "text": "b", "speaker": 7},
+    ]
+    write(tmp_path, {"wav/ann/1.wav": "", "wav/bob/1.wav": "", "other.json": "{}"})
+    write(tmp_path, {"train.json": "\n".join(map(json.dumps, rows))})
+    for path in tmp_path, tmp_path / "train.json":
+        assert [(u.recording, u.speaker, u.text, u.start, u.end) for u in ja.read_corpus(path)] == [
+            ("ann/1", "ann", "one", 0, None),
+            ("bob/1", "bob", "a", 0, 1),
+            ("bob/1", "7", "b", 1, 3),
+        ]
 
 
 def test_tables_and_lists_that_only_resemble_a_layout(tmp_path):

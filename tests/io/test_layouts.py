@@ -143,12 +143,12 @@ def test_files_that_look_like_transcripts_are_named_with_why(tmp_path):
         "me/take1.wav": "",
         "me/hyp.txt": "take1 one",
         "list.csv": "a,one",
-        "docs/all.docx": "",
+        "docs/all.rtf": "",
     }
     write(tmp_path, files)
     with pytest.warns(ja.Notice) as notices:
         assert found(tmp_path) == [("take1", "me", None)]
-    parts = "take1.wav", "all.docx is of a kind", "list.csv: no column has", "hyp.txt has neither"
+    parts = "take1.wav", "all.rtf is of a kind", "list.csv: no column has", "hyp.txt has neither"
     assert all(part in str(notices[0].message) for part in parts)
 
 

@@ -2,6 +2,7 @@
 
 import json
 
+import docx
 import pytest
 
 import jaxadapt as ja
@@ -35,6 +36,23 @@ def subtitles(*cues):
     return "\n".join(f"{number}\n{block}" for number, block in enumerate(blocks, 1))
 
 
+def elan(*tiers):
+    """Each tier is its name, its participant, its parent and its cues."""
+    slots = (f'<TIME_SLOT TIME_SLOT_ID="t{x}" TIME_VALUE="{x * 500}"/>' for x in range(9))
+    parts = ['<ANNOTATION_DOCUMENT VERSION="3.0"><TIME_ORDER>', *slots, "</TIME_ORDER>"]
+    for name, who, parent, cues in tiers:
+        below = f'PARENT_REF="{parent}"' if parent else ""
+        parts.append(f'<TIER LINGUISTIC_TYPE_REF="x" TIER_ID="{name}" PARTICIPANT="{who}" {below}>')
+        parts += (
+            f'<ANNOTATION><ALIGNABLE_ANNOTATION ANNOTATION_ID="{name}{a}" '
+            f'TIME_SLOT_REF1="t{2 * a:g}" TIME_SLOT_REF2="t{2 * b:g}">'
+            f"<ANNOTATION_VALUE>{text}</ANNOTATION_VALUE></ALIGNABLE_ANNOTATION></ANNOTATION>"
+            for a, b, text in cues
+        )
+        parts.append("</TIER>")
+    return "".join([*parts, "</ANNOTATION_DOCUMENT>"])
+
+
 @pytest.mark.parametrize(
     ("name", "text"),
     [
@@ -54,6 +72,24 @@ def subtitles(*cues):
             "talk.json",
             json.dumps({"segments": [{"start": a, "end": b, "text": x} for a, b, x in TWO]}),
         ),
+        ("talk.txt", subtitles(*TWO)),
+        ("talk.txt", "WEBVTT\n\n" + subtitles(*TWO)),
+        ("talk.tsv", 'start\tend\ttext\n0\t1500\tone two\n1500\t3000\tsay "three"'),
+        ("talk.tsv", 'text\tend\tstart\none two\t1.5\t0\nsay "three"\t3\t1.5\nTotal\t4.5\t1.5'),
+        (
+            "talk.txt",
+            'me\t0:00\t0\t0:01.5\t1500\tone two\nme\t0:01.5\t1500\t0:03\t3000\tsay "three"',
+        ),
+        ("talk.csv", 'start,end,text\n0,1500,"one two"\n1500,3000,"say ""three"""'),
+        ("talk.tsv", 'Start\tEnd\tSpeaker\tText\n0\t1.5\tme\tone two\n1.5\t3\tme\tsay "three"'),
+        ("talk.txt", 'M\tme\t0\t1.5\tone two\tquiet\nM\tme\t1.5\t3\tsay "three"\ta door slams'),
+        (
+            "talk.txt",
+            'tx\tme\t0\t1500\t1500\tone two\ntx\tme\t1500\t3000\t1500\tsay "three"\n'
+            "translation\tme\t0\t1500\t1500\tun deux",
+        ),
+        ("talk.eaf", elan(("A", "me", None, TWO), ("French", "me", "A", TWO[:1]))),
+        ("talk.eaf", elan(("ref@me", "", None, TWO[:1]), ("tx@me", "", "ref@me", TWO))),
         ("talk.json", json.dumps({"chunks": [{"timestamp": x[:2], "text": x[2]} for x in TWO]})),
     ],
 )
@@ -81,6 +117,7 @@ def test_a_textgrid_that_is_cut_short_anywhere_is_refused(read):
         ("talk.vtt", "WEBVTT\n\nhello\n\n" + subtitles(*TWO), "line 3: 'hello' has no times"),
         ("talk.txt", "A\tAnn\t0\t1\tone\nA\tAnn\t1\t2\ttwo\nthree", "line 3"),
         ("talk.json", '{"segments": [\n{"start": 0', "line 2"),
+        ("talk.eaf", elan(("A", "me", None, TWO))[:-60], ""),
         ("talk.json", '{"segments": [{"text": "one"}]}', "segment 1"),
     ],
 )
@@ -137,10 +174,10 @@ def test_labels_give_speakers(names, read, tmp_path):
     lines = [f"{names[0]}: one", "two", f"{names[1]}: at 10:30 he said: go"]
     first, second = (name.strip("[]") for name in names)
     found = read("talk.srt", subtitles(*((i, i + 1, x) for i, x in enumerate(lines))))
-    said = [(first, "one"), (first, "two"), (second, "at 10:30 he said: go")]
+    said = list(zip((first, first, second), lines, strict=True))
     assert [(u.speaker, u.text) for u in found] == said
     (whole,) = read("talk.txt", "\n".join(lines))
-    assert whole.turns == ((first, "one two"), said[2]) and first not in whole.text
+    assert whole.turns == ((first, "\n".join(lines[:2])), said[2])
 
 
 @pytest.mark.parametrize(
@@ -154,15 +191,82 @@ def test_labels_give_speakers(names, read, tmp_path):
 )
 def test_other_colons_name_nobody(text, read):
     (only,) = read("talk.txt", text)
-    assert (only.speaker, only.text, only.turns) == ("me", text.replace("\nand", " and"), ())
+    assert (only.speaker, only.text, only.turns) == ("me", text, ())
 
 
 @pytest.mark.parametrize(
-    "form", ["{}  0:03\n{}\n", "[00:00:01] {}: {}", "[{}] 14:02:11\n{}", "{} (00:01):\n{}"]
+    "form",
+    [
+        "{0}  {1}\n{2}\n",
+        "{0} {1}\n{2}",
+        "[00:0{1}] {0}: {2}",
+        "[{0}] 00:0{1}\n{2}",
+        "{0} ({1}):\n{2}",
+        "**{0}** [{1}] {2}",
+        "{0}: ({1}) {2}",
+    ],
 )
-def test_labels_with_time_stamps(form, read):
-    turns = ("Mary Smith", "one"), ("Speaker 2", "two"), ("Mary Smith", "three")
-    assert read("talk.txt", "\n".join(form.format(*turn) for turn in turns))[0].turns == turns
+def test_times_beside_a_speakers_name(form, read):
+    turns = ("Mary Smith", "0:03", "one"), ("Speaker 2", "1:05", "two")
+    found = read("talk.txt", "\n".join(form.format(*turn) for turn in turns))
+    assert [(u.speaker, u.start, u.end, u.text.rpartition(": ")[2]) for u in found] == [
+        ("Mary Smith", 3, 65, "one"),
+        ("Speaker 2", 65, None, "two"),
+    ]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0:00\none\n0:03\n2 more",
+        "0:00 one\n0:03 2 more",
+        "0:000 secondsone\n0:033 seconds2 more",
+        "[00:00.000 --> 00:03.000]  one\n[00:03.000 --> 00:05.000]  2 more",
+        "0:00:00.000,0:00:03.000\none\n\n0:00:03.000,0:00:05.000\n2 more",
+    ],
+)
+def test_times_at_the_starts_of_lines(text, read):
+    assert [(u.start, u.text) for u in read("talk.txt", text)] == [(0, "one"), (3, "2 more")]
+
+
+@pytest.mark.parametrize(
+    "text", ["10:30", "0:30", "9:00 we woke\n10:30 we ate", "John 3:16\nso\nMark 1:15\nthe time"]
+)
+def test_other_times_are_words(text, read):
+    assert [u.text for u in read("talk.txt", text)] == [text]
+
+
+def test_chat_is_read_as_it_sounds(read):
+    lines = [
+        "@UTF8\n@Begin\n@Participants:\tMOT Mother, CHI Child",
+        "*MOT:\t&-um <I want> [//] I wanna [: want to] 0go (.) ice+cream +... \x150_1500\x15",
+        "%com:\tshe points",
+        "*CHI:\tno: &=laughs\n\tdog@c [* s] ! [+ bch] \x151500_3000\x15\n@End",
+    ]
+    said = [("MOT", "um I want I wanna ice cream ..."), ("CHI", "no [laughs] dog !")]
+    found = read("talk.cha", "\n".join(lines))
+    assert [(u.speaker, u.text) for u in found] == said and [u.end for u in found] == [1.5, 3]
+    (whole,) = read("talk.cha", "\n".join(lines).replace("\x150_1500\x15", ""))
+    assert whole.turns == tuple(said)
+
+
+def test_markdown_is_read_as_it_is_shown(read):
+    text = "---\ntitle: no\n---\n# One\n> *two* [three][a] ![no](x.png) `a<b`\n\n```\nno\n```\n"
+    (only,) = read("talk.md", text + "- R&D<!-- no -->\n\n[a]: https://example.org")
+    assert only.text.split() == ["One", "two", "three", "a<b", "R&D"]
+
+
+def test_a_word_document_with_a_table_and_a_tracked_change(read, tmp_path):
+    (only,) = read("talk.docx", "PK")
+    assert "talk.docx: not a Word document" in only.problem
+    document = docx.Document()
+    document.sections[0].header.add_paragraph("Draft")
+    run = document.add_paragraph("ANN: one ").add_run("two").element
+    run.addnext(insertion := docx.oxml.OxmlElement("w:ins"))
+    insertion.append(run)
+    document.add_table(1, 1).cell(0, 0).text = "BOB: three"
+    document.save(tmp_path / "me/talk.docx")
+    assert ja.read_corpus(tmp_path)[0].turns == (("ANN", "ANN: one two"), ("BOB", "BOB: three"))
 
 
 def test_numbered_speakers_of_two_recordings_are_different_people(tmp_path):

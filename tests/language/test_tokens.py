@@ -48,12 +48,35 @@ def ways(text, lexicon):
         ("he [door slams] was", "he was", "he [door_slams]! was"),
         ("(laughs) he ++BREATH++ <unk>", "he", "(laughs)! he ++BREATH++! <unk>!"),
         ("he (quite softly) was", "he quite softly was", "he was"),
-        ("JOHN: he was. SPEAKER_2: <i>not</i> sp", "he was not", None),
+        ("JOHN: he was. SPEAKER_2: <i>not</i> sp", "he was not", "john he was speaker two not"),
         ("Note: he was", "note he was", "he was"),
-        ("at the BBC: a job\nMR. SMITH: hi", "at the bbc a job hi", None),
-        ("Yes. Okay. Xqzt: hello. I agree. J. R. SMITH: why", "yes okay hello i agree why", None),
+        ("at the BBC: a job\nMR. SMITH: hi", "at the bbc a job hi", "a job mr. smith hi"),
+        ("Yes. Xqzt: hello. J. R. SMITH: why", "yes hello why", "yes Xqzt? hello why"),
         (">> Zorblat: 5ſ", "five s", "five s"),
-        ("he said: no", "he said no", None),
+        ("he said: no", "he said no", "no"),
+        ("CHAPTER 15: Rain", "chapter fifteen rain", "rain"),
+        ("BREAKING NEWS: rain", "rain", "breaking news rain"),
+        ("[SPEAKER_01]: no\nDr. van Dam (she): go", "no go", "no dr. van dam she go"),
+        ("awk-\nward fig\u00ad\nure, mon\u00adey", "awkward figure money", None),
+        ("ill-\r\ndisposed Zorb-\nlat, to- to", "ill disposed Zorblat? to to", None),
+        (
+            "he was.12 And that³ is.[4] So[^1]",
+            "he was and that is so",
+            "he was twelve and that is so",
+        ),
+        ("he was\n\n- 12 -\n\nnot\nPage 3 of 9\nill", "he was not ill", "he was twelve not ill"),
+        ("14 She was. 15And 1 is", "she was and one is", "fourteen she was fifteen and one is"),
+        ("she was,\n15 and is", "she was fifteen and is", "she was and is"),
+        ("1, 2, 3", "one two three", None),
+        ("# A\n> [big](http://x.y/1) **day** --> `no`", "a big day no", None),
+        ("Chapter XLIV", "chapter forty four", "chapter the forty fourth"),
+        ("Henry VIII.", "henry eight", "henry the eighth"),
+        ("World War I was", "world war i was", "world war one was"),
+        ("so I was, I'm an X-ray", "so i was i'm an x-ray", None),
+        ("June 11, 1967", "june eleventh nineteen sixty seven", "june eleven nineteen sixty seven"),
+        ("on 2 May", "on second of may", "on the second of may"),
+        ("Oct. 21st", "oct twenty first", "oct the twenty first"),
+        ("June 1967", "june nineteen sixty seven", "june one nine six seven"),
         ("café ♪ zorblat's", "cafe ♪? zorblat's?", None),
     ],
 )
@@ -62,6 +85,23 @@ def test_english(text, first, other, english):
     assert found[0] == first
     assert english.lexicon.tokenize(text) == first.replace("?", "").split()
     assert other in found if other else len(found) == 1
+
+
+def test_each_word_knows_its_written_token(english):
+    text = "“In 1984,”\npaid $2.5 million—awk-\nward. [door slams]"
+    words = [x for token in read_text(text, english.lexicon) for x in token[-1].words]
+    assert all(text[x.written.offset :].startswith(x.written.text) for x in words)
+    runs = itertools.groupby(words, lambda word: word.written.text)
+    assert [(written, len([*run])) for written, run in runs] == [
+        *(("“In", 1), ("1984,”", 4), ("paid", 1)),
+        *(("$2.5 million—awk-\nward.", 6), ("[door slams]", 1)),
+    ]
+    tokens = read_text("東京都に、大阪に。", spelt("東京 都 に"))
+    assert "|".join(x[0].words[0].written.text for x in tokens) == "東京|都|に、|大阪|に。"
+
+
+def test_a_raised_or_last_digit_may_be_part_of_a_word():
+    assert ways("ma¹, hao3.", spelt("ma¹ ma hao3 hao")) == ["ma¹ hao3"]
 
 
 @pytest.mark.parametrize(("word", "ending"), [("leisure", "Z"), ("fist", "S"), ("dish", "IH Z")])
@@ -124,7 +164,10 @@ def test_numerals_are_unknown_words_if_the_language_is_not_known():
 
 
 def test_an_inflected_number_may_be_an_unknown_word():
-    assert ways("1 hora", spelt("uno dos tres cuatro hora one three")) == ["uno hora", "1? hora"]
+    assert ways("hora 1 hora", spelt("uno dos tres cuatro hora one three")) == [
+        "hora uno hora",
+        "hora 1? hora",
+    ]
 
 
 @pytest.mark.parametrize(

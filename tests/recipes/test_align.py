@@ -92,7 +92,7 @@ def test_a_book_beside_a_short_recording_is_skipped_at_once(
     (tmp_path / "a.txt").write_text("".join(map(line.format, range(2000))))
     monkeypatch.setattr("jaxadapt.corpus.transcripts.transcript_network", None)
     monkeypatch.setattr(Lexicon, "guess", None)
-    with pytest.raises(ja.InputError, match=r"transcript needs \d+ frames"):
+    with pytest.raises(ja.InputError, match=r"transcript has \d+ characters"):
         ja.align_corpus(tone_model, tmp_path)
 
 
@@ -191,7 +191,8 @@ def test_the_files(tone_model, tmp_path, capsys):
         list(csv.reader((tmp_path / f"out/{x}.csv").read_text().splitlines()))
         for x in ("words", "phones", "check")
     )
-    assert words[0] == phones[0] == ["recording", "speaker", "label", "start", "end", "confidence"]
+    assert phones[0] == ["recording", "speaker", "label", "start", "end", "confidence"]
+    assert words[0] == [*phones[0], "written"] and words[2][-1] == "'=1+1"
     assert words[2][:3] == ["s1/1", "s1", "'=1+1"]
     problems = {(row[0], row[-1]) for row in checks[1:]}
     assert problems == {("s2/1", "word in doubt"), ("s2/empty", "skipped: audio")}

@@ -8,9 +8,9 @@ from ...errors import InputError
 from ..audio import SUFFIXES
 from ..corpus import Utterance
 from ..text import printable
-from . import commonvoice, folder, kaldi, lhotse, librispeech, ljspeech, sphinx, timit
+from . import commonvoice, folder, kaldi, lhotse, librispeech, ljspeech, nemo, sphinx, timit
 
-_LAYOUTS = kaldi, sphinx, lhotse, commonvoice, ljspeech, librispeech, timit, folder
+_LAYOUTS = kaldi, sphinx, nemo, lhotse, commonvoice, ljspeech, librispeech, timit, folder
 
 
 def _writable(u: Utterance) -> Utterance:
@@ -38,7 +38,7 @@ def read_corpus(path: str | Path) -> list[Utterance]:
     utterances = next((x for layout in _LAYOUTS if (x := layout.read(path)) is not None), None)
     if utterances is None:
         raise InputError(
-            f"{path}: not a folder, a .fileids file, Common Voice's .tsv or a Lhotse manifest"
+            f"{path}: not a folder, a .fileids file, Common Voice's .tsv or a known manifest"
         )
     if not utterances:
         raise InputError(

@@ -1,6 +1,7 @@
 """Plain folders: a subfolder for each speaker, and a transcript beside each recording."""
 
 import dataclasses
+import math
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
@@ -13,7 +14,10 @@ from ..timed import SLACK, SUFFIXES, Transcript, read_transcript
 from .pairing import pair
 from .table import Row
 
-_ANONYMOUS = re.compile(r"(speaker|spk|spkr|s)[ _-]?(\d+|[a-z])|unknown.*", re.IGNORECASE)
+_ANONYMOUS = re.compile(
+    r"(speaker|spk|spkr|s)[ _-]?(\d+|[a-z])|unknown.*|(?-i:CHI|MOT|FAT|SIS|BRO|INV|EXP|PAR)\d?",
+    re.IGNORECASE,
+)
 _GROUP = re.compile(
     r"dr\d|(train|test|dev|eval|valid)\b.*|(fe)?males?|(wo)?men|boys|girls|children|adults|"
     r"data|corpus|speakers",
@@ -57,7 +61,7 @@ def _report_speakers(homes: Mapping[Path, PurePath], root: Path) -> None:
 
 
 def _utterances(whole: Utterance, path: Path, tiers: dict[str, bool]) -> list[Utterance]:
-    """The utterances of one recording. `tiers` gathers which TextGrid tiers were used."""
+    """The utterances of one recording. `tiers` gathers which tiers were used."""
     try:
         found = read_transcript(path) if path.suffix.lower() in SUFFIXES else Transcript()
     except InputError as error:
@@ -67,12 +71,21 @@ def _utterances(whole: Utterance, path: Path, tiers: dict[str, bool]) -> list[Ut
         why = f"{path}: such files are not read; save its words as {whole.path.stem}.txt"
         notify(why)
         return [dataclasses.replace(whole, unread=why)]
-    name = whole.id
-    speaker = whole.speaker
-    turns = tuple((who or speaker, words) for who, words in found.turns)
+    turns = tuple((who or whole.speaker, words) for who, words in found.turns)
     return [
-        Utterance(f"{name}-{n:04}", who or speaker, whole.path, words, a, b, name, slack=SLACK)
-        for n, (a, b, words, who) in enumerate(found.cues or (), 1)
+        Utterance(
+            f"{whole.id}-{number:04}",
+            cue.speaker or whole.speaker,
+            whole.path,
+            cue.text,
+            cue.start,
+            cue.end if cue.end < math.inf else None,
+            whole.id,
+            slack=SLACK,
+            tier=cue.tier,
+            is_cue=not found.is_prose,
+        )
+        for number, cue in enumerate(found.cues or (), 1)
     ] or [dataclasses.replace(whole, text=found.text or "", turns=turns)]
 
 

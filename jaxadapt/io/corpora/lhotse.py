@@ -15,7 +15,7 @@ _ENDINGS = ".jsonl", ".jsonl.gz", ".json", ".json.gz"
 Entry = dict[str, Any]
 
 
-def _entries(path: Path) -> Iterator[Entry]:
+def entries(path: Path) -> Iterator[Entry]:
     text = read_text(path)
     for number, line in [(1, text)] if text.lstrip().startswith("[") else split_lines(text):
         with parsing(f"{path}, line {number}", "not JSON, or cut short"):
@@ -57,11 +57,11 @@ def _read(path: Path) -> list[Utterance]:
     with parsing(path, "not a Lhotse manifest of plain cuts or supervisions", StopIteration):
         if "supervisions" in path.name:
             twin = path.with_name(path.name.replace("supervisions", "recordings"))
-            recordings = {x["id"]: x for x in _entries(twin)}
-            return [_utterance(x, recordings[x["recording_id"]], 0.0, path) for x in _entries(path)]
+            recordings = {x["id"]: x for x in entries(twin)}
+            return [_utterance(x, recordings[x["recording_id"]], 0.0, path) for x in entries(path)]
         return [
             _utterance(x, cut["recording"], cut["start"], path)
-            for cut in _entries(path)
+            for cut in entries(path)
             for x in cut["supervisions"]
         ]
 

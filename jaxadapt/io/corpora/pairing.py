@@ -8,12 +8,12 @@ from pathlib import Path
 from ...errors import counted, notify
 from .. import audio, timed
 from ..corpus import composed, files_under, is_audio
+from ..timed import TEXTS
 from .elsewhere import in_tables, in_twin_trees, is_table
 from .table import Row
 
-_TEXTS = tuple(x for x in timed.SUFFIXES if x != ".json")  # most JSON files are no transcripts
-_DOCUMENTS = ".json", ".doc", ".docx", ".rtf", ".odt", ".pdf", ".eaf", ".cha", ".trs", ".xml"
-_KINDS = *_TEXTS, *_DOCUMENTS
+_UNREAD = ".doc", ".rtf", ".odt", ".pdf", ".trs", ".xml"
+_KINDS = *timed.SUFFIXES, *_UNREAD
 _NOTES = re.compile(r"(readme|licen[cs]e|copying|notes?|prompts|speakers?)\b", re.IGNORECASE)
 _LANGUAGE = re.compile(r"\.(?!old|bak|raw|new|tmp)[a-z]{2,3}([-_][A-Za-z0-9]{2,8})*")
 _OURS = "words.ctm"  # marks a folder that `align` wrote
@@ -24,7 +24,7 @@ Label = Path | Row | None
 def _short_stem(file: Path, recordings: Container[str]) -> Path:
     """`1.txt.txt` and `1.wav.txt`, as Windows leaves them, go with `1.wav`; so does `1.en.vtt`."""
     stem = file.with_suffix("")
-    doubled = stem.suffix.lower() in (*_TEXTS, *audio.SUFFIXES)
+    doubled = stem.suffix.lower() in (*TEXTS, *audio.SUFFIXES)
     translated = _LANGUAGE.fullmatch(stem.suffix) and composed(stem) not in recordings
     longer = file.suffix.lower() in timed.SUFFIXES and (doubled or translated)
     return stem.with_suffix("") if longer else stem
@@ -44,7 +44,7 @@ def _ranked(files: Iterable[Path]) -> list[Path]:
 
     def rank(file: Path) -> tuple[bool, int, int, bool]:
         kind = file.suffix.lower()
-        return kind not in _TEXTS, len(file.suffixes), _KINDS.index(kind), ".en" not in file.name
+        return kind not in TEXTS, len(file.suffixes), _KINDS.index(kind), ".en" not in file.name
 
     return sorted((file for file in files if file.suffix.lower() in _KINDS), key=rank)
 
@@ -57,7 +57,7 @@ def _beside(stems: Mapping[str, list[Path]]) -> dict[Path, Label]:
         sounds = sorted(
             filter(is_audio, paths), key=lambda x: audio.SUFFIXES.index(x.suffix.lower())
         )
-        if texts and texts[0].suffix.lower() in _TEXTS and not _NOTES.match(texts[0].name):
+        if texts and texts[0].suffix.lower() in TEXTS and not _NOTES.match(texts[0].name):
             sounds = sounds or sorted(x for x in paths if x not in texts and not is_table(x))[-1:]
         for other in sounds[:-1]:
             notify(f"{other}: passed over, since {sounds[-1].name} has the same name")
@@ -73,12 +73,12 @@ def _lacking(found: Mapping[Path, Label]) -> set[Path]:
     return {
         path
         for path, label in found.items()
-        if not label or (isinstance(label, Path) and label.suffix.lower() in _DOCUMENTS)
+        if not label or (isinstance(label, Path) and label.suffix.lower() not in TEXTS)
     }
 
 
 def _why_not(file: Path, names: Container[str]) -> str:
-    if file.suffix.lower() in _DOCUMENTS[1:]:
+    if file.suffix.lower() in _UNREAD:
         return f"{file} is of a kind that is not read"
     if is_table(file):
         return f"{file} lies in no folder above them"
@@ -100,7 +100,7 @@ def _report(folder: Path, found: Mapping[Path, Label], unused: Mapping[Path, str
         )
     homes = {path.parent for path in found}
     for file in files:
-        if file.suffix.lower() in _TEXTS and file.parent in homes and not is_table(file):
+        if file.suffix.lower() in TEXTS and file.parent in homes and not is_table(file):
             notify(f"{file}: has no recording of the same name beside it")
 
 

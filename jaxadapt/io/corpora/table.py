@@ -9,14 +9,9 @@ from typing import NamedTuple
 from ...errors import InputError, notify
 from ..audio import SUFFIXES
 from ..corpus import composed
-from ..tables import MARKS, cells, column_name, is_total, pass_over, whole_rows
+from ..tables import MARKS, SPEAKERS, TEXTS, cells, column_name, is_total, pass_over, whole_rows
 from ..text import Line, read_lines
 
-_TEXTS = (  # the names of a column of words, the best first
-    *("normalized_text", "normalized_transcription", "normalised_text", "text", "sentence"),
-    *("transcript", "transcription", "raw_text", "prompt", "words"),
-)
-_SPEAKERS = "speaker_name", "speaker", "speaker_id", "client_id"
 _NAMES = "id", "file", "file_name", "filename", "path", "audio", "audio_file"
 _FESTIVAL = re.compile(r'\(\s*(\S+)\s+"(.*)"\s*\)')
 _NUMBER = re.compile(r"[-+]?[\d.,:]*")
@@ -124,7 +119,7 @@ def _unnamed(rows: Sequence[list[str]], key: int, mark: str, path: Path) -> _Col
 def _named(row: Sequence[str]) -> _Columns | None:
     """The columns that a row names, or None if it is no header."""
     names = list(map(column_name, row))
-    texts, speakers = ([names.index(x) for x in kind if x in names] for kind in (_TEXTS, _SPEAKERS))
+    texts, speakers = ([names.index(x) for x in kind if x in names] for kind in (TEXTS, SPEAKERS))
     columns = _Columns(texts, next(iter(speakers), None), len(row), len(row) - 1)
     return columns if texts and row[1:] else None
 
@@ -161,7 +156,7 @@ def read_table(path: Path, known: Callable[[str], bool], headed: bool = False) -
     first = next(i for i, row in enumerate(rows) if row[key:] and known(row[key]))
     top = next((i for i in range(first) if _named(rows[i])), -1)
     other_header = any(
-        {*map(column_name, row)} & {*_SPEAKERS, *_NAMES} for row in rows[:first] if row[1:]
+        {*map(column_name, row)} & {*SPEAKERS, *_NAMES} for row in rows[:first] if row[1:]
     )
     if top < 0 and (headed or other_header):
         raise InputError(f"{path}: no header names a column of words; call that one 'text'")

@@ -5,62 +5,85 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...errors import InputError
-from ..text import read_text, split_lines
+from ...language.labels import Turn, split_turns
+from ..text import read_text
 from .cue import Cue
-from .labels import Turn, split_turns
+from .documents import read_chat, read_elan, read_markdown, read_word
 from .records import read_columns, read_whisper
-from .subtitles import read_subtitles
-from .textgrid import read_textgrid
+from .stamps import read_stamps
+from .subtitles import SUBTITLES, read_subtitles
+from .textgrid import Tier, read_textgrid, spoken_cues
 
-SLACK = 2.0  # seconds by which the times of cues may be off
-SUFFIXES = ".txt", ".lab", ".textgrid", ".srt", ".vtt", ".json"  # of several, the first is used
+SLACK = 2.0  # seconds by which the times of cues are at first taken to be off
+TEXTS = ".txt", ".lab", ".textgrid", ".srt", ".vtt"
+# Of several, the first is used. Those that follow `TEXTS` may be something else than a transcript.
+SUFFIXES = *TEXTS, ".eaf", ".cha", ".json", ".tsv", ".csv", ".docx", ".md"
 
 
 class Transcript(NamedTuple):
-    """It has `cues`, or `text` and the `turns` that labels mark. Other JSON has neither."""
+    """It has `cues`, or `text` and the `turns` that labels mark. Other data has neither."""
 
     cues: list[Cue] | None = None
     text: str | None = None
     turns: tuple[Turn, ...] = ()
-    tiers: dict[str, bool] | None = None  # of a TextGrid, and whether each was used
+    tiers: dict[str, bool] | None = None  # and whether each was used
+    is_prose: bool = False  # the cues are only single words, or what lies between time stamps
 
 
-def _one_line(text: str) -> str:
-    """Join the lines, except before what may be a speaker's label."""
-    lines = (line for _, line in split_lines(text))
-    return "".join(f"\n{line}" if ":" in line[:40] else f" {line}" for line in lines).strip()
-
-
-def _labelled(cues: list[Cue]) -> list[Cue]:
+def _timed(cues: list[Cue] | None) -> Transcript:
     """The cues in order, with the speakers that labels in their texts name."""
-    cues = sorted((cue for cue in cues if cue.text.strip()), key=lambda cue: cue[:2])
+    if cues is None:
+        return Transcript()
+    cues = sorted((cue for cue in cues if cue.text.strip()), key=lambda cue: cue.start)
     if any(cue.speaker for cue in cues):
-        return cues
+        return Transcript(cues)
     pairs = zip(cues, split_turns([cue.text for cue in cues]), strict=True)
-    return [cue._replace(speaker=who, text=text) for cue, turns in pairs for who, text in turns]
+    return Transcript([x._replace(speaker=who, text=text) for x, own in pairs for who, text in own])
 
 
-def _read(text: str, suffix: str) -> Transcript:
-    if suffix == ".textgrid":
-        cues, tiers = read_textgrid(text)
-        return Transcript(_labelled(cues), tiers=tiers)
-    if suffix in (".srt", ".vtt"):
-        return Transcript(_labelled(read_subtitles(text, suffix == ".vtt")))
-    if suffix == ".json":
-        found = read_whisper(text)
-        return Transcript(None if found is None else _labelled(found))
-    if suffix == ".txt" and (found := read_columns(text)):
-        return Transcript(_labelled(found))
-    (turns,) = split_turns(["\n".join(line for _, line in split_lines(text))])
-    if not any(speaker for speaker, _ in turns):
-        return Transcript(text=_one_line(text))
-    named = tuple((speaker, _one_line(words)) for speaker, words in turns)
-    return Transcript(text=" ".join(words for _, words in named), turns=named)
+def _tiered(tiers: list[Tier]) -> Transcript:
+    cues, used = spoken_cues(tiers)
+    return _timed(cues)._replace(tiers=used, is_prose=not any(" " in cue.text for cue in cues))
+
+
+def _text(text: str) -> Transcript:
+    """Text of no stated format is known by its content."""
+    if SUBTITLES.match(text):
+        return _timed(read_subtitles(text, "WEBVTT" in text))
+    if tiers := read_columns(text):
+        return _tiered(tiers)
+    text = "\n".join(map(str.strip, text.split("\n"))).strip()
+    if cues := read_stamps(text):
+        return _timed(cues)._replace(is_prose=True)
+    (turns,) = split_turns([text])
+    return Transcript(text=text, turns=tuple(turns) if any(who for who, _ in turns) else ())
+
+
+def _read(path: Path, suffix: str) -> Transcript:
+    text = read_word(path) if suffix == ".docx" else re.sub(r"\r+\n|\r", "\n", read_text(path))
+    match suffix:
+        case ".textgrid":
+            return _tiered(list(read_textgrid(text)))
+        case ".eaf":
+            return _tiered(read_elan(text))
+        case ".srt" | ".vtt":
+            return _timed(read_subtitles(text, suffix == ".vtt"))
+        case ".json":
+            return _timed(read_whisper(text))
+        case ".tsv" | ".csv":
+            return _tiered(tiers) if (tiers := read_columns(text)) else Transcript()
+        case ".cha":
+            cues = read_chat(text)
+            turns = tuple((cue.speaker, cue.text) for cue in cues)
+            untimed = Transcript(text="\n".join(cue.text for cue in cues), turns=turns)
+            return _timed(cues) if all(cue.end for cue in cues) else untimed
+    return _text(read_markdown(text) if suffix == ".md" else text)
 
 
 def read_transcript(path: Path) -> Transcript:
-    text = re.sub(r"\r+\n|\r", "\n", read_text(path))
     try:
-        return _read(text, path.suffix.lower())
-    except (ValueError, OverflowError, RecursionError) as error:
+        return _read(path, path.suffix.lower())
+    except InputError:
+        raise
+    except (ValueError, TypeError, OverflowError, RecursionError) as error:
         raise InputError(f"{path}, {error}") from error

@@ -14,9 +14,10 @@ class Cue(NamedTuple):
     """Some words, about when they were said, and by whom if the transcript says."""
 
     start: float
-    end: float
+    end: float  # infinity is the end of the recording
     text: str
     speaker: str | None = None
+    tier: int = 0
 
 
 class Malformed(ValueError):

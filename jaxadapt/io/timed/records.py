@@ -1,57 +1,81 @@
-"""Transcripts with a record for each utterance: FAVE's columns, and Whisper's JSON."""
+"""Transcripts with a record for each utterance: tables such as FAVE's, and Whisper's JSON."""
 
+import collections
+import itertools
 import json
 import re
 from typing import Any
 
-from ..tables import cells, whole_rows
+from ..tables import SPEAKERS, TEXTS, cells, column_name, is_total, whole_rows
 from ..text import split_lines
 from .cue import TIME, Cue, Malformed, checked, seconds
+from .textgrid import Tier
 
 _TIME = re.compile(TIME)
+_COLUMNS = SPEAKERS, ("start", "start_time", "begin"), ("end", "end_time", "stop"), TEXTS
 _LISTS = "segments", "transcription", "chunks"  # of Whisper, whisper.cpp and Transformers
+_SLOWEST = 20  # seconds to a word; slower times are in milliseconds
 _WINDOW = 30.0  # seconds; Whisper gives no end to a segment that runs past its window
 
 
 def _span(times: list[float]) -> tuple[int, int]:
-    """The columns of the start and the end. ELAN adds a duration, and may give times twice."""
-    if len(times) in (4, 6) and abs(times[0] - times[1]) < 2e-3 < abs(times[2] - times[1]):
-        return 0, 2
+    """The columns of the start and the end. ELAN adds a duration, and may give several forms."""
+    same = (abs(x - times[0]) < 2e-3 or abs(x - 1000 * times[0]) < 0.01 for x in times)
+    forms = len(list(itertools.takewhile(bool, same)))
+    if forms > 1 and len(times) in (2 * forms, 3 * forms):
+        return 0, forms
     if len(times) == 3 and abs(times[1] - times[0] - times[2]) < 2e-3:
         return 0, 1
     return len(times) - 2, len(times) - 1
 
 
-def _cue(row: list[str]) -> Cue | None:
-    """FAVE has a speaker's code and name before the times. ELAN's and Audacity's have fewer."""
+def _cue(line: str, mark: str, header: list[str]) -> tuple[str, Cue] | None:
+    """A row's tier and cue. FAVE and ELAN have a tier and a speaker's name before the times."""
+    row = cells(line, mark)
+    named = dict(zip(header, row, strict=False))
+    speaker, *rest = (next((named[x] for x in names if x in named), None) for names in _COLUMNS)
+    if None not in rest and len(row) == len(header):
+        row = [cell or "" for cell in ("", speaker, *rest)]
     timely = [bool(_TIME.fullmatch(cell)) for cell in row]
     first = next((i for i in range(3) if timely[i : i + 2] == [True, True]), None)
     if first is None:
         return None
     stop = next((i for i in range(first, len(row)) if not timely[i]), max(len(row) - 1, first + 2))
     start, end = (first + i for i in _span(list(map(seconds, row[first:stop]))))
-    speaker = next(filter(None, reversed(row[:start])), None)
-    return Cue(seconds(row[start]), seconds(row[end]), " ".join(row[stop:]), speaker)
+    # Later cells are notes, unless only a comma in the text parts them from it.
+    text = "".join(row[stop : stop + 1])
+    for cell in row[stop + 1 :]:
+        if (longer := f"{text}{mark} {cell}") in line:
+            text = longer
+    tier, speaker = [*row[:start], "", ""][:2]
+    return tier, Cue(seconds(row[start]), seconds(row[end]), text, speaker or None)
 
 
-def read_columns(text: str) -> list[Cue] | None:
-    """The cues of a table, or None if the text is a plain transcript."""
-    lines = list(whole_rows(split_lines(text)))
+def read_columns(text: str) -> list[Tier] | None:
+    """The tiers of a table, or None if the text is a plain transcript."""
+    lines = [x for x in whole_rows(split_lines(text)) if not is_total(x[1])]
     for mark in "\t;,":
-        rows = [(number, line, _cue(cells(line, mark))) for number, line in lines]
-        if rows and rows[0][1].count(mark) > 1 and not re.search(r"\d", rows[0][1]):
-            del rows[0]  # the columns' names
-        timed = [cue for *_, cue in rows if cue]
+        headed = bool(lines) and lines[0][1].count(mark) > 1 and not re.search(r"\d", lines[0][1])
+        header = list(map(column_name, cells(lines[0][1], mark))) if headed else []
+        rows = [(number, line, _cue(line, mark, header)) for number, line in lines[headed:]]
+        timed = [found for *_, found in rows if found]
         # A list of numbers that were read aloud also has commas.
-        named = len(timed) > 1 and all(x.speaker and re.search(r"[^\W\d]", x.text) for x in timed)
-        if 2 * len(timed) >= max(len(rows), 1) and (named or mark == "\t"):
+        named = len(timed) > 1 and all(x and re.search(r"[^\W\d]", y.text) for x, y in timed)
+        if 2 * len(timed) >= max(len(rows), 1) and (named or mark == "\t" or "text" in header):
             break
     else:
         return None
-    for number, line, cue in rows:
-        if not cue:
+    length = sum(cue.end - cue.start for _, cue in timed if cue.text)
+    unit = 1000 if length > _SLOWEST * sum(len(cue.text.split()) for _, cue in timed) else 1
+    tiers = collections.defaultdict(list)
+    for number, line, found in rows:
+        if not found:
             raise Malformed(number, f"'{line[:40]}' lacks the start and end that other lines have")
-    return [checked(cue, number) for number, _, cue in rows if cue]
+        name, cue = found
+        tiers[name].append(
+            checked(cue._replace(start=cue.start / unit, end=cue.end / unit), number)
+        )
+    return list(map(Tier, tiers, tiers.values()))
 
 
 def _segment(entry: dict[str, Any]) -> Cue:

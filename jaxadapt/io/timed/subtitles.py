@@ -17,6 +17,7 @@ from ..text import split_lines
 from .cue import TIME, Cue, Malformed, checked, matches, seconds
 
 _TIMING = rf"{TIME}[ \t]*-->[ \t]*{TIME}(?:[ \t].*)?$"
+SUBTITLES = re.compile(rf"\s*(?:WEBVTT|(?:\d+\s+)?{TIME} *--> *{TIME}\s*\n)")
 _LIKE_TIMING = (
     r"-?\d+:[\w:.,]+[ \t]*[-\u2013\u2014]+[ \t]*>.*|.*-->[ \t]*\d+:\d.*|"
     r"\d+:\d\d:\d\d[.,]\d+[ \t-]*"
@@ -32,7 +33,7 @@ _NOT_SPOKEN = re.compile(
     re.MULTILINE,
 )
 _MARKUP = re.compile(
-    r"<rt\b[^<>]*>[^<]*|<(?:/?(?:[biucv]|font|lang|ruby|rt|span)\b|\d)[^<>]*>|\{\\[^{}]*\}",
+    r"<r[tp]\b[^<>]*>[^<]*|<(?:/?(?:[biucv]|font|lang|ruby|r[bpt]|span)\b|\d)[^<>]*>|\{\\[^{}]*\}",
     re.IGNORECASE,
 )
 _HIGHLIGHT = re.compile(r"<([buc]|font|span)\b|<\d", re.IGNORECASE)
@@ -85,7 +86,7 @@ def _caption(cue: Cue) -> _Caption:
     lines = [
         (voice and html.unescape(voice).strip(), line)
         for voice, text in zip(parts[::2], parts[1::2], strict=True)
-        for _, line in split_lines(_MARKUP.sub("", text or ""))
+        for _, line in split_lines(html.unescape(_MARKUP.sub("", text or "")))
     ]
     return _Caption(cue, lines)
 

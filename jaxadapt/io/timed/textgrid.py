@@ -23,7 +23,7 @@ _SPEECH = (
 _OTHER = (
     r"notes?|comments?|remarks?|transl\w*|gloss\w*|phon(?:e|es|eme|emes|etic|etics)?|ipa|(?-i:MAU)|"
     r"vowels?|segments?|syllables?|(?-i:tone)|tones|tobi|prosody|pos|morph\w*|gestures?|noises?|"
-    r"events?|background|style|topics?|misc|confidence|ref|ft|ge|mb"
+    r"events?|background|style|topics?|misc|confidence|(?-i:ref|ft|ge|mb)"
 )
 _COMMENT = re.compile(r"(notes?|comments?|transl\w*|gloss\w*)(?![^\W\d_])", re.IGNORECASE)
 
@@ -33,7 +33,7 @@ class Tier(NamedTuple):
     cues: list[Cue]
 
 
-def _tiers(text: str) -> Iterator[Tier]:
+def read_textgrid(text: str) -> Iterator[Tier]:
     found = [(line, match) for line, match in matches(_VALUE, text) if match.lastindex]
     lines = [line for line, _ in found] + [text.count("\n") + 1]
     values = [match[1] or f"{seconds(match[2]):.9f}" for _, match in found]
@@ -92,9 +92,13 @@ def _spoken(tiers: Sequence[Tier]) -> Iterator[Tier]:
             yield tier
 
 
-def read_textgrid(text: str) -> tuple[list[Cue], dict[str, bool]]:
+def spoken_cues(tiers: Sequence[Tier]) -> tuple[list[Cue], dict[str, bool]]:
     """The cues, and whether each tier was used. An only tier is used, whatever its name."""
-    tiers = [tier for tier in _tiers(text) if tier.cues]
+    tiers = [tier for tier in tiers if tier.cues]
     used = tiers if len(tiers) == 1 else list(_spoken(tiers))
-    cues = [cue._replace(speaker=_role(tier.name)[0]) for tier in used for cue in tier.cues]
-    return cues, {tier.name: tier in used for tier in tiers}
+    cues = [
+        cue._replace(speaker=cue.speaker or _role(tier.name)[0], tier=number)
+        for number, tier in enumerate(used)
+        for cue in tier.cues
+    ]
+    return cues, {tier.name: tier in used for tier in tiers if tier.name}

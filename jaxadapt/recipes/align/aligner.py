@@ -7,7 +7,7 @@ from typing import Literal
 
 from jaxtyping import ArrayLike, Float
 
-from ...corpus.cutting import LONG, cut, notify_losses
+from ...corpus.cutting import LONG, cut, notify_losses, pieces_of
 from ...corpus.extraction import Recording, checked_samples, read_utterances, with_features
 from ...corpus.groups import for_groups, grouped, turns
 from ...corpus.inputs import LexiconLike, ModelLike, as_model
@@ -19,7 +19,7 @@ from ...corpus.unknown import report_unknown
 from ...errors import InputError, Reason, Skip, Skipped, notify
 from ...io.audio import convert, duration
 from ...io.corpus import Utterance, by_speaker
-from ...language.segments import TimedText, joined
+from ...language.segments import TimedText, joined, only
 from ...methods import FMLLR, VTS, AutoMLLR, Method, Screen, chain
 from ...runtime.budget import small_batches
 from ...runtime.progress import Progress, silent
@@ -33,9 +33,14 @@ def _is_timed(doubt: Skip | None) -> bool:
     return doubt is None or doubt.reason in (Reason.OTHER_WORDS, Reason.NOISE)
 
 
-def _joined(result: Cut, found: Mapping[Utterance, TimedText]) -> TimedText:
+def _joined(u: Utterance, result: Cut, found: Mapping[Utterance, TimedText]) -> TimedText:
+    """Join an utterance's pieces, without the words of the other cues that share them."""
+    if u in found:
+        return found[u]
+    parts = (found[piece] for piece in result.pieces)
+    own = (only(part, [x.utterance == u.id for x in part.written]) for part in parts)
     gaps = TimedText(untranscribed=[*result.untranscribed], unspoken=[*result.unspoken])
-    return joined([*(found[piece] for piece in result.pieces), gaps])
+    return joined([*own, gaps])
 
 
 class Aligner:
@@ -98,7 +103,7 @@ class Aligner:
     ) -> tuple[dict[Utterance, TimedText], Skipped, Skipped]:
         """By utterance or turn; what was not timed; and what was, but is in doubt."""
         cuts = cut(self.model, utterances, skipped := Skipped(), read)
-        speakers = [[x for u in own for x in cuts[u].pieces] for own in by_speaker(cuts).values()]
+        speakers = [pieces_of(cuts[u] for u in own) for own in by_speaker(cuts).values()]
         step = functools.partial(progress, "Aligning", len(speakers))
         done = parallel_map(lambda some: self._speakers(some, read, step), turns(speakers))
         found = dict[Utterance, TimedText]()
@@ -116,7 +121,7 @@ class Aligner:
                 timed[u] = result.without(lost)
         notify_losses(timed, "the places to check say where", _MUCH)
         doubted = {u.id: reasons[u.id] for u in found if u.id in reasons}
-        return {u: _joined(result, found) for u, result in timed.items()}, skipped, doubted
+        return {u: _joined(u, result, found) for u, result in timed.items()}, skipped, doubted
 
     def __call__(
         self,

@@ -1,14 +1,18 @@
 """What `align` writes."""
 
-from collections.abc import Iterator, Mapping
+import collections
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from ...io.audio import duration
 from ...io.corpus import Utterance
 from ...io.output import file_names
+from ...io.subtitles import WRITERS
 from ...io.timings import format_ctm, write_csv, write_textgrid
 from ...language.segments import Interval, TimedText, joined
+from ...language.spelling import Find
+from .cues import cues_of
 
 CHECKS = "check.csv"
 
@@ -28,9 +32,9 @@ class Check(NamedTuple):
 
 
 def _by_recording(timed: Mapping[Utterance, TimedText]) -> dict[str, dict[str, TimedText]]:
-    """Join the utterances' timings by recording, and then by speaker."""
+    """Join the utterances' timings by recording, and then by speaker in the input's order."""
     parts: dict[str, dict[str, list[TimedText]]] = {}
-    for u in sorted(timed, key=lambda u: (u.recording or u.id, u.speaker, u.start)):
+    for u in sorted(timed, key=lambda u: (u.recording or u.id, u.tier, u.start, u.id)):
         parts.setdefault(u.recording or u.id, {}).setdefault(u.speaker, []).append(timed[u])
     return {name: {who: joined(x) for who, x in texts.items()} for name, texts in parts.items()}
 
@@ -75,25 +79,44 @@ def _tiers(speakers: Mapping[str, TimedText]) -> dict[str, list[Interval]]:
     return tiers | last
 
 
+def write_subtitles(
+    utterances: Iterable[Utterance],
+    timed: Mapping[Utterance, TimedText],
+    find: Find,
+    formats: Sequence[str],
+    folder: Path,
+) -> None:
+    """Utterances that were not `timed` are written too, unless none of their recording's was."""
+    texts = collections.defaultdict[str, dict](dict)
+    by_id = {u.id: text for u, text in timed.items()}
+    for u in sorted(utterances, key=lambda u: (u.start, u.id)):
+        texts[u.recording or u.id][u] = by_id.get(u.id, TimedText())
+    paths = {u.recording or u.id: u.path for u in timed}
+    for name, file in file_names(paths, plain=True).items():
+        cues = cues_of(texts[name], find, duration(paths[name]))
+        for kind in formats:
+            (folder / f"{file}.{kind}").write_text("".join(WRITERS[kind](cues)), "utf-8")
+
+
 def write_timings(timed: Mapping[Utterance, TimedText], checks: list[Check], folder: Path) -> None:
     recordings = _by_recording(timed)
     paths = {u.recording or u.id: u.path for u in timed}
     folder.mkdir()
     for name, file in file_names(recordings, plain=True).items():
         write_textgrid(_tiers(recordings[name]), duration(paths[name]), folder / f"{file}.TextGrid")
-    for tier in "word", "phone":
+    for tier, last in ("word", ["written"]), ("phone", []):
         lines = []
         rows = []
         for name, speakers in recordings.items():
-            entries = sorted(
-                (interval, speaker, sure)
-                for speaker, x in speakers.items()
-                for interval, sure in zip(
-                    getattr(x, f"{tier}s"), getattr(x, f"{tier}_confidence"), strict=True
-                )
-            )
-            lines.append(format_ctm(name, (interval for interval, *_ in entries)))
-            rows += [(name, speaker, label, a, b, sure) for (a, b, label), speaker, sure in entries]
+            own = list[tuple]()
+            for speaker, text in speakers.items():
+                columns = [getattr(text, f"{tier}s"), getattr(text, f"{tier}_confidence")]
+                if last:
+                    columns.append([" ".join(token.text.split()) for token in text.written])
+                own += ((x, speaker, *rest) for x, *rest in zip(*columns, strict=True))
+            own.sort()
+            lines.append(format_ctm(name, (interval for interval, *_ in own)))
+            rows += [(name, who, label, a, b, *rest) for (a, b, label), who, *rest in own]
         (folder / f"{tier}s.ctm").write_text("".join(lines), "utf-8")
-        write_csv(Check._fields[:-1], rows, folder / f"{tier}s.csv")
+        write_csv([*Check._fields[:-1], *last], rows, folder / f"{tier}s.csv")
     write_csv(Check._fields, checks, folder / CHECKS)

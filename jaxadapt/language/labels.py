@@ -5,15 +5,13 @@ import itertools
 import re
 from collections.abc import Sequence
 
-_STAMP = r"[(\[]?\d+(?::\d\d)+(?:[.,]\d+)?[)\]]?"
-_NAME = r"[^\W\d_][^:!?\"\u201c\[\]*]{0,50}?"
-_LABEL = re.compile(
-    rf"(?:>>+|-)?\s*(?:{_STAMP}\s*)?(?:"
-    rf"\[({_NAME})\]\s*(?::|{_STAMP}$)|\[((?i:speaker)[ _]?\w+)\]|"
-    rf"({_NAME})\s{{2,}}{_STAMP}$|"  # as Otter and Teams write it, on a line of its own
-    rf"(?:\*\*)?({_NAME})\s*(?:{_STAMP})?(?:\*\*)?(?!(?<=\d):\d):(?:\*\*)?(?!//)"
-    r")\s*"
-)
+TITLE = r"(?i:mrs?|ms|dr|prof|st|sen|rep|gov|rev|hon|sgt|capt|lt|gen|col|det)\.|(?:[^\W\d_]\.)+"
+_WORD = r"[^\W\d_][\w\u0300-\u036f.,'\u2019@&-]*"
+_BEFORE = rf"(?:{_WORD}(?<!\.)|{TITLE}|#?\d+|&) "  # any other full stop ends the sentence before
+_NAME = rf"(?!\d)(?:{_BEFORE}){{0,4}}(?:{_WORD}|#?\d+)(?: \([^()\n]{{1,20}}\))?"
+SPEAKER = rf"\[{_NAME}\]|\**{_NAME}\**"
+LABEL = rf"(?:{SPEAKER}) ?:(?![\d/])|\[(?i:speaker)[ _]?\w+\]"
+_LINE = re.compile(rf"[>\s-]*({LABEL})")
 _NO_NAME = re.compile(
     r"(chapter|part|book|act|scene|section|volume|title|author|date|time|place|location|duration|"
     r"file|note|source|subject|topic|transcri\w+|language|step|example|warning|the|dear|my)\b|"
@@ -26,14 +24,23 @@ _HEAD = 20  # lines, within which a transcript's first turn begins
 Turn = tuple[str | None, str]  # a speaker, and what they say
 
 
-def _name(label: re.Match[str] | None) -> str | None:
-    name = label and " ".join(label[label.lastindex or 0].split())
-    return name if name and len(name.split()) <= 5 and not _NO_NAME.match(name) else None
+def speaker_name(label: str) -> str:
+    return label.strip("[]*: \t")
 
 
 def _is_capitalised(name: str) -> bool:
     words = [x for x in re.sub(r"\(.*\)", "", name).split() if x not in _PARTICLES]
     return not any(word[0].islower() for word in words)
+
+
+def is_name(label: str) -> bool:
+    return _is_capitalised(label) and not _NO_NAME.match(speaker_name(label))
+
+
+def _name(line: str) -> str | None:
+    label = _LINE.match(line)
+    name = label and speaker_name(label[1])
+    return name if name and not _NO_NAME.match(name) else None
 
 
 def _speakers(names: Sequence[str | None]) -> set[str]:
@@ -56,22 +63,20 @@ def _speakers(names: Sequence[str | None]) -> set[str]:
 def split_turns(texts: Sequence[str]) -> list[list[Turn]]:
     """The turns of each of a transcript's parts. A speaker goes on until the next label.
 
-    One label names nobody, as it may be a heading or be read aloud. The tokeniser deals with it.
+    One label names nobody, as it may be a heading. Labels stay in the text, since they may be read
+    aloud.
     """
-    parts = [[(line, _LABEL.match(line)) for line in text.split("\n")] for text in texts]
-    if not (names := _speakers([_name(label) for lines in parts for _, label in lines])):
-        return [[(None, text)] for text in texts]
+    parts = [[(line, _name(line)) for line in re.findall(r".+\n*", text)] for text in texts]
+    names = _speakers([name for lines in parts for _, name in lines])
     spelt = {name.casefold(): name for name in sorted(names, reverse=True)}
     result = list[list[Turn]]()
     speaker = None
     for lines in parts:
         said: list[Turn] = []
-        for line, label in lines:
-            if label and (name := _name(label)) in names:
-                speaker = spelt[str(name).casefold()]
-                line = line[label.end() :]
-            if line:
-                said.append((speaker, line))
+        for line, name in lines:
+            if name in names:
+                speaker = spelt[name.casefold()]
+            said.append((speaker, line))
         runs = itertools.groupby(said, lambda turn: turn[0])
-        result.append([(who, "\n".join(line for _, line in run)) for who, run in runs])
+        result.append([(who, "".join(line for _, line in run).strip()) for who, run in runs])
     return result
