@@ -1,5 +1,6 @@
 """Speakers' utterances: adapting to them, timing them, and saying how sure that is."""
 
+import dataclasses
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -23,8 +24,9 @@ from ..model import Model
 from ..runtime.threads import parallel_map
 from ..runtime.together import together
 from ..segment.confidence import confidences
-from ..segment.sounds import doubt_strays, loud_pauses, with_garbage
+from ..segment.sounds import doubted_strays, loud_pauses, with_garbage
 from .asides import set_aside, with_asides
+from .extraction import Features
 from .groups import Adapt, Group, Row, grouped, with_best_paths
 from .passes import as_speaker, on_all_cores
 from .screening import doubts
@@ -110,15 +112,24 @@ def _mean_edges(
     return edges
 
 
-def _searched(model: Model, mixtures: Sequence[Mixtures], row: Row) -> Row:
-    return with_best_paths([with_garbage(model, own) for own in mixtures], row)
+def _searched(model: Model, mixtures: Sequence[Mixtures], noisy: Sequence[bool], row: Row) -> Row:
+    pairs = zip(mixtures, noisy, strict=True)
+    return with_best_paths([with_garbage(model, x) if loud else x for x, loud in pairs], row)
+
+
+def _with_sounds(
+    model: Model, timed: TimedText, features: Features, start: float, in_noise: bool
+) -> TimedText:
+    sounds = list(loud_pauses(model, features, timed.words, start))
+    confidence = doubted_strays(timed, in_noise or bool(sounds))
+    return dataclasses.replace(timed, word_confidence=confidence, untranscribed=sounds)
 
 
 def _timed(
     model: Model, mixtures: Sequence[Mixtures], noisy: Sequence[bool], row: Row, asides: bool = True
 ) -> tuple[dict[Utterance, TimedText], list[tuple[Sequence[Utterance], Evidence]]]:
     """The timings, and each speaker's utterances with the evidence against them."""
-    row = row if row[0].alignment else _searched(model, mixtures, row)
+    row = row if row[0].alignment else _searched(model, mixtures, noisy, row)
     topology = model.topology
     timed = {}
     speech = [x.speech for x in row]
@@ -139,10 +150,8 @@ def _timed(
             numbers = (network.starts[path.nodes[int(word.start)]] for word in found.words)
             written = [network.written[number] for number in numbers]
             sure = confidences(found, path.edges, gaps)
-            timed[utterance] = TimedText(*times, *sure, written=written)
-            sounds = loud_pauses(model, features, times.words, utterance.start)
-            timed[utterance].untranscribed.extend(sounds)
-            doubt_strays(timed[utterance], in_noise)
+            text = TimedText(*times, *sure, written=written)
+            timed[utterance] = _with_sounds(model, text, features, utterance.start, in_noise)
     suspects = {i: with_asides(model, row[i], fit.gaps) for i, fit in enumerate(fits) if asides}
     for keys, rows in grouped(suspects, topology):
         for again in rows:
@@ -190,7 +199,7 @@ def time_group(
     fitted = [VTS()(model, as_speaker(model.mixtures, own)) for own in zip(*first, strict=True)]
     mixtures = [x.mixtures for x in fitted]
     noisy = [bool(x.compensated) for x in fitted]
-    first = list(on_all_cores(lambda row: _searched(model, mixtures, row), first))
+    first = list(on_all_cores(lambda row: _searched(model, mixtures, noisy, row), first))
     rows: Iterable[Row] = itertools.chain(first, group.rows)
 
     def anew(place: int, batch: Batch) -> Batch:

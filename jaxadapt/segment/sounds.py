@@ -67,18 +67,17 @@ def loud_pauses(
         yield Interval(own[0], own[-1], "")
 
 
-def doubt_strays(timed: TimedText, in_noise: bool) -> None:
-    """Lower the confidence of words that may have gone to a sound, though they fit it well.
+def doubted_strays(timed: TimedText, other_sound: bool) -> list[float]:
+    """The words' confidences, lowered for those that may have gone to a sound that they fit well.
 
-    Those are words of impossible length; and in noise, outer words that lie far from the others.
+    Those are words of impossible length; and with `other_sound`, outer words far from the rest.
     """
     if not timed.words:
-        return
+        return []
     starts, ends = np.array([word[:2] for word in timed.words]).T
     phones = np.diff(np.searchsorted([x.start for x in timed.phones], [*starts, np.inf]))
     astray = ends - starts > np.polyval(_STRETCHED, phones)
-    if in_noise and len(starts) > 1:
+    if other_sound and len(starts) > 1:
         astray[0] |= starts[1] - starts[0] > np.polyval(_FIRST, phones[0])
         astray[-1] |= ends[-1] - ends[-2] > np.polyval(_LAST, phones[-1])
-    for index in np.flatnonzero(astray):
-        timed.word_confidence[index] = min(timed.word_confidence[index], _IN_DOUBT)
+    return np.minimum(timed.word_confidence, np.where(astray, _IN_DOUBT, 1)).tolist()

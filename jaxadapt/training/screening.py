@@ -1,5 +1,7 @@
 """The test of transcripts in training. A model would pass any transcript that it has learned."""
 
+import functools
+import operator
 import zlib
 from collections.abc import Iterator, Sequence
 
@@ -11,7 +13,7 @@ from ..errors import Skipped
 from ..io.corpus import Utterance
 from ..methods.base import Evidence
 from ..methods.screening import Reference, evidence
-from ..methods.speaker import Speaker, added
+from ..methods.speaker import Speaker
 from ..model import Model
 from ..runtime.cluster import Cluster
 from .estimates import variance_floor
@@ -35,7 +37,7 @@ def wrong_transcripts(cluster: Cluster, batches: Batches, model: Model) -> Skipp
     sums = [accumulated(cluster, own, model.mixtures, Speaker.statistics) for own in folds]
 
     def test_fold(fold: int) -> Iterator[tuple[Sequence[Utterance], Evidence]]:
-        others = added(sums[:fold] + sums[fold + 1 :])
+        others = functools.reduce(operator.add, sums[:fold] + sums[fold + 1 :])
         mixtures = ml_estimate(model.mixtures, others, variance_floor=floor)
 
         def test(batch: Batch) -> tuple[Sequence[Utterance], Evidence]:
