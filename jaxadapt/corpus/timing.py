@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import jax
 import numpy as np
@@ -180,17 +180,25 @@ def _may_gain(model: Model, aligned: Sequence[Batch]) -> bool:
     return frames >= _FEWEST and gap > _CLOSE * frames * model.mixtures.dim
 
 
-def _adapted(model: Model, rows: Sequence[Row], adapt: Adapt) -> dict[int, Adapted]:
+def _adapted(
+    model: Model, rows: Sequence[Row], noisy: Sequence[bool], adapt: Callable[[bool], Adapt]
+) -> dict[int, Adapted]:
     """By their places in the group, the results for the speakers who stand to gain."""
     poor = {i: own for i, own in enumerate(zip(*rows, strict=True)) if _may_gain(model, own)}
-    results = zip(poor, adapt(list(poor.values())), strict=True)
-    return {i: result for i, result in results if result.speaker.frames >= _FEWEST}
+    results: dict[int, Adapted] = {}
+    for in_noise in set(noisy):
+        places = [i for i in poor if noisy[i] == in_noise]
+        results.update(zip(places, adapt(in_noise)([poor[i] for i in places]), strict=True))
+    return {i: result for i, result in results.items() if result.speaker.frames >= _FEWEST}
 
 
 def time_group(
-    model: Model, group: Group, adapt: Adapt | None
+    model: Model, group: Group, adapt: Callable[[bool], Adapt] | None
 ) -> tuple[dict[Utterance, TimedText], Skipped]:
-    """The timings, and the utterances in doubt. It may `adapt` on the first of the speech."""
+    """The timings, and the utterances in doubt. It may adapt on the first of the speech.
+
+    `adapt` gives the method for speakers in noise, or for the others.
+    """
     first = list[Row]()
     frames = 0
     while frames < _MOST and (row := next(group.rows, None)):
@@ -207,7 +215,7 @@ def time_group(
         move = results[place].feature_transform if place in results else None
         return batch.changed(features=move(batch.speech.features)) if move else batch
 
-    if results := _adapted(model, first, adapt) if adapt else {}:
+    if results := _adapted(model, first, noisy, adapt) if adapt else {}:
         mixtures = [results[i].mixtures if i in results else x for i, x in enumerate(mixtures)]
         rows = (list(itertools.starmap(anew, enumerate(row))) for row in rows)
     found = list(parallel_map(lambda row: _timed(model, mixtures, noisy, row), rows, 1))

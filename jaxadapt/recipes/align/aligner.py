@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike, Float
 
 from ...corpus.cutting import LONG, cut, notify_losses, pieces_of
 from ...corpus.extraction import Recording, checked_samples, read_utterances, with_features
-from ...corpus.groups import for_groups, grouped, turns
+from ...corpus.groups import Adapt, for_groups, grouped, turns
 from ...corpus.inputs import LexiconLike, ModelLike, as_model
 from ...corpus.passes import as_speaker
 from ...corpus.stretch import Cut, Reader
@@ -71,12 +71,18 @@ class Aligner:
             raise InputError(f"--adapt must be one of none, auto, not {adapt}")
         self.model = as_model(model, lexicon, add_words)
         self.model.require_lexicon()
-        # Transforms alone, which cannot learn a wrong word as MAP would.
-        usual = FMLLR() if self.model.normalized else AutoMLLR(passes=2)
-        method = chain(VTS(), Screen(), usual if isinstance(adapt, str) else adapt)
         loaded = self.model
-        run = for_groups(lambda batches: method(loaded, as_speaker(loaded.mixtures, batches)))
-        self._adapt = None if adapt == "none" else run
+
+        @functools.cache
+        def adapt_group(noisy: bool) -> Adapt:
+            # Transforms alone, which cannot learn a wrong word as MAP would. fMLLR would go back
+            # to a model that knows nothing of the noise.
+            usual = FMLLR() if loaded.normalized and not noisy else AutoMLLR(passes=2)
+            screen = chain(VTS(), Screen()) if noisy else Screen()
+            method = chain(screen, usual if isinstance(adapt, str) else adapt)
+            return for_groups(lambda batches: method(loaded, as_speaker(loaded.mixtures, batches)))
+
+        self._adapt = None if adapt == "none" else adapt_group
 
     def _speakers(
         self, speakers: Sequence[Sequence[Utterance]], read: Reader, step: Callable[[], None]
