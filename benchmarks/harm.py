@@ -58,7 +58,7 @@ def _mislabelled(own: Sequence[ja.Utterance], kind: str, rng: Any) -> list[ja.Ut
     return [dataclasses.replace(u, text=words[x % 10]) for u, x in zip(own, labels, strict=True)]
 
 
-def labels(seed: int = 1) -> None:
+def labels(seed: int = 2) -> None:
     """Each speaker with each kind of wrong labels, on 10, 20, 50 or 100 digits."""
     model, speakers, tests = _digits()
     rng = np.random.default_rng(seed)

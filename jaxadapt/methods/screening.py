@@ -155,6 +155,7 @@ def doubted(
     mute = several & (5 * silent.sum() > 4 * (doubt > -xp.inf).sum())
     words = ~xp.isnan(brief)
     mislabelled = xp.nansum(brief) > _POOLED * words.sum() + _SPREAD * xp.sqrt(words.sum())
+    mislabelled |= 2 * (words & (doubt > limit)).sum() > words.sum()
     return (doubt > limit) | (mute & silent) | (mislabelled & words)
 
 
