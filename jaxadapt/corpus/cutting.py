@@ -100,7 +100,7 @@ def _cut_group(model: Model, group: list[Utterance], read: Reader, skipped: Skip
     is_short = not (first.slack or first.turns) and (first.end or np.inf) - first.start <= LONG
     is_piece = isinstance(first.text, Tokenized)
     unchanged = {u: Cut([u]) for u in group}
-    if first.problem or not first.text or is_short or is_piece or is_mostly_text(first):
+    if first.problem or not first.text or is_short or is_piece or is_mostly_text(group):
         return unchanged
     try:
         cuts = _best_search(model, group, read)

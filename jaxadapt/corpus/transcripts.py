@@ -1,6 +1,6 @@
 """Utterances made ready for alignment, setting aside what cannot be used."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -47,9 +47,9 @@ def with_networks(
             yield Transcribed(utterance, features, found)
 
 
-def is_mostly_text(u: Utterance) -> bool:
+def is_mostly_text(parts: Sequence[Utterance]) -> bool:
     """Whether a short recording has a book beside it, whose words are not worth guessing."""
-    return len(u.text or "") > _BOOK and 0 < duration(u.path) <= LONG
+    return sum(len(u.text or "") for u in parts) > _BOOK and 0 < duration(parts[0].path) <= LONG
 
 
 def is_constant(features: Features) -> bool:

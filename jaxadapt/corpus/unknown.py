@@ -1,5 +1,6 @@
 """The words of a corpus that the lexicon lacks, listed for the user to correct."""
 
+import itertools
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -34,10 +35,11 @@ def joined_unknown(entries: Iterable[tuple[str, list[str]]]) -> Unknown:
 def find_unknown(model: Model, utterances: Iterable[Utterance]) -> Unknown:
     lexicon = model.lexicon
     topology = model.topology
+    recordings = (list(own) for _, own in itertools.groupby(utterances, lambda u: u.path))
     return joined_unknown(
         (word, [utterance.id])
-        for utterance in utterances
-        if not is_mostly_text(utterance)
+        for own in itertools.filterfalse(is_mostly_text, recordings)
+        for utterance in own
         for word in unknown_words(read_text(utterance.text or "", lexicon), lexicon, topology)
     )
 

@@ -30,7 +30,7 @@ def cells(line: str, mark: str) -> list[str]:
 
 def filled(lines: Iterable[Line]) -> list[Line]:
     """The lines that are neither comments nor empty rows."""
-    remarks = ("sep=", *COMMENTS)
+    remarks = ("sep=", '"#file:', *COMMENTS)  # of Excel, and of ELAN
     blank = MARKS + '" '
     return [x for x in lines if not x[1].startswith(remarks) and x[1].strip(blank)]
 

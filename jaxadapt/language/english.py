@@ -40,21 +40,27 @@ NUMERAL = re.compile(
     rf"|{_WHOLE}(?:st|nd|rd|th|'?s)\b|(?:(?<![^\s(])-)?{_NUMBER}",
     re.IGNORECASE | re.ASCII,
 )
-_MONTHS = (
+MONTHS = (
     "january|february|march|april|may|june|july|august|september|october|november|december|"
     "jan|feb|mar|apr|jun|jul|aug|sep|sept|oct|nov|dec"
 )
-_AFTER_MONTH = "|".join(rf"(?<=\b{x}\s)|(?<=\b{x}\.\s)" for x in _MONTHS.split("|"))
+_AFTER_MONTH = "|".join(
+    rf"(?<=\b{x}\s)|(?<=\b{x}[.\s]\s)|(?<=\b{x}\sthe\s)" for x in MONTHS.split("|")
+)
 _DAY = r"(?:[12][0-9]|3[01]|0?[1-9])(?:st|nd|rd|th)?"
 # One letter is a numeral only after a name or a heading's word, or as a heading of its own.
 _AFTER_NAME = "|".join(rf"(?<=[A-Z][a-z]{{{length}}}\s)" for length in range(2, 12))
 _AFTER_HEADING = r"(?i:(?<=chapter\s)|(?<=part\s|book\s)|(?<=scene\s)|(?<=\bact\s|\bwar\s))"
 _ONE_LETTER = rf"(?:{_AFTER_NAME}|{_AFTER_HEADING}|(?<!.)(?=.[.\n]))[IVXL]"
-_ROMAN = r"(?=[MDCLXVI]{2})M{0,2}(?:C[MD]|D?C{0,3})(?:X[CL]|L?X{0,3})(?:I[XV]|V?I{0,3})|[ivx]{2,7}"
+_ROMAN = (
+    r"(?=[MDCLXVI]{2})M{0,2}(?:C[MD]|D?C{0,3})(?:X[CL]|L?X{0,3})(?:I[XV]|V?I{0,3})"
+    r"|(?!xxx?\b)[ivx]{2,7}"  # transcribers write `xxx` for what they cannot make out
+)
 # Numbers that may be read as ordinals, though they are not written so.
 ORDINAL = re.compile(
     rf"[(\[\"\u201c*]*(?:(?P<roman>{_ROMAN}|(?=[IVXL]){_ONE_LETTER})(?<=\w)"
-    rf"|(?=[0-9])(?i:(?P<day>(?:{_AFTER_MONTH}){_DAY}|{_DAY}(?=\s(?P<month>{_MONTHS})\b))))"
+    rf"|(?=[0-9])(?i:(?P<day>(?:{_AFTER_MONTH}){_DAY}|{_DAY}"
+    rf"(?=\s(?:(?P<month>{MONTHS})|of\s(?:{MONTHS}))\b))))"
     r"(?![\w'\u2019+%]|[-.,:/]\w)"
 )
 _ROMAN_VALUES = dict(zip("ivxlcdm", (1, 5, 10, 50, 100, 500, 1000), strict=True))

@@ -7,10 +7,11 @@ from collections.abc import Sequence
 
 TITLE = r"(?i:mrs?|ms|dr|prof|st|sen|rep|gov|rev|hon|sgt|capt|lt|gen|col|det)\.|(?:[^\W\d_]\.)+"
 _WORD = r"[^\W\d_][\w\u0300-\u036f.,'\u2019@&-]*"
-_BEFORE = rf"(?:{_WORD}(?<!\.)|{TITLE}|#?\d+|&) "  # any other full stop ends the sentence before
+_BEFORE = rf"(?:{_WORD}(?<!\.)|{TITLE}|#?\d+|[&|]) "  # any other full stop ends the sentence before
 _NAME = rf"(?!\d)(?:{_BEFORE}){{0,4}}(?:{_WORD}|#?\d+)(?: \([^()\n]{{1,20}}\))?"
 SPEAKER = rf"\[{_NAME}\]|\**{_NAME}\**"
-LABEL = rf"(?:{SPEAKER}) ?:(?![\d/])|\[(?i:speaker)[ _]?\w+\]"
+# A name before a colon, or in a column of its own before a sentence.
+LABEL = rf"(?:{SPEAKER})(?: ?:(?![\d/])|\t+(?=\S+ ))|\[(?i:speaker)[ _]?\w+\]"
 _LINE = re.compile(rf"[>\s-]*({LABEL})")
 _NO_NAME = re.compile(
     r"(chapter|part|book|act|scene|section|volume|title|author|date|time|place|location|duration|"

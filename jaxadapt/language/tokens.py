@@ -25,33 +25,45 @@ PAUSES = frozenset({"<s>", "</s>", "<sil>"})
 APOSTROPHES = str.maketrans(dict.fromkeys("\u2018\u2019\u02bc`\u00b4", "'"))
 
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
+_TARGET = r'\(\S+(?: "[^"]*")?\)'  # of a link in Markdown
 _BRACKETED = (
-    r"\[[^\[\]]*\](?!\(\S+\))|<[^<>\s][^<>]*>|\{[^{}]*\}|\(\([^()]*\)\)|(?<![\w+])\+\+[^\s+]+\+\+"
+    rf"\[[^\[\]]*\](?!{_TARGET})|<[^<>\s][^<>]*>|\{{[^{{}}]*\}}|\(\([^()]*\)\)"
+    r"|(?<![\w+])\+\+[^\s+]+\+\+"
 )
-# Markdown's headings, quotes and links' targets; arrows; ruby; f4's times; and raised numbers.
 _MARKUP = (
-    r"^[ \t#>]*[#>](?=\s)|(?<=\])\(\S+\)|(?:>|&gt;){2,}|-+>|<rt>[^<]*"
-    r"|#\d\d:\d\d:\d\d-\d#|[\u00b2\u00b3\u00b9\u2070\u2074-\u2079]+"
+    r"^[ \t#>]*[#>+](?=\s)|##+$|[=~]{3,}|(?<!\S)\|(?!\S)"  # Markdown's blocks
+    rf"|!\[[^\[\]]*\]{_TARGET}|(?<=\]){_TARGET}"  # its images and links
+    r"|(?:>|&gt;){2,}|-+>|<rt>[^<]*|#\d\d:\d\d:\d\d-\d#"  # arrows, ruby, and f4's times
+    r"|[\u00b2\u00b3\u00b9\u2070\u2074-\u2079]+|(?<=[.,;])\^\d*"  # raised numbers
 )
 _ASIDE = r"(?<!\S)(?:\([^()]{1,40}\)|\*[^*\s][^*]{0,40}\*)"
 _LABEL = rf"(?:^[ \t-]*|(?<=[.?!\]\"\u201d>-] )|(?<=>))(?:{LABEL})|(?<!\S)[A-Z]+_?\d+:(?!\d)"
-# Numbers where those of pages, verses and footnotes stand. The `_PAGE` kind is hardly ever read.
-_OPENING = r"(?:^[ \t]*|(?<=[.,;:?!\"\u201d\u2019)] ))"
+_LINE = r"^(?<![a-z]-\n)(?<![a-z]-\n\n)"  # its start, unless a word runs on
+_OPENING = rf"(?:{_LINE}[ \t]*|(?<=[.,;:?!\"\u201d\u2019)] ))"
+_VERSE = rf"{_OPENING}\d{{1,3}}(?::\d{{1,3}})?[.)]?"
+_FOOTNOTES = r"\d{1,3}(?:[,\u2013-]\d\d?)*(?=\s|$|[A-Z][a-z])"
+# What is hardly ever read aloud.
 _PAGE = (
-    r"^[ \t\u2013\u2014-]*(?i:page |p\. ?)?\d{1,4}(?: of \d+)?[ \t\r\u2013\u2014-]*$(?=\s*\S)"
-    rf"|{_OPENING}\d{{1,3}}(?::\d{{1,3}})?\.?(?= ?[\"\u201c\u2018]?(?:[A-Z][a-z]|[AIO] ))"
-    r"|(?<=[a-z][.,;:?!\"\u201d\u2019)])\d{1,3}(?:,\d\d?)*(?!\S)"
-    r"|(?<=[a-z][.,?!][\"\u201d\u2019)])\d{1,3}(?!\S)"
+    rf"{_LINE}[ \t\f\u2013\u2014-]*"
+    r"(?:(?i:page |p\. ?)?\d{1,4}(?: of \d+| \| Page)?|[ivx]{2,7})"
+    r"[ \t\r\u2013\u2014-]*$(?=\s*\S)"  # a page's number
+    rf"|{_VERSE}(?! (?i:{english.MONTHS})\b)(?=[^\S\n]*[\"\u201c\u2018]?(?:[A-Z][a-z]|[AIO] ))"
+    r"|(?<!\S)\d{1,3}(?=[A-Z][a-z]{2})|(?<=   )\d{1,3}$"  # a verse's, with no space or at the edge
+    rf"|(?:(?<=[a-z][.,;:?!\"\u201d\u2019)])|(?<=[a-z][.,?!][\"\u201d\u2019)])){_FOOTNOTES}"
+    r"|\(\d+(?::\d\d)+\)|(?<!\S)0\d?:\d\d:\d\d\S*|https?://\S+"  # time stamps and addresses
 )
-_NUMBER = rf"(?:{_OPENING}\d{{1,3}}(?::\d{{1,3}})?\.?|(?<=[a-z]{{2}})\d{{1,3}}[.,;]?)(?!\S| \d)"
+# Numbers that stand where those do, but are more often words.
+_NUMBER = rf"(?:{_VERSE}|(?<=[a-z]{{2}})\d{{1,3}}[.,;]?)(?!\S| \d)"
 _SPECIAL = re.compile(
+    r"(?<![a-zA-Z](?=[a-zA-Z ]))(?:"  # nothing starts within a word, and this is quick to see
     rf"(?P<markup>{_MARKUP})|(?P<label>(?:{_LABEL})(?=\s*\S))|(?P<mark>{_BRACKETED})"
-    rf"|(?P<aside>{_ASIDE})|(?P<page>{_PAGE})|(?P<number>{_NUMBER})",
+    rf"|(?P<page>{_PAGE})|(?P<aside>{_ASIDE})|(?P<number>{_NUMBER}))",
     re.MULTILINE,
 )
 _MARK = re.compile(_BRACKETED)
 _SILENT = re.compile(
-    r"<(/.*|s|sil|sp|[biu]|font .*|br ?/?)>|.(sil|silence|pause|(p|pg|page)?[\d:.,\s>^-]+).", re.I
+    r"<(/.*|s|sil|sp|[biu]|font .*|br ?/?)>|.(sil|silence|pause|\^\w+|(p|pg|page)?[\d:.,\s>-]+).",
+    re.IGNORECASE,
 )
 _SOUNDS = re.compile(
     r"\b(laugh|cough|sigh|chuckl|applau|music|nois|breath|sniff|sneez|clears|clap|gasp|groan|giggl"
@@ -149,7 +161,7 @@ def _foreign_number(digits: str, lexicon: "Lexicon", language: str) -> Token:
 
 def _derived(text: str, lexicon: "Lexicon") -> list[Word] | None:
     """Return the words that `text` is another form of, such as a possessive, or else None."""
-    visible = "".join(c for c in text if unicodedata.category(c) != "Cf")
+    visible = "".join(c for c in text if c.isprintable())
     forms = [unicodedata.normalize("NFKC", visible).strip("'")]
     if lexicon.is_english:
         letters = unicodedata.normalize("NFD", forms[0])
@@ -206,16 +218,14 @@ def _plain(text: str, lexicon: "Lexicon") -> Iterator[Token]:
     foreign = None if lexicon.is_english else lexicon.language
     text = re.sub(r"([$\u00a3\u20ac]) ?([\d.,]+) ?", r"\1\2", text)
     for token in map(base_word, text.split()):
-        found = lexicon.find(token)
         bare = token.strip(".,;:!?\"'()")
+        found = lexicon.find(token) or lexicon.find(bare)
         if token.lower() in _BARE_PAUSES:
             if found:
                 yield _or_nothing([_one(Word(found))], likely=False)
-        elif found:
-            yield _one(Word(found))
-        elif foreign and _INTEGER.fullmatch(bare) and not lexicon.find(bare):
+        elif foreign and _INTEGER.fullmatch(bare) and not found:
             yield _foreign_number(bare, lexicon, foreign)
-        elif not lexicon.is_english or lexicon.find(bare):
+        elif found or not lexicon.is_english:
             yield from _letters(token, lexicon, stages)
         else:
             reached = 0
@@ -234,27 +244,25 @@ def _weighted(readings: Iterable[Reading], weight: float) -> list[Reading]:
 
 
 def _unbroken(text: str, lexicon: "Lexicon") -> list[Token]:
-    """A hyphen at the end of a line stays only if more of the words are known with it."""
+    """A hyphen at the end of a line stays only if it gives fewer unknown words, or fewer words."""
 
-    def unknown(tokens: list[Token]) -> int:
-        return sum(word.kind is Kind.UNKNOWN for token in tokens for word in token[0].words)
+    def cost(tokens: list[Token]) -> tuple[int, int]:
+        kinds = [word.kind for token in tokens for word in token[0].words]
+        return kinds.count(Kind.UNKNOWN), len(kinds)
 
-    if text.lower() not in _BARE_PAUSES and (found := lexicon.find(text)):  # the usual case
-        return [_one(Word(found))]
     forms = dict.fromkeys(LINE_HYPHEN.sub(hyphen, text) for hyphen in ("", "-"))
-    return min((list(_plain(form, lexicon)) for form in forms), key=unknown)
+    return min((list(_plain(form, lexicon)) for form in forms), key=cost)
 
 
-def _in_context(text: str, start: int, stop: int, lexicon: "Lexicon") -> list[Token]:
-    """Tokenise part of a written token, which its neighbours may show to be an ordinal."""
-    match = english.ORDINAL.match(text, start) if lexicon.is_english and start < stop else None
-    if not (match and (readings := _spelt(english.ordinal_readings(match), lexicon))):
-        return _unbroken(text[start:stop], lexicon)
+def _ordinal(match: re.Match[str], lexicon: "Lexicon") -> Token:
+    """Read a Roman numeral or a day of the month. `I` and `CD` are more likely words."""
     numeral = match["roman"] or match["day"]
     usual = [x for token in _plain(numeral, lexicon) for x in token]
-    first, second = (usual, readings) if lexicon.find(numeral) else (readings, usual)
-    weight = _DOUBTFUL if match["roman"] else 0.0
-    return [[*first, *_weighted(second, weight)], *_unbroken(text[match.end() : stop], lexicon)]
+    readings = _spelt(english.ordinal_readings(match), lexicon)
+    first, second = (
+        (readings, usual) if readings and not lexicon.find(numeral) else (usual, readings)
+    )
+    return [*first, *_weighted(second, _DOUBTFUL if match["roman"] else 0.0)]
 
 
 def _or_nothing(tokens: Sequence[Token], likely: bool) -> Token:
@@ -267,7 +275,7 @@ def _or_nothing(tokens: Sequence[Token], likely: bool) -> Token:
 
 
 def _from(written: WrittenToken, token: Token) -> Token:
-    return [Reading([x._replace(written=written) for x in words], y) for words, y in token]
+    return [Reading([Word(*x[:-1], written) for x in words], weight) for words, weight in token]
 
 
 class _Text:
@@ -284,10 +292,17 @@ class _Text:
         return self.written[first : bisect.bisect_left(self.stops, stop) + 1]
 
     def plain(self, start: int, stop: int) -> Iterator[Token]:
+        lexicon = self.lexicon
         for written in self.between(start, stop):
-            part = max(start, written.offset), min(stop, written.stop)
-            for token in _in_context(self.text, *part, self.lexicon):
-                yield _from(written, token)
+            first = max(start, written.offset)
+            part = self.text[first : min(stop, written.stop)]
+            if part and lexicon.is_english and (match := english.ORDINAL.match(self.text, first)):
+                yield _from(written, _ordinal(match, lexicon))
+                part = part[len(match[0]) :]
+            if part.lower() not in _BARE_PAUSES and (found := lexicon.find(part)):  # the usual case
+                yield _one(Word(found, written=written))
+            else:
+                yield from (_from(written, token) for token in _unbroken(part, lexicon))
 
     def special(self, match: re.Match[str]) -> Iterator[Token]:
         text = match[0]
@@ -335,11 +350,11 @@ def _collapsed(tokens: Sequence[Token]) -> Iterator[Token]:
     optional = 0
     last = None
     for token in tokens:
-        mark = _is_mark(token) and token[-1].words[0].text
-        if mark and mark == last:
+        said = [word.text for word in token[-1].words]
+        if said == last and _is_mark(token):
             continue
         optional = optional + 1 if is_optional(token) else 0
-        last = mark
+        last = said
         if optional <= _OPTIONAL:
             yield token
         elif token[0].words:

@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 from .spelling import UNSPACED, Find, segmented
 
-# A hyphen at the end of a line, between two letters.
-LINE_HYPHEN = re.compile(r"(?<=[^\W\d_])[-\u00ac\u00ad\u2010][ \t\r]*\n\s*(?=[^\W\d_])")
+# A hyphen at the end of a line, between two letters. The number of a page may follow it.
+LINE_HYPHEN = re.compile(
+    r"(?<=[^\W\d_])[-\u00ac\u00ad\u2010\u2011][ \t\r]*\n\s*(?:(?<=\n)\d+\n\s*)?(?=[^\W\d_])"
+)
 _MONEY = r"[$\u00a3\u20ac] ?\d[\d.,]*(?: (?i:thousand|[mbt]r?illion)\b)?"
 _SHORT_MARK = r"\[[^\[\]]{1,30}\]"
 _FRENCH_SPACE = r"\u00ab\s|(?<=\w)[^\S\n](?=[.?!:;\u00bb]+(?!\S))"
-_TOKEN = re.compile(rf"(?:{LINE_HYPHEN.pattern}|{_MONEY}|{_SHORT_MARK}|{_FRENCH_SPACE}|\S)+")
+_TOKEN = re.compile(rf"(?:\w+|{LINE_HYPHEN.pattern}|{_MONEY}|{_SHORT_MARK}|{_FRENCH_SPACE}|\S)+")
 _UNSPACED_PUNCTUATION = "\u3001\u3002\u300c\u300d\uff01\uff0c\uff1a\uff1f.,!?"
 
 

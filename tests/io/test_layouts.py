@@ -58,6 +58,12 @@ def test_a_space_after_each_comma_keeps_the_speaker_and_the_text_apart(form, tmp
     assert found(tmp_path) == rows
 
 
+def test_a_word_that_opens_every_sentence_is_no_speaker(tmp_path):
+    table = "a1, Well, she had\na2, Oh, he could"
+    write(tmp_path / "me", {"metadata.csv": table, "a1.wav": "", "a2.wav": ""})
+    assert found(tmp_path / "me") == [("a1", "me", "Well, she had"), ("a2", "me", "Oh, he could")]
+
+
 @pytest.mark.parametrize(
     "header",
     [

@@ -88,7 +88,23 @@ def elan(*tiers):
             'tx\tme\t0\t1500\t1500\tone two\ntx\tme\t1500\t3000\t1500\tsay "three"\n'
             "translation\tme\t0\t1500\t1500\tun deux",
         ),
-        ("talk.eaf", elan(("A", "me", None, TWO), ("French", "me", "A", TWO[:1]))),
+        (
+            "talk.txt",
+            '"#file:///talk.wav -- offset: 0"\nme\t0\t1500\t1500\tone two\n'
+            'me\t1500\t3000\t1500\tsay "three"\nme\t3000\t3100\t100\t\n',
+        ),
+        (
+            "talk.txt",
+            "Begin Time - msec\tEnd Time - msec\tnotes\tme\n0\t1500\t\tone two\n"
+            '0\t900\tquiet\t\n1500\t3000\t\tsay "three"',
+        ),
+        ("talk.csv", 'id,start_ms,end_ms,text\n1,0,1500,one two\n2,1500,3000,say "three"'),
+        ("talk.md", '|start|end|text|\n|-|-|-|\n|0|1.5|one two|\n|1.5|3|say "three"|'),
+        ("talk.eaf", elan(("referee", "me", None, TWO), ("French", "me", "referee", TWO[:1]))),
+        (
+            "talk.eaf",
+            elan(("A-segnum-en", "me", None, TWO[:1]), ("A-txt-en", "me", "A-segnum-en", TWO)),
+        ),
         ("talk.eaf", elan(("ref@me", "", None, TWO[:1]), ("tx@me", "", "ref@me", TWO))),
         ("talk.json", json.dumps({"chunks": [{"timestamp": x[:2], "text": x[2]} for x in TWO]})),
     ],
@@ -136,8 +152,13 @@ def test_what_a_cue_says_is_not_taken_for_times_or_a_number(name, read):
 
 
 def test_a_ruby_annotation_is_not_speech(read):
-    (only,) = read("talk.vtt", subtitles((0, 1, "<ruby>one<rt>wun</rt></ruby> two")))
+    (only,) = read("talk.vtt", subtitles((0, 1, "<ruby>one<rt><b>wun</b></rt></ruby> two")))
     assert only.text == "one two"
+
+
+def test_half_an_emoji_in_json_can_still_be_written(read):
+    (only,) = read("talk.json", json.dumps([{"start": 0, "end": 1, "text": "one \ud83d"}]))
+    assert only.text == "one ?"
 
 
 def test_only_tiers_of_speech_are_speakers(read):
@@ -204,15 +225,33 @@ def test_other_colons_name_nobody(text, read):
         "{0} ({1}):\n{2}",
         "**{0}** [{1}] {2}",
         "{0}: ({1}) {2}",
+        "{0}   {1} {2}",
+        "{0}:\t{1}\t{2}",
+        "00:0{1} {0}\n\n{2}",
+        "00;0{1};12 - 00;09;00;00\n{0}\n{2}\n",
+        "0:{1}.0 --> 0:9:0.0\n{0}\n{2}",
     ],
 )
 def test_times_beside_a_speakers_name(form, read):
     turns = ("Mary Smith", "0:03", "one"), ("Speaker 2", "1:05", "two")
     found = read("talk.txt", "\n".join(form.format(*turn) for turn in turns))
-    assert [(u.speaker, u.start, u.end, u.text.rpartition(": ")[2]) for u in found] == [
-        ("Mary Smith", 3, 65, "one"),
-        ("Speaker 2", 65, None, "two"),
+    assert [(u.speaker, u.start, u.text.rpartition(": ")[2]) for u in found] == [
+        ("Mary Smith", 3, "one"),
+        ("Speaker 2", 65, "two"),
     ]
+    assert [u.end for u in found] == ([540, 540] if "-->" in form else [65, None])
+
+
+@pytest.mark.parametrize("said", [["ONE\nTWO", "SO\nIT GOES"], ["Rain\nfell", "and then\nsnow"]])
+def test_other_first_lines_are_speech(said, read):
+    found = read("talk.txt", subtitles(*((i, i + 1, x) for i, x in enumerate(said))))
+    assert [(u.speaker, u.text) for u in found] == [("me", x) for x in said]
+
+
+def test_otters_own_lines_are_not_cues(read):
+    text = "Length: 45:06\n\nann  0:00\none\n\nBob  0:03\ntwo\n\nTranscribed by https://otter.ai"
+    said = [(u.speaker, u.text) for u in read("talk.txt", text) if u.end != 0]
+    assert said == [("ann", "one"), ("Bob", "two")]
 
 
 @pytest.mark.parametrize(
@@ -220,6 +259,8 @@ def test_times_beside_a_speakers_name(form, read):
     [
         "0:00\none\n0:03\n2 more",
         "0:00 one\n0:03 2 more",
+        "0:00\n0 seconds\none\n0:03\n3 seconds\n2 more",
+        "1\n\n00:00:00,000 --> 00:00:03,000\n\none\n\n2\n\n00:00:03,000 --> 00:00:05,000\n\n2 more",
         "0:000 secondsone\n0:033 seconds2 more",
         "[00:00.000 --> 00:03.000]  one\n[00:03.000 --> 00:05.000]  2 more",
         "0:00:00.000,0:00:03.000\none\n\n0:00:03.000,0:00:05.000\n2 more",
@@ -241,7 +282,7 @@ def test_chat_is_read_as_it_sounds(read):
         "@UTF8\n@Begin\n@Participants:\tMOT Mother, CHI Child",
         "*MOT:\t&-um <I want> [//] I wanna [: want to] 0go (.) ice+cream +... \x150_1500\x15",
         "%com:\tshe points",
-        "*CHI:\tno: &=laughs\n\tdog@c [* s] ! [+ bch] \x151500_3000\x15\n@End",
+        "*CHI:\tno: &*MOT:mhm &=laughs\n\tdog@c [* s] ! [+ bch] \x151500_3000\x15\n@End",
     ]
     said = [("MOT", "um I want I wanna ice cream ..."), ("CHI", "no [laughs] dog !")]
     found = read("talk.cha", "\n".join(lines))
@@ -252,7 +293,9 @@ def test_chat_is_read_as_it_sounds(read):
 
 def test_markdown_is_read_as_it_is_shown(read):
     text = "---\ntitle: no\n---\n# One\n> *two* [three][a] ![no](x.png) `a<b`\n\n```\nno\n```\n"
-    (only,) = read("talk.md", text + "- R&D<!-- no -->\n\n[a]: https://example.org")
+    (only,) = read(
+        "talk.md", text + "- R&D<!-- no --> ~~no~~\n\n[^1]: not this\n\n[a]: https://example.org"
+    )
     assert only.text.split() == ["One", "two", "three", "a<b", "R&D"]
 
 
@@ -264,9 +307,14 @@ def test_a_word_document_with_a_table_and_a_tracked_change(read, tmp_path):
     run = document.add_paragraph("ANN: one ").add_run("two").element
     run.addnext(insertion := docx.oxml.OxmlElement("w:ins"))
     insertion.append(run)
-    document.add_table(1, 1).cell(0, 0).text = "BOB: three"
+    name, words = document.add_table(1, 2).rows[0].cells
+    name.text = "BOB"
+    words.text = "three four"
     document.save(tmp_path / "me/talk.docx")
-    assert ja.read_corpus(tmp_path)[0].turns == (("ANN", "ANN: one two"), ("BOB", "BOB: three"))
+    assert ja.read_corpus(tmp_path)[0].turns == (
+        ("ANN", "ANN: one two"),
+        ("BOB", "BOB\tthree four"),
+    )
 
 
 def test_numbered_speakers_of_two_recordings_are_different_people(tmp_path):

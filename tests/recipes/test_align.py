@@ -96,6 +96,16 @@ def test_a_book_beside_a_short_recording_is_skipped_at_once(
         ja.align_corpus(tone_model, tmp_path)
 
 
+def test_so_are_many_cues_beyond_it(tone_model, tmp_path, monkeypatch):
+    soundfile.write(tmp_path / "a.wav", spoken("bad ab")[0], 16000)
+    (tmp_path / "a.txt").write_text(
+        "".join(f"{i}\t{i + 1}\tbad zq{i} dc\n" for i in range(20, 2000))
+    )
+    monkeypatch.setattr(Lexicon, "guess", None)
+    with pytest.raises(ja.InputError, match="no utterance can be used"):
+        ja.align_corpus(tone_model, tmp_path)
+
+
 def test_another_recordings_text_is_judged_whole_and_not_in_scraps(data):
     corpus = {u.id: u for u in trouble.exchanged(ja.read_corpus(data / "libri/adapt"), 1, 2)}
     wrong = [corpus[name] for name in ("118-47824-0000", "226-122538-0009", "3664-178355-0001")]

@@ -17,9 +17,10 @@ def _writable(u: Utterance) -> Utterance:
     """A space in an id would shift the columns of the files that we write."""
     name, recording = (x and printable("_".join(x.split())) for x in (u.id, u.recording))
     speaker = printable(u.speaker)
+    text = u.text and u.text.encode(errors="replace").decode()  # JSON may hold half an emoji
     turns = tuple((printable(who), words) for who, words in u.turns)
     return dataclasses.replace(
-        u, id=name or u.id, recording=recording, speaker=speaker, turns=turns
+        u, id=name or u.id, recording=recording, speaker=speaker, text=text, turns=turns
     )
 
 

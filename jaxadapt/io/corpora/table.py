@@ -16,6 +16,7 @@ _NAMES = "id", "file", "file_name", "filename", "path", "audio", "audio_file"
 _FESTIVAL = re.compile(r'\(\s*(\S+)\s+"(.*)"\s*\)')
 _NUMBER = re.compile(r"[-+]?[\d.,:]*")
 _PHONETIC = re.compile("[\u0250-\u02af\u02c8\u02cc\u02d0]|\\b[AEIOU][A-Z][012]\\b")
+_INTERJECTION = re.compile(r"(Well|Yes|Yeah|No|Oh|Ah|Um|Uh|So|Now|O[Kk]|Okay|Hello|Hi),.* [a-z]")
 _SAMPLE = 200  # rows by which the layout is told
 
 
@@ -83,6 +84,9 @@ def _unnamed(rows: Sequence[list[str]], key: int, mark: str, path: Path) -> _Col
     """The columns of a table with no header. One word beside sentences is a speaker's name."""
     widths = [len(row) for row in rows if row[1:]]
     width = (min if mark in ",;" else max)(widths, default=2)
+    for i in range(width if mark == "," else 0):
+        if all(_INTERJECTION.match(mark.join(row[i:])) for row in rows):
+            width = min(width, i + 1)
     # Wider rows have commas in their text. The last column is then counted from the end, and a
     # column has names only if every row has one, since a sentence may open with `Well,`.
     wider = any(any(row[width:]) for row in rows)

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...errors import InputError
-from ...language.labels import Turn, split_turns
+from ...language.labels import SPEAKER, Turn, is_name, split_turns
 from ..text import read_text
 from .cue import Cue
 from .documents import read_chat, read_elan, read_markdown, read_word
@@ -17,7 +17,15 @@ from .textgrid import Tier, read_textgrid, spoken_cues
 SLACK = 2.0  # seconds by which the times of cues are at first taken to be off
 TEXTS = ".txt", ".lab", ".textgrid", ".srt", ".vtt"
 # Of several, the first is used. Those that follow `TEXTS` may be something else than a transcript.
-SUFFIXES = *TEXTS, ".eaf", ".cha", ".json", ".tsv", ".csv", ".docx", ".md"
+SUFFIXES = *TEXTS, ".json", ".eaf", ".cha", ".tsv", ".csv", ".docx", ".md"
+
+_NAME_LINE = re.compile(rf"({SPEAKER})(?<![.,])\n+(.*)", re.DOTALL)
+# The lines that Otter, Teams, Meet and ELAN add.
+_NOTICE = re.compile(
+    r"^(Transcribed by \S*otter\.ai|.{1,60} (started|stopped) transcription"
+    r"|Transcription ended after [\d:]+|TC[ \t]+[\d:.]+ - [\d:.]+)$",
+    re.MULTILINE,
+)
 
 
 class Transcript(NamedTuple):
@@ -30,10 +38,22 @@ class Transcript(NamedTuple):
     is_prose: bool = False  # the cues are only single words, or what lies between time stamps
 
 
-def _timed(cues: list[Cue] | None) -> Transcript:
-    """The cues in order, with the speakers that labels in their texts name."""
-    if cues is None:
-        return Transcript()
+def _headed(cues: list[Cue]) -> list[Cue]:
+    """Teams, Word and Premiere give the first line of every cue to its speaker's name."""
+    named = []
+    for cue in cues:
+        found = _NAME_LINE.fullmatch(cue.text)
+        if found and is_name(found[1]):
+            cue = cue._replace(speaker=found[1], text=found[2])
+        elif cue.end and cue.text:  # a title has no time
+            return cues
+        named.append(cue)
+    # Captions may be in capitals throughout, and a lone cue may open with a heading.
+    return named if sum(not is_name(cue.text) for cue in named) > 1 else cues
+
+
+def _timed(cues: list[Cue]) -> Transcript:
+    """The cues in order, with the speakers that their texts name."""
     cues = sorted((cue for cue in cues if cue.text.strip()), key=lambda cue: cue.start)
     if any(cue.speaker for cue in cues):
         return Transcript(cues)
@@ -49,12 +69,13 @@ def _tiered(tiers: list[Tier]) -> Transcript:
 def _text(text: str) -> Transcript:
     """Text of no stated format is known by its content."""
     if SUBTITLES.match(text):
-        return _timed(read_subtitles(text, "WEBVTT" in text))
+        return _timed(_headed(read_subtitles(text, "WEBVTT" in text)))
     if tiers := read_columns(text):
         return _tiered(tiers)
-    text = "\n".join(map(str.strip, text.split("\n"))).strip()
+    text = "\n".join(map(str.strip, text.split("\n")))
+    text = _NOTICE.sub("", text).strip()
     if cues := read_stamps(text):
-        return _timed(cues)._replace(is_prose=True)
+        return _timed(_headed(cues))._replace(is_prose=True)
     (turns,) = split_turns([text])
     return Transcript(text=text, turns=tuple(turns) if any(who for who, _ in turns) else ())
 
@@ -69,7 +90,7 @@ def _read(path: Path, suffix: str) -> Transcript:
         case ".srt" | ".vtt":
             return _timed(read_subtitles(text, suffix == ".vtt"))
         case ".json":
-            return _timed(read_whisper(text))
+            return Transcript() if (found := read_whisper(text)) is None else _timed(found)
         case ".tsv" | ".csv":
             return _tiered(tiers) if (tiers := read_columns(text)) else Transcript()
         case ".cha":

@@ -12,7 +12,8 @@ from .cue import TIME, Cue, Malformed, checked, seconds
 from .textgrid import Tier
 
 _TIME = re.compile(TIME)
-_COLUMNS = SPEAKERS, ("start", "start_time", "begin"), ("end", "end_time", "stop"), TEXTS
+_COLUMNS = SPEAKERS, ["start", "begin"], ["end", "stop"], TEXTS
+_UNIT = re.compile(r"_(time|m?s|secs?|seconds)$")  # in the name of a column
 _LISTS = "segments", "transcription", "chunks"  # of Whisper, whisper.cpp and Transformers
 _SLOWEST = 20  # seconds to a word; slower times are in milliseconds
 _WINDOW = 30.0  # seconds; Whisper gives no end to a segment that runs past its window
@@ -32,8 +33,9 @@ def _span(times: list[float]) -> tuple[int, int]:
 def _cue(line: str, mark: str, header: list[str]) -> tuple[str, Cue] | None:
     """A row's tier and cue. FAVE and ELAN have a tier and a speaker's name before the times."""
     row = cells(line, mark)
-    named = dict(zip(header, row, strict=False))
-    speaker, *rest = (next((named[x] for x in names if x in named), None) for names in _COLUMNS)
+    names = (_UNIT.sub("", column_name(cell)) for cell in header)
+    named = dict(zip(names, row, strict=False))
+    speaker, *rest = (next((named[x] for x in kind if x in named), None) for kind in _COLUMNS)
     if None not in rest and len(row) == len(header):
         row = [cell or "" for cell in ("", speaker, *rest)]
     timely = [bool(_TIME.fullmatch(cell)) for cell in row]
@@ -42,26 +44,30 @@ def _cue(line: str, mark: str, header: list[str]) -> tuple[str, Cue] | None:
         return None
     stop = next((i for i in range(first, len(row)) if not timely[i]), max(len(row) - 1, first + 2))
     start, end = (first + i for i in _span(list(map(seconds, row[first:stop]))))
+    tier, speaker = [*row[:start], "", ""][:2]
+    if header and header[0].startswith("Begin Time - "):  # ELAN may give each tier a column
+        stop = next((i for i in range(stop, len(row)) if row[i]), stop)
+        tier = "".join(header[stop : stop + 1])
     # Later cells are notes, unless only a comma in the text parts them from it.
     text = "".join(row[stop : stop + 1])
     for cell in row[stop + 1 :]:
         if (longer := f"{text}{mark} {cell}") in line:
             text = longer
-    tier, speaker = [*row[:start], "", ""][:2]
     return tier, Cue(seconds(row[start]), seconds(row[end]), text, speaker or None)
 
 
 def read_columns(text: str) -> list[Tier] | None:
     """The tiers of a table, or None if the text is a plain transcript."""
+    text = text.replace("\t\n", '\t""\n')  # or an empty last cell would go with the white space
     lines = [x for x in whole_rows(split_lines(text)) if not is_total(x[1])]
     for mark in "\t;,":
         headed = bool(lines) and lines[0][1].count(mark) > 1 and not re.search(r"\d", lines[0][1])
-        header = list(map(column_name, cells(lines[0][1], mark))) if headed else []
+        header = cells(lines[0][1], mark) if headed else []
         rows = [(number, line, _cue(line, mark, header)) for number, line in lines[headed:]]
         timed = [found for *_, found in rows if found]
         # A list of numbers that were read aloud also has commas.
         named = len(timed) > 1 and all(x and re.search(r"[^\W\d]", y.text) for x, y in timed)
-        if 2 * len(timed) >= max(len(rows), 1) and (named or mark == "\t" or "text" in header):
+        if 2 * len(timed) >= max(len(rows), 1) and (named or mark == "\t" or headed):
             break
     else:
         return None

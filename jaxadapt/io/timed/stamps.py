@@ -1,39 +1,44 @@
 """Text with time stamps at the starts of lines, as YouTube, Otter, Teams and Zoom write it."""
 
+import itertools
 import math
 import re
 
 from ...language.labels import SPEAKER, is_name, speaker_name
 from .cue import Cue, seconds
 
-_STAMP = r"\d+(?::\d\d)+(?:[.,]\d+)?"
+_STAMP = r"\d+:\d\d?:\d\d?\.\d+|\d+(?:[:;]\d\d){1,2}(?:[.,]\d+)?"
+_FRAMES = r"(?:[:;]\d\d)?"
 _STAMPED = re.compile(
-    rf"^(?:(?P<name>{SPEAKER}):?\**[ \t-]+(?=[(\[]|{_STAMP}(?::\s|$)))?"
-    rf"[(\[]?(?P<start>{_STAMP})(?: ?(?:-->|[-\u2013,]) ?{_STAMP})?[)\]]?"
-    r"(?:(?:\d+ (?:hour|minute|second)s?,? ?)+|:?\**\s+(?:- )?|$)",  # YouTube also spells it out
+    r"^(?:\d+\s+(?=\S+ -->))?"  # a subtitle's number
+    rf"(?:(?P<name>{SPEAKER}):?\**"
+    rf"(?:(?P<gap>[ \t][ \t]+|\t|(?<=\]) )|[ \t-]+(?=[(\[]|(?:{_STAMP})(?::\s|$))))?"
+    rf"[(\[]?(?P<start>{_STAMP}){_FRAMES}(?: ?(?:-->|[-\u2013,]) ?(?:{_STAMP}){_FRAMES})?[)\]]?"
+    r"(?:(?:\d+ (?:hour|minute|second)s?,? ?)+|\n(?:\d+ (?:hour|minute|second)s?,? ?)+$"  # YouTube
+    r"|:?\**\s+(?:- )?|$)",
     re.MULTILINE,
 )
-_IN_PROSE = re.compile(r"[1-9][\d:]+ \w")  # such as a verse, or the time of day
+_IN_PROSE = re.compile(r"[1-9]\d*:\d\d \w")  # such as a verse, or the time of day
+
+
+def _time(stamp: re.Match[str]) -> float:
+    return seconds(stamp["start"].replace(";", ":"))
 
 
 def read_stamps(text: str) -> list[Cue] | None:
     """The cues, of which each lasts until the next; or None if the text has no stamps."""
-    stamps = [x for x in _STAMPED.finditer(text) if not x["name"] or is_name(x["name"])]
-    starts = [seconds(x["start"]) for x in stamps]
-    if not stamps or starts != sorted(starts) or _IN_PROSE.match(text, stamps[0].start()):
+    found = [x for x in _STAMPED.finditer(text) if x["gap"] or is_name(x["name"] or "")]
+    # A time that lies beyond the next is the recording's length, or is said.
+    stamps = [a for a, b in itertools.pairwise(found + found[-1:]) if _time(a) <= _time(b)]
+    if not stamps or stamps != sorted(stamps, key=_time):
         return None
-    if len(stamps) == 1 and (starts[0] >= 60 or stamps[0].end() == len(text)):
+    first = stamps[0]
+    is_alone = len(stamps) == 1 and (_time(first) >= 60 or first.end() == len(text))
+    if is_alone or _IN_PROSE.match(text, first.start()):
         return None
-    firsts = [0, *(x.end() for x in stamps)]
-    stops = [*(x.start() for x in stamps), None]
-    speaker = None
-    cues = []
-    # What comes before the first stamp may be a title, so it is given no time.
-    rows = zip(
-        [None, *stamps], [0.0, *starts], [0.0, *starts[1:], math.inf], firsts, stops, strict=True
-    )
-    for stamp, start, end, first, stop in rows:
-        if stamp and stamp["name"]:
-            speaker = speaker_name(stamp["name"])
-        cues.append(Cue(start, end, text[first:stop].strip(), speaker))
+    cues = [Cue(0.0, 0.0, text[: first.start()].strip())]  # which may be a title, so it has no time
+    for stamp, later in itertools.zip_longest(stamps, stamps[1:]):
+        said = text[stamp.end() : later and later.start()].strip()
+        speaker = speaker_name(stamp["name"] or "") or cues[-1].speaker
+        cues.append(Cue(_time(stamp), _time(later) if later else math.inf, said, speaker))
     return cues

@@ -17,7 +17,7 @@ from ..text import split_lines
 from .cue import TIME, Cue, Malformed, checked, matches, seconds
 
 _TIMING = rf"{TIME}[ \t]*-->[ \t]*{TIME}(?:[ \t].*)?$"
-SUBTITLES = re.compile(rf"\s*(?:WEBVTT|(?:\d+\s+)?{TIME} *--> *{TIME}\s*\n)")
+SUBTITLES = re.compile(rf"\s*(?:WEBVTT|(?:\d+ *\n *)?{TIME} *--> *{TIME}\s*\n)")
 _LIKE_TIMING = (
     r"-?\d+:[\w:.,]+[ \t]*[-\u2013\u2014]+[ \t]*>.*|.*-->[ \t]*\d+:\d.*|"
     r"\d+:\d\d:\d\d[.,]\d+[ \t-]*"
@@ -33,7 +33,7 @@ _NOT_SPOKEN = re.compile(
     re.MULTILINE,
 )
 _MARKUP = re.compile(
-    r"<r[tp]\b[^<>]*>[^<]*|<(?:/?(?:[biucv]|font|lang|ruby|r[bpt]|span)\b|\d)[^<>]*>|\{\\[^{}]*\}",
+    r"<r[tp]\b.*?(?=</r[tpu]|$)|<(?:/?(?:[biucv]|font|lang|ruby|r[bpt]|span)\b|\d)[^<>]*>|\{\\[^{}]*\}",
     re.IGNORECASE,
 )
 _HIGHLIGHT = re.compile(r"<([buc]|font|span)\b|<\d", re.IGNORECASE)

@@ -23,7 +23,8 @@ _SPEECH = (
 _OTHER = (
     r"notes?|comments?|remarks?|transl\w*|gloss\w*|phon(?:e|es|eme|emes|etic|etics)?|ipa|(?-i:MAU)|"
     r"vowels?|segments?|syllables?|(?-i:tone)|tones|tobi|prosody|pos|morph\w*|gestures?|noises?|"
-    r"events?|background|style|topics?|misc|confidence|(?-i:ref|ft|ge|mb)"
+    r"events?|background|style|topics?|misc|confidence|"
+    r"(?-i:ref|ft|ge|mb|nt)|.*-(?:segnum|gls|lit|note|title)-.*"  # of Toolbox and FLEx
 )
 _COMMENT = re.compile(r"(notes?|comments?|transl\w*|gloss\w*)(?![^\W\d_])", re.IGNORECASE)
 
