@@ -31,14 +31,15 @@ _BRACKETED = (
     r"|(?<![\w+])\+\+[^\s+]+\+\+"
 )
 _MARKUP = (
-    r"^[ \t#>]*[#>+](?=\s)|##+$|[=~]{3,}|(?<!\S)\|(?!\S)"  # Markdown's blocks
+    r"^[ \t#>]*(?:[#>](?=\s)|\+(?= \D))|(?<= )##+$|[=~]{3,}|(?<!\S)\|(?!\S)"  # Markdown's blocks
     rf"|!\[[^\[\]]*\]{_TARGET}|(?<=\]){_TARGET}"  # its images and links
-    r"|(?:>|&gt;){2,}|-+>|<rt>[^<]*|#\d\d:\d\d:\d\d-\d#"  # arrows, ruby, and f4's times
+    r"|(?:>|&gt;){2,}|(?<!-)-+>|<rt>[^<]*|#\d\d:\d\d:\d\d-\d#"  # arrows, ruby, and f4's times
     r"|[\u00b2\u00b3\u00b9\u2070\u2074-\u2079]+|(?<=[.,;])\^\d*"  # raised numbers
 )
 _ASIDE = r"(?<!\S)(?:\([^()]{1,40}\)|\*[^*\s][^*]{0,40}\*)"
 _LABEL = rf"(?:^[ \t-]*|(?<=[.?!\]\"\u201d>-] )|(?<=>))(?:{LABEL})|(?<!\S)[A-Z]+_?\d+:(?!\d)"
-_LINE = r"^(?<![a-z]-\n)(?<![a-z]-\n\n)"  # its start, unless a word runs on
+# The start of a line, unless the line is a page's number inside a broken word.
+_LINE = r"^(?!(?:(?<=[a-z]-\n)|(?<=[a-z]-\n\n))[ -]*\d+[ -]*\n\s*[^\W\d_])"
 _OPENING = rf"(?:{_LINE}[ \t]*|(?<=[.,;:?!\"\u201d\u2019)] ))"
 _VERSE = rf"{_OPENING}\d{{1,3}}(?::\d{{1,3}})?[.)]?"
 _FOOTNOTES = r"\d{1,3}(?:[,\u2013-]\d\d?)*(?=\s|$|[A-Z][a-z])"
@@ -185,7 +186,9 @@ def _derived(text: str, lexicon: "Lexicon") -> list[Word] | None:
     return None
 
 
-def _letters(text: str, lexicon: "Lexicon", keep: Sequence[str]) -> Iterator[Token]:
+def _letters(
+    text: str, lexicon: "Lexicon", keep: Sequence[str] = ("'-._", "'-_", "'")
+) -> Iterator[Token]:
     """Give up punctuation in stages, since a lexicon may list `a.m.`, `x-ray` or `'em`."""
 
     def is_symbol(letter: str) -> bool:
@@ -214,9 +217,8 @@ def _plain(text: str, lexicon: "Lexicon") -> Iterator[Token]:
     """Tokenise text that has no marks or labels."""
     text = re.sub(r"&#?\w+;", lambda entity: html.unescape(entity[0]), text)
     text = unicodedata.normalize("NFC", text).translate(APOSTROPHES)
-    stages = "'-._", "'-_", "'"
-    foreign = None if lexicon.is_english else lexicon.language
     text = re.sub(r"([$\u00a3\u20ac]) ?([\d.,]+) ?", r"\1\2", text)
+    foreign = None if lexicon.is_english else lexicon.language
     for token in map(base_word, text.split()):
         bare = token.strip(".,;:!?\"'()")
         found = lexicon.find(token) or lexicon.find(bare)
@@ -226,17 +228,17 @@ def _plain(text: str, lexicon: "Lexicon") -> Iterator[Token]:
         elif foreign and _INTEGER.fullmatch(bare) and not found:
             yield _foreign_number(bare, lexicon, foreign)
         elif found or not lexicon.is_english:
-            yield from _letters(token, lexicon, stages)
+            yield from _letters(token, lexicon)
         else:
             reached = 0
             for numeral in english.NUMERAL.finditer(token):
                 between = token[reached : numeral.start()]
                 if reached and between in ("-", "\u2013") and (to := lexicon.find("to")):
                     yield [Reading([]), Reading([Word(to)])]
-                yield from _letters(between, lexicon, stages)
+                yield from _letters(between, lexicon)
                 yield _aloud(numeral[0], lexicon)
                 reached = numeral.end()
-            yield from _letters(token[reached:], lexicon, stages)
+            yield from _letters(token[reached:], lexicon)
 
 
 def _weighted(readings: Iterable[Reading], weight: float) -> list[Reading]:
@@ -259,10 +261,10 @@ def _ordinal(match: re.Match[str], lexicon: "Lexicon") -> Token:
     numeral = match["roman"] or match["day"]
     usual = [x for token in _plain(numeral, lexicon) for x in token]
     readings = _spelt(english.ordinal_readings(match), lexicon)
-    first, second = (
-        (readings, usual) if readings and not lexicon.find(numeral) else (usual, readings)
-    )
-    return [*first, *_weighted(second, _DOUBTFUL if match["roman"] else 0.0)]
+    weight = _DOUBTFUL if match["roman"] else 0.0
+    if lexicon.find(numeral) or not readings:
+        return usual + _weighted(readings, weight)
+    return readings + _weighted(usual, weight)
 
 
 def _or_nothing(tokens: Sequence[Token], likely: bool) -> Token:

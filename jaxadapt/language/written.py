@@ -8,7 +8,8 @@ from .spelling import UNSPACED, Find, segmented
 
 # A hyphen at the end of a line, between two letters. The number of a page may follow it.
 LINE_HYPHEN = re.compile(
-    r"(?<=[^\W\d_])[-\u00ac\u00ad\u2010\u2011][ \t\r]*\n\s*(?:(?<=\n)\d+\n\s*)?(?=[^\W\d_])"
+    r"(?<=[^\W\d_])[-\u00ac\u00ad\u2010\u2011][ \t\r]*\n\s*"
+    r"(?:(?<=\n)[ -]*\d+[ -]*\n\s*)?(?=[^\W\d_])"
 )
 _MONEY = r"[$\u00a3\u20ac] ?\d[\d.,]*(?: (?i:thousand|[mbt]r?illion)\b)?"
 _SHORT_MARK = r"\[[^\[\]]{1,30}\]"

@@ -67,7 +67,7 @@ def ways(text, lexicon):
         ("he was\n\n- 12 -\n\nnot\nPage 3 of 9\nill", "he was not ill", "he was twelve not ill"),
         ("14 She was. 15And 1 is", "she was and one is", "fourteen she was fifteen and one is"),
         ("she was,\n15 and is", "she was fifteen and is", "she was and is"),
-        ("mother-in-\nlaw awk-\n\n12\n\nward\x07", "mother-in-law awkward", None),
+        ("mother-in-\nlaw awk-\n\n- 12 -\n\nward\x07", "mother-in-law awkward", None),
         ("was.12-14 And\nxii\n15)\tSo 16Then", "was and so then", "was and twelve so then"),
         ("so (0:07) it 00:00:09 is[^a]", "so it is", "so zero oh seven it is"),
         ('## A ##\n+ [big](x "y") | ![no](z.png) day\n====', "a big day", None),

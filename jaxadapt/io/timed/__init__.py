@@ -22,7 +22,8 @@ SUFFIXES = *TEXTS, ".json", ".eaf", ".cha", ".tsv", ".csv", ".docx", ".md"
 _NAME_LINE = re.compile(rf"({SPEAKER})(?<![.,])\n+(.*)", re.DOTALL)
 # The lines that Otter, Teams, Meet and ELAN add.
 _NOTICE = re.compile(
-    r"^(Transcribed by \S*otter\.ai|.{1,60} (started|stopped) transcription"
+    r"^(Transcribed by \S*otter\.ai"
+    r"|(?!(I|We|You|S?[Hh]e|They) )([A-Z(]\S* ){1,5}(started|stopped) transcription"
     r"|Transcription ended after [\d:]+|TC[ \t]+[\d:.]+ - [\d:.]+)$",
     re.MULTILINE,
 )

@@ -56,21 +56,24 @@ def _cue(line: str, mark: str, header: list[str]) -> tuple[str, Cue] | None:
     return tier, Cue(seconds(row[start]), seconds(row[end]), text, speaker or None)
 
 
-def read_columns(text: str) -> list[Tier] | None:
-    """The tiers of a table, or None if the text is a plain transcript."""
+def read_columns(text: str) -> list[Tier]:
+    """The tiers of a table, or none if the text is a plain transcript."""
     text = text.replace("\t\n", '\t""\n')  # or an empty last cell would go with the white space
     lines = [x for x in whole_rows(split_lines(text)) if not is_total(x[1])]
+    top = lines[0][1] if lines else ""
     for mark in "\t;,":
-        headed = bool(lines) and lines[0][1].count(mark) > 1 and not re.search(r"\d", lines[0][1])
-        header = cells(lines[0][1], mark) if headed else []
+        headed = top.count(mark) > 1 and not re.search(r"\d", top)
+        header = cells(top, mark) if headed else []
         rows = [(number, line, _cue(line, mark, header)) for number, line in lines[headed:]]
         timed = [found for *_, found in rows if found]
         # A list of numbers that were read aloud also has commas.
         named = len(timed) > 1 and all(x and re.search(r"[^\W\d]", y.text) for x, y in timed)
-        if 2 * len(timed) >= max(len(rows), 1) and (named or mark == "\t" or headed):
+        if 2 * len(timed) >= max(len(rows), 1) and (
+            named or mark == "\t" or "text" in map(str.lower, header)
+        ):
             break
     else:
-        return None
+        return []
     length = sum(cue.end - cue.start for _, cue in timed if cue.text)
     unit = 1000 if length > _SLOWEST * sum(len(cue.text.split()) for _, cue in timed) else 1
     tiers = collections.defaultdict(list)

@@ -25,17 +25,17 @@ def _time(stamp: re.Match[str]) -> float:
     return seconds(stamp["start"].replace(";", ":"))
 
 
-def read_stamps(text: str) -> list[Cue] | None:
-    """The cues, of which each lasts until the next; or None if the text has no stamps."""
+def read_stamps(text: str) -> list[Cue]:
+    """The cues, of which each lasts until the next; or none if the text has no stamps."""
     found = [x for x in _STAMPED.finditer(text) if x["gap"] or is_name(x["name"] or "")]
     # A time that lies beyond the next is the recording's length, or is said.
     stamps = [a for a, b in itertools.pairwise(found + found[-1:]) if _time(a) <= _time(b)]
     if not stamps or stamps != sorted(stamps, key=_time):
-        return None
+        return []
     first = stamps[0]
     is_alone = len(stamps) == 1 and (_time(first) >= 60 or first.end() == len(text))
     if is_alone or _IN_PROSE.match(text, first.start()):
-        return None
+        return []
     cues = [Cue(0.0, 0.0, text[: first.start()].strip())]  # which may be a title, so it has no time
     for stamp, later in itertools.zip_longest(stamps, stamps[1:]):
         said = text[stamp.end() : later and later.start()].strip()

@@ -46,7 +46,8 @@ def _spans(parts: Mapping[Utterance, Cue], end: float) -> Iterator[list[float]]:
     clock = np.diff(np.hstack([0, *given, end]), prepend=0).clip(1e-6).cumsum()
     times = np.hstack([0, *([x.start, x.end] for own in parts.values() for x in own), end])
     known = ~np.isnan(times)
-    return iter(np.interp(clock, clock[known], times[known])[1:-1].round(3).reshape(-1, 2).tolist())
+    filled = np.interp(clock, clock[known], times[known]).round(3)
+    return iter(filled[1:-1].reshape(-1, 2).tolist())
 
 
 def _sentences(tokens: Cue) -> Iterator[Cue]:
