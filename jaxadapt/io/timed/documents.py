@@ -35,7 +35,7 @@ def read_word(path: Path) -> str:
 
     with parsing(path, "not a Word document", Exception):
         paragraphs = docx.Document(io.BytesIO(read_bytes(path))).element.xpath(".//w:p")
-    parts = []
+    parts = list[str]()
     for paragraph in paragraphs:
         parts += (run.text for run in paragraph.xpath(_SHOWN_RUNS))
         parts.append("\t" if paragraph.xpath(_NEXT_CELL) else "\n\n")
