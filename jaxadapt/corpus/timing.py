@@ -1,6 +1,5 @@
 """Speakers' utterances: adapting to them, timing them, and saying how sure that is."""
 
-import dataclasses
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
@@ -11,7 +10,7 @@ from jaxtyping import Float, Int
 from ..errors import Skipped
 from ..hmm.alignment import Alignment, align_speech
 from ..hmm.lattice import MARGINAL, PARTS, Lattice, Pruning, search_sizes
-from ..hmm.misfit import misfit
+from ..hmm.misfit import Misfit, misfit
 from ..hmm.mixtures import Mixtures
 from ..hmm.speech import TILE, Speech
 from ..io.corpus import Utterance
@@ -24,9 +23,8 @@ from ..model import Model
 from ..runtime.threads import parallel_map
 from ..runtime.together import together
 from ..segment.confidence import confidences
-from ..segment.sounds import doubted_strays, loud_pauses, with_garbage
+from ..segment.sounds import with_garbage, with_sounds
 from .asides import set_aside, with_asides
-from .extraction import Features
 from .groups import Adapt, Group, Row, grouped, with_best_paths
 from .passes import as_speaker, on_all_cores
 from .screening import doubts
@@ -117,19 +115,10 @@ def _searched(model: Model, mixtures: Sequence[Mixtures], noisy: Sequence[bool],
     return with_best_paths([with_garbage(model, x) if loud else x for x, loud in pairs], row)
 
 
-def _with_sounds(
-    model: Model, timed: TimedText, features: Features, start: float, in_noise: bool
-) -> TimedText:
-    sounds = list(loud_pauses(model, features, timed.words, start))
-    confidence = doubted_strays(timed, in_noise or bool(sounds))
-    return dataclasses.replace(timed, word_confidence=confidence, untranscribed=sounds)
-
-
-def _timed(
-    model: Model, mixtures: Sequence[Mixtures], noisy: Sequence[bool], row: Row, asides: bool = True
-) -> tuple[dict[Utterance, TimedText], list[tuple[Sequence[Utterance], Evidence]]]:
-    """The timings, and each speaker's utterances with the evidence against them."""
-    row = row if row[0].alignment else _searched(model, mixtures, noisy, row)
+def _timings(
+    model: Model, mixtures: Sequence[Mixtures], row: Row
+) -> tuple[dict[Utterance, TimedText], Sequence[Misfit]]:
+    """The timings of a row that has best paths, and each speaker's misfit."""
     topology = model.topology
     timed = {}
     speech = [x.speech for x in row]
@@ -140,29 +129,36 @@ def _timed(
         for batch in row
     ]
     edges = _mean_edges(model, mixtures, row, paths)
-    for batch, fit, own, in_noise in zip(row, fits, paths, noisy, strict=True):
+    for batch, fit, own in zip(row, fits, paths, strict=True):
         columns = batch.utterances, batch.networks, own, batch.split(fit.gaps)
-        frames = batch.split(batch.speech.features)
-        for utterance, network, path, gaps, features in zip(*columns, frames, strict=True):
+        for utterance, network, path, gaps in zip(*columns, strict=True):
             found = labelled(network, topology, path.nodes)
             means = edges.get(utterance, np.zeros(1))
             times = in_seconds(found, means, model.frontend, utterance.start)
             numbers = (network.starts[path.nodes[int(word.start)]] for word in found.words)
             written = [network.written[number] for number in numbers]
             sure = confidences(found, path.edges, gaps)
-            text = TimedText(*times, *sure, written=written)
-            timed[utterance] = _with_sounds(model, text, features, utterance.start, in_noise)
-    suspects = {i: with_asides(model, row[i], fit.gaps) for i, fit in enumerate(fits) if asides}
-    for keys, rows in grouped(suspects, topology):
+            timed[utterance] = TimedText(*times, *sure, written=written)
+    return timed, fits
+
+
+def _timed(
+    model: Model, mixtures: Sequence[Mixtures], noisy: Sequence[bool], row: Row
+) -> tuple[dict[Utterance, TimedText], list[tuple[Sequence[Utterance], Evidence]]]:
+    """The timings with other sounds marked, and each speaker's utterances with their evidence."""
+    row = row if row[0].alignment else _searched(model, mixtures, noisy, row)
+    timed, fits = _timings(model, mixtures, row)
+    suspects = {i: with_asides(model, row[i], fit.gaps) for i, fit in enumerate(fits)}
+    for keys, rows in grouped(suspects, model.topology):
+        own = [mixtures[key] for key in keys]
         for again in rows:
-            second, _ = _timed(
-                model,
-                [mixtures[key] for key in keys],
-                [noisy[key] for key in keys],
-                again,
-                asides=False,
-            )
-            timed.update(set_aside(second))
+            again = _searched(model, own, [noisy[key] for key in keys], again)
+            timed.update(set_aside(_timings(model, own, again)[0]))
+    for batch, in_noise in zip(row, noisy, strict=True):
+        for u, features in zip(batch.utterances, batch.split(batch.speech.features), strict=True):
+            timed[u] = with_sounds(model, timed[u], features, u.start, in_noise)
+    speech = [x.speech for x in row]
+    alignments = [x.alignment for x in row]
     tested = _evidence([Reference.of(model)] * len(row), mixtures, speech, alignments, fits)
     return timed, [(batch.utterances, x) for batch, x in zip(row, tested, strict=True)]
 

@@ -99,12 +99,15 @@ def _fitted(model: Model, speaker: Speaker, levels: Levels) -> tuple[Mixtures, A
         each = speaker.map(lambda part: _e_step(heard, part.speech), speaker.parts)
         return [added(column) for column in zip(*each, strict=True)]
 
-    def step(_: ArrayLike, last: tuple[Environment, Array]) -> tuple[Environment, Array]:
-        statistics, log_likelihood = e_step(compensate(gmm, envelope, last[0]))
-        return improve_environment(gmm, envelope, last[0], statistics), log_likelihood
+    def step(_: ArrayLike, last: tuple) -> tuple[Environment, Array, Environment]:
+        """Returns an environment, its log-likelihood, and the next one to try."""
+        environment = last[2]
+        statistics, log_likelihood = e_step(compensate(gmm, envelope, environment))
+        better = improve_environment(gmm, envelope, environment, statistics)
+        return environment, log_likelihood, better
 
     _, before = e_step(gmm)
-    environment, after = _staged.fori_loop(0, _STEPS, step, (start, before))
+    environment, after, _ = _staged.fori_loop(0, _STEPS + 1, step, (start, before, start))
     return compensate(speaker.mixtures, envelope, environment), after > before
 
 

@@ -1,5 +1,6 @@
 """Sound that is not speech, around an utterance's words: a model for it, and where it is."""
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 
 import jax.numpy as jnp
@@ -43,22 +44,24 @@ def with_garbage(model: Model, mixtures: Mixtures) -> Mixtures:
 
     A loud sound then costs a pause little, so it draws no word toward it.
     """
-    if model.silence is None or mixtures.means.shape[1] < 4:  # there is no Gaussian to spare
-        return mixtures
     silence = model.topology.states[model.topology.silence]
+    codebooks = np.asarray(mixtures.codebooks)[silence]
+    shared = model.silence is None or not model.silence[codebooks].all()
+    if shared or mixtures.means.shape[1] < 4:  # there is no Gaussian to spare
+        return mixtures
     return _broadened(mixtures, silence, model.free_loop.emissions.ravel())
 
 
-def loud_pauses(
-    model: Model, features: Float[np.ndarray, "frames dim"], words: Sequence[Interval], start: float
+def _loud_pauses(
+    model: Model, features: Float[np.ndarray, "frames dim"], taken: Sequence[Interval], start: float
 ) -> Iterator[Interval]:
-    """The sounds outside the `words` of an utterance whose features begin at `start`."""
+    """The sounds outside what is `taken`, in an utterance whose features begin at `start`."""
     levels = features @ model.envelope.to_bands.mean(1)
     hop = model.frontend.hop / model.frontend.sample_rate
     times = start + hop * np.arange(len(levels))
-    edges_passed = np.searchsorted(np.ravel([word[:2] for word in words]), times)
+    edges_passed = np.searchsorted(np.ravel([x[:2] for x in sorted(taken)]), times)
     spoken = edges_passed % 2 == 1
-    if not spoken.any():
+    if not (spoken.any() and np.isfinite(model.envelope.calibration[0])):
         return
     quiet = np.quantile(levels, 0.05)
     loud = ~spoken & (levels > quiet + _LOUD * (np.median(levels[spoken]) - quiet))
@@ -67,17 +70,32 @@ def loud_pauses(
         yield Interval(own[0], own[-1], "")
 
 
-def doubted_strays(timed: TimedText, other_sound: bool) -> list[float]:
+def _doubted_strays(timed: TimedText, other_sound: bool) -> list[float]:
     """The words' confidences, lowered for those that may have gone to a sound that they fit well.
 
     Those are words of impossible length; and with `other_sound`, outer words far from the rest.
     """
-    if not timed.words:
-        return []
     starts, ends = np.array([word[:2] for word in timed.words]).T
     phones = np.diff(np.searchsorted([x.start for x in timed.phones], [*starts, np.inf]))
     astray = ends - starts > np.polyval(_STRETCHED, phones)
+    astray &= [word.label[:1] not in "[<({+" for word in timed.words]  # a mark has any length
     if other_sound and len(starts) > 1:
         astray[0] |= starts[1] - starts[0] > np.polyval(_FIRST, phones[0])
         astray[-1] |= ends[-1] - ends[-2] > np.polyval(_LAST, phones[-1])
     return np.minimum(timed.word_confidence, np.where(astray, _IN_DOUBT, 1)).tolist()
+
+
+def with_sounds(
+    model: Model,
+    timed: TimedText,
+    features: Float[np.ndarray, "frames dim"],
+    start: float,
+    in_noise: bool,
+) -> TimedText:
+    """An utterance's timings with its loud pauses marked, and its stray words in doubt."""
+    if not timed.words:
+        return timed
+    marked = timed.untranscribed
+    sounds = sorted([*marked, *_loud_pauses(model, features, timed.words + marked, start)])
+    confidence = _doubted_strays(timed, in_noise or bool(sounds))
+    return dataclasses.replace(timed, word_confidence=confidence, untranscribed=sounds)
