@@ -129,10 +129,10 @@ def _sphinxtrain(model: ja.Model, corpus: Sequence[ja.Utterance]) -> Path:
 
 
 def recognition() -> None:
-    """Stock PocketSphinx, on each reader's first two test utterances. It is slow in noise."""
+    """Stock PocketSphinx, on each reader's first test utterance. It is slow in noise."""
     model = ja.load_model("en-us")
     adapt, test = (ja.read_corpus(data_folder() / "libri" / part) for part in ("adapt", "test"))
-    test = [u for own in by_speaker(test).values() for u in own[:2]]
+    test = [own[0] for own in by_speaker(test).values()]
     for snr in 10, 5:
         for name in NOISES:
             given = noisy(adapt, name, snr)
