@@ -70,18 +70,21 @@ def _loud_pauses(
         yield Interval(own[0], own[-1], "")
 
 
-def _doubted_strays(timed: TimedText, other_sound: bool) -> list[float]:
+def _doubted_strays(timed: TimedText, in_noise: bool) -> list[float]:
     """The words' confidences, lowered for those that may have gone to a sound that they fit well.
 
-    Those are words of impossible length; and with `other_sound`, outer words far from the rest.
+    Those are words of impossible length; and outer words that lie far from the rest, in noise or
+    beside a marked sound.
     """
     starts, ends = np.array([word[:2] for word in timed.words]).T
     phones = np.diff(np.searchsorted([x.start for x in timed.phones], [*starts, np.inf]))
     astray = ends - starts > np.polyval(_STRETCHED, phones)
     astray &= [word.label[:1] not in "[<({+" for word in timed.words]  # a mark has any length
-    if other_sound and len(starts) > 1:
-        astray[0] |= starts[1] - starts[0] > np.polyval(_FIRST, phones[0])
-        astray[-1] |= ends[-1] - ends[-2] > np.polyval(_LAST, phones[-1])
+    if len(starts) > 1:
+        before = in_noise or any(sound.start < starts[1] for sound in timed.untranscribed)
+        after = in_noise or any(sound.end > ends[-2] for sound in timed.untranscribed)
+        astray[0] |= before and starts[1] - starts[0] > np.polyval(_FIRST, phones[0])
+        astray[-1] |= after and ends[-1] - ends[-2] > np.polyval(_LAST, phones[-1])
     return np.minimum(timed.word_confidence, np.where(astray, _IN_DOUBT, 1)).tolist()
 
 
@@ -97,5 +100,5 @@ def with_sounds(
         return timed
     marked = timed.untranscribed
     sounds = sorted([*marked, *_loud_pauses(model, features, timed.words + marked, start)])
-    confidence = _doubted_strays(timed, in_noise or bool(sounds))
-    return dataclasses.replace(timed, word_confidence=confidence, untranscribed=sounds)
+    timed = dataclasses.replace(timed, untranscribed=sounds)
+    return dataclasses.replace(timed, word_confidence=_doubted_strays(timed, in_noise))
