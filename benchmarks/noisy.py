@@ -128,13 +128,13 @@ def _sphinxtrain(model: ja.Model, corpus: Sequence[ja.Utterance]) -> Path:
     return out
 
 
-def recognition() -> None:
+def recognition(levels: Sequence[float] = (10, 5), noises: Sequence[str] = NOISES) -> None:
     """Stock PocketSphinx, on each reader's first test utterance. It is slow in noise."""
     model = ja.load_model("en-us")
     adapt, test = (ja.read_corpus(data_folder() / "libri" / part) for part in ("adapt", "test"))
     test = [own[0] for own in by_speaker(test).values()]
-    for snr in 10, 5:
-        for name in NOISES:
+    for snr in levels:
+        for name in noises:
             given = noisy(adapt, name, snr)
             ja.adapt_model(model, given, ours := scratch() / "out")
             systems = {
