@@ -14,6 +14,7 @@ from typing import Any
 
 import jax
 import jax.extend
+import numpy as np
 from matplotlib.figure import Figure
 
 import jaxadapt as ja
@@ -95,6 +96,18 @@ def process(*arguments: object, folder: Path | None = None) -> tuple[float, floa
 
 def rate(errors: WordErrors) -> str:
     return f"{errors.rate:.1f} ({errors.interval[0]:.1f} to {errors.interval[1]:.1f})"
+
+
+def paired(a: WordErrors, b: WordErrors) -> str:
+    """`a`'s rate less `b`'s, with a 95% interval from resampling the utterances that both heard."""
+    first, second = np.array(a.by_utterance), np.array(b.by_utterance)
+    words = first[:, 0]
+    if not np.array_equal(words, second[:, 0]):
+        raise ValueError("a paired interval needs the same utterances, in the same order")
+    more = first[:, 1:].sum(1) - second[:, 1:].sum(1)
+    draws = np.random.default_rng(0).integers(len(words), size=(2000, len(words)))
+    low, high = np.percentile(100 * more[draws].sum(1) / words[draws].sum(1), [2.5, 97.5])
+    return f"{a.rate - b.rate:+.1f} ({low:+.1f} to {high:+.1f})"
 
 
 def save_plot(figure: Figure, name: str) -> None:
