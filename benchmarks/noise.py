@@ -45,7 +45,8 @@ class Experiment:
         )
         self.recognizer = ja.Recognizer(model, lm=self.etc / "an4.lm")
         clean = {
-            name: list(read_utterances(own, 16000, {})) for name, own in by_speaker(test).items()
+            name: list(read_utterances(own, ja.Frontend(), {}))
+            for name, own in by_speaker(test).items()
         }
         self.heard = {
             snr: {name: list(with_noise(own, unknown, [snr])) for name, own in clean.items()}

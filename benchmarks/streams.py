@@ -33,7 +33,7 @@ Item = tuple[ja.Utterance, np.ndarray]
 
 def make_streams(model: ja.Model, condition: str, span: slice = slice(LENGTH)) -> list[list[Item]]:
     speakers = by_speaker(ja.read_corpus(data_folder() / "digits/adapt")).values()
-    streams = [list(read_utterances(own[span], 16000, {})) for own in speakers]
+    streams = [list(read_utterances(own[span], ja.Frontend(), {})) for own in speakers]
     length = len(streams[0])
     if condition == "drifting noise":
         noise, ratios = ja.read_audio(data_folder() / "noise/room.flac"), np.linspace(40, 5, length)
@@ -150,7 +150,7 @@ def changes(recognizer: ja.Recognizer) -> None:
     """Every speaker of `digits/test` is followed by each of the others, and by themselves."""
     stream, before, after = ja.Stream(recognizer), 60, 20
     speakers = by_speaker(ja.read_corpus(data_folder() / "digits/test")).values()
-    recordings = (read_utterances(x[: before + after], 16000, {}) for x in speakers)
+    recordings = (read_utterances(x[: before + after], ja.Frontend(), {}) for x in speakers)
     heard = [[x for _, x in with_features(recognizer.model.frontend, own)] for own in recordings]
 
     def until_noticed(state: ja.StreamState, features: list) -> tuple[ja.StreamState, int]:

@@ -85,7 +85,7 @@ class Grammar:
         """
         every = list(self.language.pronunciations.items())
         check_shape("posteriors", posteriors, len(every))
-        count = _FEWEST + _PER_SECOND * int(frames) // self.model.frontend.frame_rate
+        count = _FEWEST + _PER_SECOND * int(frames) // round(1 / self.model.frontend.period)
         kept = np.sort(np.argsort(-np.asarray(posteriors), kind="stable")[:count])
         language = self.language._replace(pronunciations=dict(every[i] for i in kept))
         return type(self)(self.model, language)

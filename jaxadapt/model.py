@@ -98,7 +98,7 @@ class Model:
         books, components, dim = self.mixtures.means.shape
         frontend = self.frontend
         return (
-            f"<Model: {frontend.analysis} at {frontend.sample_rate} Hz, {dim} dimensions, "
+            f"<Model: {frontend.analysis} at {frontend.sample_rate:g} Hz, {dim} dimensions, "
             f"{len(self.topology.phones)} phones, {len(self.mixtures.codebooks)} states, "
             f"{books} x {components} Gaussians, {len(self.lexicon.entries)} words>"
         )

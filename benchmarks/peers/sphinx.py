@@ -50,7 +50,7 @@ def _relative(own: np.ndarray, theirs: np.ndarray, start: np.ndarray) -> float:
 def one_pass(task: str) -> Contest:
     """Both sides start from features and transcripts, so both build their graphs on the clock."""
     model, utterances = load(task)
-    features = list(with_features(model.frontend, read_utterances(utterances, 16000, {})))
+    features = list(with_features(model.frontend, read_utterances(utterances, ja.Frontend(), {})))
 
     def bw() -> Work:
         peer = Workspace(scratch(), model, utterances)
@@ -173,7 +173,7 @@ def decode() -> Contest:
     model, etc = load("an4")[0], data_folder() / "an4/etc"
     test = ja.read_corpus(etc / "an4_test.fileids")
     recognizer = ja.Recognizer(model, lm=etc / "an4.lm")
-    recordings = list(read_utterances(test, 16000, {}))
+    recordings = list(read_utterances(test, ja.Frontend(), {}))
     said = [model.lexicon.tokenize(u.text or "") for u in test]
 
     def ours() -> list[list[str]]:

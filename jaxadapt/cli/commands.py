@@ -89,7 +89,7 @@ def train(
     """Train a model from transcribed speech. A killed run resumes from its last round.
 
     Args:
-        data: A corpus, in any layout that adapt takes.
+        data: A corpus, in any layout that adapt takes; with --frame-rate, one of stored features.
         out: The folder for the model.
         lexicon: The pronunciations. Its phones become the model's.
         add_words: Pronunciations on top of the lexicon in use.

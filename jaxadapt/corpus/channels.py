@@ -74,6 +74,8 @@ def _channels(model: Model, speakers: Sequence[Sequence[Utterance]]) -> list[int
 def own_channels(model: Model, utterances: Iterable[Utterance]) -> list[Utterance]:
     """Give each speaker of a timed transcript a channel, if the channels tell them apart."""
     every = list(utterances)
+    if not model.frontend.takes_audio:
+        return every
     timed = collections.defaultdict(list)
     for u in every:
         if u.slack and u.channel is None and not u.problem and (u.end or 0) > u.start + 0.1:

@@ -8,13 +8,12 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from ..errors import InputError, Reason, Skip, Skipped, counted, notify, notify_skipped
-from ..io.audio import duration
 from ..io.corpus import Utterance, by_speaker
 from ..language.tokens import Tokenized
 from ..model import Model
 from ..runtime.threads import parallel_map
 from .channels import own_channels
-from .extraction import read_utterances
+from .extraction import read_utterances, recording_seconds
 from .inputs import CorpusLike, LexiconLike, ModelLike, as_corpus, as_model
 from .stretch import Cut, Reader, Stretch, words_of
 from .transcripts import LONG, is_mostly_text
@@ -65,7 +64,7 @@ def _neighbours(cues: Iterable[Utterance]) -> Iterator[list[Utterance]]:
 def _search(model: Model, group: list[Utterance], slack: float, read: Reader) -> tuple[Cuts, int]:
     """Look for the words up to `slack` seconds outside their times. Count those that are lost."""
     first = group[0]
-    limit = duration(first.path) if first.path.name else first.end or 0.0
+    limit = recording_seconds(first, model.frontend)
     start = max(min(first.start, limit) - slack, 0)
     end = min(max(u.end or limit for u in group) + slack, limit)
     parts = [turn for u in group for turn in turns_of(u)]
@@ -100,7 +99,7 @@ def _cut_group(model: Model, group: list[Utterance], read: Reader, skipped: Skip
     is_short = not (first.slack or first.turns) and (first.end or np.inf) - first.start <= LONG
     is_piece = isinstance(first.text, Tokenized)
     unchanged = {u: Cut([u]) for u in group}
-    if first.problem or not first.text or is_short or is_piece or is_mostly_text(group):
+    if first.problem or not first.text or is_short or is_piece or is_mostly_text(model, group):
         return unchanged
     try:
         cuts = _best_search(model, group, read)
@@ -115,7 +114,7 @@ def _cut_group(model: Model, group: list[Utterance], read: Reader, skipped: Skip
     kept = Cuts()
     for u in group:
         found = cuts.get(u, Cut([]))
-        end = duration(u.path) if u.end is None else u.end
+        end = recording_seconds(u, model.frontend) if u.end is None else u.end
         intact = not (u.slack or found.untranscribed or found.unspoken)
         # A cue that is not found keeps its times, unless its neighbours show that they are wrong.
         misplaced = any_found and any(a >= end or b <= u.start for a, b, _ in found.unspoken)

@@ -16,18 +16,19 @@ from ..errors import InputError, Reason, Skip, Skipped, notify
 from ..features.dynamics import from_statics
 from ..features.extract import extract_packed
 from ..features.frontend import Frontend
-from ..io.audio import convert, lacks_upper_band, read_recording
+from ..io.audio import convert, duration, lacks_upper_band, read_recording
 from ..io.cache import FeatureCache
-from ..io.corpus import Utterance
+from ..io.corpus import Utterance, is_features
+from ..io.features.stored import read_stored, stored_seconds
 from ..runtime.budget import sizes
 from ..runtime.threads import bundles, parallel_map
 
-Audio = Float[np.ndarray, " samples"]
+Audio = Float[np.ndarray, "samples *dim"]  # or stored features, for a front end that takes those
 Recording = tuple[Utterance, Audio]
 Features = Float[np.ndarray, "frames *warps dim"]
 Extracted = Iterator[tuple[Utterance, Features]]
 Extractor = Callable[..., Array]  # as `extract_packed`, perhaps with an axis of warps
-UNNAMED = Utterance("", "", Path())
+UNNAMED = Utterance("", "")
 
 _LOOKED_UP = 128  # utterances at a time, in a cache
 _LEAST = 4096  # frames; under a large budget, a speaker with few is not padded to a whole pack
@@ -38,33 +39,53 @@ def at_warps(alphas: Float[np.ndarray, " warps"] | None) -> Extractor:
     return extract_packed if alphas is None else lambda *pack: _warped(*pack, alphas)
 
 
+def _read_audio(u: Utterance, sample_rate: int) -> Audio:
+    if u.problem:
+        raise InputError(u.problem)
+    if is_features(u.path) or (u.features is not None and u.path.name in ("", "feats.scp")):
+        raise InputError(
+            f"{u.path if u.path.name else u.id}: holds features, and the model takes audio; "
+            "'train --frame-rate' makes a model for them"
+        )
+    samples, rate = read_recording(u.path, u.start, u.end, u.channel)
+    if rate < sample_rate:
+        notify(
+            f"some audio is at {rate} Hz, below the model's {sample_rate} Hz; "
+            "it is used, but lacks the upper frequencies"
+        )
+    elif lacks_upper_band(samples, rate) and sample_rate > 10000:
+        notify("some audio has an empty upper band, as telephone speech has; it is still used")
+    return convert(samples, rate, sample_rate)
+
+
+def read_utterance(u: Utterance, frontend: Frontend) -> Audio:
+    if frontend.takes_audio:
+        return _read_audio(u, frontend.sample_rate)
+    return read_stored(u, frontend.cepstra, frontend.frame_rate)
+
+
 def read_utterances(
-    utterances: Iterable[Utterance], sample_rate: int, skipped: Skipped
+    utterances: Iterable[Utterance], frontend: Frontend, skipped: Skipped
 ) -> Iterator[Recording]:
-    def read(utterance: Utterance) -> tuple[Utterance, Audio | None]:
+    def read(utterance: Utterance) -> Recording | None:
         try:
-            if utterance.problem:
-                raise InputError(utterance.problem)
-            samples, rate = read_recording(
-                utterance.path, utterance.start, utterance.end, utterance.channel
-            )
+            return utterance, read_utterance(utterance, frontend)
         except InputError as error:
             skipped[utterance.id] = Skip(Reason.AUDIO, str(error))
-            return utterance, None
-        if rate < sample_rate:
-            notify(
-                f"some audio is at {rate} Hz, below the model's {sample_rate} Hz; "
-                "it is used, but lacks the upper frequencies"
-            )
-        elif lacks_upper_band(samples, rate) and sample_rate > 10000:
-            notify("some audio has an empty upper band, as telephone speech has; it is still used")
-        return utterance, convert(samples, rate, sample_rate)
+            return None
 
-    return ((u, audio) for u, audio in parallel_map(read, utterances) if audio is not None)
+    return filter(None, parallel_map(read, utterances))
+
+
+def recording_seconds(u: Utterance, frontend: Frontend) -> float:
+    """The length of the recording that an utterance is in, or 0 if that cannot be read."""
+    if not frontend.takes_audio:
+        return stored_seconds(u, frontend.frame_rate)
+    return duration(u.path) if u.path.name else u.end or 0.0
 
 
 def _hops(frontend: Frontend, audio: Audio) -> int:
-    return len(audio) // frontend.hop + 1
+    return frontend.repeats * len(audio) // frontend.hop + 1
 
 
 def _pack_frames(extractor: Extractor) -> int:
@@ -83,7 +104,7 @@ def _extract_pack(
     """Lay utterances end to end in one buffer, so that any lengths share one compilation."""
     starts = np.cumsum([0, *(_hops(frontend, audio) for _, audio in pack)])
     frames = round_up(int(starts[-1]), min(_pack_frames(extractor), _LEAST))
-    samples = np.zeros(frames * frontend.hop, np.float32)
+    samples = np.zeros((frames * frontend.hop, *pack[0][1].shape[1:]), np.float32)
     position, length = np.zeros((2, frames), np.int32)
     for (_, audio), start, stop in zip(pack, starts, starts[1:], strict=False):
         samples[start * frontend.hop :][: len(audio)] = audio
@@ -142,7 +163,9 @@ def transformed(transform: FeatureTransform, features: Iterable[Features]) -> It
             yield part.reshape(*x.shape[:-1], part.shape[-1])
 
 
-def checked_samples(audio: ArrayLike) -> Audio:
+def checked_samples(frontend: Frontend, audio: ArrayLike) -> Audio:
+    if not frontend.takes_audio:
+        return read_utterance(Utterance("an utterance", "", features=audio), frontend)
     x = np.asarray(audio)
     if x.ndim != 1 or x.dtype.kind != "f" or not np.isfinite(x).all():
         raise InputError(
@@ -153,7 +176,7 @@ def checked_samples(audio: ArrayLike) -> Audio:
 
 def audio_features(frontend: Frontend, audio: Iterable[Audio]) -> list[Features]:
     """The features of one speaker's utterances, given as samples."""
-    recordings = [(UNNAMED, checked_samples(samples)) for samples in audio]
+    recordings = [(UNNAMED, checked_samples(frontend, samples)) for samples in audio]
     return [features for _, features in with_features(frontend, recordings)]
 
 
@@ -167,14 +190,14 @@ def corpus_features(
     """Stream the features of the utterances that can be read; at each of `alphas`, if given."""
 
     def extract(wanted: Iterable[Utterance]) -> Extracted:
-        recordings = read_utterances(wanted, frontend.sample_rate, skipped)
+        recordings = read_utterances(wanted, frontend, skipped)
         return with_features(frontend, recordings, at_warps(alphas))
 
     if frontend.normalize_mean == "speaker":  # The cache holds what depends on one utterance alone.
         in_order = sorted(utterances, key=lambda utterance: utterance.speaker)
         statics = corpus_features(_statics(frontend), in_order, skipped, cache, alphas)
         yield from _speaker_cmvn(frontend, statics)
-    elif cache is None:
+    elif cache is None or not frontend.takes_audio:  # Stored features are their own cache.
         yield from extract(utterances)
     else:
         store = FeatureCache(Path(cache), frontend, alphas)

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._arrays import round_up
 from ..errors import InputError
+from ..features.frontend import Frontend
 from ..features.noise import mix_noise
 from ..io.audio import read_audio
 from .extraction import Audio, Recording
@@ -17,11 +18,12 @@ from .extraction import Audio, Recording
 NoiseLike = str | Path | Audio
 
 
-def as_noise(noise: NoiseLike, sample_rate: int) -> Audio:
+def as_noise(noise: NoiseLike, frontend: Frontend) -> Audio:
+    frontend.require_audio("--noise")
     name: object = "the noise"
     if isinstance(noise, str | Path):
         name = noise
-        noise = read_audio(noise, sample_rate)
+        noise = read_audio(noise, frontend.sample_rate)
     samples = np.asarray(noise, np.float32)
     if samples.ndim != 1 or not np.isfinite(samples).all() or not samples.any():
         raise InputError(f"{name}: is silent, or is not a row of finite samples")

@@ -13,7 +13,7 @@ from ..hmm.speech import Speech, check_speech
 from ..io.corpus import Utterance
 from ..methods.base import Evidence
 from ..methods.batch import Batch
-from ..methods.noise import NO_SIGNAL, VTS
+from ..methods.noise import NO_SIGNAL, noise_step
 from ..methods.screening import LOWEST_LIMIT, Reference, doubted, evidence, raw_doubt
 from ..model import Model
 from ..runtime.threads import parallel_map
@@ -86,7 +86,7 @@ def found_by_chance(model: Model, batches: Iterable[Batch]) -> list[Utterance]:
     speaker = as_speaker(model.mixtures, kept(batches))
     if not speaker.parts:
         return []
-    fitted = VTS()(model, speaker)
+    fitted = noise_step(model)(model, speaker)
     mixtures = fitted.mixtures
     limit = _PICKED_IN_NOISE if fitted.compensated else _PICKED
 

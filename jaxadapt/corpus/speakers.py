@@ -68,10 +68,12 @@ def _speakers(
     """Each speaker's speech, with an axis of chunks if `chunk` is given. All have one shape."""
     groups = by_speaker(as_corpus(corpus)).values()
     frontend = model.frontend
+    if keep_audio:
+        frontend.require_audio("keep_audio")
     skipped = Skipped()
 
     def read(group: list[Utterance]) -> list[tuple[Transcribed, bool]]:
-        audio = dict(read_utterances(group, frontend.sample_rate, skipped))
+        audio = dict(read_utterances(group, frontend, skipped))
         speech = transcribed(model, with_features(frontend, audio.items()), skipped, unsupervised)
         return _in_place(model, group, audio if keep_audio else {}, speech)
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from ..errors import Skipped, notify_skipped
 from ..io.corpus import Utterance, by_speaker
 from ..language.grammar import phone_loop
-from ..methods.noise import VTS
+from ..methods.noise import noise_step
 from ..methods.screening import Screen
 from ..methods.speaker import Speaker
 from ..model import Model
@@ -29,7 +29,7 @@ def screened(
     speaker = as_speaker(model.mixtures, kept(batches(speech, model.topology)))
     if not speaker.parts:
         return speaker
-    fitted = VTS()(model, speaker).mixtures
+    fitted = noise_step(model)(model, speaker).mixtures
     aligned = on_all_cores(lambda batch: batch.aligned(fitted, best=best), speaker.parts)
     speaker = as_speaker(fitted, kept(aligned))
     result = Screen()(model, speaker)
@@ -49,7 +49,7 @@ def transcribed(
         return
     loop = phone_loop(model.topology)
     for utterance, features in items:
-        if is_constant(features):
+        if is_constant(model, features):
             skipped[utterance.id] = NO_SPEECH
         else:
             yield Transcribed(utterance, features, loop)

@@ -8,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError, Skipped
+from ..features.frontend import Frontend
 from ..hmm.mixtures import Mixtures
 from ..io.corpus import Utterance
 from ..language.segments import Interval
 from ..language.tokens import Reading, Token, Tokenized, is_optional, read_text
 from ..language.transcript import likeliest_phones, transcript_network
-from ..methods import VTS, chain, named
+from ..methods import chain, named
+from ..methods.noise import noise_step
 from ..model import Model
 from ..runtime.threads import parallel_map
 from ..segment.fits import SIDE, STEP, Fits, phone_fits
@@ -25,7 +27,7 @@ from .passes import as_speaker
 from .screening import found_by_chance
 from .transcripts import Transcribed, with_networks
 
-Reader = Callable[[Iterable[Utterance], int, Skipped], Iterator[Recording]]
+Reader = Callable[[Iterable[Utterance], Frontend, Skipped], Iterator[Recording]]
 
 _MISSED = 0.05  # with this share of the text not found, the rest may have been found by chance
 _SCRAP = 8  # words; fewer than this, of a longer text, are taken for chance
@@ -93,7 +95,7 @@ def _in_noise(model: Model, features: Features) -> Mixtures:
     """The model's mixtures, fitted to any noise in one block of a recording."""
     pause = transcript_network([], model.lexicon, model.topology)
     packed = batches([Transcribed(UNNAMED, features, pause)], model.topology)
-    return VTS()(model, as_speaker(model.mixtures, packed)).mixtures
+    return noise_step(model)(model, as_speaker(model.mixtures, packed)).mixtures
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,16 +110,16 @@ class Stretch:
     read: Reader
 
     def _seconds(self, step: float) -> float:
-        hop = self.model.frontend.hop / self.model.frontend.sample_rate
-        return min(round(self.start + int(step * STEP) * hop, 6), self.end)
+        frontend = self.model.frontend
+        frames = int(step * STEP) // frontend.repeats * frontend.repeats  # no stored frame is split
+        return min(round(self.start + frames * frontend.period, 6), self.end)
 
     def _fits(self) -> Fits:
         frontend = self.model.frontend
         whole = self.utterances[0]
         if frontend.normalize_mean == "speaker":
             frontend = dataclasses.replace(frontend, normalize_mean="utterance")
-        rate = frontend.sample_rate
-        steps = int((self.end - self.start) * rate / (STEP * frontend.hop)) + 1
+        steps = int((self.end - self.start) / (STEP * frontend.period)) + 1
 
         def one(first: int) -> Fits:
             lead = min(first, SIDE)
@@ -126,7 +128,7 @@ class Stretch:
             end = self._seconds(first + _BLOCK + SIDE)
             block = dataclasses.replace(whole, start=start, end=end)
             skipped = Skipped()
-            audio = list(self.read([block], rate, skipped))
+            audio = list(self.read([block], frontend, skipped))
             if not audio:
                 raise InputError(skipped[whole.id])
             ((_, features),) = with_features(frontend, audio)
@@ -143,12 +145,13 @@ class Stretch:
             start, end = map(self._seconds, steps)
             text = _text(self.words[i] for i in indices)
             fields = u.speaker, u.path, text, start, end, u.recording or u.id
-            yield owners, Utterance(f"{u.id}@{start:08.2f}", *fields, channel=u.channel)
+            name = f"{u.id}@{start:08.2f}"
+            yield owners, Utterance(name, *fields, channel=u.channel, features=u.features)
 
     def _batches(self, found: Matches, every: int = 1) -> Iterator[Batch]:
         model = self.model
         chosen = [piece for _, piece in self._pieces(found)][::every]
-        audio = self.read(sorted(chosen, key=lambda u: u.speaker), model.frontend.sample_rate, {})
+        audio = self.read(sorted(chosen, key=lambda u: u.speaker), model.frontend, {})
         speech = with_networks(model, with_features(model.frontend, audio), {})
         return batches(speech, model.topology)
 
@@ -181,7 +184,7 @@ class Stretch:
         if self._is_whole(found) or found.shortfall < _POOR or seconds < _FEWEST:
             return found
         speaker = as_speaker(mixtures, self._batches(found, 1 + int(seconds / _MOST)))
-        adapted = chain(VTS(), named("mllr+map"))(self.model, speaker).mixtures
+        adapted = chain(noise_step(self.model), named("mllr+map"))(self.model, speaker).mixtures
         return dataclasses.replace(self, model=self.model.adapted(adapted))._confirmed()
 
     def cuts(self, found: Matches) -> list[Cut]:

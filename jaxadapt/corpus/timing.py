@@ -17,7 +17,7 @@ from ..io.corpus import Utterance
 from ..language.segments import TimedText, Visits, chain, in_seconds, labelled, visits
 from ..methods.base import Adapted, Evidence
 from ..methods.batch import Batch, end_to_end
-from ..methods.noise import VTS
+from ..methods.noise import noise_step
 from ..methods.screening import Reference, evidence
 from ..model import Model
 from ..runtime.threads import parallel_map
@@ -200,7 +200,10 @@ def time_group(
     while frames < _MOST and (row := next(group.rows, None)):
         first.append(row)
         frames += int(row[0].speech.lengths.sum())
-    fitted = [VTS()(model, as_speaker(model.mixtures, own)) for own in zip(*first, strict=True)]
+    fitted = [
+        noise_step(model)(model, as_speaker(model.mixtures, own))
+        for own in zip(*first, strict=True)
+    ]
     mixtures = [x.mixtures for x in fitted]
     noisy = [bool(x.compensated) for x in fitted]
     first = list(on_all_cores(lambda row: _searched(model, mixtures, noisy, row), first))

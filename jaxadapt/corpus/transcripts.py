@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import ADVICE, InputError, Reason, Skip, Skipped, skips_from_json, skips_to_json
-from ..io.audio import duration
 from ..io.corpus import Utterance
 from ..language.network import Network
 from ..language.tokens import read_text
@@ -19,7 +18,7 @@ from ..language.transcript import (
 )
 from ..model import Model
 from ..runtime.cluster import Cluster
-from .extraction import Audio, Features
+from .extraction import Audio, Features, recording_seconds
 
 NO_PATH = Skip(Reason.TOO_SHORT, "no path through the transcript fits the audio")
 NO_SPEECH = Skip(Reason.NO_SPEECH, "no speech was found in the audio")
@@ -47,14 +46,16 @@ def with_networks(
             yield Transcribed(utterance, features, found)
 
 
-def is_mostly_text(parts: Sequence[Utterance]) -> bool:
+def is_mostly_text(model: Model, parts: Sequence[Utterance]) -> bool:
     """Whether a short recording has a book beside it, whose words are not worth guessing."""
-    return sum(len(u.text or "") for u in parts) > _BOOK and 0 < duration(parts[0].path) <= LONG
+    is_book = sum(len(u.text or "") for u in parts) > _BOOK
+    return is_book and 0 < recording_seconds(parts[0], model.frontend) <= LONG
 
 
-def is_constant(features: Features) -> bool:
+def is_constant(model: Model, features: Features) -> bool:
     inner = features[5:-6]  # the edges differ even in a constant signal
-    return len(inner) > 1 and np.ptp(inner[..., 0], 0).max() < 1e-2
+    levels = inner[..., 0] if model.frontend.takes_audio else inner
+    return len(inner) > 1 and np.ptp(levels, 0).max() < 1e-2
 
 
 def _network(model: Model, utterance: Utterance, features: Features) -> Network | Skip:
@@ -77,7 +78,7 @@ def _network(model: Model, utterance: Utterance, features: Features) -> Network 
             Reason.TOO_SHORT,
             f"the transcript needs {needed} frames, and the audio has {len(features)}",
         )
-    if is_constant(features):
+    if is_constant(model, features):
         return Skip(Reason.NO_SPEECH, f"{named}every frame is the same, so there is no speech")
     return transcript_network(tokens, lexicon, topology, model.stand_ins)
 

@@ -38,7 +38,8 @@ def find_unknown(model: Model, utterances: Iterable[Utterance]) -> Unknown:
     recordings = (list(own) for _, own in itertools.groupby(utterances, lambda u: u.path))
     return joined_unknown(
         (word, [utterance.id])
-        for own in itertools.filterfalse(is_mostly_text, recordings)
+        for own in recordings
+        if not is_mostly_text(model, own)
         for utterance in own
         for word in unknown_words(read_text(utterance.text or "", lexicon), lexicon, topology)
     )

@@ -33,6 +33,7 @@ class Candidates:
     """A front end's grid of warps."""
 
     def __init__(self, frontend: Frontend, options: GridOptions) -> None:
+        frontend.require_audio("a warp")
         try:
             self.alphas = warp_grid(frontend, options.warps, options.warp_spacing)
         except ValueError as error:

@@ -155,6 +155,8 @@ def from_statics(
     elif frontend.layout == "neighbours":
         before, after = frontend.context
         blocks = [cepstra, *(at(i) - cepstra for i in range(-before, after + 1) if i)]
+    elif frontend.layout == "1s_c":
+        blocks = [cepstra]
     else:
         blocks = _blocks(at, frontend.layout == "spliced")
     features = jnp.concatenate(blocks, 1)[:, feature_columns(frontend)]

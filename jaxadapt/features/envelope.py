@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .dynamics import feature_columns
+from .dynamics import feature_columns, feature_dim
 from .frontend import Frontend
 from .mfcc import COMPRESSION, cosine_transform, lifter
 
@@ -45,6 +45,9 @@ def _statics(frontend: Frontend) -> Float[np.ndarray, "bands statics"]:
 
 
 def envelope_of(frontend: Frontend) -> Envelope:
+    if not frontend.takes_audio:
+        nothing = np.zeros((frontend.filters, feature_dim(frontend)))
+        return Envelope(nothing, nothing.T, (-np.inf, 1.0))
     picks = np.arange(frontend.statics)[:, None] == feature_columns(frontend)
     basis = _statics(frontend) @ picks
     if frontend.projection is not None:

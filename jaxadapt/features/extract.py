@@ -20,7 +20,7 @@ _POWER_FLOOR = 1e-2  # far below the rounding noise of 16-bit samples
 @jitted("one_speaker")
 def extract_packed(
     frontend: Frontend,
-    audio: Float[Array, " samples"],
+    audio: Float[Array, "samples *dim"],
     position: Int[Array, " frames"],
     length: Int[Array, " frames"],
     alpha: Alpha | None = None,
@@ -30,8 +30,13 @@ def extract_packed(
 
     If they are all of `one_speaker`, a speaker's mean can be taken over them.
     """
-    power, energy = spectra(frontend, audio, position, length)
     count = jnp.asarray(frontend.frames(length))
+    if alpha is not None:
+        frontend.require_audio("a warp")
+    if not frontend.takes_audio:
+        rows = jnp.arange(len(position)) - position + position // frontend.repeats
+        return from_statics(frontend, audio[rows], position, count, one_speaker)
+    power, energy = spectra(frontend, audio, position, length)
     if rule := frontend.subtraction:
         noise = quiet_spectrum(power, position, count) if rule.noise is None else rule.noise
         power = subtract_spectrum(power, noise, rule.factor, rule.floor)
@@ -51,8 +56,10 @@ def extract_packed(
     return from_statics(frontend, cepstra, position, count, one_speaker)
 
 
-def _check_samples(name: str, samples: Float[Array, " samples"]) -> None:
-    check_shape(name, samples, "samples")
+def _check_samples(frontend: Frontend, name: str, samples: Float[Array, "samples *dim"]) -> None:
+    check_shape(
+        name, samples, *["samples"] if frontend.takes_audio else ["frames", frontend.cepstra]
+    )
     if not jnp.issubdtype(samples.dtype, jnp.floating):
         raise ValueError(f"{name} is of {samples.dtype}, not of floats between -1 and 1")
 
@@ -60,7 +67,7 @@ def _check_samples(name: str, samples: Float[Array, " samples"]) -> None:
 @jitted(alpha=warp_factor, length=whole)
 def extract_features(
     frontend: Frontend,
-    audio: Float[Array, " samples"],
+    audio: Float[Array, "samples *dim"],
     alpha: Alpha | None = None,
     length: Int[ArrayLike, ""] | None = None,
 ) -> Float[Array, "frames dim"]:
@@ -68,7 +75,8 @@ def extract_features(
 
     Args:
         frontend: The settings, usually a model's `frontend`.
-        audio: Samples between -1 and 1, at the front end's rate.
+        audio: Samples between -1 and 1, at the front end's rate; or the stored features, if the
+            front end takes those.
         alpha: The all-pass warp of the frequency axis; by default the front end's own. Under
             `vmap` over alpha, one spectrum serves every warp.
         length: The number of real samples, if `audio` is padded. They give
@@ -80,7 +88,7 @@ def extract_features(
         warped = extract_features(model.frontend, audio, alpha=0.05)
         ```
     """
-    _check_samples("audio", audio)
+    _check_samples(frontend, "audio", audio)
     position = jnp.arange(frontend.frames(len(audio)))
     lengths = jnp.full_like(position, len(audio) if length is None else length)
     return extract_packed(frontend, audio, position, lengths, alpha)
@@ -89,6 +97,7 @@ def extract_features(
 @jitted()
 def noise_spectrum(frontend: Frontend, noise: Float[Array, " samples"]) -> Float[Array, " bins"]:
     """The mean power of a recording of noise alone, at the level it has under the speech."""
-    _check_samples("noise", noise)
+    frontend.require_audio("noise")
+    _check_samples(frontend, "noise", noise)
     position = jnp.arange(max(frontend.frames(len(noise)) - 1, 1))
     return spectra(frontend, noise, position, jnp.full_like(position, len(noise)))[0].mean(0)

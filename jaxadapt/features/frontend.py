@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..errors import InputError
 from .noise import Subtraction
 
 PITCH_RATE = 4000  # Hz, at which pitch is measured
+_SEARCHED_RATE = 100  # frames a second, which the topologies, searches and priors are sized for
 _PITCH_KINDS = "voicing", "normalized", "delta", "log"
 # The MFCCs that MFA makes by default.
 MFA_FEATURES: dict[str, Any] = {
@@ -38,7 +40,8 @@ class Frontend(eqx.Module):
     The settings from `filters` to `cosine_transform`, and `lifter`, belong to MFCCs and PLP alone.
 
     Attributes:
-        analysis: Mel-frequency cepstra, mel-cepstral analysis, LPC cepstra, or HTK's PLP.
+        analysis: Mel-frequency cepstra, mel-cepstral analysis, LPC cepstra, or HTK's PLP; or
+            `stored`, for features that come ready made. `Frontend.stored` makes such a front end.
         alpha: The all-pass warp that is used when no other is asked for. Mel-cepstral analysis
             gets its mel scale from this, and has none at 0: `Frontend.mel_cepstral` sets it.
         sample_rate: In Hz.
@@ -85,10 +88,10 @@ class Frontend(eqx.Module):
         pitch_penalty: The cost of a change of pitch, for each squared unit of its logarithm.
     """
 
-    analysis: Literal["mfcc", "melcep", "lpcc", "plp"] = _setting("mfcc")
+    analysis: Literal["mfcc", "melcep", "lpcc", "plp", "stored"] = _setting("mfcc")
     alpha: float = _setting(0.0)
     sample_rate: int = _setting(16000)
-    frame_rate: int = _setting(100)
+    frame_rate: float = _setting(100)
     window_seconds: float = _setting(0.025625)
     fft_size: int = _setting(512)
     pre_emphasis: float = _setting(0.97)
@@ -132,10 +135,14 @@ class Frontend(eqx.Module):
         least = 1 if self.layout == "regression" else 0
         if len(self.context) > 4 or not all(least <= n <= 50 for n in self.context):
             raise ValueError(f"the context {self.context} is out of range")
+        if not 0 < self.frame_rate <= self.sample_rate < np.inf:
+            raise ValueError(f"{self.frame_rate} frames a second do not fit {self.sample_rate} Hz")
+        if self.takes_audio:
+            self._check_analysis()
+
+    def _check_analysis(self) -> None:
         if not (abs(self.alpha) < 1 and 0 < self.poles < self.window):
             raise ValueError(f"alpha {self.alpha} or {self.poles} poles are out of range")
-        if not 0 < self.frame_rate <= self.sample_rate:
-            raise ValueError(f"{self.frame_rate} frames a second do not fit {self.sample_rate} Hz")
         if not self.hop <= self.window <= self.fft_size <= 2**14:
             raise ValueError(
                 f"the hop ({self.hop} samples), the window ({self.window}), the FFT "
@@ -151,7 +158,6 @@ class Frontend(eqx.Module):
                 f"{self.cepstra} cepstra from {self.filters} filters "
                 f"do not fit an FFT of {self.fft_size}"
             )
-
         if self.pitch:
             self._check_pitch()
 
@@ -186,6 +192,36 @@ class Frontend(eqx.Module):
         usual = {"alpha": alpha, "fft_size": 1 << (window - 1).bit_length(), "highest_hz": highest}
         return cls(analysis="melcep", sample_rate=sample_rate, **usual | settings)
 
+    @classmethod
+    def stored(cls, dim: int, frame_rate: float, **settings: Any) -> "Frontend":
+        """For features that another program made. Each of their frames takes a sample's place."""
+        usual: dict[str, Any] = {
+            "sample_rate": frame_rate,
+            "frame_rate": frame_rate,
+            "window_seconds": 1 / frame_rate,
+            "conventions": "kaldi",
+            "layout": "1s_c",
+        }
+        return cls(analysis="stored", cepstra=dim, **usual | settings)
+
+    @property
+    def takes_audio(self) -> bool:
+        return self.analysis != "stored"
+
+    def require_audio(self, purpose: str) -> None:
+        if not self.takes_audio:
+            raise InputError(f"{purpose} needs audio, and this model takes stored features")
+
+    @property
+    def repeats(self) -> int:
+        """How often each stored frame is used, so that a phone can be as brief as with audio."""
+        return 1 if self.takes_audio else max(round(_SEARCHED_RATE / self.frame_rate), 1)
+
+    @property
+    def period(self) -> float:
+        """Seconds from one of the model's frames to the next."""
+        return self.hop / self.sample_rate / self.repeats
+
     @property
     def hop(self) -> int:
         """Samples from one frame to the next."""
@@ -213,4 +249,4 @@ class Frontend(eqx.Module):
         whole = where(samples >= self.window, 1 + (samples - self.window) // self.hop, 0)
         frames = whole + where(samples > 0, int(self.conventions == "sphinx"), 0)
         frames = (samples + self.hop // 2) // self.hop if self.centred else frames
-        return int(frames) if isinstance(samples, int) else frames
+        return self.repeats * (int(frames) if isinstance(samples, int) else frames)

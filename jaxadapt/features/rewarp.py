@@ -32,6 +32,7 @@ def warp_matrix(frontend: Frontend, alpha: Alpha) -> Float[Array, "dim dim"]:
 
     It is exact only for spectra so smooth that the features describe them whole.
     """
+    frontend.require_audio("a warp")
     matrix = _by_column(frontend, alpha)
     if frontend.projection is None:
         return matrix

@@ -6,9 +6,23 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path, PurePath
+from typing import NamedTuple
+
+from jaxtyping import ArrayLike, Float
 
 from ..errors import notify
 from .audio import SUFFIXES
+
+FEATURE_SUFFIXES = ".npy", ".npz", ".htk", ".mfc", ".mfcc", ".plp", ".fbank", ".fea"
+
+
+class ScriptEntry(NamedTuple):
+    """An utterance's line of a `feats.scp`, and the part of its recording that it stands for."""
+
+    script: Path
+    place: str
+    start: float
+    end: float | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,7 +32,7 @@ class Utterance:
     Attributes:
         id: Its name, unique in the corpus.
         speaker: The speaker's name.
-        path: The audio file.
+        path: The file of audio, or of stored features.
         text: The transcript, or None.
         start: Where it begins in the file, in seconds.
         end: Where it ends, or None for the end of the file.
@@ -32,11 +46,12 @@ class Utterance:
             `cut_recordings` finds their times.
         tier: The number of its tier, by which a recording's speakers are put in order.
         is_cue: Whether it was given as a cue or an interval, which stays one cue in subtitles.
+        features: For a model of stored features, an array that takes the place of the file.
     """
 
     id: str
     speaker: str
-    path: Path
+    path: Path = Path()
     text: str | None = None
     start: float = 0.0
     end: float | None = None
@@ -48,6 +63,9 @@ class Utterance:
     turns: tuple[tuple[str, str], ...] = ()
     tier: int = 0
     is_cue: bool = False
+    features: Float[ArrayLike, "frames dim"] | ScriptEntry | None = dataclasses.field(
+        default=None, repr=False, compare=False
+    )
 
 
 def by_speaker(utterances: Iterable[Utterance]) -> dict[str, list[Utterance]]:
@@ -79,6 +97,10 @@ def composed(name: object) -> str:
 
 def is_audio(path: Path) -> bool:
     return path.suffix.lower() in SUFFIXES and not path.name.startswith(".")
+
+
+def is_features(path: Path) -> bool:
+    return path.suffix.lower() in FEATURE_SUFFIXES
 
 
 def files_under(folder: Path) -> list[Path]:

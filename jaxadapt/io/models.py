@@ -162,6 +162,7 @@ def export_mfa(model: Model, out: str | Path, *, force: bool = False) -> None:
     out = Path(out)
     if out.suffix != ".zip":
         raise InputError(f"{out}: the name of an MFA model must end in .zip")
+    model.frontend.require_audio("export to MFA")
     files = mfa_files(model)
     beside = staged(out.with_suffix(".dict"), force, file=True)
     with staged(out, force, file=True) as packed, beside as words:

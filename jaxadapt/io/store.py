@@ -30,7 +30,7 @@ from .output import staged
 from .stale import ARRAYS, HEADER
 from .text import parsing, read_bytes, read_text
 
-VERSION = 3
+VERSION = 4
 
 # A thing is stored as named fields: the arrays in one file, and the rest in the other.
 Fields = dict[str, Any]

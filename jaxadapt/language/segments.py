@@ -126,7 +126,7 @@ def in_seconds(
 
     All edges but the first and the last are moved by the front end's delay.
     """
-    times = start + edges * (frontend.hop / frontend.sample_rate)
+    times = start + edges * frontend.period
     times[1:-1] += frontend.delay
     seconds = times.round(6).tolist()
     words, phones = (
@@ -145,7 +145,7 @@ def timings(
 ) -> Timed:
     """Return the timed words and phones of a path through the network's graph."""
     nodes, edges = visits(network, topology, path)
-    frames = edges * (frontend.sample_rate / frontend.hop / frame_rate if frame_rate else 1)
+    frames = edges / (frontend.period * frame_rate if frame_rate else 1)
     return in_seconds(labelled(network, topology, nodes), frames, frontend, 0.0)
 
 

@@ -75,6 +75,8 @@ def pooled_model(model: Model, total: Statistics) -> Mixtures:
 
 def voice_frontend(frontend: Frontend) -> Frontend:
     """The features of the speakers' GMMs: plain ones, with c0 first."""
+    if not frontend.takes_audio:
+        return frontend
     plain = {"projection": None, "columns": None, "layout": "1s_c_d_dd"}
     return dataclasses.replace(frontend, normalize_mean="utterance", **plain)  # type: ignore[arg-type]
 

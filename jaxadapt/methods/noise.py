@@ -17,7 +17,7 @@ from ..hmm.mixtures import Mixtures, merged_gaussians, score
 from ..hmm.speech import Speech, in_rows, places, real_frames
 from ..hmm.statistics import Statistics, accumulate
 from ..model import Model
-from .base import Adapted, Method
+from .base import Adapted, Method, chain
 from .speaker import Speaker, added
 
 _NOISY = 18.0  # dB; speech with a higher signal-to-noise ratio is left alone
@@ -120,6 +120,7 @@ class VTS(Method):
     takes_alignment = False
 
     def __call__(self, model: Model, speaker: Speaker) -> Adapted:
+        model.frontend.require_audio("VTS, which fits noise,")
         envelope = model.envelope
         levels = added(_total_levels(part.speech, envelope) for part in speaker.parts)
         snr, noisy = _verdict(levels, envelope)
@@ -131,3 +132,8 @@ class VTS(Method):
 
         mixtures, compensated = _staged.cond(noisy, fit, lambda: unchanged)
         return Adapted(mixtures, speaker, snr=snr, compensated=compensated)
+
+
+def noise_step(model: Model) -> Method:
+    """What the jobs fit a model to noise with. Stored features have no spectrum to find it in."""
+    return VTS() if model.frontend.takes_audio else chain()

@@ -45,6 +45,8 @@ def search_model_warp(frontend: Frontend, speaker: Speaker, folds: Folds) -> War
     start = speaker.mixtures
     dtype = speaker.mixtures.means.dtype
     usual = np.asarray(frontend.alpha, dtype)
+    if not frontend.takes_audio:
+        return Warp(start, speaker, jnp.asarray(usual), jnp.zeros((), dtype))
 
     def warped(alpha: Array) -> Mixtures:
         return _staged.cond(
@@ -67,5 +69,6 @@ class VTLN(Method):
     """Warp the model by the alpha that best fits the speech."""
 
     def __call__(self, model: Model, speaker: Speaker) -> Adapted:
+        model.frontend.require_audio("a warp")
         warp = search_model_warp(model.frontend, speaker, deal_folds(speaker))
         return Adapted(warp.mixtures, warp.speaker, warp.alpha)

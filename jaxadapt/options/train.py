@@ -9,7 +9,7 @@ from .warp import PathOptions, Scope, refuse_warp_options
 Analysis = Literal["mfcc", "melcep", "lpcc", "mfa"]
 Context = Literal["monophone", "triphone"]
 Sharing = Literal["continuous", "tied"]
-Mean = Literal["utterance", "speaker"]
+Mean = Literal["utterance", "speaker", "none"]
 Projection = Literal["auto", "none", "mllt", "lda"]
 Normalization = Literal["none", "sat", "warp", "warp3d"]
 
@@ -21,6 +21,7 @@ class TrainOptions(PathOptions):
     Args:
         features: Sphinx's MFCCs, mel-cepstra at alpha 0.46, LPC cepstra, or MFA's MFCCs. The last
             always have the speaker's mean taken out, and are for a model that MFA is to run.
+        frame_rate: Train on stored features, which have so many frames a second, and not on audio.
         keep_noise: Leave out the noise suppression of Sphinx's MFCCs.
         context: Whether phones are modelled alone, or with their neighbours.
         mixtures: A codebook of Gaussians per state (continuous), or per phone (tied).
@@ -36,6 +37,7 @@ class TrainOptions(PathOptions):
     """
 
     features: Analysis = "mfcc"
+    frame_rate: float | None = None
     keep_noise: bool = False
     context: Context = "triphone"
     mixtures: Sharing = "continuous"
@@ -48,8 +50,11 @@ class TrainOptions(PathOptions):
     viterbi: bool = False
 
     def __post_init__(self) -> None:
-        check(self, states=1, gaussians=1)
+        check(self, states=1, gaussians=1, frame_rate=5)
         refuse_warp_options(self, "normalize")
+        if self.frame_rate:
+            unusable = ["features", "keep_noise", *["normalize"] * self.warped]
+            refuse(self, unusable, "needs audio here, and --frame-rate is for stored features")
         if self.features != "mfcc":
             refuse(self, ["keep_noise"], "is for Sphinx's MFCCs alone")
         if self.context == "monophone":

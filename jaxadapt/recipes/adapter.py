@@ -15,6 +15,7 @@ from ..methods import VTS, Auto, Hypotheses, Method, Screen, Unchanged, chain, n
 from ..methods.base import Adapted
 from ..methods.batch import Batch
 from ..methods.linear import WithNormalized
+from ..methods.noise import noise_step
 from ..methods.recognition import Recognize
 from ..methods.speaker import Speaker
 from ..model import Model
@@ -86,7 +87,7 @@ def adapter(
         steps.append(bank.method)
         model = dataclasses.replace(model, normalized=None)
     if screen and not any(isinstance(step, VTS) for step in own.steps):
-        steps.append(VTS())
+        steps.append(noise_step(model))
     twice = any(isinstance(step, Auto) for step in own.steps)
     if unsupervised and not isinstance(unsupervised, Recognizer):
         steps.append(Hypotheses(_first_pass(bank.start if bank else model, search), twice))

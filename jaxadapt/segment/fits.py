@@ -72,6 +72,7 @@ def phone_fits(
     """
     rows = features[STEP // 2 :: STEP]
     width = STEP * model.frontend.hop
+    samples = samples if model.frontend.takes_audio else features.sum(1)
     samples = np.pad(samples, (0, 2 * width), "edge")[: len(rows) * width]
     audible = np.ptp(samples.reshape(-1, width), axis=1) > 0
     fits, score = _one_side(model, mixtures, rows, audible, SIDE)

@@ -57,7 +57,7 @@ def _loud_pauses(
 ) -> Iterator[Interval]:
     """The sounds outside what is `taken`, in an utterance whose features begin at `start`."""
     levels = features @ model.envelope.to_bands.mean(1)
-    hop = model.frontend.hop / model.frontend.sample_rate
+    hop = model.frontend.period
     times = start + hop * np.arange(len(levels))
     edges_passed = np.searchsorted(np.ravel([x[:2] for x in sorted(taken)]), times)
     spoken = edges_passed % 2 == 1

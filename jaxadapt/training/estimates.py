@@ -11,12 +11,13 @@ from ..adapt.fmllr import mllt
 from ..adapt.grow import single_gaussians, split_gaussians
 from ..adapt.map import ml_estimate
 from ..adapt.transform import apply_matrix
+from ..corpus.extraction import Features
 from ..corpus.packing import Batch
 from ..features.dynamics import feature_dim
 from ..features.frontend import Frontend
 from ..hmm.mixtures import Mixtures, replace
 from ..hmm.speech import TILE
-from ..io.cache import spill
+from ..io.cache import page_out, spill
 from ..language.lexicon import Lexicon
 from ..language.segments import frame_contexts
 from ..language.topology import Topology
@@ -32,6 +33,7 @@ _VARIANCE_FLOOR = 0.01  # of the data's variance
 _TRANSITION_FLOOR = 0.01
 _WEIGHT_FLOOR = 1e-5  # for tied mixtures, where a state sees few of its codebook's Gaussians
 _QUIETEST = 0.15  # the share of the frames that silence starts from
+_EDGE = 10  # or so many frames at each end of an utterance
 _UPDATES = 3  # of the mixtures for each alignment, since an update costs far less
 _FRAMES_PER_GAUSSIAN = 30.0
 _FRAMES_PER_STATE = 100.0
@@ -78,10 +80,15 @@ def flat_start(
     cluster: Cluster, batches: Batches, topology: Topology, options: TrainOptions
 ) -> Mixtures:
     """Every phone gets the frames' mean and variance, but silence gets the quiet frames' mean."""
+
+    def quietest(x: Features) -> Features:
+        if options.frame_rate:  # No stored feature need be the loudness.
+            return np.concatenate([x[:_EDGE], x[-_EDGE:]])
+        return x[x[:, 0] <= np.quantile(x[:, 0], _QUIETEST)]
+
     codebooks = _codebooks(topology, options)
     means, variances = mean_and_variance(cluster, batches)[:, None].repeat(codebooks.max() + 1, 1)
-    quiet = frame_mean(cluster, batches, lambda x: x[x[:, 0] <= np.quantile(x[:, 0], _QUIETEST)])
-    means[codebooks[topology.states[topology.silence]]] = quiet
+    means[codebooks[topology.states[topology.silence]]] = frame_mean(cluster, batches, quietest)
     return single_gaussians(means, variances, options.size, codebooks)
 
 
@@ -101,6 +108,7 @@ def discriminants(
         np.add.at(counts, emissions, occupancy.sum(2)[seen])
         np.add.at(sums, emissions, (occupancy @ rows.reshape(-1, TILE, wide))[seen])
         second += rows.T @ (occupancy.sum(1).reshape(-1, 1) * rows)
+        page_out()
     counts, sums, second = map(cluster.add, (counts, sums, second))
     explained = sums.T @ (sums / np.maximum(counts, 1e-10)[:, None])
     mean = sums.sum(0) / counts.sum()
@@ -111,8 +119,11 @@ def discriminants(
     # With fewer states than directions, many tie at zero. This orders them, or rounding would.
     order = 1e-6 * np.diag(np.linspace(1, 0, wide))
     directions = np.linalg.eigh(whiten @ between @ whiten.T + order).eigenvectors[:, ::-1]
-    rows = directions[:, :dim].T @ whiten
-    # An eigenvector's sign is left to rounding, and splitting Gaussians depends on it.
+    return signed(directions[:, :dim].T @ whiten)
+
+
+def signed(rows: Float[np.ndarray, "dim wide"]) -> Float[np.ndarray, "dim wide"]:
+    """An eigenvector's sign is left to rounding, and splitting Gaussians depends on it."""
     largest = np.take_along_axis(rows, np.abs(rows).argmax(1)[:, None], 1)
     return (rows * np.sign(largest)).astype(np.float32)
 

@@ -16,7 +16,7 @@ def heard(data):
     def read(name):
         path, skipped = data / "trouble" / name / "data", {}
         corpus = ja.read_corpus(next(path.glob("etc/*.fileids"), path))
-        found = {u.id: (u, audio) for u, audio in read_utterances(corpus, 16000, skipped)}
+        found = {u.id: (u, audio) for u, audio in read_utterances(corpus, ja.Frontend(), skipped)}
         assert not skipped
         return found
 

@@ -71,7 +71,9 @@ def test_what_phones_and_browsers_record(heard, data, tmp_path):
     (tmp_path / "2.webm").write_bytes(whole[: len(whole) // 2])
     skipped = {}
     with pytest.warns(ja.Notice, match=r"4\.txt: has no recording"):
-        assert [u.id for u, _ in read_utterances(ja.read_corpus(tmp_path), 16000, skipped)] == ["1"]
+        assert [
+            u.id for u, _ in read_utterances(ja.read_corpus(tmp_path), ja.Frontend(), skipped)
+        ] == ["1"]
     assert "2.webm: the file is cut short" in skipped["2"] and "3.xyz: not readable" in skipped["3"]
 
 
@@ -96,7 +98,7 @@ def test_an_empty_upper_band_is_noticed_and_only_that(heard, data):
     with pytest.warns(ja.Notice, match="empty upper band") as notices:
         assert len(heard("upsampled-8k")) == len(notices) == 1
     with warnings.catch_warnings(action="error"):
-        list(read_utterances(ja.read_corpus(data / "timit/speech"), 16000, {}))
+        list(read_utterances(ja.read_corpus(data / "timit/speech"), ja.Frontend(), {}))
 
 
 @pytest.mark.parametrize("name", ["stereo-two-speakers", "segments-channel-column"])
@@ -173,7 +175,10 @@ def test_segments_of_many_mp3_files_in_any_order_decode_each_once(tmp_path, monk
         for start in range(3)
         for number in range(20)
     ]
-    assert len(list(read_utterances(segments, 16000, skipped := {}))) == 57 and len(opened) == 20
+    assert (
+        len(list(read_utterances(segments, ja.Frontend(), skipped := {}))) == 57
+        and len(opened) == 20
+    )
     assert ["cut short" in why for why in skipped.values()] == [True] * 3
 
 

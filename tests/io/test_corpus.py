@@ -183,7 +183,7 @@ def test_lhotse_manifests(tmp_path):
     for name, entry in ("x_recordings_dev", recording), ("x_supervisions_dev", said), ("cuts", cut):
         (tmp_path / f"{name}.jsonl.gz").write_bytes(gzip.compress(json.dumps(entry).encode()))
     for path in tmp_path, tmp_path / "cuts.jsonl.gz":
-        ((u, audio),) = read_utterances(ja.read_corpus(path), 16000, {})
+        ((u, audio),) = read_utterances(ja.read_corpus(path), ja.Frontend(), {})
         assert u == ja.Utterance("u", "s", tmp_path / "call.wav", "hi", 0.5, 1.5, "r", channel=1)
         assert audio.tolist() == [0.5] * 16000
     (tmp_path / "cuts.jsonl.gz").write_text('{"id": 1}')

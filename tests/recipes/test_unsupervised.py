@@ -88,5 +88,5 @@ def test_long_recordings_are_heard_in_pieces_cut_at_pauses(tmp_path):
     samples = np.random.default_rng(0).uniform(-0.1, 0.1, 50 * 16000)
     samples[21 * 16000 : 22 * 16000] = 0
     soundfile.write(tmp_path / "a.wav", samples, 16000)
-    first, second = cut_at_pauses(ja.read_corpus(tmp_path))
+    first, second = cut_at_pauses(ja.Frontend(), ja.read_corpus(tmp_path))
     assert (first.start, first.end, second.end) == (0, second.start, 50) and 21 < first.end < 22

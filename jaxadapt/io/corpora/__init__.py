@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ...errors import InputError
 from ..audio import SUFFIXES
-from ..corpus import Utterance
+from ..corpus import FEATURE_SUFFIXES, Utterance
 from ..text import printable
 from . import commonvoice, folder, kaldi, lhotse, librispeech, ljspeech, nemo, sphinx, timit
 
@@ -43,7 +43,8 @@ def read_corpus(path: str | Path) -> list[Utterance]:
         )
     if not utterances:
         raise InputError(
-            f"{path}: no utterances found (audio ends in {' '.join(sorted(SUFFIXES))})"
+            f"{path}: no utterances found (audio ends in {' '.join(sorted(SUFFIXES))}, "
+            f"and features in {' '.join(FEATURE_SUFFIXES)})"
         )
     utterances = sorted(
         dict.fromkeys(map(_writable, utterances)), key=lambda utterance: utterance.id

@@ -7,7 +7,7 @@ from collections.abc import Callable, Container
 from pathlib import Path
 
 from ...errors import InputError, notify
-from ..corpus import Utterance, composed, locate
+from ..corpus import ScriptEntry, Utterance, composed, locate
 from ..tables import filled, from_spreadsheet, is_total, pass_over
 from ..text import Line, read_lines, split_key
 from .pipes import NEVER_RUN, piped_file
@@ -59,11 +59,9 @@ def _one_column(table: dict[str, str], path: Path) -> dict[str, str]:
 
 
 def read(folder: Path) -> list[Utterance] | None:
-    if not (folder / "wav.scp").exists():
-        if (folder / "feats.scp").exists():
-            raise InputError(
-                f"{folder}: has features but no wav.scp; see read_features in the manual"
-            )
+    script = folder / "feats.scp"
+    has_audio = (folder / "wav.scp").exists()
+    if not (has_audio or script.exists()):
         return None
     speakers = _table(folder / "utt2spk")
     segments = _table(
@@ -73,7 +71,8 @@ def read(folder: Path) -> list[Utterance] | None:
     files = _table(
         folder / "wav.scp", recordings or speakers, lambda _, x: re.search(r"[/|]|\.\w", x)
     )
-    ids = segments or files
+    entries = _table(script, speakers)
+    ids = segments or files or entries
     texts = _table(folder / "text", ids, lambda key, _: key in ids)
     tables = {"wav.scp": files, "text": texts, "utt2spk": speakers}
     files, texts, speakers = (_one_column(x, folder / name) for name, x in tables.items())
@@ -103,25 +102,31 @@ def read(folder: Path) -> list[Utterance] | None:
         problem = None
         if segments and not segment:
             problem = f"{folder / 'segments'}: no line '{name} recording start end' that fits"
-        elif not files.get(recording):
-            problem = f"{folder / 'wav.scp'}: no audio file for '{recording}'"
-        elif not sources[recording]:
-            problem = f"{folder / 'wav.scp'}: '{recording}' {NEVER_RUN}"
-        elif speakers and not speakers.get(name):
+        elif speakers and name in ids and not speakers.get(name):
             problem = f"{folder / 'utt2spk'}: no speaker for '{name}'"
+        place = None if problem else entries.get(name)
+        if not has_audio:
+            lacking = None if place else f"{script}: no features for '{name}'"
+        elif not files.get(recording):
+            lacking = f"{folder / 'wav.scp'}: no audio file for '{recording}'"
+        else:
+            lacking = (
+                None if sources[recording] else f"{folder / 'wav.scp'}: '{recording}' {NEVER_RUN}"
+            )
         # Kaldi runs the pipe first, and then only a recording that still has channels is split.
         channels = picked.get(recording), channel, _CHANNELS.get(sides.get(recording, ""))
         utterances.append(
             Utterance(
                 name,
                 speakers.get(name) or folder.resolve().name,
-                paths.get(recording, folder),
+                paths.get(recording, folder if has_audio else script),
                 texts.get(name),
                 start,
                 end,
                 recording if segments else None,
-                problem,
+                problem or lacking,
                 channel=next((x for x in channels if x is not None), None),
+                features=ScriptEntry(script, place, start, end) if place else None,
             )
         )
     if not speakers:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ...errors import counted, notify
 from .. import audio, timed
-from ..corpus import composed, files_under, is_audio
+from ..corpus import composed, files_under, is_audio, is_features
 from ..timed import TEXTS
 from .elsewhere import in_tables, in_twin_trees, is_table
 from .table import Row
@@ -52,11 +52,14 @@ def _ranked(files: Iterable[Path]) -> list[Path]:
 def _beside(stems: Mapping[str, list[Path]]) -> dict[Path, Label]:
     """Each recording's transcript. Any file that stands beside a transcript may be audio."""
     found: dict[Path, Label] = {}
+    has_audio = any(is_audio(path) for paths in stems.values() for path in paths)
     for paths in stems.values():
         texts = _ranked(paths)
         sounds = sorted(
             filter(is_audio, paths), key=lambda x: audio.SUFFIXES.index(x.suffix.lower())
         )
+        if not has_audio:
+            sounds = [*filter(is_features, paths)]
         if texts and texts[0].suffix.lower() in TEXTS and not _NOTES.match(texts[0].name):
             sounds = sounds or sorted(x for x in paths if x not in texts and not is_table(x))[-1:]
         for other in sounds[:-1]:

@@ -26,18 +26,22 @@ def read_features(path: str | Path) -> Iterator[tuple[str, Float[np.ndarray, "fr
         features = dict(ja.read_features("feats.scp"))
         ```
     """
-    path = Path(path)
+    found = open_features(Path(path))
+    return ((name, as_features(values, f"{path}, '{name}'")) for name, values in found)
+
+
+def open_features(path: Path) -> Iterator[tuple[str, np.ndarray]]:
+    """The arrays as they are stored, which may still be on disk."""
     if not path.is_file():
         raise InputError(f"{path}: {'is a folder' if path.is_dir() else 'no such file'}")
-    found = _READERS.get(path.suffix.lower(), read_htk)(path)
-    return ((name, _checked(values, f"{path}, '{name}'")) for name, values in found)
+    return _READERS.get(path.suffix.lower(), read_htk)(path)
 
 
-def _checked(values: np.ndarray, where: str) -> Float[np.ndarray, "frames dim"]:
+def as_features(values: np.ndarray, where: str) -> Float[np.ndarray, "frames dim"]:
     if values.ndim != 2 or values.dtype.kind not in "fiu":
         raise InputError(
             f"{where}: expected a row of numbers per frame, not {values.dtype} {values.shape}"
         )
     if not np.all(np.abs(values) <= np.finfo(np.float32).max):
-        raise InputError(f"{where}: holds numbers that are not finite")
+        raise InputError(f"{where}: holds numbers that are not finite (NaN or infinity)")
     return values.astype(np.float32)

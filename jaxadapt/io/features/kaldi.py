@@ -37,22 +37,26 @@ def read_archive(path: Path) -> Iterator[tuple[str, np.ndarray]]:
         offset = stream.offset
 
 
+def read_entry(entry: str, folder: Path, where: str) -> np.ndarray:
+    """Read `file:offset`, perhaps with Kaldi's `[first:last,first:last]` after it."""
+    if entry.endswith("|"):
+        raise InputError(f"{where}: a shell pipe, and those are never run")
+    if not (place := _PLACE.fullmatch(entry)):
+        raise InputError(f"{where}: expected 'name archive:offset'")
+    archive = locate(place[1], folder)
+    if not os.path.isfile(archive):  # noqa: PTH113 (Path's own fails on a long name)
+        raise InputError(f"{where}: there is no file {place[1]}")
+    matrix = Stream(_mapped(archive), archive, int(place[2] or 0)).matrix()
+    for axis, (first, last) in enumerate([place.group(3, 4), place.group(5, 6)]):
+        if first:
+            # Kaldi lets rows overshoot by three, as segments' times are rounded.
+            if not int(first) <= int(last) < matrix.shape[axis] + 3 * (axis == 0):
+                raise InputError(f"{where}: the range leaves {matrix.shape}")
+            matrix = matrix.swapaxes(0, axis)[int(first) : int(last) + 1].swapaxes(0, axis)
+    return matrix
+
+
 def read_script(path: Path) -> Iterator[tuple[str, np.ndarray]]:
-    """Read lines of `name file:offset`, perhaps with Kaldi's `[first:last,first:last]` after it."""
     for number, line in read_lines(path):
         name, entry = split_key(line)
-        if entry.endswith("|"):
-            raise InputError(f"{path}, line {number}: a shell pipe, and those are never run")
-        if not (place := _PLACE.fullmatch(entry)):
-            raise InputError(f"{path}, line {number}: expected 'name archive:offset'")
-        archive = locate(place[1], path.parent)
-        if not os.path.isfile(archive):  # noqa: PTH113 (Path's own fails on a long name)
-            raise InputError(f"{path}, line {number}: there is no file {place[1]}")
-        matrix = Stream(_mapped(archive), archive, int(place[2] or 0)).matrix()
-        for axis, (first, last) in enumerate([place.group(3, 4), place.group(5, 6)]):
-            if first:
-                # Kaldi lets rows overshoot by three, as segments' times are rounded.
-                if not int(first) <= int(last) < matrix.shape[axis] + 3 * (axis == 0):
-                    raise InputError(f"{path}, line {number}: the range leaves {matrix.shape}")
-                matrix = matrix.swapaxes(0, axis)[int(first) : int(last) + 1].swapaxes(0, axis)
-        yield name, matrix
+        yield name, read_entry(entry, path.parent, f"{path}, line {number}")

@@ -121,6 +121,7 @@ def parse_params(
 
 
 def format_params(frontend: Frontend, streams: Sequence[int], components: int) -> bytes:
+    frontend.require_audio("export to Sphinx")
     usual = Frontend()
     if any(getattr(frontend, name) != getattr(usual, name) for name in _FOREIGN):
         raise InputError("Sphinx cannot make the features of a Kaldi or HTK model")

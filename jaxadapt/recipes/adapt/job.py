@@ -133,7 +133,8 @@ def adapt_model(
         bank = _open_bank(loaded, settings)
         start = bank.start if bank else loaded
         frontend = start.frontend
-        with_audio = bool(bank and not bank.voices)  # its GMMs have features of their own
+        # A bank's GMMs have features of their own.
+        with_audio = bool(bank and not bank.voices and frontend.takes_audio)
         if not alone:
             loaded.require_lexicon()
         reader = Reader(loaded, start, first_pass, bool(alone or unsupervised), with_audio, cache)

@@ -58,10 +58,10 @@ class Reader:
     def __call__(self, pieces: Iterable[Utterance], skipped: Skipped) -> Iterable[Transcribed]:
         frontend = self.start.frontend
         if self.first_pass:
-            recordings = read_utterances(pieces, frontend.sample_rate, skipped)
+            recordings = read_utterances(pieces, frontend, skipped)
             pieces = _with_words(self.first_pass, recordings, skipped)
         elif self.untranscribed:
-            pieces = cut_at_pauses(pieces)
+            pieces = cut_at_pauses(frontend, pieces)
         else:
             pieces = sorted(usable_pieces(self.model, pieces, skipped), key=lambda u: u.id)
         features = corpus_features(frontend, pieces, skipped, self.cache)
@@ -71,5 +71,5 @@ class Reader:
         return (
             item._replace(audio=audio)
             for item in speech
-            for _, audio in read_utterances([item.utterance], frontend.sample_rate, skipped)
+            for _, audio in read_utterances([item.utterance], frontend, skipped)
         )

@@ -136,7 +136,7 @@ def outcome(model: Model, method: Chain, result: Adapted | None) -> dict[str, An
     if result.compensated:
         steps = [("noise (VTS)", None), *(x for x in steps if x[1] or not x[0].startswith("no"))]
     fields["used"] = int(result.speaker.utterances)
-    fields["seconds"] = frames / model.frontend.frame_rate
+    fields["seconds"] = round(frames * model.frontend.period, 6)
     fields["applied"] = ", ".join(words for words, _ in steps)
     fields["choice"] = next((choice for _, choice in steps if choice), None)
     if result.before is not None:

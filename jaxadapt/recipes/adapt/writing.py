@@ -50,7 +50,7 @@ class Writer:
         model = self.model
         chosen = None
         if self.bank:
-            recordings = read_utterances(utterances, model.frontend.sample_rate, {})
+            recordings = read_utterances(utterances, model.frontend, {})
             if audio := [samples for _, samples in recordings if self.bank.hears(samples)]:
                 model, chosen = self.bank(audio)
         write_like_source(model, folder)

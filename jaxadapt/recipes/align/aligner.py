@@ -8,7 +8,13 @@ from typing import Literal
 from jaxtyping import ArrayLike, Float
 
 from ...corpus.cutting import LONG, cut, notify_losses, pieces_of
-from ...corpus.extraction import Recording, checked_samples, read_utterances, with_features
+from ...corpus.extraction import (
+    Recording,
+    checked_samples,
+    read_utterances,
+    recording_seconds,
+    with_features,
+)
 from ...corpus.groups import Adapt, for_groups, grouped, turns
 from ...corpus.inputs import LexiconLike, ModelLike, as_model
 from ...corpus.passes import as_speaker
@@ -17,7 +23,8 @@ from ...corpus.timing import time_group
 from ...corpus.transcripts import Transcribed, nothing_usable, with_networks
 from ...corpus.unknown import report_unknown
 from ...errors import InputError, Reason, Skip, Skipped, notify
-from ...io.audio import convert, duration
+from ...features.frontend import Frontend
+from ...io.audio import convert
 from ...io.corpus import Utterance, by_speaker
 from ...language.segments import TimedText, joined, only
 from ...methods import FMLLR, VTS, AutoMLLR, Method, Screen, chain
@@ -93,7 +100,7 @@ class Aligner:
         timed: dict[Utterance, TimedText] = {}
 
         def speech(pieces: Sequence[Utterance]) -> Iterator[Transcribed]:
-            recordings = read(pieces, model.frontend.sample_rate, skipped)
+            recordings = read(pieces, model.frontend, skipped)
             return with_networks(model, with_features(model.frontend, recordings), skipped)
 
         for group in grouped(dict(enumerate(map(speech, speakers))), model.topology):
@@ -135,28 +142,34 @@ class Aligner:
         text: str,
         sample_rate: int | None = None,
     ) -> TimedText:
-        """Time `text` in a file, or in samples between -1 and 1, by default at the model's rate."""
+        """Time `text` in a file, or in samples between -1 and 1, by default at the model's rate.
+
+        A model of stored features takes a file or an array of those.
+        """
         read = read_utterances
-        rate = self.model.frontend.sample_rate
+        frontend = self.model.frontend
+        rate = frontend.sample_rate
         if isinstance(audio, str | Path):
             if sample_rate:
                 raise InputError(f"{audio}: sample_rate is for arrays; a file has its own")
             utterance = Utterance(str(audio), "", Path(audio), text)
-            seconds = duration(Path(audio))
+        elif not frontend.takes_audio:
+            if sample_rate:
+                frontend.require_audio("sample_rate")
+            utterance = Utterance("the utterance", "", text=text, features=audio)
         else:
-            if (peak := abs(samples := checked_samples(audio)).max(initial=0)) > _LOUDEST:
+            if (peak := abs(samples := checked_samples(frontend, audio)).max(initial=0)) > _LOUDEST:
                 raise InputError(f"the samples reach {peak:g}; scale them to lie between -1 and 1")
             samples = convert(samples, sample_rate or rate, rate)
-            seconds = len(samples) / rate
-            utterance = Utterance("the audio", "", Path(), text, end=seconds)
+            utterance = Utterance("the audio", "", text=text, end=len(samples) / rate)
 
             def read(
-                utterances: Iterable[Utterance], sample_rate: int, skipped: Skipped
+                utterances: Iterable[Utterance], frontend: Frontend, skipped: Skipped
             ) -> Iterator[Recording]:
                 for u in utterances:
                     yield u, samples[round(u.start * rate) : round((u.end or 0) * rate)]
 
-        with small_batches(seconds <= LONG):
+        with small_batches(recording_seconds(utterance, frontend) <= LONG):
             timed, skipped, doubted = self.timings([utterance], read)
         if not timed:
             raise nothing_usable(utterance.id, skipped)

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from ...io.audio import duration
 from ...io.corpus import Utterance
 from ...io.output import file_names
 from ...io.subtitles import WRITERS
@@ -82,6 +81,7 @@ def _tiers(speakers: Mapping[str, TimedText]) -> dict[str, list[Interval]]:
 def write_subtitles(
     utterances: Iterable[Utterance],
     timed: Mapping[Utterance, TimedText],
+    seconds: Mapping[str, float],
     find: Find,
     formats: Sequence[str],
     folder: Path,
@@ -91,19 +91,23 @@ def write_subtitles(
     by_id = {u.id: text for u, text in timed.items()}
     for u in sorted(utterances, key=lambda u: (u.start, u.id)):
         texts[u.recording or u.id][u] = by_id.get(u.id, TimedText())
-    paths = {u.recording or u.id: u.path for u in timed}
-    for name, file in file_names(paths, plain=True).items():
-        cues = cues_of(texts[name], find, duration(paths[name]))
+    for name, file in file_names(seconds, plain=True).items():
+        cues = cues_of(texts[name], find, seconds[name])
         for kind in formats:
             (folder / f"{file}.{kind}").write_text("".join(WRITERS[kind](cues)), "utf-8")
 
 
-def write_timings(timed: Mapping[Utterance, TimedText], checks: list[Check], folder: Path) -> None:
+def write_timings(
+    timed: Mapping[Utterance, TimedText],
+    seconds: Mapping[str, float],
+    checks: list[Check],
+    folder: Path,
+) -> None:
+    """`seconds` has the length of each recording."""
     recordings = _by_recording(timed)
-    paths = {u.recording or u.id: u.path for u in timed}
     folder.mkdir()
     for name, file in file_names(recordings, plain=True).items():
-        write_textgrid(_tiers(recordings[name]), duration(paths[name]), folder / f"{file}.TextGrid")
+        write_textgrid(_tiers(recordings[name]), seconds[name], folder / f"{file}.TextGrid")
     for tier, last in ("word", ["written"]), ("phone", []):
         lines = []
         rows = []

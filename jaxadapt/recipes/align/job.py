@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Literal
 
 from ...corpus.cutting import turns_of
-from ...corpus.extraction import read_utterances
+from ...corpus.extraction import read_utterances, recording_seconds
 from ...corpus.inputs import CorpusLike, LexiconLike, ModelLike, as_corpus, describe, input_paths
 from ...corpus.transcripts import nothing_usable
 from ...corpus.unknown import report_unknown
@@ -91,10 +91,12 @@ def align_corpus(
         every = (x for u in utterances for x in (u, *turns_of(u)))
         checks = places_to_check(found, {u: skipped[u.id].reason for u in every if u.id in skipped})
         if folder:
-            write_timings(found, checks, folder)
+            last = {u.recording or u.id: u for u in sorted(found, key=lambda u: u.start)}
+            seconds = {k: recording_seconds(u, aligner.model.frontend) for k, u in last.items()}
+            write_timings(found, seconds, checks, folder)
         if folder and formats:
             turns = (turn for own in parts.values() for turn in own)
-            write_subtitles(turns, found, aligner.model.lexicon.find, formats, folder)
+            write_subtitles(turns, found, seconds, aligner.model.lexicon.find, formats, folder)
         report_unknown(aligner.model, utterances, Path(out) if out else None, folder)
     texts = {name: [by_id[x.id] for x in own if x.id in by_id] for name, own in parts.items()}
     details = {name: joined(each) for name, each in texts.items() if each}

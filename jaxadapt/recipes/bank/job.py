@@ -106,7 +106,7 @@ class _Source:
         frontend = model.frontend
         pieces = usable_pieces(model, self.speakers[name], self.skipped)
         if self.corrupt:
-            clean = read_utterances(pieces, frontend.sample_rate, self.skipped)
+            clean = read_utterances(pieces, frontend, self.skipped)
             heard = with_features(frontend, self.corrupt(clean))
         else:
             heard = corpus_features(frontend, pieces, self.skipped, self.cache)
@@ -170,7 +170,7 @@ def _store_speakers(
 
     def voices() -> Iterator[Features]:
         for name, frames, voice in filter(None, cluster.map(gather, numbers, 1)):
-            seconds[name] = frames / start.frontend.frame_rate
+            seconds[name] = round(frames * start.frontend.period, 6)
             yield voice
 
     seconds: dict[str, float] = {}
@@ -255,6 +255,8 @@ def build_bank(
     if (noise is None) != (not settings.snr) or (force and settings.add):
         raise InputError("--noise and --snr go together, and --add and --force do not")
     start.require_lexicon()
+    if settings.subtract:
+        start.frontend.require_audio("--subtract")
     check_cache(cache, out, force or settings.add)
     fingerprint = start.fingerprint
     sound = None
@@ -262,7 +264,7 @@ def build_bank(
     root = Path(out)
     corrupt: Corrupt | None = None
     if noise is not None:
-        samples = as_noise(noise, start.frontend.sample_rate)
+        samples = as_noise(noise, start.frontend)
         corrupt = functools.partial(with_noise, noise=samples, snr=settings.snr)
         sound = noise_fingerprint(samples)
     with contextlib.ExitStack() as stack:

@@ -13,7 +13,14 @@ from ..._arrays import einsum
 from ..._jit import is_eager
 from ...adapt.mllr import mllr
 from ...adapt.transform import apply_transform
-from ...corpus.extraction import UNNAMED, Audio, audio_features, read_utterances, with_features
+from ...corpus.extraction import (
+    UNNAMED,
+    Audio,
+    audio_features,
+    checked_samples,
+    read_utterances,
+    with_features,
+)
 from ...corpus.inputs import CorpusLike, as_corpus, describe
 from ...corpus.noise import NoiseLike, as_noise, with_noise
 from ...corpus.packing import batches
@@ -104,10 +111,11 @@ class Bank:
 
     def _speaker(self, chunk: Sequence[Audio]) -> Speaker:
         frontend = self.start.frontend
+        chunk = [checked_samples(frontend, samples) for samples in chunk]
         items = [
             Transcribed(UNNAMED, features, None, samples)  # type: ignore[arg-type]
             for features, samples in zip(audio_features(frontend, chunk), chunk, strict=True)
-            if len(features) >= FEWEST_FRAMES and not is_constant(features)
+            if len(features) >= FEWEST_FRAMES and not is_constant(self.start, features)
         ]
         return as_speaker(self.start.mixtures, batches(items, self.start.free_loop.graph, frontend))
 
@@ -138,10 +146,8 @@ def mllr_on_noisy_speakers(
     frontend = model.frontend
     skipped: Skipped = {}
     utterances = (u for u in as_corpus(data) if u.speaker in selected.chosen)
-    recordings = read_utterances(
-        sorted(utterances, key=lambda u: u.speaker), frontend.sample_rate, skipped
-    )
-    noisy = with_noise(recordings, as_noise(noise, frontend.sample_rate), [snr])
+    recordings = read_utterances(sorted(utterances, key=lambda u: u.speaker), frontend, skipped)
+    noisy = with_noise(recordings, as_noise(noise, frontend), [snr])
     speech = with_networks(model, with_features(frontend, noisy), skipped)
     found = baum_welch(model.mixtures, batches(speech, model.topology), skipped)
     if not found.frames:

@@ -126,7 +126,7 @@ def decode_corpus(
     with staged(Path(out), force, inputs, file=True) if out else contextlib.nullcontext() as path:
 
         def one(group: list[Utterance]) -> dict[str, list[str]]:
-            heard = list(read_utterances(group, recognizer.model.frontend.sample_rate, skipped))
+            heard = list(read_utterances(group, recognizer.model.frontend, skipped))
             found = recognize(heard) if heard else []
             return {u.id: words for (u, _), words in zip(heard, found, strict=True)}
 

@@ -87,7 +87,7 @@ def make_pass(recognizer: Recognizer, options: DecodeOptions, own: Method | None
         rec = recognizer.with_model(_from_bank(bank, recordings)) if bank else recognizer
         if way == "warp3d":
             return _variable_warp(rec, recordings, options)
-        if way in ("warp", "auto"):
+        if way == "warp" or (way == "auto" and model.frontend.takes_audio):
             features = _warped(rec, recordings, options)
         else:
             features = [x for _, x in with_features(rec.model.frontend, recordings)]

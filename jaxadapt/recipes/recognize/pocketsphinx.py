@@ -47,7 +47,7 @@ def hypotheses(model: Model, speaker: Speaker, mixtures: Mixtures) -> list[Hypot
     items = [x for x in zip(utterances, features_of(speaker.parts), strict=True) if len(x[1])]
 
     def recognize(share: list[tuple[Utterance, Features]]) -> list[list[decoder.Spotted]]:
-        recordings = read_utterances((u for u, _ in share), frontend.sample_rate, {})
+        recordings = read_utterances((u for u, _ in share), frontend, {})
         return decoder.recognize(folder, [to_pcm(audio) for _, audio in recordings])
 
     with workspace(Path(tempfile.gettempdir()), "jaxadapt-first-pass-") as work:

@@ -7,6 +7,7 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+from ...corpus.extraction import read_utterance
 from ...corpus.transcripts import Transcribed
 from ...errors import InputError, notify, skips_from_json, skips_to_json
 from ...io import store
@@ -46,7 +47,11 @@ class Checkpoint:
         text = audio = 0
         for u, features, network, *_ in speech:
             text += _digest(u.id, u.speaker, len(features), network.words)
-            audio += _digest(u.id, file_digest(u.path), u.start, u.end, u.channel)
+            if model.frontend.takes_audio:
+                content = file_digest(u.path)
+            else:
+                content = hashlib.sha256(read_utterance(u, model.frontend).tobytes()).hexdigest()
+            audio += _digest(u.id, content, u.start, u.end, u.channel)
         text = sum(cluster.gather(text))
         audio = sum(cluster.gather(audio))
         settings = options, model.lexicon.entries, *model.lexicon.probabilities.items()

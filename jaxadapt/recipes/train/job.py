@@ -29,6 +29,7 @@ from ...training.bootstrap import short_utterances
 from ...training.estimates import blank_model
 from ...training.rounds import Trainer
 from ...training.schedule import initial_frontend, schedule
+from ...training.stored import stored_frontends
 from .checkpoint import Checkpoint
 
 
@@ -106,19 +107,23 @@ def train_model(
         words = words.extended(as_lexicon(add_words))
     spoken = {word: ways for word, ways in words.entries.items() if word not in PAUSES}
     words = Lexicon(spoken, words.probabilities)
+    if rate := settings.frame_rate:
+        raw, frontend = stored_frontends(utterances, rate, settings, describe(data))
+    else:
+        frontend = initial_frontend(settings)
+        raw = dataclasses.replace(frontend, projection=None)
     try:
-        model = blank_model(initial_frontend(settings), words, settings)
+        model = blank_model(frontend, words, settings)
     except ValueError as error:
         raise InputError(f"{lexicon}: {error}") from error
 
     def train_small(corpus: list[Utterance]) -> Model:
-        return train_model(
-            corpus, lexicon=words, mesh=mesh, context="monophone", projection="none", gaussians=4
-        ).model
+        small: dict[str, Any] = {"frame_rate": rate} if rate else {"projection": "none"}
+        small |= {"context": "monophone", "gaussians": 4}
+        return train_model(corpus, lexicon=words, mesh=mesh, **small).model
 
     skipped: Skipped = {}
-    pieces = short_utterances(utterances, words, train_small, skipped)
-    raw = dataclasses.replace(model.frontend, projection=None)
+    pieces = short_utterances(utterances, model, train_small, skipped)
     candidates = Candidates(raw, settings) if settings.warped else None
     share = [u for group in cluster.share(by_speaker(pieces).values()) for u in group]
     items = corpus_features(raw, share, skipped, cache, candidates.alphas if candidates else None)
@@ -139,13 +144,17 @@ def train_model(
         state = trainer.step(state, step)
         if checkpoint:
             checkpoint.save(state)
+    model = state.model
+    if raw.projection is not None and model.frontend.projection is not None:
+        frontend = dataclasses.replace(raw, projection=model.frontend.projection @ raw.projection)
+        model = dataclasses.replace(model, frontend=frontend)
     if out and checkpoint and cluster.leads:
         with staged(Path(out), force, inputs) as folder:
-            store.write_native(state.model, folder)
-            report_unknown(state.model, utterances, Path(out), folder)
+            store.write_native(model, folder)
+            report_unknown(model, utterances, Path(out), folder)
         checkpoint.remove()
     elif cluster.leads:
-        report_unknown(state.model, utterances)
+        report_unknown(model, utterances)
     cluster.wait()
     done = [Round(s.stage, s.split_to, total) for s, total in zip(plan, state.history, strict=True)]
-    return Trained(state.model, done, dict(sorted((skipped | state.doubted).items())))
+    return Trained(model, done, dict(sorted((skipped | state.doubted).items())))

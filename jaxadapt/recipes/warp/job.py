@@ -78,7 +78,7 @@ def warp_corpus(
     skipped: Skipped = {}
 
     def one(utts: list[Utterance]) -> dict[str, WarpEstimate]:
-        recordings = list(read_utterances(utts, loaded.frontend.sample_rate, skipped))
+        recordings = list(read_utterances(utts, loaded.frontend, skipped))
         speech = []
         for utterance, features in candidates.features(loaded.frontend, recordings):
             if settings.unsupervised or not utterance.text:
