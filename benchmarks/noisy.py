@@ -50,7 +50,7 @@ def noisy(
     return copies
 
 
-def _timit() -> list[ja.Utterance]:
+def timit() -> list[ja.Utterance]:
     corpus = ja.read_corpus(data_folder() / "timit/speech")
     return [dataclasses.replace(u, id=u.path.stem) for u in corpus]
 
@@ -58,12 +58,12 @@ def _timit() -> list[ja.Utterance]:
 def boundaries(levels: Sequence[float] = (10, 0)) -> None:
     for snr in levels:
         for name in NOISES:
-            found = ja.align_corpus("en-us", noisy(_timit(), name, snr), out := scratch() / "out")
+            found = ja.align_corpus("en-us", noisy(timit(), name, snr), out := scratch() / "out")
             print(f"{name}, {snr} dB: {timit_errors(out)}; {len(found.utterances)} of 80 are timed")
 
 
 def transcripts(corpus: Sequence[ja.Utterance] = ()) -> None:
-    corpus = corpus or _timit()
+    corpus = corpus or timit()
     # One clean utterance keeps a run in which all are wrong from ending in an error.
     anchor = dataclasses.replace(corpus[0], id="anchor", speaker="anchor")
     for snr in 5, 0:
@@ -99,7 +99,7 @@ def chapters() -> None:
 
 def leading_noise(corpus: Sequence[ja.Utterance] = (), model: str | ja.Model = "en-us") -> None:
     """Two seconds of noise before the speech, which is clean or has the same noise under it."""
-    corpus = corpus or _timit()
+    corpus = corpus or timit()
     clean = ja.align_corpus(model, corpus).utterances
     for under in False, True:
         for name in NOISES:

@@ -18,6 +18,7 @@ from .. import synthetic
 VERSION_1 = Path(__file__).parents[1] / "fixtures/version-1"
 VERSION_2 = VERSION_1.with_name("version-2")
 VERSION_3 = VERSION_1.with_name("version-3")
+VERSION_4 = VERSION_1.with_name("version-4")
 
 
 def things():
@@ -77,6 +78,12 @@ def newest_model():
     return ja.Model(frontend, model.mixtures, topology, lexicon)
 
 
+def stored_model():
+    """With the front end that version 4 added."""
+    frontend = ja.Frontend.stored(4, 12.5, projection=np.eye(3, 4, dtype=np.float32))
+    return dataclasses.replace(things()["model"], frontend=frontend)
+
+
 def assert_same(a, b):
     assert type(a) is type(b)
     if isinstance(a, ja.Model):
@@ -100,10 +107,11 @@ def test_round_trip_and_version_2(kind, tmp_path):
         assert_same(ja.load(folder), newer_things()[kind])
 
 
-def test_round_trip_and_version_3(tmp_path):
-    ja.save(newest_model(), tmp_path / "x")
-    for folder in tmp_path / "x", VERSION_3 / "model":
-        assert_same(ja.load(folder), newest_model())
+@pytest.mark.parametrize(("make", "version"), [(newest_model, VERSION_3), (stored_model, VERSION_4)])
+def test_round_trip_and_later_versions(make, version, tmp_path):
+    ja.save(make(), tmp_path / "x")
+    for folder in tmp_path / "x", version / "model":
+        assert_same(ja.load(folder), make())
 
 
 @pytest.mark.parametrize(("bank", "factor"), [(VERSION_1, 1), (VERSION_3, 2)])
