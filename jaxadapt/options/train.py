@@ -9,7 +9,7 @@ from .warp import PathOptions, Scope, refuse_warp_options
 Analysis = Literal["mfcc", "melcep", "lpcc", "mfa"]
 Context = Literal["monophone", "triphone"]
 Sharing = Literal["continuous", "tied"]
-Mean = Literal["utterance", "speaker", "none"]
+Mean = Literal["utterance", "speaker"]
 Projection = Literal["auto", "none", "mllt", "lda"]
 Normalization = Literal["none", "sat", "warp", "warp3d"]
 
