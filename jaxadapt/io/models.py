@@ -19,6 +19,7 @@ from .output import staged
 from .sphinx.folder import read_sphinx, write_sphinx
 from .sphinx.mllr import write_mllr_matrix
 from .store import HEADER, load, write_native
+from .text import parsing
 
 
 def locate_model(name: str | Path) -> Path:
@@ -57,7 +58,8 @@ def _read(path: Path, lexicon: str | Path | Lexicon | None) -> Model:
     if (path / ACOUSTIC / MODEL).exists():
         return _read(path / ACOUSTIC, lexicon or default_dictionary(path))
     if (path / "mdef").exists():
-        return read_sphinx(path, words())
+        with parsing(path):
+            return read_sphinx(path, words())
     if path.is_file() or any((path / name).exists() for name in (MODEL, *DEFINITIONS)):
         bundle = read_bundle(path)
         if MODEL in bundle.files:

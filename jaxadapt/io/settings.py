@@ -1,10 +1,13 @@
 """A toolkit's named settings, of which each is either used, harmless or refused."""
 
+import contextlib
+import json
 from collections.abc import Container, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
 from ..errors import InputError
+from ..features.frontend import Frontend
 from .text import decode, parsing
 
 T = TypeVar("T", bool, int, float, str)
@@ -26,19 +29,15 @@ class Settings:
         """The value, in the type of `default`."""
         self.read.add(name)
         value = self.values.get(name, default)
-        try:
-            if isinstance(value, list | dict):
-                raise ValueError
+        with contextlib.suppress(ValueError, KeyError):
             if isinstance(default, bool):
                 return _SWITCHES[str(value).lower()]
             if isinstance(default, str):
                 return str(value)
             number = float(str(value))
-            if not abs(number) < 1e9 or type(default)(number) != number:
-                raise ValueError
-            return type(default)(number)
-        except (ValueError, KeyError):
-            raise self._refusal(name) from None
+            if abs(number) < 1e9 and type(default)(number) == number:
+                return type(default)(number)
+        raise self._refusal(name)
 
     def choice(self, name: str, default: str, meanings: Mapping[str, str]) -> str:
         """What the value means, which must be one of the `meanings`."""
@@ -58,12 +57,24 @@ class Settings:
                 raise InputError(f"{self.path}: the option {name} is not implemented")
 
 
-def parse_yaml(data: bytes, path: Path) -> dict[str, Any]:
-    """Every value stays text, so that a phone called `no` or `1` does too. Tags make no objects."""
+def parse_mapping(data: bytes, path: Path) -> dict[str, Any]:
+    """JSON or YAML. YAML's values stay text, so that a phone called `no` or `1` does too."""
     import yaml
 
-    with parsing(path, "not YAML, or cut short", yaml.YAMLError):
-        found = yaml.load(decode(data, path), yaml.BaseLoader)
-    if not isinstance(found, dict):
-        raise InputError(f"{path}: expected names and their values")
-    return found
+    text = decode(data, path)
+    with parsing(path, "not names and their values in JSON or YAML, or cut short", yaml.YAMLError):
+        is_json = text.lstrip().startswith("{")
+        return {**(json.loads(text) if is_json else yaml.load(text, yaml.BaseLoader))}
+
+
+def plain_frontend(rate: int, window: int, **fields: Any) -> Frontend:
+    """A front end without Sphinx's refinements, whose window has so many samples."""
+    return Frontend(
+        sample_rate=rate,
+        window_seconds=window / rate,
+        fft_size=1 << (window - 1).bit_length(),
+        round_filters=False,
+        unit_area=False,
+        remove_noise=False,
+        **fields,
+    )

@@ -4,10 +4,11 @@ import json
 from pathlib import Path
 
 HEADER, ARRAYS = "jaxadapt.json", "arrays.safetensors"  # of our own format
-_SPHINX = (
+SPHINX_FILES = (
     *("mdef", "means", "variances", "transition_matrices", "feat.params", "noisedict", "sendump"),
-    *("mixture_weights", "feature_transform", "mllr_matrix.applied", "feat_params.json"),
+    *("mixture_weights", "feature_transform", "feat_params.json"),
 )
+_SPHINX = *SPHINX_FILES, "mllr_matrix.applied"
 _OTHERS = (
     *("final.mdl", "final.alimdl", "final.mat", "lda.mat", "meta.json", "meta.yaml", "phones.txt"),
     *("cmvn_opts", "splice_opts", "delta_opts", "trans.ark", "hmmdefs", "macros", "tiedlist"),

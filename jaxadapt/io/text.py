@@ -16,7 +16,7 @@ from ..errors import InputError, notify
 MAX_BYTES = 2**30
 COMMENTS = ";;", "##", "# ", "//"
 # What parsing raises on a damaged file.
-_DAMAGE = ValueError, LookupError, TypeError, AttributeError, OverflowError, RuntimeError
+_DAMAGE = ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RuntimeError
 _PASTED = re.compile(r"\x1b\[[0-9;]*m|^```\w*(?=\s*$)", re.MULTILINE)  # from a terminal or a chat
 _NOT_WINDOWS_1252 = re.compile(
     rb"[\x81\x8d\x8f\x90\x9d]"  # bytes that it lacks

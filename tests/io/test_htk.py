@@ -140,8 +140,8 @@ def test_the_aligners_models_find_timits_words(name, root, data):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        (b"<DiagC>", b"<FullC>", "line 1: <FULLC>: full covariances are not"),
-        (b"<DiagC>", b"<InputXform>", "line 1: <INPUTXFORM>: transforms are not"),
+        (b"<DiagC>", b"<FullC>", "line 1: <FullC>: full covariances are not"),
+        (b"<DiagC>", b"<InputXform>", "line 1: <InputXform>: transforms are not"),
         (b"<MFCC_E>", b"<FBANK>", "'FBANK'.* not implemented"),
         (b"2 1 1", b"2 1 nan", "line 4: expected 2 finite numbers"),
         (b"2 0 0 ~v wide", b"2 0 0 ~v other", "line 3: ~v other has not been defined"),

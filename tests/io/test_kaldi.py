@@ -107,10 +107,10 @@ def test_the_production_tree_and_front_end(english, root, falk0):
     for left, phone, right, state, pdf in np.loadtxt(root / "timit/tree_answers.txt", int):
         assert english.topology.states[english.topology.tree.unit(phone, left, right), state] == pdf
     bundle = read_bundle(folder := root / "mfa/english_mfa")
-    tree = Tree(*bundle.file("tree"))
+    tree = Tree(*bundle.file("tree"), 110)
     for left, phone, right, state, pdf in np.loadtxt(folder / "tree_answers.txt", int).tolist():
-        found = tree.answers(phone, [state], 110)
-        assert found.pdfs[found.lefts[left], found.rights[right], 0] == pdf
+        lefts, rights, pdfs = tree.answers(phone, [state])
+        assert pdfs[lefts[left], rights[right], 0] == pdf
     frontend = mfa_frontend(bundle, json.loads(bundle.text("meta.json")), 40, folder)
     assert_allclose(
         ja.extract_features(frontend, ja.read_audio(falk0[0].path)),

@@ -1,14 +1,13 @@
 """The front end, from HTK's `config`, Julius's `.jconf` or the Prosodylab aligner's YAML."""
 
+import itertools
 import re
 from pathlib import Path
-from typing import Any
 
 from ...errors import InputError
 from ...features.frontend import Frontend
-from ...features.mfcc import mel_filters
 from ..bundle import Bundle
-from ..settings import Settings, parse_yaml
+from ..settings import Settings, parse_mapping, plain_frontend
 from ..text import parsing, split_lines
 
 _TICKS = 1e7  # in a second
@@ -36,10 +35,10 @@ _VALUES = {
     "-vtln": "WARPFREQ",
 }
 _SWITCHES = {
-    "rawe": "RAWENERGY",
-    "enormal": "ENORMALISE",
-    "zmeanframe": "ZMEANSOURCE",
-    "usepower": "USEPOWER",
+    "-rawe": "RAWENERGY",
+    "-enormal": "ENORMALISE",
+    "-zmeanframe": "ZMEANSOURCE",
+    "-usepower": "USEPOWER",
 }
 _JULIUS: dict[str, object] = {
     "NUMCHANS": 24,
@@ -64,30 +63,29 @@ def parse_config(text: str, path: Path) -> dict[str, object]:
 def _with_jconf(config: dict[str, object], text: str, path: Path) -> dict[str, object]:
     """HTK's `config`, with Julius's options for the front end in place of its own."""
     fields = re.sub("#.*", "", text).split()
-    given = Settings(dict(zip(fields, [*fields[1:], ""], strict=False)), path)
-    for name in "-cvn", "-ssload", "-sscalc", "-cmnstatic":
-        if name in fields:
+    given = Settings(dict(itertools.pairwise([*fields, ""])), path)
+    values = dict(config)
+    for name in fields:
+        if name in ("-cvn", "-ssload", "-sscalc", "-cmnstatic"):
             raise InputError(f"{path}: the option {name} is not implemented")
-    values = config | {ours: given(name, 0.0) for name, ours in _VALUES.items() if name in fields}
-    for name, ours in _SWITCHES.items():
-        if said := [x for x in fields if x in (f"-{name}", f"-no{name}")]:
-            values[ours] = said[-1] == f"-{name}"
-    if "-smpFreq" in fields:
-        values["SOURCERATE"] = _TICKS / max(given("-smpFreq", 0), 1)
+        if name in _VALUES:
+            values[_VALUES[name]] = given(name, 0.0)
+        if switch := _SWITCHES.get(name.replace("-no", "-")):
+            values[switch] = name in _SWITCHES
+        if name == "-smpFreq":
+            values["SOURCERATE"] = _TICKS / max(given(name, 0), 1)
     period = Settings(values, path)("SOURCERATE", 0.0)
-    lengths = {"-fsize": "WINDOWSIZE", "-fshift": "TARGETRATE"}
-    return values | {
-        ours: period * given(name, 0) for name, ours in lengths.items() if name in fields
-    }
+    for name, ours in ("-fsize", "WINDOWSIZE"), ("-fshift", "TARGETRATE"):
+        if name in fields:
+            values[ours] = period * given(name, 0)
+    return values
 
 
 def _prosodylab(data: bytes, path: Path) -> Settings:
-    found = parse_yaml(data, path)
-    if not isinstance(values := found.get("HCopy"), dict):
-        raise InputError(f"{path}: has no settings under HCopy")
-    if rate := Settings(found, path)("samplerate", 0):
-        values.setdefault("SOURCERATE", _TICKS / rate)
-    return Settings(values, path)
+    found = parse_mapping(data, path)
+    rate = Settings(found, path)("samplerate", 0)
+    with parsing(path, "has no settings under HCopy"):
+        return Settings({"SOURCERATE": _TICKS / rate if rate else None} | found["HCopy"], path)
 
 
 def read_config(bundle: Bundle) -> Settings:
@@ -114,11 +112,7 @@ def read_config(bundle: Bundle) -> Settings:
 
 def _columns(letters: set[str], cepstra: int, orders: int) -> tuple[int, ...]:
     """HTK puts c0 and the energy last, and `_N` drops the last of them from the statics."""
-    statics = list(range(1, cepstra))
-    if "0" in letters:
-        statics.append(0)
-    if "E" in letters:
-        statics.append(cepstra)
+    statics = [*range(1, cepstra)] + [0] * ("0" in letters) + [cepstra] * ("E" in letters)
     width = cepstra + ("E" in letters)
     columns = [order * width + x for order in range(orders + 1) for x in statics]
     if "N" in letters:
@@ -133,24 +127,19 @@ def htk_frontend(given: Settings, kind: str = "", dim: int | None = None) -> Fro
     letters = set(qualifiers) - {"C", "K"}
     stated = given("TARGETKIND", kind).upper().split("_")[0]
     if base not in ("MFCC", "PLP") or not letters <= set("0EDATNZ") or stated != base:
-        raise InputError(
-            f"{given.path}: features of the kind '{kind}', made from {stated}, are not implemented"
-        )
+        raise ValueError(f"features of the kind '{kind}', made from {stated}, are not implemented")
     given.only(_ONLY | dict.fromkeys(_FILES, ""))
     if "SOURCERATE" not in given.values:
-        raise InputError(
-            f"{given.path}: does not give the sample rate that the model was trained at. Add "
+        raise ValueError(
+            "does not give the sample rate that the model was trained at. Add "
             "'SOURCERATE = 625' to the config for 16 kHz, or 1250 for 8 kHz; or '-smpFreq 16000' "
             "to a .jconf; or 'samplerate: 16000' to Prosodylab's YAML"
         )
     period = given("SOURCERATE", 0.0)
     step = given("TARGETRATE", 0.0)
     if period < 1 or step < 1 or abs(_TICKS / step - round(_TICKS / step)) > 0.02:
-        raise InputError(
-            f"{given.path}: SOURCERATE {period} with TARGETRATE {step} is not implemented"
-        )
+        raise ValueError(f"SOURCERATE {period} with TARGETRATE {step} is not implemented")
     rate = round(_TICKS / period / 25) * 25
-    window = int(given("WINDOWSIZE", 256000.0) / period + 1e-6)
     names = {"D": "DELTAWINDOW", "A": "ACCWINDOW", "T": "THIRDWINDOW"}
     context = tuple(given(name, 2) for letter, name in names.items() if letter in letters)
     extras = len(letters & {"0", "E"})
@@ -158,45 +147,29 @@ def htk_frontend(given: Settings, kind: str = "", dim: int | None = None) -> Fro
     cepstra = 1 + given("NUMCEPS", implied)
     energy = "raw" if given("RAWENERGY", True) else "windowed"
     scaled = "E" in letters and given("ENORMALISE", True)
-    low = given("LOFREQ", -1.0)
     high = given("HIFREQ", -1.0)
-    fields: dict[str, Any] = {
-        "analysis": base.lower(),
-        "window_shape": "hamming" if given("USEHAMMING", True) else "rectangular",
-        "energy": energy if "E" in letters else "none",
-        "normalize_mean": "utterance" if "Z" in letters else "none",
-    }
-    with parsing(given.path):
-        frontend = Frontend(
-            conventions="htk",
-            sample_rate=rate,
-            frame_rate=round(_TICKS / step),
-            window_seconds=window / max(rate, 1),
-            fft_size=1 << (window - 1).bit_length(),
-            pre_emphasis=given("PREEMCOEF", 0.97),
-            dither=given("ADDDITHER", 0.0) != 0,
-            remove_dc=given("ZMEANSOURCE", False),
-            filters=given("NUMCHANS", 20),
-            lowest_hz=max(low, 0.0),
-            highest_hz=rate / 2 if high < 0 else high,
-            round_filters=False,
-            unit_area=False,
-            remove_noise=False,
-            magnitude=not given("USEPOWER", False),
-            cosine_transform="htk",
-            poles=given("LPCORDER", 12),
-            cepstra=cepstra,
-            lifter=given("CEPLIFTER", 22),
-            energy_range=(given("ESCALE", 0.1), given("SILFLOOR", 50.0)) if scaled else None,
-            layout="regression",
-            context=context,
-            columns=_columns(letters, min(cepstra, 4096), len(context)),
-            **fields,
-        )
-        mel_filters(frontend)
-    if dim not in (None, len(frontend.columns or ())):
-        raise InputError(
-            f"{given.path}: gives {len(frontend.columns or ())} dimensions of {kind}, "
-            f"and the model has {dim}"
-        )
-    return frontend
+    return plain_frontend(
+        rate,
+        int(given("WINDOWSIZE", 256000.0) / period + 1e-6),
+        conventions="htk",
+        analysis=base.lower(),
+        frame_rate=round(_TICKS / step),
+        window_shape="hamming" if given("USEHAMMING", True) else "rectangular",
+        pre_emphasis=given("PREEMCOEF", 0.97),
+        dither=given("ADDDITHER", 0.0) != 0,
+        remove_dc=given("ZMEANSOURCE", False),
+        filters=given("NUMCHANS", 20),
+        lowest_hz=max(given("LOFREQ", 0.0), 0.0),
+        highest_hz=rate / 2 if high < 0 else high,
+        magnitude=not given("USEPOWER", False),
+        cosine_transform="htk",
+        poles=given("LPCORDER", 12),
+        cepstra=cepstra,
+        lifter=given("CEPLIFTER", 22),
+        energy=energy if "E" in letters else "none",
+        energy_range=(given("ESCALE", 0.1), given("SILFLOOR", 50.0)) if scaled else None,
+        normalize_mean="utterance" if "Z" in letters else "none",
+        layout="regression",
+        context=context,
+        columns=_columns(letters, min(cepstra, 4096), len(context)),
+    )

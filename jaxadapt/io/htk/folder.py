@@ -11,31 +11,27 @@ from ...model import Model, Origin
 from ..bundle import Bundle, write_files
 from ..lexicon import format_lexicon, parse_lexicon, read_lexicon
 from ..ragged import writable
-from ..text import split_lines
+from ..text import parsing, split_lines
 from .config import htk_frontend, read_config
 from .gaussians import make_mixtures, rewritten
 from .macros import Definitions, unescaped
 from .phones import make_topology, parse_list
 
 DEFINITIONS = "hmmdefs", "hmmdefs.gz"
-_TIED = ("tiedlist", "hmmlist")
-_PLAIN = ("monophones", "monophones1", "phones")
 _PAUSES = {"sil", "sp", "silB", "silE"}
 
 
 @functools.lru_cache(1)  # every speaker of a run has the same
-def _definitions(macros: bytes, hmms: bytes, name: str, path: Path) -> Definitions:
+def _definitions(folder: Path, *files: tuple[str, bytes]) -> Definitions:
     found = Definitions()
-    found.read("macros", macros, path / "macros")
-    found.read("hmmdefs", hmms, path / name)
-    if not found.hmms:
-        raise InputError(f"{path / name}: defines no HMM")
+    for name, data in files:
+        found.read(name.removesuffix(".gz"), data, folder / name)
     return found
 
 
 def _read_definitions(bundle: Bundle) -> Definitions:
-    name = bundle.find(*DEFINITIONS) or DEFINITIONS[0]
-    return _definitions(bundle.files.get("macros", b""), bundle.file(name)[0], name, bundle.path)
+    names = bundle.find("macros"), bundle.find(*DEFINITIONS)
+    return _definitions(bundle.path, *((name, bundle.files[name]) for name in names if name))
 
 
 def _lexicon(bundle: Bundle, beside: Path | None) -> Lexicon:
@@ -56,19 +52,24 @@ def read_htk(bundle: Bundle, lexicon: Path | None) -> Model:
     found = _read_definitions(bundle)
     words = _lexicon(bundle, lexicon)
     named = (x for x in bundle.files if re.search("tiedlist|hmmlist|logicaltri", x.lower()))
-    name = bundle.find(*_TIED, *named, *_PLAIN) or "hmmdefs"
-    path = bundle.path / name
-    if name == "hmmdefs" and any("+" in x for x in found.hmms):
+    name = bundle.find("tiedlist", "hmmlist", *named, "monophones", "monophones1", "phones")
+    if not name and any("+" in x for x in found.hmms):
         notify(f"{bundle.path}: has triphones but no tiedlist, so those not in hmmdefs are guessed")
-    listed = found.hmms if name == "hmmdefs" else parse_list(bundle.text(name), found, path)
     # Noises are the phones that only words in brackets have.
     noises = set[str]()
     spoken = set[str]()
     for word, ways in words.entries.items():
         (noises if word[0] in "{[<" else spoken).update(ways[0])
-    topology = make_topology(found, listed, noises - spoken, path)
-    frontend = htk_frontend(read_config(bundle), found.kind, found.dim)
-    model = Model(frontend, make_mixtures(found, bundle.path / "hmmdefs"), topology, words)
+    definitions = bundle.path / "hmmdefs"
+    if not found.hmms:
+        raise InputError(f"{definitions}: defines no HMM")
+    with parsing(bundle.path / name if name else definitions):
+        listed = parse_list(bundle.text(name), found.hmms) if name else found.hmms
+        topology = make_topology(listed, noises - spoken)
+    config = read_config(bundle)
+    with parsing(config.path):
+        frontend = htk_frontend(config, next(iter(found.kinds), ""), found.dim)
+        model = Model(frontend, make_mixtures(found, definitions), topology, words)
     return dataclasses.replace(model, origin=Origin("HTK", bundle.files, model))
 
 

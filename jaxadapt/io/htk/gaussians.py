@@ -12,7 +12,7 @@ from .macros import Definitions, Gaussian, Numbers
 
 def _codebooks(found: Definitions) -> dict[tuple[Gaussian, ...], int]:
     """States that list the same Gaussians, as in tied mixtures, share a codebook."""
-    return {key: i for i, key in enumerate(dict.fromkeys(tuple(x.gaussians) for x in found.states))}
+    return {key: i for i, key in enumerate(dict.fromkeys(found.gaussians))}
 
 
 def make_mixtures(found: Definitions, path: Path) -> Mixtures:
@@ -20,9 +20,9 @@ def make_mixtures(found: Definitions, path: Path) -> Mixtures:
     return padded_mixtures(
         [np.array([x.mean.values for x in book]) for book in books],
         [np.array([x.variance.values for x in book]) for book in books],
-        [np.array([x.values[0] for x in state.weights] or [1.0]) for state in found.states],
+        [np.array([x.values[0] for x in weights] or [1.0]) for weights in found.weights],
         path,
-        np.array([books[tuple(state.gaussians)] for state in found.states], np.int32),
+        np.array([books[x] for x in found.gaussians], np.int32),
     )
 
 
@@ -32,32 +32,31 @@ def rewritten(found: Definitions, mixtures: Mixtures) -> dict[str, str]:
     A mean or variance that several codebooks share takes the average of theirs.
     """
     copies: dict[Numbers, list] = defaultdict(list)
-    gaussians = [(x, book, i) for key, book in _codebooks(found).items() for i, x in enumerate(key)]
-    for gaussian, book, index in gaussians:
-        copies[gaussian.mean].append(mixtures.means[book, index])
-        copies[gaussian.variance].append(mixtures.variances[book, index])
-    new = {k: rows[0] if len(rows) == 1 else np.mean(rows, 0, float) for k, rows in copies.items()}
+    for book, means, variances in zip(
+        _codebooks(found), mixtures.means, mixtures.variances, strict=True
+    ):
+        for gaussian, mean, variance in zip(book, means, variances, strict=False):
+            copies[gaussian.mean].append(mean)
+            copies[gaussian.variance].append(variance)
+    new = {old: np.mean(rows, 0, float) for old, rows in copies.items()}
     new = {old: x for old, x in new.items() if (np.float32(x) != np.float32(old.values)).any()}
-    for gaussian, *_ in gaussians:
-        if gaussian.constant and gaussian.variance in new:
-            new[gaussian.constant] = np.log(2 * np.pi * new[gaussian.variance]).sum(
-                dtype=float, keepdims=True
-            )
-    for state, (row,) in zip(found.states, mixtures.weights, strict=True):
-        mix = row[: len(state.weights)]
-        if any(np.float32(old.values[0]) != x for old, x in zip(state.weights, mix, strict=True)):
-            mix = mix.clip(2e-5)  # HTK drops a Gaussian at 1e-5
-            new |= dict(zip(state.weights, (mix / mix.sum())[:, None], strict=True))
+    for gaussians, weights, (row,) in zip(
+        found.gaussians, found.weights, mixtures.weights, strict=True
+    ):
+        for gaussian in gaussians:
+            if gaussian.constant and gaussian.variance in new:
+                new[gaussian.constant] = np.log(2 * np.pi * new[gaussian.variance]).sum()[None]
+        if any(np.float32(old.values[0]) != x for old, x in zip(weights, row, strict=False)):
+            shares = row[: len(weights), None].clip(2e-5)  # HTK drops a Gaussian at 1e-5
+            new |= zip(weights, shares / shares.sum(), strict=True)
 
-    def text(name: str, old: str) -> str:
+    def text(old: str) -> str:
+        changes = sorted((x.item.span("text"), new[x]) for x in new if x.item.string is old)
         parts = []
         reached = 0
-        for numbers in sorted((x for x in new if x.file == name), key=lambda x: x.span):
-            parts += [
-                old[reached : numbers.span[0]],
-                " ".join(f"{x:.6e}" for x in new[numbers].tolist()),
-            ]
-            reached = numbers.span[1]
-        return "".join([*parts, old[reached:]])
+        for (start, stop), values in changes:
+            parts += old[reached:start], " ".join(f"{x:.6e}" for x in values.tolist())
+            reached = stop
+        return "".join(parts) + old[reached:]
 
-    return {name: text(name, old) for name, old in found.texts.items()}
+    return {name: text(old) for name, old in found.texts.items()}

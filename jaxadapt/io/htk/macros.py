@@ -2,9 +2,9 @@
 
 import dataclasses
 import re
-from collections.abc import Callable
+from collections import defaultdict
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -12,38 +12,41 @@ from jaxtyping import Float
 from ...errors import InputError
 from ..text import decode
 
-T = TypeVar("T")
-
 BINARY = (
     "a binary model, which is not read. Use the text hmmdefs that it was made from; HTK's own "
     "binary form becomes text with 'HHEd -H FILE -w hmmdefs /dev/null LIST'"
 )
 _MOST_STATES = 18
-_TOKEN = re.compile(r'\s*(<[^<>\s]*>|~\w|"(?:[^"\\\n]|\\.)*"|[^\s<]+|<|\Z)')
-_NUMBERS = re.compile(r"\s*([^<~]*)")
-_KIND = re.compile(r"<(MFCC|PLP|FBANK|MELSPEC|LP[A-Z]+|IREFC|USER|WAVEFORM)(_[A-Z0-9])*>")
-_OPTIONS = {"<STREAMINFO>", "<VECSIZE>", "<HMMSETID>", "<NULLD>", "<DIAGC>"}
+# A file is a list of items: a tag or a macro's letter, perhaps a count, and then numbers or a name.
+_ITEM = re.compile(
+    r"(?P<tag><[^<>\s]*>|~\w|\S|\Z)"
+    r"(?:(?<=>)(?<!<gconst>)\s*(?P<count>\d{1,8})(?![\d.]))?"
+    r'\s*(?P<text>(?:\s*(?:"(?:[^"\\\n]|\\.)*"|[^\s<~][^\s<]*))*)',
+    re.IGNORECASE,
+)
+_KIND = r"(?i:<((?:mfcc|plp|fbank|melspec|lp[a-z]+|irefc|user|waveform)(?:_[a-z0-9])*)>)"
+# These have no part in the structure, or give sizes that the rest shows.
+_PASSED_OVER = re.compile(
+    rf"~o|{_KIND}|<(beginhmm|numstates|nummixes|vecsize|nulld|diagc|hmmsetid|rclass)>"
+    r"|<stream(info)?>\s*1\b",
+    re.IGNORECASE,
+)
 _LACKING = {
-    **dict.fromkeys(
-        ["<FULLC>", "<INVCOVAR>", "<LLTC>", "<LLTCOVAR>", "~i", "~c"], "full covariances"
-    ),
-    **dict.fromkeys(
-        ["<INPUTXFORM>", "<PARENTXFORM>", "<XFORMC>", "<XFORM>", "~j", "~x", "~a"], "transforms"
-    ),
-    **dict.fromkeys(["<POISSOND>", "<GAMMAD>", "<GEND>", "<DURATION>", "~d"], "durations"),
-    **dict.fromkeys(["<TMIX>", "<DPROB>", "<DISCRETE>"], "compact tied or discrete mixtures"),
-    **dict.fromkeys(["<MSDINFO>", "<SWEIGHTS>", "~w"], "streams"),
-    **dict.fromkeys(["<INVDIAGC>", "~r", "~b"], "inverse variances and regression trees"),
+    "full covariances": ("<fullc>", "<invcovar>", "<lltc>", "<lltcovar>", "~i", "~c"),
+    "transforms": ("<inputxform>", "<parentxform>", "<xformc>", "<xform>", "~j", "~x", "~a"),
+    "durations": ("<poissond>", "<gammad>", "<gend>", "<duration>", "~d"),
+    "compact tied or discrete mixtures": ("<tmix>", "<dprob>", "<discrete>"),
+    "several streams": ("<streaminfo>", "<msdinfo>", "<sweights>", "~w"),
+    "inverse variances and regression trees": ("<invdiagc>", "~r", "~b"),
 }
 
 
 @dataclasses.dataclass(eq=False)
 class Numbers:
-    """Some numbers, and where they stand in which file. A macro's users share one of these."""
+    """Some numbers, and the item that has them. A macro's users share one of these."""
 
     values: Float[np.ndarray, " count"]
-    file: str
-    span: tuple[int, int]
+    item: re.Match[str]
 
 
 @dataclasses.dataclass(eq=False)
@@ -54,217 +57,135 @@ class Gaussian:
 
 
 @dataclasses.dataclass(eq=False)
-class State:
-    gaussians: list[Gaussian]
-    weights: list[Numbers]  # none if its one Gaussian is given bare
-
-
-class Hmm(NamedTuple):
-    states: list[State]
+class Hmm:
+    states: list[int]
     transitions: Float[np.ndarray, "states+2 states+2"]
 
 
 class Definitions:
-    """What some files define, in the order in which they do."""
+    """What some files define, in the order in which they do.
+
+    Attributes:
+        texts: The files, by name.
+        kinds: The kind of features, as often as it is named.
+        gaussians: Each state's.
+        weights: Each state's, or none if its one Gaussian is given bare.
+    """
 
     def __init__(self) -> None:
         self.texts: dict[str, str] = {}
-        self.macros: dict[tuple[str, str], Any] = {}
-        self.states: list[State] = []
-        self.hmms: dict[str, Hmm] = {}
-        self.kind = ""
+        self.kinds: list[str] = []
         self.dim = 0
+        self.gaussians: list[tuple[Gaussian, ...]] = []
+        self.weights: list[list[Numbers]] = []
+        self.hmms: dict[str, Hmm] = {}
+        self._macros: dict[str, dict[str, Any]] = defaultdict(dict, {"~h": self.hmms})
+        self._parsers = {
+            "~h": self._hmm,
+            "~s": self._state,
+            "~m": self._gaussian,
+            "~t": self._transitions,
+            "~u": lambda: self._vector("<mean>"),
+            "~v": lambda: self._vector("<variance>", 1e-20),
+        }
 
     def read(self, name: str, data: bytes, path: Path) -> None:
-        if data.startswith(b"JBINHMM") or (
-            not data.startswith(b"\x1f\x8b") and re.match(rb"\s*~\w[^<]{0,80}:[\0-\x7f]\0", data)
-        ):
+        if re.match(rb"JBINHMM|\s*~\w[^<]{0,80}:[\0-\x7f]\0", data):
             raise InputError(f"{path}: {BINARY}")
-        self.texts[name] = decode(data, path)
-        _Parser(self, name, path).parse()
-
-
-class _Parser:
-    def __init__(self, found: Definitions, name: str, path: Path) -> None:
-        self.found = found
-        self.name = name
-        self.path = path
-        self.text = found.texts[name]
-        self.token = ""
-        self.offset = self.end = 0
-        self.advance()
-
-    def advance(self) -> str:
-        """Return the token at hand, and go on to the next. Tags are put in capitals."""
-        taken = self.token
-        match = _TOKEN.match(self.text, self.end)
-        assert match is not None
-        self.token = match[1].upper() if match[1].startswith("<") else match[1]
-        self.offset, self.end = match.span(1)
-        if self.token in _LACKING:
-            raise self.error(f"{self.token}: {_LACKING[self.token]} are not implemented")
-        return taken
-
-    def error(self, cause: str) -> InputError:
-        line = self.text.count("\n", 0, self.offset) + 1
-        return InputError(f"{self.path}, line {line}: {cause}")
-
-    def expected(self, what: str) -> InputError:
-        return self.error(
-            f"expected {what}, not {repr(self.token[:30]) if self.token else 'the end'}"
-        )
-
-    def take(self, tag: str) -> None:
-        if self.token != tag:
-            raise self.expected(tag)
-        self.advance()
-
-    def skip(self, tag: str) -> bool:
-        return self.token == tag and bool(self.advance())
-
-    def integer(self, least: int, most: int) -> int:
-        if not (
-            self.token.isdecimal() and len(self.token) < 9 and least <= int(self.token) <= most
-        ):
-            raise self.expected(f"a number from {least} to {most}" if least < most else str(least))
-        return int(self.advance())
-
-    def numbers(self, count: int, least: float = -1e15) -> Numbers:
-        match = _NUMBERS.match(self.text, self.offset)
-        assert match is not None
+        text = self.texts[name] = decode(data, path)
+        self.kinds += map(str.upper, re.findall(_KIND, text))
+        if len({frozenset(kind.split("_")) for kind in self.kinds}) > 1:
+            raise InputError(f"{path}: has several kinds of features: {' '.join({*self.kinds})}")
+        self._rest = [x for x in _ITEM.finditer(text) if not _PASSED_OVER.match(x[0])][::-1]
         try:
-            values = np.array(match[1].split(), float)
-        except ValueError:
-            values = np.zeros(0)
+            while kind := self._next():
+                self._take(*self._parsers)
+                name = unescaped(self._item["text"])
+                if name in self._macros[kind] and kind != "~v":  # both files may have the floor
+                    raise ValueError(f"{kind} {name} is defined twice")
+                self._macros[kind][name] = self._parsers[kind]()
+        except ValueError as error:
+            line = text.count("\n", 0, self._item.start()) + 1
+            raise InputError(f"{path}, line {line}: {error}") from None
+
+    def _next(self) -> str:
+        """The next item's tag, which is empty at the end."""
+        return self._rest[-1]["tag"].lower()
+
+    def _take(self, *tags: str) -> int:
+        """Go on to the next item, which must have one of these tags. Return its count."""
+        tag = self._next()
+        self._item = self._rest.pop()
+        if tag in tags:
+            return int(self._item["count"] or 1)
+        for what, lacking in _LACKING.items():
+            if tag in lacking:
+                raise ValueError(f"{self._item['tag']}: {what} are not implemented")
+        raise ValueError(f"expected {' or '.join(tags)}, not {self._item[0][:30] or 'the end'!r}")
+
+    def _numbers(self, count: int, least: float = -1e15) -> Numbers:
+        values = np.array(self._item["text"].split(), float)
         if len(values) != count or not ((least <= values) & (values < 1e15)).all():
-            raise self.error(f"expected {count} finite numbers, of at least {least:g}")
-        span = self.offset, self.offset + len(match[1].rstrip())
-        self.end = match.end()
-        self.advance()
-        return Numbers(values, self.name, span)
+            raise ValueError(f"expected {count} finite numbers, of at least {least:g}")
+        return Numbers(values, self._item)
 
-    def label(self) -> str:
-        if self.token[:1] in "<~":
-            raise self.expected("a name")
-        return unescaped(self.advance())
-
-    def shared(self, kind: str, parse: Callable[[], T]) -> T:
+    def _part(self, kind: str) -> Any:
         """What a macro of this kind stands for, if one comes next; or else what is written out."""
-        if not self.skip(kind):
-            return parse()
-        if (kind, unescaped(self.token)) not in self.found.macros:
-            raise self.error(f"{kind} {self.token} has not been defined")
-        return self.found.macros[kind, self.label()]
+        if self._next() != kind:
+            return self._parsers[kind]()
+        self._take(kind)
+        if (name := unescaped(self._item["text"])) not in self._macros[kind]:
+            raise ValueError(f"{kind} {name[:30]} has not been defined")
+        return self._macros[kind][name]
 
-    def width(self) -> int:
-        dim = self.found.dim
-        self.found.dim = self.integer(dim or 1, dim or 4096)
-        return self.found.dim
+    def _vector(self, tag: str, least: float = -1e15) -> Numbers:
+        count = self._take(tag)
+        self.dim = self.dim or max(count, 1)
+        return self._numbers(self.dim, least)
 
-    def options(self) -> None:
-        while self.token in _OPTIONS or _KIND.fullmatch(self.token):
-            if self.token not in _OPTIONS and set(self.found.kind.split("_")) not in (
-                {""},
-                set(self.token[1:-1].split("_")),
-            ):
-                raise self.expected(f"<{self.found.kind}>")
-            tag = self.advance()
-            if tag == "<STREAMINFO>" and self.advance() != "1":
-                raise self.error("<STREAMINFO>: several streams are not implemented")
-            if tag in ("<STREAMINFO>", "<VECSIZE>"):
-                self.width()
-            elif tag == "<HMMSETID>":
-                self.label()
-            elif tag not in _OPTIONS:
-                self.found.kind = tag[1:-1]
+    def _gaussian(self) -> Gaussian:
+        gaussian = Gaussian(self._part("~u"), self._part("~v"), None)
+        if self._next() == "<gconst>":
+            self._take("<gconst>")
+            gaussian.constant = self._numbers(1)
+        return gaussian
 
-    def mean(self) -> Numbers:
-        self.take("<MEAN>")
-        return self.numbers(self.width())
+    def _state(self) -> int:
+        weights = []
+        gaussians = []
+        while self._next() == "<mixture>":
+            self._take("<mixture>")
+            weights.append(self._numbers(1, 0))
+            gaussians.append(self._part("~m"))
+        self.gaussians.append(tuple(gaussians or [self._part("~m")]))
+        self.weights.append(weights)
+        if weights and abs(sum(x.values[0] for x in weights) - 1) > 0.01:
+            raise ValueError("the weights of this mixture do not sum to 1")
+        return len(self.weights) - 1
 
-    def variance(self) -> Numbers:
-        self.take("<VARIANCE>")
-        return self.numbers(self.width(), 1e-20)
-
-    def gaussian(self) -> Gaussian:
-        if self.skip("<RCLASS>"):
-            self.advance()
-        mean = self.shared("~u", self.mean)
-        variance = self.shared("~v", self.variance)
-        return Gaussian(mean, variance, self.numbers(1) if self.skip("<GCONST>") else None)
-
-    def state(self) -> State:
-        count = self.integer(1, 2**14) if self.skip("<NUMMIXES>") else 1
-        state = State([], [])
-        if self.skip("<STREAM>"):
-            self.integer(1, 1)
-        number = 0
-        while self.skip("<MIXTURE>"):  # HTK leaves out those that have died
-            number = self.integer(number + 1, count)
-            state.weights.append(self.numbers(1, 0))
-            state.gaussians.append(self.shared("~m", self.gaussian))
-        if not number:
-            state.gaussians.append(self.shared("~m", self.gaussian))
-        elif abs(sum(x.values[0] for x in state.weights) - 1) > 0.01:
-            raise self.error("the weights of the mixture above do not sum to 1")
-        self.found.states.append(state)
-        return state
-
-    def transitions(self) -> Float[np.ndarray, "size size"]:
-        self.take("<TRANSP>")
-        size = self.integer(3, _MOST_STATES)
-        matrix = self.numbers(size * size, 0).values.reshape(size, size)
-        if (
-            np.abs(matrix[:-1].sum(1) - 1).max() > 0.01
-            or matrix[:, 0].any()
-            or not matrix[1:, -1].any()
-        ):
-            raise self.error("the transitions above are not probabilities that lead to the end")
+    def _transitions(self) -> Float[np.ndarray, "size size"]:
+        size = self._take("<transp>")
+        if not 3 <= size <= _MOST_STATES:
+            raise ValueError(f"expected from 3 to {_MOST_STATES} states")
+        matrix = self._numbers(size * size, 0).values.reshape(size, size)
+        sums = matrix[:-1].sum(1)
+        if np.abs(sums - 1).max() > 0.01 or matrix[:, 0].any() or not matrix[1:, -1].any():
+            raise ValueError("these transitions are not probabilities that lead to the end")
         if matrix[0, 2:-1].any() or not matrix[0, 1]:
-            raise self.error(
-                "an HMM that is entered at a later state than its first is not implemented"
-            )
+            raise ValueError("entry at a later state than the first is not implemented")
         return matrix
 
-    def hmm(self) -> Hmm:
-        self.take("<BEGINHMM>")
-        self.options()
-        self.take("<NUMSTATES>")
-        size = self.integer(3, _MOST_STATES)
-        states = []
-        self.options()
-        for number in range(2, size):
-            self.take("<STATE>")
-            self.integer(number, number)
-            states.append(self.shared("~s", self.state))
-        transitions = self.shared("~t", self.transitions)
-        if len(transitions) != size:
-            raise self.error(f"an HMM of {size} states has transitions for {len(transitions)}")
-        self.take("<ENDHMM>")
+    def _hmm(self) -> Hmm:
+        states: list[int] = []
+        while self._next() == "<state>":
+            if self._take("<state>") != len(states) + 2:
+                raise ValueError(f"expected state {len(states) + 2}")
+            states.append(self._part("~s"))
+        transitions = self._part("~t")
+        self._take("<endhmm>")
+        if len(transitions) != len(states) + 2:
+            raise ValueError(f"an HMM has transitions for other states than its {len(states)}")
         return Hmm(states, transitions)
-
-    def parse(self) -> None:
-        kinds = {
-            "~h": self.hmm,
-            "~s": self.state,
-            "~m": self.gaussian,
-            "~t": self.transitions,
-            "~u": self.mean,
-            "~v": self.variance,
-        }
-        while self.token:
-            if self.skip("~o"):
-                self.options()
-                continue
-            if self.token not in kinds:
-                raise self.expected("a macro, such as ~h")
-            kind = self.advance()
-            name = self.label()
-            if (kind, name) in self.found.macros and kind != "~v":  # both files may have the floor
-                raise self.error(f"{kind} {name} is defined twice")
-            self.found.macros[kind, name] = macro = kinds[kind]()
-            if isinstance(macro, Hmm):
-                self.found.hmms[name] = macro
 
 
 def unescaped(name: str) -> str:

@@ -2,32 +2,26 @@
 
 import re
 from collections.abc import Container
-from pathlib import Path
 
 import numpy as np
 
-from ...errors import InputError
-from ...language.topology import MAX_PHONES, Position, Topology
+from ...language.topology import Position, Topology
 from ..text import split_lines
-from .macros import Definitions, Hmm, unescaped
+from .macros import Hmm, unescaped
 
 _SILENCES = "sil", "SIL", "silB", "pau", "silE", "sp"
 _CONTEXTS = re.compile(r"(?:([^-+]+)-)?([^-+]+)(?:\+([^-+]+))?")
 _MOST_TRIPHONE_PHONES = 100  # every context is listed
 
 
-def parse_list(text: str, found: Definitions, path: Path) -> dict[str, Hmm]:
+def parse_list(text: str, hmms: dict[str, Hmm]) -> dict[str, Hmm]:
     """Parse lines of a name, or of an alias and the HMM that it stands for."""
     listed = {}
     for number, line in split_lines(text):
         names = list(map(unescaped, line.split()))
-        if len(names) > 2 or names[-1] not in found.hmms:
-            raise InputError(
-                f"{path}, line {number}: expected an HMM of hmmdefs, perhaps after an alias"
-            )
-        listed[names[0]] = found.hmms[names[-1]]
-    if not listed:
-        raise InputError(f"{path}: is empty")
+        if len(names) > 2 or names[-1] not in hmms:
+            raise ValueError(f"line {number} is not an HMM of hmmdefs, or an alias and one")
+        listed[names[0]] = hmms[names[-1]]
     return listed
 
 
@@ -61,39 +55,29 @@ def _in_contexts(named: dict[tuple, int], phones: list[str], fillers: Container[
     )
 
 
-def make_topology(
-    found: Definitions, listed: dict[str, Hmm], noises: Container[str], path: Path
-) -> Topology:
-    hmms = list({id(hmm): hmm for hmm in listed.values()}.values())
-    numbers = {id(hmm): i for i, hmm in enumerate(hmms)}
-    states = {x: i for i, x in enumerate(found.states)}
-    named = {_parts(name): numbers[id(hmm)] for name, hmm in listed.items()}
+def make_topology(listed: dict[str, Hmm], noises: Container[str]) -> Topology:
+    hmms = {hmm: number for number, hmm in enumerate(dict.fromkeys(listed.values()))}
+    named = {_parts(name): hmms[hmm] for name, hmm in listed.items()}
     phones = sorted({phone for _, phone, _ in named})
     fillers = frozenset(i for i, x in enumerate(phones) if x in _SILENCES or x in noises)
     triphones = any(left or right for left, _, right in named)
     if not (silence := next((x for x in _SILENCES if x in phones), None)):
-        raise InputError(
-            f"{path}: has no HMM for silence, by any of the names {' '.join(_SILENCES)}"
-        )
-    limit = _MOST_TRIPHONE_PHONES if triphones else MAX_PHONES
-    if len(phones) > limit:
-        raise InputError(f"{path}: {len(phones)} phones are over the limit of {limit}")
+        raise ValueError(f"has no HMM for silence, by any of the names {' '.join(_SILENCES)}")
+    if triphones and len(phones) > _MOST_TRIPHONE_PHONES:
+        raise ValueError(f"{len(phones)} phones are over the limit of {_MOST_TRIPHONE_PHONES}")
     for (_, phone, _), number in list(named.items()):
         named.setdefault((None, phone, None), number)  # any triphone, where there is no monophone
 
     length = max(len(hmm.states) for hmm in hmms)
-    rows = np.array(
-        [
-            [states[x] for x in hmm.states + hmm.states[-1:] * (length - len(hmm.states))]
-            for hmm in hmms
-        ],
-        np.int32,
-    )
+    states = np.zeros((len(hmms), length), np.int32)
     transitions = np.zeros((len(hmms), length, length + 1), np.float32)
-    for matrix, (emitting, old) in zip(transitions, hmms, strict=True):
-        matrix[: len(emitting), [*range(len(emitting)), length]] = old[1:-1, 1:]
+    for hmm, number in hmms.items():
+        size = len(hmm.states)
+        states[number] = hmm.states + hmm.states[-1:] * (length - size)
+        transitions[number][:size, [*range(size), length]] = hmm.transitions[1:-1, 1:]
     units = np.array([named[None, phone, None] for phone in phones], np.int32)
-    tees = tuple(i for i, number in enumerate(units) if hmms[number].transitions[0, -1] > 0)
+    optional = [hmm.transitions[0, -1] > 0 for hmm in hmms]
+    tees = tuple(phone for phone, unit in enumerate(units) if optional[unit])
     contexts = np.zeros((0, 4), np.int32)
     if triphones:
         table = _in_contexts(named, phones, fillers)
@@ -102,13 +86,7 @@ def make_topology(
         distinct[Position.INTERNAL] = True
         contexts = np.argwhere(distinct).astype(np.int32)
         units = np.append(units, table[distinct])
+    quiet = phones.index(silence)
     return Topology(
-        tuple(phones),
-        fillers,
-        phones.index(silence),
-        contexts,
-        rows[units],
-        units,
-        transitions,
-        tees,
+        tuple(phones), fillers, quiet, contexts, states[units], units, transitions, tees
     )

@@ -22,7 +22,7 @@ from ..ragged import writable
 from .folder import FIRST_PASS, MODEL
 from .mdl import format_mdl
 from .phones import SUFFIXES
-from .stream import BINARY, format_value
+from .stream import BINARY, formatted
 
 _SPLICE = 3  # frames on each side; MFA takes no other number
 _FEATURES = {
@@ -49,8 +49,8 @@ _WORDS = {
 
 def _matrix(frontend: Frontend) -> Float[np.ndarray, "dim spliced"]:
     """The matrix that takes seven frames in a row to the model's features."""
-    kept = {"layout": frontend.layout, "context": frontend.context}
-    usual = Frontend(**MFA_FEATURES, **kept, projection=frontend.projection)  # type: ignore[arg-type]
+    kept = {name: getattr(frontend, name) for name in ("layout", "context", "projection")}
+    usual = Frontend(**MFA_FEATURES, **kept)
     neighbours = (frontend.layout, frontend.context) == ("neighbours", (_SPLICE, _SPLICE))
     if not eqx.tree_equal(frontend, usual) or not (neighbours or frontend.layout == "1s_c_d_dd"):
         raise InputError("MFA cannot make this model's features; train with --features mfa")
@@ -60,38 +60,35 @@ def _matrix(frontend: Frontend) -> Float[np.ndarray, "dim spliced"]:
 
 def _symbols(topology: Topology) -> dict[str, tuple[int, Position]]:
     """The phone symbols, in MFA's order. Its `spn`, for OOV words, gets the states of silence."""
-    places = [Position.BEGIN, Position.END, Position.INTERNAL, Position.SINGLE]
+    quiet = topology.silence
+    spoken = sorted(set(topology.phones) - {topology.phones[quiet], "sil", "spn"})
+    phones = {"sil": quiet, "spn": quiet} | {name: topology.numbers[name] for name in spoken}
     symbols = {}
-    for name in "sil", "spn":
-        symbols[name] = topology.silence, Position.SINGLE
-        symbols |= {name + SUFFIXES[place]: (topology.silence, place) for place in places}
-    for name in sorted(set(topology.phones) - {topology.phones[topology.silence], "sil", "spn"}):
-        symbols |= {name + SUFFIXES[place]: (topology.numbers[name], place) for place in places}
+    for name, phone in phones.items():
+        if phone == quiet:
+            symbols[name] = phone, Position.SINGLE
+        for place in Position.BEGIN, Position.END, Position.INTERNAL, Position.SINGLE:
+            symbols[name + SUFFIXES[place]] = phone, place
     return symbols
 
 
-def _binary(*values: str | int | np.ndarray | bytes) -> bytes:
-    """MFA reads Kaldi's files in this form alone."""
-    return b"".join(x if isinstance(x, bytes) else format_value(x, True) for x in values)
-
-
 def _integers(values: Int[np.ndarray, " count"]) -> bytes:
-    return _binary(len(values), values.astype("<i4").tobytes())
+    return formatted(len(values), values.astype("<i4").tobytes())
 
 
 def _table(key: int, branches: Sequence[bytes]) -> bytes:
-    return _binary("TE", key, struct.pack("<bI", -4, len(branches)), "(", *branches, ")")
+    return formatted("TE", key, struct.pack("<bI", -4, len(branches)), "(", *branches, ")")
 
 
 def _asked(table: Int[np.ndarray, "symbols *symbols"], keys: Sequence[int]) -> bytes:
     """A tree that gives the `table`'s pdf, by asking about the neighbour of each axis in turn."""
     if not keys:
-        return _binary("CE", int(table))
+        return formatted("CE", int(table))
     rows, which = np.unique(table, axis=0, return_inverse=True)
     tree = _asked(rows[0], keys[1:])
     for number, row in enumerate(rows[1:], 1):
         members = _integers(np.flatnonzero(which.ravel() == number))
-        tree = _binary("SE", keys[0], members, "{", _asked(row, keys[1:]), tree, "}")
+        tree = formatted("SE", keys[0], members, "{", _asked(row, keys[1:]), tree, "}")
     return tree
 
 
@@ -100,22 +97,22 @@ def _transitions(
 ) -> Iterator[bytes]:
     """Each phone has one matrix, whatever its context."""
     numbers = np.arange(len(phones) + 1)
-    yield _binary(BINARY, "<TransitionModel>", "<Topology>")
-    yield _binary(_integers(numbers[1:]), _integers(numbers - 1), len(phones))
+    yield formatted(BINARY, "<TransitionModel>", "<Topology>")
+    yield formatted(_integers(numbers[1:]), _integers(numbers - 1), len(phones))
     triples = []
     values = [0.0]
     for symbol, (phone, table) in enumerate(zip(phones, pdfs, strict=True), 1):
         matrix = topology.transitions[topology.matrices[phone]]
-        yield _binary(len(matrix) + 1)
+        yield formatted(len(matrix) + 1)
         for state, row in enumerate(matrix):
             arcs = [struct.pack("<bibf", 4, i, 4, row[i]) for i in np.flatnonzero(row)]
-            yield _binary(state, len(arcs), *arcs)
+            yield formatted(state, len(arcs), *arcs)
             for pdf in np.unique(table[..., state]).tolist():
-                triples.append(_binary(symbol, state, pdf))
+                triples.append(formatted(symbol, state, pdf))
                 values += np.log(row[row > 0]).tolist()
-        yield _binary(-1, 0)
-    yield _binary("</Topology>", "<Triples>", len(triples), *triples, "</Triples>")
-    yield _binary("<LogProbs>", np.array(values), "</LogProbs>", "</TransitionModel>")
+        yield formatted(-1, 0)
+    yield formatted("</Topology>", "<Triples>", len(triples), *triples, "</Triples>")
+    yield formatted("<LogProbs>", np.array(values), "</LogProbs>", "</TransitionModel>")
 
 
 def mfa_files(model: Model) -> dict[str, bytes]:
@@ -125,10 +122,7 @@ def mfa_files(model: Model) -> dict[str, bytes]:
         raise InputError("only a model from 'jaxadapt train' can be made into an MFA model")
     symbols = _symbols(topology)
     phones = [phone for phone, _ in symbols.values()]
-    seen = [
-        topology.silence,
-        *(topology.as_contexts([phone])[0] for phone in phones),
-    ]  # 0 is an edge
+    seen = [topology.silence, *topology.as_contexts(phones)]  # symbol 0 is an edge
     around = np.ix_(seen, seen)
     pdfs = [
         topology.states[topology.units[place, phone][around]] for phone, place in symbols.values()
@@ -137,17 +131,13 @@ def mfa_files(model: Model) -> dict[str, bytes]:
     used = np.unique(np.concatenate([np.unique(table) for table in pdfs]))
     pdfs = [np.searchsorted(used, table) for table in pdfs]
     by_state = ([_asked(x, (0, 2)) for x in np.moveaxis(table, 2, 0)] for table in pdfs)
-    tree = _table(1, [_binary("NULL"), *(_table(-1, x) for x in by_state)])
+    tree = _table(1, [formatted("NULL"), *(_table(-1, x) for x in by_state)])
     head = b"".join(_transitions(topology, phones, pdfs))
 
     def gaussians(mixtures: Mixtures, name: str) -> bytes:
         host = writable(mixtures, mixtures, name)
-        weights = np.asarray(host.weights)[used, 0]
-        books = np.asarray(host.codebooks)[used]
-        order = np.argsort(-weights, 1, kind="stable")  # those of no weight go last
-        means, variances = (x[books[:, None], order] for x in (host.means, host.variances))
-        kept = Mixtures(means, variances, np.take_along_axis(weights, order, 1))
-        return format_mdl(head, kept, (weights > 0).sum(1).tolist())
+        is_used = np.isin(np.arange(len(host.weights)), used)
+        return format_mdl(head, host, np.asarray(host.weights[:, 0] > 0) & is_used[:, None])
 
     models = {MODEL: model.normalized or model.mixtures}
     if model.normalized:
@@ -163,8 +153,8 @@ def mfa_files(model: Model) -> dict[str, bytes]:
         "features": _FEATURES,
     }
     return {name: gaussians(mixtures, name) for name, mixtures in models.items()} | {
-        "tree": _binary(BINARY, "ContextDependency", 3, 1, "ToPdf", tree, "EndContextDependency"),
-        "lda.mat": _binary(BINARY, matrix),
+        "tree": formatted(BINARY, "ContextDependency", 3, 1, "ToPdf", tree, "EndContextDependency"),
+        "lda.mat": formatted(BINARY, matrix),
         "phones.txt": "".join(f"{name} {number}\n" for name, number in numbers.items()).encode(),
         "meta.json": json.dumps(meta, indent=1).encode(),
     }
@@ -174,10 +164,9 @@ def write_dictionary(model: Model, path: Path) -> None:
     """Write the lexicon for MFA, which has its own phone for silence."""
     topology = model.topology
     lexicon = model.lexicon
-    names = {name: topology.phones[number] for name, number in topology.numbers.items()}
-    names |= {
-        name: "sil" for name, number in topology.numbers.items() if number == topology.silence
-    }
+    phones = [*topology.phones]
+    phones[topology.silence] = "sil"
+    names = {name: phones[number] for name, number in topology.numbers.items()}
 
     def renamed(way: Pronunciation) -> Pronunciation:
         return tuple(names.get(phone, phone) for phone in way)

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ...features.dynamics import feature_dim, neighbouring
+from ...features.dynamics import neighbouring
 from ...features.frontend import Frontend
-from ...features.mfcc import mel_filters
 from ..bundle import Bundle
-from ..settings import Settings
+from ..settings import Settings, plain_frontend
 from ..text import parsing, split_lines
 from .stream import Stream
 
@@ -47,21 +46,19 @@ def _options(bundle: Bundle, name: str) -> Settings:
 def _mfcc(given: Settings) -> dict[str, Any]:
     rate = given("sample-frequency", 16000)
     shift = given("frame-shift", 10.0)
-    window = int(rate * given("frame-length", 25.0) / 1000)
     top = given("high-freq", 0.0)
     given.only(_ONLY)
-    if rate <= 0 or shift <= 0 or 1000 % shift:
-        raise InputError(f"{given.path}: frames every {shift} ms at {rate} Hz are not implemented")
+    if shift <= 0 or 1000 % shift:
+        raise InputError(f"{given.path}: frames every {shift} ms are not implemented")
     raw = given("raw-energy", True)
     energy = given("use-energy", True)
     # A floor of 1 or less is met only in digital silence.
     if given("energy-floor", 0.0) > 1 and energy:
         given.only({"energy-floor": 0.0})
     return {
-        "sample_rate": rate,
+        "rate": rate,
+        "window": int(rate * given("frame-length", 25.0) / 1000),
         "frame_rate": round(1000 / shift),
-        "window_seconds": window / rate,
-        "fft_size": 1 << (window - 1).bit_length(),
         "pre_emphasis": given("preemphasis-coefficient", 0.97),
         "dither": given("dither", 1.0) > 0,
         "remove_dc": given("remove-dc-offset", True),
@@ -77,55 +74,36 @@ def _mfcc(given: Settings) -> dict[str, Any]:
 
 
 def _frontend(
-    bundle: Bundle,
-    conf: dict[str, Any],
-    splice: tuple[int, int] | None,
-    deltas: tuple[int, ...],
-    dim: int,
-    path: Path,
+    bundle: Bundle, conf: dict[str, Any], splice: tuple[int, ...], deltas: tuple[int, ...], dim: int
 ) -> Frontend:
+    """A matrix takes the frames of `splice`, or by default as many on each side."""
     cepstra = conf["cepstra"]
-    matrix = None
     width = cepstra + len(conf.get("pitch", ()))
-    name = bundle.find("final.mat", "lda.mat")
-    if name:
+    frames = len(deltas) + 1
+    conf |= {"layout": "regression", "context": deltas}
+    if name := bundle.find("final.mat", "lda.mat"):
         stream = Stream(*bundle.file(name))
         matrix = stream.matrix()
         stream.end()
-        frames, rest = divmod(matrix.shape[1], max(width, 1))
-        context: tuple[int, ...] = splice or (frames // 2,) * 2
-        if (
-            rest
-            or sum(context) + 1 != frames
-            or len(matrix) != dim
-            or not np.isfinite(matrix).all()
-        ):
+        context = splice or (matrix.shape[1] // width // 2,) * 2
+        frames = sum(context) + 1
+        if matrix.shape != (dim, frames * width) or not np.isfinite(matrix).all():
             raise stream.error(
-                f"a matrix of {matrix.shape} does not take {sum(context) + 1} frames of {width} "
+                f"a matrix of {matrix.shape} does not take {frames} frames of {width} "
                 f"features to the model's {dim} dimensions; offsets are not implemented, and pitch "
                 "only for MFA's models"
             )
         matrix = (matrix @ np.kron(neighbouring(*context), np.eye(width))).astype(np.float32)
-    else:
-        context = deltas
-        frames = len(deltas) + 1
-    with parsing(path):
-        if conf["energy"] != "none" and cepstra <= 1024:  # it takes c0's place
-            picked = np.r_[cepstra, 1:cepstra, cepstra + 1 : width + 1]
-            picked = picked + (width + 1) * np.arange(frames)[:, None]
-            conf["columns"] = tuple(picked.ravel().tolist())
-        plain: dict[str, Any] = dict.fromkeys(["round_filters", "unit_area", "remove_noise"], False)
-        layout = "neighbours" if name else "regression"
-        frontend = Frontend(
-            conventions="kaldi", layout=layout, context=context, projection=matrix, **plain, **conf
+        conf |= {"layout": "neighbours", "context": context, "projection": matrix}
+    elif frames * width != dim:
+        raise ValueError(
+            f"gives {frames * width} dimensions, and the model has {dim}; its final.mat is "
+            "missing, or it needs pitch, which is implemented only for MFA's models"
         )
-        mel_filters(frontend)
-    if feature_dim(frontend) != dim:
-        raise InputError(
-            f"{path}: gives {feature_dim(frontend)} dimensions, and the model has {dim}; its "
-            "final.mat is missing, or it needs pitch, which is implemented only for MFA's models"
-        )
-    return frontend
+    if conf["energy"] != "none":  # it takes c0's place
+        picked = [cepstra, *range(1, cepstra), *range(cepstra + 1, width + 1)]
+        conf["columns"] = tuple(x + (width + 1) * frame for frame in range(frames) for x in picked)
+    return plain_frontend(conventions="kaldi", **conf)
 
 
 def kaldi_frontend(bundle: Bundle, dim: int) -> Frontend:
@@ -143,7 +121,8 @@ def kaldi_frontend(bundle: Bundle, dim: int) -> Frontend:
     windows = (deltas("delta-window", 2),) * min(deltas("delta-order", 2), 5)
     for given in mfcc, means, splice, deltas:
         given.refuse_the_rest(_HARMLESS)
-    return _frontend(bundle, conf, around if splice.values else None, windows, dim, mfcc.path)
+    with parsing(mfcc.path):
+        return _frontend(bundle, conf, around if splice.values else (), windows, dim)
 
 
 def _pitch(given: Settings, version: str) -> dict[str, Any]:
@@ -164,13 +143,13 @@ def _pitch(given: Settings, version: str) -> dict[str, Any]:
 def mfa_frontend(bundle: Bundle, meta: dict[str, Any], dim: int, path: Path) -> Frontend:
     """As in MFA, `lda.mat` overrides what the metadata says of deltas."""
     features = meta.get("features", {})
-    if features != "mfcc+deltas" and not isinstance(features, dict):
-        raise InputError(f"{path}: its features are not implemented; only MFCCs are")
-    given = Settings({} if features == "mfcc+deltas" else features, path)
+    with parsing(path, "its features are not implemented; only MFCCs are"):
+        given = Settings({} if features == "mfcc+deltas" else features, path)
     given.only({"uses_voiced": False, "ivectors": False, "type": "mfcc", "feature_type": "mfcc"})
     Settings(meta, path).only({"architecture": "gmm-hmm"})
     named = {_MFA_NAMES.get(k, k.replace("_", "-")): x for k, x in given.values.items()}
     conf = _mfcc(Settings({"use-energy": False, "high-freq": 7800} | named, path))
     conf["normalize_mean"] = "speaker" if given("uses_cmvn", True) else "none"
     conf |= _pitch(given, str(meta.get("version", "3")))
-    return _frontend(bundle, conf, None, (2, 2), dim, path)
+    with parsing(path):
+        return _frontend(bundle, conf, (), (2, 2), dim)

@@ -1,48 +1,37 @@
 """A whole Kaldi experiment folder or MFA model, read as shipped and written back."""
 
 import dataclasses
-import json
 from pathlib import Path
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 
 from ...errors import InputError, notify
+from ...hmm.mixtures import Mixtures
 from ...language.lexicon import Lexicon
 from ...model import Model, Origin
 from ..bundle import Bundle, read_bundle, write_files, write_zip
 from ..lexicon import format_lexicon
 from ..ragged import writable
-from ..settings import Settings, parse_yaml
+from ..settings import Settings, parse_mapping
 from ..text import parsing, read_bytes
 from .features import CONF, kaldi_frontend, mfa_frontend
 from .mdl import format_mdl, parse_mdl
 from .phones import make_topology, mfa_symbols, parse_symbols
-from .tree import Tree
 
 MODEL = "final.mdl"
 FIRST_PASS = "final.alimdl"
 ACOUSTIC = "acoustic"
 
 
-def _metadata(bundle: Bundle, name: str) -> dict[str, Any]:
-    if name.endswith("yaml"):
-        return parse_yaml(*bundle.file(name))
-    with parsing(bundle.path / name, "not JSON, or cut short"):
-        return dict(json.loads(bundle.text(name)))
-
-
-def _symbols(
-    bundle: Bundle, meta: dict[str, Any], count: int, path: Path
-) -> tuple[dict[int, str], Path]:
-    """The phone symbols, from where MFA would take them, and that file. `path` is `meta`'s."""
-    with parsing(path, "has no list of phones"):
-        if meta.get("phone_mapping"):
-            return {int(n): name for name, n in meta["phone_mapping"].items()}, path
-        if meta and "phones.txt" not in bundle.files:
-            return mfa_symbols(map(str, meta["phones"]), count), path
-    path = bundle.path / "phones.txt"
-    return parse_symbols(bundle.text("phones.txt"), path), path
+def _symbols(bundle: Bundle, meta: dict[str, Any], count: int) -> dict[int, str]:
+    """The phone symbols, from where MFA would take them."""
+    if meta.get("phone_mapping"):
+        return {int(n): name for name, n in meta["phone_mapping"].items()}
+    if meta and "phones.txt" not in bundle.files:
+        return mfa_symbols(meta.get("phones", []), count)
+    return parse_symbols(bundle.text("phones.txt"))
 
 
 def _pauses(given: Settings) -> tuple[float, float, float, float]:
@@ -59,8 +48,7 @@ def default_dictionary(folder: Path) -> Path | None:
     found = sorted((folder / "dictionary").glob("*.dict"))
     if len(found) < 2:
         return next(iter(found), None)
-    bundle = read_bundle(folder / ACOUSTIC)
-    named = _metadata(bundle, "meta.json").get("dictionaries")
+    named = parse_mapping(*read_bundle(folder / ACOUSTIC).file("meta.json")).get("dictionaries")
     name = named.get("default") if isinstance(named, dict) else None
     chosen = next((x for x in found if x.stem == name), None)
     which = f"{chosen.name} is used; choose another" if chosen else "choose one"
@@ -74,29 +62,27 @@ def read_kaldi(bundle: Bundle, lexicon: Lexicon) -> Model:
     recipe = bundle.path.resolve().parent.parent / CONF  # as seen from exp/NAME
     if not bundle.find(CONF, "mfcc.conf", "meta.json", "meta.yaml") and recipe.is_file():
         bundle = Bundle(bundle.path, {**bundle.files, CONF: read_bytes(recipe)})
-    transitions, mixtures, _ = parse_mdl(*bundle.file(MODEL))
+    transitions, mixtures = parse_mdl(*bundle.file(MODEL))
     normalized = None
     if FIRST_PASS in bundle.files:
         normalized = mixtures
-        other, mixtures, _ = parse_mdl(*bundle.file(FIRST_PASS))
+        other, mixtures = parse_mdl(*bundle.file(FIRST_PASS))
         if (
             other.firsts != transitions.firsts
             or mixtures.means.shape[::2] != normalized.means.shape[::2]
         ):
             raise InputError(f"{bundle.path / FIRST_PASS}: has other pdfs than {MODEL}")
     name = bundle.find("meta.json", "meta.yaml")
-    meta = _metadata(bundle, name) if name else {}
+    meta = parse_mapping(*bundle.file(name)) if name else {}
     path = bundle.path / (name or "")
-    frontend = (
-        mfa_frontend(bundle, meta, mixtures.dim, path)
-        if name
-        else kaldi_frontend(bundle, mixtures.dim)
-    )
-    names, source = _symbols(bundle, meta, len(transitions.hmms), path)
+    dim = mixtures.dim
+    frontend = mfa_frontend(bundle, meta, dim, path) if name else kaldi_frontend(bundle, dim)
     silence = str(meta.get("optional_silence_phone", "sil"))
-    tree = Tree(*bundle.file("tree"))
-    topology = make_topology(transitions, mixtures, tree, names, silence, source)
-    topology = dataclasses.replace(topology, pauses=_pauses(Settings(meta, path)))
+    pauses = _pauses(Settings(meta, path))
+    is_listed = "phones.txt" in bundle.files and not meta.get("phone_mapping")
+    with parsing(bundle.path / "phones.txt" if is_listed else path):
+        names = _symbols(bundle, meta, len(transitions.hmms))
+        topology = make_topology(transitions, mixtures, bundle.file("tree"), names, silence, pauses)
     model = Model(frontend, mixtures, topology, lexicon, normalized)
     return dataclasses.replace(
         model, origin=Origin("MFA" if name else "Kaldi", bundle.files, model)
@@ -107,17 +93,19 @@ def write_kaldi(model: Model, origin: Origin, folder: Path) -> None:
     """With no mixtures for normalised speech, both passes get those for speech as it comes."""
     files = dict(origin.files)
     old = origin.model
-    plain = FIRST_PASS if old.normalized else MODEL
-    wanted = {plain: (model.mixtures, old.mixtures, plain)}
-    if old.normalized:
-        wanted[MODEL] = (
-            (model.normalized, old.normalized, MODEL) if model.normalized else wanted[plain]
-        )
-    for name, (mixtures, before, source) in wanted.items():
-        data = origin.files[source]
+
+    def changed(name: str, mixtures: Mixtures, before: Mixtures) -> bytes:
         new = writable(mixtures, before, name)
-        same = eqx.tree_equal(new, before, typematch=False)
-        files[name] = data if same else format_mdl(data, new, parse_mdl(data, folder)[2])
+        if eqx.tree_equal(new, before, typematch=False):
+            return files[name]
+        return format_mdl(files[name], new, np.asarray(before.weights)[:, 0] > 0)
+
+    plain = FIRST_PASS if old.normalized else MODEL
+    files[plain] = changed(plain, model.mixtures, old.mixtures)
+    if old.normalized and model.normalized:
+        files[MODEL] = changed(MODEL, model.normalized, old.normalized)
+    else:
+        files[MODEL] = files[plain]
     words = format_lexicon(model.lexicon, numbered=False).encode()
     lexicons = {"lexicon.dic": words}
     if origin.toolkit == "MFA":

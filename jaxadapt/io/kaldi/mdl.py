@@ -4,15 +4,17 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ...hmm.mixtures import Mixtures
 from ..ragged import padded_mixtures
-from .stream import Stream, format_value
+from ..text import parsing
+from .stream import BINARY, Stream, formatted
 
 MOST_SYMBOLS = 2048
-_MOST_STATES = 16
+MOST_STATES = 16
 _STATE_TOKENS = "<PdfClass>", "<ForwardPdfClass>", "<Transition>", "</State>"
+_NEURAL = "is of a chain or other neural model, and only GMM-HMMs are implemented"
 
 
 class State(NamedTuple):
@@ -36,10 +38,6 @@ class Transitions(NamedTuple):
     log_probabilities: Float[np.ndarray, " ids"]
 
 
-def _chain_model(stream: Stream) -> Exception:
-    return stream.error("is of a chain (neural) model, and only GMM-HMMs are implemented")
-
-
 def _target(stream: Stream) -> int:
     """Read a transition. Its probability is only the one that training started from."""
     target = stream.integer()
@@ -49,19 +47,17 @@ def _target(stream: Stream) -> int:
 
 def _binary_hmms(stream: Stream) -> dict[int, list[State]]:
     def state() -> State:
-        pdf_class = stream.integer(-1, _MOST_STATES)
-        count = stream.integer(0, _MOST_STATES)
+        pdf_class = stream.integer(-1, MOST_STATES)
+        count = stream.integer(0, MOST_STATES)
         return State(pdf_class, [_target(stream) for _ in range(count)])
 
     symbols = stream.integers().tolist()
     entries = stream.integers().tolist()
     count = stream.integer(-1, MOST_SYMBOLS)
     if count < 0:
-        raise _chain_model(stream)
-    hmms = [[state() for _ in range(stream.integer(2, _MOST_STATES))] for _ in range(count)]
+        raise stream.error(_NEURAL)
+    hmms = [[state() for _ in range(stream.integer(2, MOST_STATES))] for _ in range(count)]
     stream.token("</Topology>")
-    if not all(0 < x < len(entries) and 0 <= entries[x] < count for x in symbols):
-        raise stream.error("damaged: a phone has no HMM")
     return {symbol: hmms[entries[symbol]] for symbol in symbols}
 
 
@@ -71,18 +67,16 @@ def _text_hmms(stream: Stream) -> dict[int, list[State]]:
         states: list[State] = []
         stream.token("<ForPhones>")
         while (token := stream.token()) != "</ForPhones>":
-            if not token.isdecimal():
-                raise stream.damaged("a phone's number")
             hmms[int(token)] = states
         while stream.token("<State>", "</TopologyEntry>") == "<State>":
-            stream.integer(len(states), min(len(states), _MOST_STATES - 1))
+            stream.integer(len(states), min(len(states), MOST_STATES - 1))
             pdf_class = -1
             targets = []
             while (token := stream.token(*_STATE_TOKENS)) != "</State>":
                 if token == "<ForwardPdfClass>":
-                    raise _chain_model(stream)
+                    raise stream.error(_NEURAL)
                 if token == "<PdfClass>":
-                    pdf_class = stream.integer(0, _MOST_STATES)
+                    pdf_class = stream.integer(0, MOST_STATES)
                 else:
                     targets.append(_target(stream))
             states.append(State(pdf_class, targets))
@@ -90,10 +84,9 @@ def _text_hmms(stream: Stream) -> dict[int, list[State]]:
 
 
 def read_transitions(stream: Stream) -> Transitions:
-    stream.token("<TransitionModel>")
-    stream.token("<Topology>")
+    stream.skip("<TransitionModel>", "<Topology>")
     hmms = (_binary_hmms if stream.binary else _text_hmms)(stream)
-    if not hmms or not 0 < min(hmms) <= max(hmms) < MOST_SYMBOLS:
+    if not 0 < min(hmms) <= max(hmms) < MOST_SYMBOLS:
         raise stream.error(f"must have phones numbered from 1 to {MOST_SYMBOLS - 1}")
     for states in hmms.values():
         fine = (
@@ -102,86 +95,73 @@ def read_transitions(stream: Stream) -> Transitions:
         if len(states) < 2 or states[-1] != State(-1, []) or not all(fine):
             raise stream.error("has an HMM that leads nowhere, or has a silent state within it")
     if stream.token("<Triples>", "<Tuples>") == "<Tuples>":
-        raise _chain_model(stream)
+        raise stream.error(_NEURAL)
     firsts = {}
     ids = 1
     for _ in range(stream.integer(1)):
         symbol = stream.integer()
         state = stream.integer()
         pdf = stream.integer()
-        if state >= len(hmms.get(symbol, ())) - 1:
-            raise stream.error(f"damaged: phone {symbol} has no state {state}")
         firsts[symbol, state, pdf] = ids
         ids += len(hmms[symbol][state].targets)
-    stream.token("</Triples>")
-    stream.token("<LogProbs>")
+    stream.skip("</Triples>", "<LogProbs>")
     values = stream.vector()
     if len(values) != ids or not (values <= 1e-3).all():
         raise stream.error(f"damaged: expected the log probabilities of {ids - 1} transitions")
-    stream.token("</LogProbs>")
-    stream.token("</TransitionModel>")
+    stream.skip("</LogProbs>", "</TransitionModel>")
     return Transitions(dict(sorted(hmms.items())), firsts, values)
 
 
-def parse_mdl(data: bytes, path: Path) -> tuple[Transitions, Mixtures, list[int]]:
-    """The transitions, the mixtures, and each pdf's number of Gaussians."""
+@np.errstate(all="ignore")
+def _gaussians(stream: Stream, dim: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """One pdf's means, variances and weights."""
+    stream.token("<DiagGMM>", "<DiagGMMBegin>")
+    if stream.token("<GCONSTS>", "<WEIGHTS>") == "<GCONSTS>":
+        stream.vector()  # Kaldi too works them out anew
+        stream.token("<WEIGHTS>")
+    weights = stream.vector()
+    stream.token("<MEANS_INVVARS>")
+    scaled_means = stream.matrix()
+    stream.token("<INV_VARS>")
+    precisions = stream.matrix()
+    stream.token("</DiagGMM>", "<DiagGMMEnd>")
+    if not (
+        scaled_means.shape == precisions.shape == (len(weights), dim)
+        and abs(weights.sum() - 1) < 0.01
+        and weights.min() >= 0
+        and 1e-20 < precisions.min() <= precisions.max() < 1e20
+        and np.abs(means := scaled_means / precisions).max() < 1e15
+    ):
+        raise stream.damaged(f"the end of a mixture of {dim} dimensions")
+    return means, 1 / precisions, weights
+
+
+def parse_mdl(data: bytes, path: Path) -> tuple[Transitions, Mixtures]:
     stream = Stream(data, path)
-    transitions = read_transitions(stream)
-    if b"<Nnet" in data[stream.offset : stream.offset + 16]:
-        raise stream.error("is of a neural model, and only GMM-HMMs are implemented")
-    stream.token("<DIMENSION>")
+    with parsing(path, "its phones and their HMMs are damaged"):
+        transitions = read_transitions(stream)
+    if stream.token().startswith("<Nnet"):  # in place of <DIMENSION>
+        raise stream.error(_NEURAL)
     dim = stream.integer(1)
     stream.token("<NUMPDFS>")
-    count = stream.integer(1)
-    means = []
-    variances = []
-    weights = []
-    for pdf in range(count):
-        stream.token("<DiagGMM>", "<DiagGMMBegin>")
-        if stream.token("<GCONSTS>", "<WEIGHTS>") == "<GCONSTS>":
-            stream.vector()  # Kaldi too works them out anew
-            stream.token("<WEIGHTS>")
-        shares = stream.vector()
-        stream.token("<MEANS_INVVARS>")
-        scaled_means = stream.matrix()
-        stream.token("<INV_VARS>")
-        precisions = stream.matrix()
-        stream.token("</DiagGMM>", "<DiagGMMEnd>")
-        with np.errstate(all="ignore"):
-            if not (
-                scaled_means.shape == precisions.shape == (len(shares), dim)
-                and abs(shares.sum() - 1) < 0.01
-                and shares.min() >= 0
-                and 1e-20 < precisions.min() <= precisions.max() < 1e20
-                and np.abs(scaled_means / precisions).max() < 1e15
-            ):
-                raise stream.error(f"damaged: pdf {pdf} is no mixture of {dim} dimensions")
-        means.append(scaled_means / precisions)
-        variances.append(1 / precisions)
-        weights.append(shares)
+    count = stream.integer(1 + max(pdf for *_, pdf in transitions.firsts))
+    means, variances, weights = zip(*(_gaussians(stream, dim) for _ in range(count)), strict=True)
     stream.end()
-    highest = max(pdf for *_, pdf in transitions.firsts)
-    if highest >= count:
-        raise stream.error(f"its phones use pdf {highest}, and it has {count}")
-    return transitions, padded_mixtures(means, variances, weights, path), list(map(len, weights))
+    return transitions, padded_mixtures(means, variances, weights, path)
 
 
-def format_mdl(old: bytes, mixtures: Mixtures, sizes: list[int]) -> bytes:
-    """The file `old` with other Gaussians. `sizes` has each pdf's number of them."""
-    stream = Stream(old, Path())
-    read_transitions(stream)
-    means, variances, weights = (
-        np.asarray(x, float) for x in (mixtures.means, mixtures.variances, mixtures.weights)
-    )
-    values: list[str | int | np.ndarray] = ["<DIMENSION>", mixtures.dim, "<NUMPDFS>", len(means)]
-    for mean, variance, (weight,), size in zip(means, variances, weights, sizes, strict=True):
-        mean = mean[:size]
-        variance = variance[:size]
-        weight = weight[:size].clip(1e-20)
+def format_mdl(old: bytes, mixtures: Mixtures, kept: Bool[np.ndarray, "states gaussians"]) -> bytes:
+    """The transitions of the file `old`, with the `kept` Gaussians of the states that have any."""
+    states = np.flatnonzero(kept.any(1))
+    head = old.partition(b"<DIMENSION>")[0]
+    values: list = [head, "<DIMENSION>", mixtures.dim, "<NUMPDFS>", len(states)]
+    for state in states:
+        gaussians = mixtures.codebooks[state], kept[state]
+        mean = np.asarray(mixtures.means[gaussians], float)
+        variance = np.asarray(mixtures.variances[gaussians], float)
+        weight = np.asarray(mixtures.weights[state, 0, kept[state]], float).clip(1e-20)
         weight /= weight.sum()
-        constants = (
-            np.log(weight) - np.sum(np.log(2 * np.pi * variance) + mean**2 / variance, 1) / 2
-        )
-        values += ["<DiagGMM>", "<GCONSTS>", constants, "<WEIGHTS>", weight]
-        values += ["<MEANS_INVVARS>", mean / variance, "<INV_VARS>", 1 / variance, "</DiagGMM>"]
-    return old[: stream.offset] + b"".join(format_value(x, stream.binary) for x in values)
+        constants = np.log(weight) - (np.log(2 * np.pi * variance) + mean**2 / variance).sum(1) / 2
+        values += "<DiagGMM>", "<GCONSTS>", constants, "<WEIGHTS>", weight
+        values += "<MEANS_INVVARS>", mean / variance, "<INV_VARS>", 1 / variance, "</DiagGMM>"
+    return formatted(*values, binary=old.startswith(BINARY))

@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 
 from ...errors import InputError
 from ..cursor import Cursor
+from ..text import parsing
 
 BINARY = b"\0B"
 _TOKEN = re.compile(rb"\s*(\S{1,64})(?:\s|\Z)")
@@ -36,6 +37,10 @@ class Stream(Cursor):
         self.offset = found.end()
         return token
 
+    def skip(self, *tokens: str) -> None:
+        for token in tokens:
+            self.token(token)
+
     def _number(self, kind: type, formats: dict[bytes, str]) -> float:
         """Read a number. In binary, a byte gives its size first."""
         try:
@@ -59,15 +64,12 @@ class Stream(Cursor):
 
     def _text(self, dtype: type) -> np.ndarray:
         """Read rows of numbers in brackets."""
-        try:
-            if not (found := _ARRAY.match(self.data, self.offset)):
-                raise ValueError
-            rows = [line.split() for line in found[1].splitlines() if line.strip()]
-            matrix: np.ndarray = np.array(rows, dtype) if rows else np.zeros((0, 0), dtype)
-        except (ValueError, OverflowError):
-            raise self.damaged("rows of numbers in [ ]") from None
-        self.offset = found.end()
-        return matrix
+        if not (found := _ARRAY.match(self.data, self.offset)):
+            raise self.damaged("numbers in [ ]")
+        rows = [line.split() for line in found[1].splitlines() if line.strip()]
+        with parsing(self.path, f"damaged after byte {self.offset}"):
+            self.offset = found.end()
+            return np.array(rows, dtype) if rows else np.zeros((0, 0), dtype)
 
     def integers(self) -> Int[np.ndarray, " count"]:
         return self.array("i4", self.integer()) if self.binary else self._text(int).ravel()
@@ -103,15 +105,19 @@ class Stream(Cursor):
             raise self.error(f"damaged: {len(rest)} bytes follow its end")
 
 
-def format_value(value: str | int | np.ndarray, binary: bool) -> bytes:
-    """The bytes of a token, an integer, or a vector or matrix of floats."""
-    if isinstance(value, np.ndarray) and binary:
-        head = ("FV", "FM")[value.ndim - 1], *value.shape
-        return b"".join(format_value(x, True) for x in head) + value.astype("<f4").tobytes()
-    if isinstance(value, np.ndarray):
-        rows = (" ".join(f"{x:.9g}" for x in row) for row in np.atleast_2d(value).tolist())
-        opening = " [ " if value.ndim == 1 else " [\n "
-        return (opening + "\n ".join(rows) + " ]\n").encode()
-    if binary and isinstance(value, int):
-        return struct.pack("<bi", 4, value)
-    return f"{value} ".encode()
+def formatted(*values: bytes | str | int | np.ndarray, binary: bool = True) -> bytes:
+    """Tokens, integers, and vectors or matrices of floats, one after another. Bytes stay so."""
+
+    def one(value: bytes | str | int | np.ndarray) -> bytes:
+        if isinstance(value, np.ndarray) and binary:
+            kind = "FV" if value.ndim == 1 else "FM"
+            return formatted(kind, *value.shape, value.astype("<f4").tobytes())
+        if isinstance(value, np.ndarray):
+            rows = (" ".join(f"{x:.9g}" for x in row) for row in np.atleast_2d(value).tolist())
+            opening = " [ " if value.ndim == 1 else " [\n "
+            return (opening + "\n ".join(rows) + " ]\n").encode()
+        if isinstance(value, int) and binary:
+            return struct.pack("<bi", 4, value)
+        return value if isinstance(value, bytes) else f"{value} ".encode()
+
+    return b"".join(map(one, values))

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -59,18 +60,15 @@ def _checksum(words: UInt32[np.ndarray, " count"]) -> int:
 
 def open_s3(data: bytes, path: Path) -> SphinxCursor:
     """Step over the text header and the mark of the byte order, and verify any checksum."""
-    end = data.find(b"endhdr\n", 0, 65536)
-    if data.startswith(b"s3\n") and end > 0:
-        for order in "<>":
-            cursor = SphinxCursor(data, path, end + len(b"endhdr\n"), order)
-            if cursor.integers(1) != [_BYTE_ORDER_MARK]:
-                continue
-            if b"chksum0 yes" in data[:end]:
-                words = copy.copy(cursor).array("u4", (len(data) - cursor.offset) // 4)
-                if words[-1:].tolist() != [_checksum(words[:-1])]:
-                    raise cursor.error("cut short or damaged: it does not fit its checksum")
-            return cursor
-    raise InputError(f"{path}: not a Sphinx parameter file, or cut short in its header")
+    header = re.match(rb"(?s)s3\n.*?endhdr\n(?:(\x44\x33\x22\x11)|\x11\x22\x33\x44)", data)
+    if not header:
+        raise InputError(f"{path}: not a Sphinx parameter file, or cut short in its header")
+    cursor = SphinxCursor(data, path, header.end(), "<" if header[1] else ">")
+    if b"chksum0 yes" in header[0]:
+        words = copy.copy(cursor).array("u4", (len(data) - cursor.offset) // 4)
+        if words[-1:].tolist() != [_checksum(words[:-1])]:
+            raise cursor.error("cut short or damaged: it does not fit its checksum")
+    return cursor
 
 
 def _format_s3(sizes: Sequence[int], values: np.ndarray) -> bytes:

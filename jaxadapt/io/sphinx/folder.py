@@ -17,7 +17,8 @@ from ...model import Model, Origin
 from ..bundle import Bundle, write_files
 from ..lexicon import format_lexicon, parse_lexicon
 from ..ragged import writable
-from ..text import decode, read_bytes, split_lines
+from ..stale import SPHINX_FILES
+from ..text import decode, parsing, read_bytes, split_lines
 from .binary import format_array, format_gaussians, parse_array, parse_gaussians, parse_sendump
 from .mdef import format_mdef, parse_mdef
 from .params import BEST_GAUSSIANS, format_params, parse_params, sphinx_projection
@@ -26,26 +27,16 @@ from .params import BEST_GAUSSIANS, format_params, parse_params, sphinx_projecti
 _VARIANCE_FLOOR = 1e-4
 _WEIGHT_FLOOR = 1e-7
 _TRANSITION_FLOOR = 1e-4
-_REQUIRED = "mdef", "means", "variances", "transition_matrices"
-_PARAMS = ("feat.params", "feat_params.json")
-_NOISES = ("noisedict", "noisedict.txt")
-_OPTIONAL = (
-    *_PARAMS,
-    *_NOISES,
-    "sendump",
-    "mixture_weights",
-    "feature_transform",
-    "README",
-    "LICENSE",
-)
+_SHARING = "Sphinx needs one codebook in all, one per phone, or one per state"
+_PARAMS = "feat.params", "feat_params.json"
+_NOISES = "noisedict", "noisedict.txt"
+_FILES = *SPHINX_FILES, "noisedict.txt", "README", "LICENSE"
 
 
-def _probabilities(
-    counts: Float[np.ndarray, "*rows n"], path: Path
-) -> Float[np.ndarray, "*rows n"]:
+def _probabilities(counts: Float[np.ndarray, "*rows n"]) -> Float[np.ndarray, "*rows n"]:
     """Sphinx stores counts. A row with none becomes uniform."""
     if counts.min() < 0:
-        raise InputError(f"{path}: holds negative probabilities")
+        raise ValueError("its mixture_weights or transition_matrices hold negative probabilities")
     total = counts.sum(-1, keepdims=True)
     return np.divide(counts, total, np.full_like(counts, 1 / counts.shape[-1]), where=total > 0)
 
@@ -55,27 +46,26 @@ def _transitions(data: bytes, path: Path) -> Float[np.ndarray, "matrices length 
     onward = counts.shape[2] == counts.shape[1] + 1 and counts.diagonal(1, 1, 2).all()
     if not onward or np.tril(counts, -1).any():
         raise InputError(f"{path}: only left-to-right phones are implemented")
-    floored = np.maximum(_probabilities(counts, path), _TRANSITION_FLOOR)
-    return _probabilities(np.where(counts > 0, floored, 0), path)
+    floored = np.maximum(_probabilities(counts), _TRANSITION_FLOOR)
+    return _probabilities(np.where(counts > 0, floored, 0))
 
 
-def _codebooks(topology: Topology, states: int, count: int) -> Int[np.ndarray, " states"] | None:
+def _codebooks(topology: Topology, states: int, count: int) -> Int[np.ndarray, " states"]:
     """Sphinx tells the three kinds of model apart by their number of codebooks."""
     if count == states:
         return np.arange(states, dtype=np.int32)
     if count == len(topology.phones):
         return topology.state_phones(states)
-    return np.zeros(states, np.int32) if count == 1 else None
+    if count == 1:
+        return np.zeros(states, np.int32)
+    raise ValueError(f"means has {count} codebooks for {states} states; {_SHARING}")
 
 
 def read_sphinx(folder: Path, lexicon: Lexicon) -> Model:
-    """The model in `folder`. Its filler words are added to `lexicon`."""
+    """The model in `folder`, or a ValueError. Its filler words are added to `lexicon`."""
     if (folder / "senmgau").exists():
-        raise InputError(
-            f"{folder / 'senmgau'}: a custom map of states to codebooks is not implemented"
-        )
-    names = [*_REQUIRED, *(name for name in _OPTIONAL if (folder / name).is_file())]
-    files = {name: read_bytes(folder / name) for name in names}
+        raise ValueError("senmgau, a custom map of states to codebooks, is not implemented")
+    files = {name: read_bytes(folder / name) for name in _FILES if (folder / name).is_file()}
     bundle = Bundle(folder, files)
     file = bundle.file
 
@@ -94,31 +84,15 @@ def read_sphinx(folder: Path, lexicon: Lexicon) -> Model:
         frontend = dataclasses.replace(frontend, projection=projection[: widths[0]])
         streams = widths
     if widths != streams:
-        raise InputError(
-            f"{folder}: means has streams of {widths}, and feat.params gives {streams}"
-        )
-    if variances.shape != means.shape:
-        raise InputError(
-            f"{folder}: means has shape {means.shape}, and variances {variances.shape}"
-        )
+        raise ValueError(f"means has streams of {widths}, and feat.params gives {streams}")
 
-    shape = states, len(streams), means.shape[1]
     # PocketSphinx prefers sendump too, but reads it only for tied mixtures.
     if "sendump" in files and (len(means) != states or "mixture_weights" not in files):
-        weights = _probabilities(parse_sendump(*file("sendump"), *shape), folder / "sendump")
-    elif "mixture_weights" in files:
-        weights = _probabilities(parse_array(*file("mixture_weights")), folder / "mixture_weights")
-        weights = np.maximum(weights, _WEIGHT_FLOOR)
+        counts = parse_sendump(*file("sendump"), states, len(streams), means.shape[1])
+        weights = _probabilities(counts)
     else:
-        raise InputError(f"{folder}: there is neither mixture_weights nor sendump")
-    if weights.shape != shape:
-        raise InputError(f"{folder}: mixture_weights has shape {weights.shape}, the model {shape}")
+        weights = np.maximum(_probabilities(parse_array(*file("mixture_weights"))), _WEIGHT_FLOOR)
     codebooks = _codebooks(topology, states, len(means))
-    if codebooks is None:
-        raise InputError(
-            f"{folder / 'means'}: {len(means)} codebooks fit neither the {states} states "
-            f"nor the {len(topology.phones)} phones of mdef"
-        )
 
     if noises := bundle.find(*_NOISES):
         lexicon |= parse_lexicon(split_lines(bundle.text(noises)), folder / noises)
@@ -158,8 +132,11 @@ def write_sphinx(model: Model, folder: Path) -> None:
     topology = model.topology
     streams = mixtures.streams
     states = len(mixtures.codebooks)
-    if not np.array_equal(mixtures.codebooks, _codebooks(topology, states, len(mixtures.means))):  # type: ignore[arg-type]
-        raise InputError("Sphinx needs one codebook in all, one per phone, or one per state")
+    with parsing("the model"):
+        if not np.array_equal(
+            mixtures.codebooks, _codebooks(topology, states, len(mixtures.means))
+        ):
+            raise ValueError(_SHARING)
     origin = model.origin if model.origin and model.origin.toolkit == "Sphinx" else None
     files = dict(origin.files) if origin else {}
     old = origin.model if origin else None

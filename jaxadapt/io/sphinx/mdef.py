@@ -12,7 +12,7 @@ from .binary import SphinxCursor
 
 _POSITIONS = "ibes"
 _COUNTS = "n_base", "n_tri", "n_state_map", "n_tied_state", "n_tied_ci_state", "n_tied_tmat"
-_UNIT = np.dtype([("sequence", "i4"), ("matrix", "i4"), ("context", "u1", 4)])
+_UNIT = np.dtype([("sequence", "u4"), ("matrix", "i4"), ("context", "u1", 4)])
 
 # Phone names, which are fillers, each unit's context, states and matrix, and the state count.
 _Parsed = tuple[list[str], np.ndarray, np.ndarray, np.ndarray, np.ndarray, int]
@@ -23,15 +23,13 @@ def parse_mdef(
 ) -> tuple[Topology, int]:
     """The topology, and the number of states that the model has."""
     parse = _parse_binary if data[:4] in (b"BMDF", b"FDMB") else _parse_text
-    phones, fillers, contexts, states, matrices, count = parse(data, path)
-    if "SIL" not in phones:
-        raise InputError(f"{path}: there is no silence phone SIL")
-    if states.max() >= count:
-        raise InputError(f"{path}: refers to a state beyond the {count} that there are")
-    silence = phones.index("SIL")
-    noises = frozenset([silence, *np.flatnonzero(fillers).tolist()])
-    contexts, states, matrices = (a.astype(np.int32) for a in (contexts, states, matrices))
-    with parsing(path):
+    with parsing(path, "cut short or damaged"):
+        phones, fillers, contexts, states, matrices, count = parse(data, path)
+        if "SIL" not in phones or states.max() >= count:
+            raise ValueError(f"it needs the silence phone SIL, and no state beyond its {count}")
+        silence = phones.index("SIL")
+        noises = frozenset([silence, *np.flatnonzero(fillers).tolist()])
+        contexts, states, matrices = (a.astype(np.int32) for a in (contexts, states, matrices))
         topology = Topology(tuple(phones), noises, silence, contexts, states, matrices, transitions)
     return topology, count
 
@@ -45,8 +43,6 @@ def _parse_binary(data: bytes, path: Path) -> _Parsed:
     bases, total, length, _, count, _, sequences, _, tree, _ = cursor.integers(10)
     if length == 0:
         raise cursor.error("phones with differing numbers of states are not implemented")
-    if not 0 < bases <= total:
-        raise cursor.error(f"damaged: {bases} phones among {total} units")
     names = data[cursor.offset : cursor.offset + 2**16].split(b"\0", bases)[:bases]
     size = sum(len(name) + 1 for name in names)
     cursor.array("u1", size + -size % 4)
@@ -54,8 +50,6 @@ def _parse_binary(data: bytes, path: Path) -> _Parsed:
     units = cursor.array(_UNIT, total)
     cursor.integers(1)
     states = cursor.array("u2", sequences, length)
-    if len(names) < bases or np.any((units["sequence"] < 0) | (units["sequence"] >= sequences)):
-        raise cursor.error("damaged: a phone has no name or no states")
     phones = [name.decode(errors="replace") for name in names]
     context = units["context"]
     return (
@@ -69,33 +63,24 @@ def _parse_binary(data: bytes, path: Path) -> _Parsed:
 
 
 def _parse_text(data: bytes, path: Path) -> _Parsed:
-    lines = [(n, s.split()) for n, s in split_lines(decode(data, path)) if not s.startswith("#")]
-    header = {f[1]: int(f[0]) for _, f in lines[1:7] if len(f) == 2 and f[0].isdecimal()}
-    if not lines or lines[0][1] != ["0.3"] or set(header) != set(_COUNTS):
+    lines = [line for _, line in split_lines(decode(data, path)) if not line.startswith("#")]
+    if lines[:1] != ["0.3"]:
         raise InputError(f"{path}: not a Sphinx model definition of version 0.3")
+    header = {name: int(count) for count, name in map(str.split, lines[1:7])}
     bases = header["n_base"]
-    rows = lines[7:]
-    if not rows or len(rows) != bases + header["n_tri"]:
-        raise InputError(f"{path}: lists {len(rows)} phones, its header {bases + header['n_tri']}")
-    numbers = {fields[0]: number for number, (_, fields) in enumerate(rows[:bases])}
-    contexts = []
-    table = np.empty((len(rows), max(len(rows[0][1]) - 6, 2)), np.int32)
-    for index, (line, fields) in enumerate(rows):
-        try:
-            if fields[-1] != "N" or len(fields) - 6 != table.shape[1]:
-                raise ValueError
-            table[index] = list(map(int, fields[5:-1]))
-            if index >= bases:
-                contexts.append([_POSITIONS.index(fields[3]), *(numbers[p] for p in fields[:3])])
-        except (ValueError, KeyError, OverflowError):
-            raise InputError(
-                f"{path}, line {line}: expected known phones and {table.shape[1] - 1} states, as "
-                "'phone left right position attribute matrix state ... N'"
-            ) from None
-    phones, attributes = ([fields[i] for _, fields in rows[:bases]] for i in (0, 4))
-    fillers = np.array(attributes) == "filler"
-    triphones = np.array(contexts, int).reshape(-1, 4)
-    return phones, fillers, triphones, table[:, 1:], table[:, 0], header["n_tied_state"]
+    if len(lines) - 7 != bases + header["n_tri"]:
+        raise ValueError(f"it lists {len(lines) - 7} phones, its header {bases + header['n_tri']}")
+    # The columns are: phone left right position attribute matrix state ... N
+    rows = np.loadtxt(lines[7:], str, comments=None, ndmin=2)
+    phones = rows[:bases, 0].tolist()
+    contexts = [
+        [_POSITIONS.index(x), *map(phones.index, around)]
+        for *around, x in rows[bases:, :4].tolist()
+    ]
+    numbers = rows[:, 5:-1].astype(np.int32)
+    fillers = rows[:bases, 4] == "filler"
+    triphones = np.reshape(contexts, (-1, 4))
+    return phones, fillers, triphones, numbers[:, 1:], numbers[:, 0], header["n_tied_state"]
 
 
 def format_mdef(topology: Topology, states: int) -> bytes:

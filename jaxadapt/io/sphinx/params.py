@@ -1,7 +1,6 @@
 """The front end's settings, `feat.params`."""
 
 import itertools
-import json
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,7 +12,7 @@ from ...errors import InputError, notify
 from ...features.dynamics import layout_streams, splicing
 from ...features.frontend import Frontend
 from ...features.mfcc import mel_filters
-from ..settings import Settings
+from ..settings import Settings, parse_mapping
 from ..text import decode, parsing
 
 BEST_GAUSSIANS = 4  # that PocketSphinx sums; with fewer in a tied codebook, it crashes
@@ -57,10 +56,8 @@ _WITHOUT_EFFECT = re.compile(
 def _options(data: bytes, path: Path) -> Settings:
     text = decode(data, path)
     if text.lstrip().startswith("{"):
-        with parsing(path, "not JSON, or cut short"):
-            return Settings(
-                {f"-{name.lstrip('-')}": x for name, x in json.loads(text).items()}, path
-            )
+        values = parse_mapping(data, path)
+        return Settings({f"-{name.lstrip('-')}": x for name, x in values.items()}, path)
     fields = re.sub(r"#[^\r\n]*", "", text).split()
     if not fields or len(fields) % 2 or not all(name.startswith("-") for name in fields[::2]):
         raise InputError(f"{path}: expected pairs of '-option value'")
