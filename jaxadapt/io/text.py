@@ -16,7 +16,7 @@ from ..errors import InputError, notify
 MAX_BYTES = 2**30
 COMMENTS = ";;", "##", "# ", "//"
 # What parsing raises on a damaged file.
-_DAMAGE = ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RuntimeError
+DAMAGE = ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RuntimeError
 _PASTED = re.compile(r"\x1b\[[0-9;]*m|^```\w*(?=\s*$)", re.MULTILINE)  # from a terminal or a chat
 _NOT_WINDOWS_1252 = re.compile(
     rb"[\x81\x8d\x8f\x90\x9d]"  # bytes that it lacks
@@ -30,7 +30,7 @@ _NOT_WINDOWS_1252 = re.compile(
 # All of Windows's code pages agree on curly quotes and dashes, but not on letters.
 _UNSURE_WORD = re.compile(rb"(?<!\S)\S*[\x80-\x84\x86-\x90\x98-\x9f\xa1-\xff]\S*")
 # Control codes, breaks of lines, overrides of direction, and bytes of a name that are not UTF-8.
-_UNPRINTABLE = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\udc80-\udcff]")
+UNPRINTABLE = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\udc80-\udcff]")
 
 Line = tuple[int, str]  # its number, and its text
 
@@ -58,7 +58,7 @@ def parsing(path: str | Path, problem: str = "", *errors: type[Exception]) -> It
         yield
     except InputError:
         raise
-    except _DAMAGE + errors as error:
+    except DAMAGE + errors as error:
         cause = " ".join(str(error).split())[:300]
         raise InputError(
             f"{path}: {problem} ({cause})" if problem else f"{path}: {cause}"
@@ -134,7 +134,7 @@ def read_lines(path: Path) -> Iterator[Line]:
 def printable(name: str) -> str:
     """A name that stays plain text on one line, with `%0D` and the like for what would not."""
     name = name.encode(errors="surrogateescape").decode(errors="surrogateescape")
-    return _UNPRINTABLE.sub(lambda found: quote(found[0], errors="surrogateescape"), name)
+    return UNPRINTABLE.sub(lambda found: quote(found[0], errors="surrogateescape"), name)
 
 
 def split_key(line: str) -> list[str]:

@@ -212,6 +212,21 @@ def test_nemo_manifests(tmp_path):
         ]
 
 
+def test_null_in_a_manifest_is_the_same_as_nothing(tmp_path):
+    nulls = dict.fromkeys(["speaker", "speaker_id", "offset", "text"])
+    rows = [
+        nulls | {"audio_filepath": "ann/1.wav", "duration": 2.5},
+        nulls | {"audio_filepath": "bob/1.wav"},
+        nulls | {"audio_filepath": "bob/2.wav", "speaker_id": 0},
+    ]
+    write(tmp_path, {"train.json": "\n".join(map(json.dumps, rows))})
+    assert [(u.id, u.speaker, u.text, u.end) for u in ja.read_corpus(tmp_path)] == [
+        ("ann/1", "ann", None, None),
+        ("bob/1", "bob", None, None),
+        ("bob/2", "0", None, None),
+    ]
+
+
 def test_tables_and_lists_that_only_resemble_a_layout(tmp_path):
     table = "audio_file|text|speaker_name\nwavs/a.wav|one|ann\n||\n" + '"b"|"two"|"bob"'
     write(tmp_path / "coqui", {"metadata.csv": table, "wavs/a.wav": "", "wavs/b.wav": ""})

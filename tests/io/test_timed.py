@@ -277,18 +277,37 @@ def test_other_times_are_words(text, read):
     assert [u.text for u in read("talk.txt", text)] == [text]
 
 
-def test_chat_is_read_as_it_sounds(read):
+@pytest.mark.parametrize("name", ["talk.cha", "talk.txt"])
+@pytest.mark.parametrize("first", [0, 1])
+def test_chat_is_read_as_it_sounds(name, first, read):
     lines = [
         "@UTF8\n@Begin\n@Participants:\tMOT Mother, CHI Child",
         "*MOT:\t&-um <I want> [//] I wanna [: want to] 0go (.) ice+cream +... \x150_1500\x15",
         "%com:\tshe points",
         "*CHI:\tno: &*MOT:mhm &=laughs\n\tdog@c [* s] ! [+ bch] \x151500_3000\x15\n@End",
-    ]
+    ][first:]
     said = [("MOT", "um I want I wanna ice cream ..."), ("CHI", "no [laughs] dog !")]
-    found = read("talk.cha", "\n".join(lines))
+    found = read(name, "\n".join(lines))
     assert [(u.speaker, u.text) for u in found] == said and [u.end for u in found] == [1.5, 3]
-    (whole,) = read("talk.cha", "\n".join(lines).replace("\x150_1500\x15", ""))
+    (whole,) = read(name, "\n".join(lines).replace("\x150_1500\x15", ""))
     assert whole.turns == tuple(said)
+
+
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [
+        ("file:///C:/talk.eaf\nMonday, March 4, 2024 10:12 AM\n\nAnn    one\n\nBob    two", 1),
+        (
+            "Ann one\nTC  00:00:00.000 - 00:00:01.500\n\nBob two\nTC  00:00:01.500 - 00:00:03.000",
+            2,
+        ),
+        ("1  Ann  one\n2  TC   0.000 - 1.500\n\n3  Bob  two\n4  TC   1.500 - 3.000", 2),
+        ("Ann\tone\n\ttwo\n\t00:00:00.000 - 00:00:01.500\n", 3),
+    ],
+)
+def test_elans_traditional_transcript_is_refused_with_the_way_on(text, line, read):
+    (only,) = read("talk.txt", text)
+    assert f"talk.txt, line {line}: this is ELAN's" in only.problem and ".eaf" in only.problem
 
 
 def test_markdown_is_read_as_it_is_shown(read):

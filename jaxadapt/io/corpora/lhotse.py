@@ -15,11 +15,15 @@ _ENDINGS = ".jsonl", ".jsonl.gz", ".json", ".json.gz"
 Entry = dict[str, Any]
 
 
+def _without_nulls(entry: Entry) -> Entry:
+    return {name: value for name, value in entry.items() if value is not None}
+
+
 def entries(path: Path) -> Iterator[Entry]:
     text = read_text(path)
     for number, line in [(1, text)] if text.lstrip().startswith("[") else split_lines(text):
         with parsing(f"{path}, line {number}", "not JSON, or cut short"):
-            found = json.loads(line)
+            found = json.loads(line, object_hook=_without_nulls)
         yield from found if isinstance(found, list) else [found]
 
 
@@ -39,12 +43,11 @@ def _utterance(said: Entry, recording: Entry, offset: float, manifest: Path) -> 
     if not math.isfinite(end):
         problem = f"{manifest}: the times of '{said['id']}' are not finite numbers"
     file, picked = found or ("", None)
-    text = said.get("text")
     return Utterance(
         str(said["id"]),
-        str(said.get("speaker") or recording["id"]),
+        str(said.get("speaker", "")) or str(recording["id"]),
         locate(file, manifest.parent),
-        text if text is None else str(text),
+        str(said["text"]) if "text" in said else None,
         max(start, 0.0),
         end,
         str(recording["id"]),

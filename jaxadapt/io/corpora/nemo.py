@@ -30,7 +30,7 @@ def read(root: Path) -> list[Utterance] | None:
         for (_, entry), path, place in zip(rows, paths, places, strict=True):
             name = label = place.as_posix()
             speaker = entry.get("speaker", entry.get("speaker_id", speakers[place.parent]))
-            start = entry.get("offset") or 0.0
+            start = entry.get("offset", 0.0)
             end = None
             if "offset" in entry and entry.get("duration"):
                 end = start + entry["duration"]

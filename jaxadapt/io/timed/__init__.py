@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from ...errors import InputError
 from ...language.labels import SPEAKER, Turn, is_name, split_turns
-from ..text import read_text
-from .cue import Cue
+from ..text import DAMAGE, read_text
+from .cue import TIME, Cue, Malformed, matches
 from .documents import read_chat, read_elan, read_markdown, read_word
 from .records import read_columns, read_whisper
 from .stamps import read_stamps
@@ -20,12 +20,19 @@ TEXTS = ".txt", ".lab", ".textgrid", ".srt", ".vtt"
 SUFFIXES = *TEXTS, ".json", ".eaf", ".cha", ".tsv", ".csv", ".docx", ".md"
 
 _NAME_LINE = re.compile(rf"({SPEAKER})(?<![.,])\n+(.*)", re.DOTALL)
-# The lines that Otter, Teams, Meet and ELAN add.
+# The lines that Otter, Teams and Meet add.
 _NOTICE = re.compile(
     r"^(Transcribed by \S*otter\.ai"
     r"|(?!(I|We|You|S?[Hh]e|They) )([A-Z(]\S* ){1,5}(started|stopped) transcription"
-    r"|Transcription ended after [\d:]+|TC[ \t]+[\d:.]+ - [\d:.]+)$",
+    r"|Transcription ended after [\d:]+)$",
     re.MULTILINE,
+)
+_CHAT = re.compile(r"\s*(@(UTF8|Begin)\b|@(Font|Languages|Participants|PID):|\*\w+:\t)")
+# It opens with its source's name, and may have times below each annotation.
+_ELAN_TRADITIONAL = (
+    r"\A\s*file:.*\.eaf *$"
+    rf"|^(?:\d+[ \t]+)?TC[ \t]+{TIME} - {TIME} *$"
+    rf"|(?<=.\n)\d*[ \t]+\d+:{TIME} - {TIME} *$(?=\n\s*\n|\s*\Z)"
 )
 
 
@@ -67,8 +74,24 @@ def _tiered(tiers: list[Tier]) -> Transcript:
     return _timed(cues)._replace(tiers=used, is_prose=not any(" " in cue.text for cue in cues))
 
 
+def _chat(text: str) -> Transcript:
+    cues = read_chat(text)
+    if all(cue.end for cue in cues):
+        return _timed(cues)
+    turns = tuple((cue.speaker, cue.text) for cue in cues)
+    return Transcript(text="\n".join(cue.text for cue in cues), turns=turns)
+
+
 def _text(text: str) -> Transcript:
     """Text of no stated format is known by its content."""
+    if _CHAT.match(text):
+        return _chat(text)
+    for line, _ in matches(_ELAN_TRADITIONAL, text):
+        raise Malformed(
+            line,
+            "this is ELAN's traditional transcript, which does not tell speech from the names of "
+            "tiers or from translations; use the .eaf file in its place, or tab-delimited text",
+        )
     if SUBTITLES.match(text):
         return _timed(_headed(read_subtitles(text, "WEBVTT" in text)))
     if tiers := read_columns(text):
@@ -95,10 +118,7 @@ def _read(path: Path, suffix: str) -> Transcript:
         case ".tsv" | ".csv":
             return _tiered(tiers) if (tiers := read_columns(text)) else Transcript()
         case ".cha":
-            cues = read_chat(text)
-            turns = tuple((cue.speaker, cue.text) for cue in cues)
-            untimed = Transcript(text="\n".join(cue.text for cue in cues), turns=turns)
-            return _timed(cues) if all(cue.end for cue in cues) else untimed
+            return _chat(text)
     return _text(read_markdown(text) if suffix == ".md" else text)
 
 
@@ -107,5 +127,5 @@ def read_transcript(path: Path) -> Transcript:
         return _read(path, path.suffix.lower())
     except InputError:
         raise
-    except (ValueError, TypeError, OverflowError, RecursionError) as error:
+    except DAMAGE as error:
         raise InputError(f"{path}, {error}") from error

@@ -7,14 +7,13 @@ import re
 from typing import Any
 
 from ..tables import SPEAKERS, TEXTS, cells, column_name, is_total, whole_rows
-from ..text import split_lines
+from ..text import DAMAGE, split_lines
 from .cue import TIME, Cue, Malformed, checked, seconds
 from .textgrid import Tier
 
 _TIME = re.compile(TIME)
 _COLUMNS = SPEAKERS, ["start", "begin"], ["end", "stop"], TEXTS
 _UNIT = re.compile(r"_(time|m?s|secs?|seconds)$")  # in the name of a column
-_LISTS = "segments", "transcription", "chunks"  # of Whisper, whisper.cpp and Transformers
 _SLOWEST = 20  # seconds to a word; slower times are in milliseconds
 _WINDOW = 30.0  # seconds; Whisper gives no end to a segment that runs past its window
 
@@ -105,17 +104,18 @@ def read_whisper(text: str) -> list[Cue] | None:
         found = json.loads(text)
     except json.JSONDecodeError as error:
         raise Malformed(error.lineno, f"is not JSON, or is cut short ({error.msg})") from error
-    if isinstance(found, dict):
-        entries = next((found[name] for name in _LISTS if isinstance(found.get(name), list)), None)
-    else:
-        first = found[0] if found and isinstance(found, list) else None
-        entries = found if isinstance(first, dict) and {"start", "text"} <= first.keys() else None
-    if entries is None:
-        return None
+    match found:
+        # These are of Whisper, whisper.cpp and Transformers.
+        case {"segments": [*entries]} | {"transcription": [*entries]} | {"chunks": [*entries]}:
+            pass
+        case [{"start": _, "text": _}, *_]:
+            entries = found
+        case _:
+            return None
     cues = []
     for number, entry in enumerate(entries, 1):
         try:
             cues.append(checked(_segment(entry), 1))
-        except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        except DAMAGE as error:
             raise ValueError(f"segment {number}: needs a text, a start and a later end") from error
     return cues
