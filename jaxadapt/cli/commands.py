@@ -1,12 +1,18 @@
 """The commands. Each imports JAX only when it runs, so that `--help` is quick."""
 
+import dataclasses
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, TypeVar
 
 from cyclopts import App, Parameter
 
+import jaxadapt as ja
+
 from ..errors import counted
+from ..io.output import staged
+from ..io.text import guarding_input
 from ..options.adapt import AdaptOptions
 from ..options.bank import BankOptions
 from ..options.decode import DecodeOptions
@@ -22,6 +28,23 @@ app = App(
     result_action="return_value",
 )
 Flat = Parameter(name="*")
+T = TypeVar("T")
+
+
+@Flat
+@dataclasses.dataclass(kw_only=True)
+class Common:
+    """The flags that commands share.
+
+    Args:
+        lexicon: Pronunciations to use in place of the model's own.
+        add_words: Pronunciations on top of the lexicon in use.
+        force: Write to OUT though it exists. Other files in it stay.
+    """
+
+    lexicon: Path | None = None
+    add_words: Path | None = None
+    force: bool = False
 
 
 def _working() -> AbstractContextManager[Progress]:
@@ -32,6 +55,11 @@ def _working() -> AbstractContextManager[Progress]:
     return terminal.progress_bars()
 
 
+def _run(job: Callable[..., T], *paths: object, **options: object) -> T:
+    with _working() as progress:
+        return job(*paths, progress=progress, **options)
+
+
 @app.command
 def adapt(
     model: str,
@@ -39,11 +67,9 @@ def adapt(
     out: Path,
     /,
     *,
-    lexicon: Path | None = None,
-    add_words: Path | None = None,
+    common: Common = Common(),
     options: Annotated[AdaptOptions, Flat] = AdaptOptions(),
     cache: Path | None = None,
-    force: bool = False,
 ) -> None:
     """Make an adapted model for each speaker.
 
@@ -52,25 +78,9 @@ def adapt(
         data: A folder with a subfolder per speaker of audio files and their transcripts, a Kaldi
             data folder, a Sphinx .fileids file, Lhotse's manifests, or a well-known corpus.
         out: The folder for the adapted models and report.json.
-        lexicon: Pronunciations to use in place of the model's own.
-        add_words: Pronunciations on top of the lexicon in use.
         cache: A folder in which features are kept for later runs.
-        force: Write to OUT though it exists. Other files in it stay.
     """
-    from ..recipes.adapt.job import adapt_model
-
-    with _working() as progress:
-        reports = adapt_model(
-            model,
-            data,
-            out,
-            lexicon=lexicon,
-            add_words=add_words,
-            cache=cache,
-            force=force,
-            progress=progress,
-            **vars(options),
-        )
+    reports = _run(ja.adapt_model, model, data, out, cache=cache, **vars(common), **vars(options))
     report.adapted(reports, out)
 
 
@@ -127,10 +137,8 @@ def decode(
     out: Path,
     /,
     *,
-    lexicon: Path | None = None,
-    add_words: Path | None = None,
+    common: Common = Common(),
     options: Annotated[DecodeOptions, Flat] = DecodeOptions(),
-    force: bool = False,
 ) -> None:
     """Recognise speech, and print the error rate if it has transcripts.
 
@@ -138,23 +146,8 @@ def decode(
         model: en-us, or a model's folder or zip.
         data: A corpus, in any layout that adapt takes.
         out: The file for lines of 'utterance word word ...'.
-        lexicon: Pronunciations to use in place of the model's own.
-        add_words: Pronunciations on top of the lexicon in use.
-        force: Write to OUT though it exists. Other files in it stay.
     """
-    from ..recipes.decode.job import decode_corpus
-
-    with _working() as progress:
-        decoded = decode_corpus(
-            model,
-            data,
-            out,
-            lexicon=lexicon,
-            add_words=add_words,
-            force=force,
-            progress=progress,
-            **vars(options),
-        )
+    decoded = _run(ja.decode_corpus, model, data, out, **vars(common), **vars(options))
     if decoded.errors:
         terminal.table(
             ["speaker", "words", "substituted", "deleted", "inserted", "WER, %", "95% from", "to"],
@@ -218,10 +211,8 @@ def warp(
     out: Path,
     /,
     *,
-    lexicon: Path | None = None,
-    add_words: Path | None = None,
+    common: Common = Common(),
     options: Annotated[WarpOptions, Flat] = WarpOptions(),
-    force: bool = False,
 ) -> None:
     """Find each speaker's frequency warp. A longer vocal tract gets a larger alpha.
 
@@ -229,23 +220,8 @@ def warp(
         model: en-us, or a model's folder or zip.
         data: A corpus, in any layout that adapt takes. It needs no transcripts.
         out: The file for lines of 'speaker alpha'.
-        lexicon: Pronunciations to use in place of the model's own.
-        add_words: Pronunciations on top of the lexicon in use.
-        force: Write to OUT though it exists. Other files in it stay.
     """
-    from ..recipes.warp.job import warp_corpus
-
-    with _working() as progress:
-        warped = warp_corpus(
-            model,
-            data,
-            out,
-            lexicon=lexicon,
-            add_words=add_words,
-            force=force,
-            progress=progress,
-            **vars(options),
-        )
+    warped = _run(ja.warp_corpus, model, data, out, **vars(common), **vars(options))
     edge = "at the edge; try more --warps"
     terminal.table(
         [options.per, "alpha", ""],
@@ -262,12 +238,10 @@ def bank(
     out: Path,
     /,
     *,
-    lexicon: Path | None = None,
-    add_words: Path | None = None,
+    common: Common = Common(),
     noise: Path | None = None,
     options: Annotated[BankOptions, Parameter(name="*", consume_multiple=True)] = BankOptions(),
     cache: Path | None = None,
-    force: bool = False,
 ) -> None:
     """Store many speakers' statistics, to adapt to a new speaker from one utterance.
 
@@ -275,27 +249,12 @@ def bank(
         model: en-us, or a model's folder or zip.
         data: Transcribed speech of many speakers, in any layout that adapt takes.
         out: The folder for the bank.
-        lexicon: Pronunciations to use in place of the model's own.
-        add_words: Pronunciations on top of the lexicon in use.
         noise: A recording of the noise that new speakers will be recorded in.
         cache: A folder in which features are kept for later runs.
-        force: Write to OUT though it exists. Other files in it stay.
     """
-    from ..recipes.bank.job import build_bank
-
-    with _working() as progress:
-        banked = build_bank(
-            model,
-            data,
-            out,
-            lexicon=lexicon,
-            add_words=add_words,
-            noise=noise,
-            cache=cache,
-            force=force,
-            progress=progress,
-            **vars(options),
-        )
+    banked = _run(
+        ja.build_bank, model, data, out, noise=noise, cache=cache, **vars(common), **vars(options)
+    )
     minutes = sum(banked.seconds.values()) / 60
     speakers = counted(len(banked.seconds), "speaker")
     terminal.say(f"{speakers} with {minutes:.1f} minutes went into {out}.")
@@ -308,9 +267,7 @@ def export(
     out: Path,
     /,
     *,
-    lexicon: Path | None = None,
-    add_words: Path | None = None,
-    force: bool = False,
+    common: Common = Common(),
 ) -> None:
     """Write a model as a folder that PocketSphinx loads, or as a zip that MFA does.
 
@@ -318,22 +275,17 @@ def export(
         model: A model folder.
         out: The folder to make. Its lexicon.dic is PocketSphinx's dictionary. For a model
             from train --features mfa, a name that ends in .zip; the dictionary goes beside it.
-        lexicon: Pronunciations to use in place of the model's own.
-        add_words: Pronunciations on top of the lexicon in use.
-        force: Write to OUT though it exists. Other files in it stay.
     """
     from ..corpus.inputs import input_paths
-    from ..io.models import export_mfa, export_sphinx, load_model
-    from ..io.output import staged
-    from ..io.text import guarding_input
 
     with guarding_input():
-        loaded = load_model(model, lexicon, add_words=add_words)
+        loaded = ja.load_model(model, common.lexicon, add_words=common.add_words)
         if out.suffix == ".zip":
-            export_mfa(loaded, out, force=force)
+            ja.export_mfa(loaded, out, force=common.force)
         else:
-            with staged(out, force, input_paths(model, [], lexicon, add_words)) as folder:
-                export_sphinx(loaded, folder)
+            inputs = input_paths(model, [], common.lexicon, common.add_words)
+            with staged(out, common.force, inputs) as folder:
+                ja.export_sphinx(loaded, folder)
     terminal.say(f"The model is in {out}.")
 
 
@@ -343,8 +295,7 @@ def demo() -> None:
     from ..recipes.demo import run_demo
 
     terminal.say("These voices are synthetic (eSpeak NG), so gains are larger than on real speech.")
-    with _working() as progress:
-        results = run_demo(progress)
+    results = _run(run_demo)
     terminal.table(
         ["voice", "seconds adapted on", "WER before, %", "after, %"],
         results,

@@ -1,6 +1,8 @@
 """Progress bars, notices and tables. What comes from the user's files is never taken as markup."""
 
 import contextlib
+import functools
+import re
 import textwrap
 import threading
 import warnings
@@ -12,18 +14,10 @@ from rich.console import Console
 from rich.table import Table
 
 from ..errors import Notice
+from ..io.text import UNPRINTABLE
 from ..runtime.progress import Progress
 
 _WIDTH = 80
-# Control codes, and those that turn the direction of the text.
-_CODES = (
-    *range(10),
-    *range(11, 32),
-    *range(127, 160),
-    *range(0x2028, 0x202F),
-    *range(0x2066, 0x206A),
-)
-_CONTROLS = {code: f"\\x{code:02x}" if code < 256 else f"\\u{code:x}" for code in _CODES}
 
 out = Console(markup=False, emoji=False, highlight=False)
 err = Console(markup=False, emoji=False, highlight=False, stderr=True)
@@ -31,8 +25,8 @@ err = Console(markup=False, emoji=False, highlight=False, stderr=True)
 
 def plain(text: object) -> str:
     """With escapes for control codes, and for letters that the terminal's encoding lacks."""
-    encoding = out.encoding
-    return str(text).translate(_CONTROLS).encode(encoding, "backslashreplace").decode(encoding)
+    shown = re.sub(rf"(?!\n){UNPRINTABLE.pattern}", lambda x: ascii(x[0])[1:-1], str(text))
+    return shown.encode(out.encoding, "backslashreplace").decode(out.encoding)
 
 
 def say(text: object, console: Console = out) -> None:
@@ -51,15 +45,14 @@ def prose(text: str, console: Console = out, indent: str = "") -> None:
 @contextlib.contextmanager
 def notices() -> Iterator[None]:
     """Show each of our warnings once, as a plain line."""
-    seen: set[str] = set()
+    note_once = functools.cache(lambda text: prose(text, err))
     usual = warnings.showwarning
 
     def show(message: Any, category: type[Warning], *where: Any) -> None:
-        if not issubclass(category, Notice):
+        if issubclass(category, Notice):
+            note_once(f"note: {message}")
+        else:
             usual(message, category, *where)
-        elif str(message) not in seen:
-            seen.add(str(message))
-            prose(f"note: {message}", err)
 
     with warnings.catch_warnings():
         warnings.showwarning = show  # type: ignore[assignment]
@@ -69,7 +62,6 @@ def notices() -> Iterator[None]:
 @contextlib.contextmanager
 def progress_bars() -> Iterator[Progress]:
     columns = "{task.description}", progress.BarColumn(), progress.MofNCompleteColumn()
-    tasks: dict[str, progress.TaskID] = {}
     lock = threading.Lock()
     with progress.Progress(
         *columns,
@@ -78,12 +70,11 @@ def progress_bars() -> Iterator[Progress]:
         transient=True,
         disable=not err.is_terminal,
     ) as bars:
+        added = functools.cache(bars.add_task)
 
         def step(task: str, total: int) -> None:
             with lock:
-                if task not in tasks:
-                    tasks[task] = bars.add_task(task, total=total)
-            bars.advance(tasks[task])
+                bars.advance(added(task, total=total))
 
         yield step
 

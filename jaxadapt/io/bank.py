@@ -23,6 +23,7 @@ from ..hmm.statistics import Statistics
 from ..model import Model
 from . import store
 from .output import staged
+from .text import parsing
 
 _INDEX = "index"
 _START = "start"
@@ -59,7 +60,7 @@ class Index:
 def locked(root: Path) -> Iterator[None]:
     """Hold the lock of a bank that is already there. Other runs wait for their turn."""
     with contextlib.ExitStack() as stack:
-        try:
+        with parsing(root, "cannot be locked for writing", OSError):
             if any((root / name).is_dir() for name in (_INDEX, _SPEAKERS)):
                 lock = FileLock(root / _LOCK)
                 try:
@@ -67,8 +68,6 @@ def locked(root: Path) -> Iterator[None]:
                 except Timeout:
                     notify(f"{root}: another run is changing this bank, so this one waits for it")
                     stack.enter_context(lock.acquire())
-        except (OSError, NotImplementedError) as error:
-            raise InputError(f"{root}: cannot be locked for writing ({error})") from error
         yield
 
 

@@ -1,5 +1,6 @@
 """Features kept on disk: between runs in a cache, and during one in a temporary file."""
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -32,8 +33,18 @@ _MAPS = weakref.WeakSet[mmap.mmap]()
 _LOCK = threading.Lock()
 
 
-def _checksum(data: bytes) -> bytes:
-    return hashlib.sha256(data).digest()
+def read_entry(path: Path) -> bytes | None:
+    """What `write_entry` wrote, or None if it is missing or does not fit the checksum after it."""
+    with contextlib.suppress(OSError):
+        data = path.read_bytes()
+        if hashlib.sha256(data[:-32]).digest() == data[-32:]:
+            return data[:-32]
+    return None
+
+
+def write_entry(path: Path, data: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(data + hashlib.sha256(data).digest())
 
 
 def _version(library: str) -> list[str]:
@@ -69,20 +80,15 @@ class FeatureCache:
         return self.folder / name[:2] / f"{name[2:]}.npy"
 
     def get(self, utterance: Utterance) -> Features | None:
-        """The features, or None if they are missing or do not fit the checksum after them."""
-        try:
-            data = b"" if utterance.problem else self._path(utterance).read_bytes()
-        except OSError:
-            return None
-        return np.load(io.BytesIO(data)) if data[-32:] == _checksum(data[:-32]) else None
+        with contextlib.suppress(OSError):  # the audio may be missing
+            if not utterance.problem and (data := read_entry(self._path(utterance))):
+                return np.load(io.BytesIO(data))
+        return None
 
     def put(self, utterance: Utterance, features: Features) -> None:
-        buffer = io.BytesIO()
-        np.save(buffer, features)
+        np.save(buffer := io.BytesIO(), features)
         try:
-            path = self._path(utterance)
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_bytes(buffer.getvalue() + _checksum(buffer.getvalue()))
+            write_entry(self._path(utterance), buffer.getvalue())
         except OSError as error:
             raise InputError(f"{self.folder.parent}: not written ({error.strerror})") from error
 

@@ -3,9 +3,8 @@
 import itertools
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -19,87 +18,64 @@ _FRACTION = re.compile(r"[-+]?(\d+[.,]\d*|\.\d+|\d(?=e))(e[-+]?\d+)?", re.IGNORE
 _HEADER = re.compile(
     r"words?\s+(phones|phonemes|pronunciations?|transcription|ipa)\b.*", re.IGNORECASE
 )
+_REMARKS = re.compile(r"^(\S+)\s+\[.*?\](?=\s+\S)|\s#.*")  # what HTK prints for a word; a comment
+_WHOLE = {"0", "1"}
 
 
-def _without_probabilities(rows: list[list[str]]) -> list[list[str]]:
+def _has_probabilities(rows: Collection[list[str]]) -> bool:
     """A bare 1 or 0 may be a phone, as in SAMPA. Only other numbers can show that it is not."""
-    if not (starts := [row[1] for row in rows if row[1:] and row[1][0] in "0123456789.-+"]):
-        return rows
-    whole = {"0", "1"}
-    numbers = [x for x in starts if x in whole or _FRACTION.fullmatch(x)]
-    column = len(numbers) == sum(len(row) > 1 for row in rows) and all(
-        row[-1] not in whole for row in rows
-    )
-    if not (column or set(numbers) - whole):
-        return rows
-
-    def spoken(fields: list[str]) -> list[str]:
-        if len(fields) > 4 and all(x.isdecimal() or _FRACTION.fullmatch(x) for x in fields[:4]):
-            return fields[4:]  # MFA's: the pronunciation's, and three for silence around it
-        if fields and fields[0] in whole:
-            fields = fields[1:]
-        return list(itertools.dropwhile(_FRACTION.fullmatch, fields))
-
-    return [[word, *spoken(fields)] for word, *fields in rows]
+    seconds = {row[1] for row in rows if row[1:]}
+    is_column = seconds <= _WHOLE and _WHOLE.isdisjoint(row[-1] for row in rows)
+    return is_column or any(map(_FRACTION.fullmatch, seconds))
 
 
-def _are_probabilities(columns: Mapping[Any, tuple[float, ...]], path: Path) -> bool:
-    """Some lexicons have counts or logarithms in their place."""
-    for (word, _), given in columns.items():
-        if len(given) > 4 or not (min(given) >= 0 and max(given[:2]) <= 1 and max(given) < 1e6):
-            notify(f"{path}: the numbers after '{word}' are not probabilities, so none are used")
-            return False
-    return True
+def _leading_numbers(fields: list[str]) -> list[str]:
+    if len(fields) > 4 and all(x.isdecimal() or _FRACTION.fullmatch(x) for x in fields[:4]):
+        return fields[:4]  # MFA's: the pronunciation's, and three for silence around it
+    first = [x for x in fields[:1] if x in _WHOLE]
+    return [*first, *itertools.takewhile(_FRACTION.fullmatch, fields[len(first) :])]
 
 
 def parse_lexicon(lines: Iterable[Line], path: Path) -> Lexicon:
+    rows = {
+        number: (_REMARKS.sub(r"\1", line) if "[" in line or "#" in line else line).split()
+        for number, line in lines
+        if not line.startswith(COMMENTS) and line != "#"
+    }
+    is_weighted = _has_probabilities(rows.values())
     entries: dict[str, tuple[Pronunciation, ...]] = {}
-    numbers = []
-    rows = []
-    for number, line in lines:
-        if line.startswith(COMMENTS) or line == "#":
-            continue
-        numbers.append(number)
-        row = line.split()
-        rows.append(row)
-        if len(row) > 2 and row[1][0] == "[":  # what HTK prints for the word
-            del row[1 : next((i + 1 for i, x in enumerate(row[1:-1], 1) if x[-1] == "]"), 1)]
-        if "#" in line:
-            row[1:] = itertools.takewhile(lambda field: not field.startswith("#"), row[1:])
     probabilities = {}
     spellings = dict[str, str]()
-    for number, row, (word, *phones) in zip(
-        numbers, rows, _without_probabilities(rows), strict=True
-    ):
-        if not phones:
-            notify(f"{path}, line {number}: '{word}' has no phones, and is left out")
-            continue
+    for number, (word, *fields) in rows.items():
+        numbers = _leading_numbers(fields) if is_weighted else ()
+        phones = tuple(fields[len(numbers) :])
         word = base_word(word)
         if not word.isascii():  # Unicode has two ways to write an accent
             word = spellings.setdefault(unicodedata.normalize("NFC", word), word)
-        known = entries.get(word, ())
-        if tuple(phones) not in known:
-            entries[word] = (*known, tuple(phones))
-            if given := row[1 : -len(phones)]:
-                probabilities[word, tuple(phones)] = tuple(
-                    float(x.replace(",", ".")) for x in given
-                )
-    return Lexicon(entries, probabilities if _are_probabilities(probabilities, path) else {})
+        if not phones:
+            notify(f"{path}, line {number}: '{word}' has no phones, and is left out")
+        elif phones not in (known := entries.get(word, ())):
+            entries[word] = *known, phones
+            if numbers:
+                probabilities[word, phones] = tuple(float(x.replace(",", ".")) for x in numbers)
+    for (word, _), given in probabilities.items():  # some lexicons have counts or logarithms
+        if len(given) > 4 or not (min(given) >= 0 and max(given[:2]) <= 1 and max(given) < 1e6):
+            notify(f"{path}: the numbers after '{word}' are not probabilities, so none are used")
+            return Lexicon(entries)
+    return Lexicon(entries, probabilities)
 
 
 def _check_columns(lines: list[Line], path: Path) -> None:
     """Cells that are out of place would pass for words and phones."""
     # Each of these faults has a space before the last tab, which most lines do not.
     rows = [(n, line.split("\t")) for n, line in lines if -1 < line.find(" ") < line.rfind("\t")]
-    for number, (_, *cells) in rows:
-        phones = next((i for i, cell in enumerate(cells) if " " in cell.strip()), len(cells))
-        rest = "".join(cells[phones + 1 :]).strip()
-        if rest and "#" not in "".join(cells) and not _FRACTION.match(cells[phones].strip()):
-            raise InputError(f"{path}, line {number}: has a column after the phones; remove it")
     backward = [n for n, cells in rows if " " in cells[0].strip() and " " not in cells[-1]]
     if len(backward) > len(lines) / 2:
         raise InputError(f"{path}, line {backward[0]}: the word must come before its phones")
-    for number, (word, *_) in rows:
+    for number, (word, *cells) in rows:
+        phones, *rest = [*itertools.dropwhile(lambda cell: " " not in cell.strip(), cells), ""]
+        if "".join(rest).strip() and not ("#" in "".join(cells) or _FRACTION.match(phones.strip())):
+            raise InputError(f"{path}, line {number}: has a column after the phones; remove it")
         if " " in word.strip():
             notify(f"{path}, line {number}: '{word}' has a space, so its end is taken for phones")
 
@@ -143,16 +119,17 @@ def read_lexicon(path: str | Path) -> Lexicon:
 
 def format_lexicon(lexicon: Lexicon, numbered: bool = True) -> str:
     """Sphinx has a second pronunciation `numbered`. MFA repeats the word, and has probabilities."""
-
-    def line(word: str, number: int, phones: Pronunciation) -> str:
-        if numbered:
-            return f"{word}{f'({number})' if number > 1 else ''} {' '.join(phones)}\n"
-        given = lexicon.probabilities.get((word, phones), ())
-        numbers = (np.format_float_positional(x, trim="0") for x in given)
-        return "\t".join([word, *numbers, " ".join(phones)]) + "\n"
-
-    entries = lexicon.entries.items()
-    return "".join(line(word, *pair) for word, ways in entries for pair in enumerate(ways, 1))
+    lines = []
+    for word, ways in lexicon.entries.items():
+        for number, phones in enumerate(ways, 1):
+            if numbered:
+                head = f"{word}({number}) " if number > 1 else f"{word} "
+            else:
+                given = lexicon.probabilities.get((word, phones), ())
+                numbers = (np.format_float_positional(x, trim="0") for x in given)
+                head = "\t".join([word, *numbers, ""])
+            lines.append(head + " ".join(phones) + "\n")
+    return "".join(lines)
 
 
 def as_lexicon(lexicon: str | Path | Lexicon) -> Lexicon:

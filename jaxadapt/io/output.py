@@ -60,8 +60,8 @@ def _changes(
         for name in names:
             yield from _changes(new / name, place / name, False)
     elif (folder and any(place.iterdir())) or (not top and new.is_dir() and place.is_file()):
-        kinds = ("folder", "file") if folder else ("file", "folder")
-        raise InputError("{}: is a {}, where a {} is to be written; move it".format(place, *kinds))
+        problem = "a folder, where a file" if folder else "a file, where a folder"
+        raise InputError(f"{place}: is {problem} is to be written; move it")
     else:
         yield new, place
 
@@ -136,14 +136,6 @@ def _workspace_for(place: Path, stack: contextlib.ExitStack) -> Path:
 
 
 @contextlib.contextmanager
-def _naming(out: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise InputError(f"{out}: not written ({error.strerror or error})") from error
-
-
-@contextlib.contextmanager
 def staged(
     out: Path, force: bool = False, inputs: Iterable[Path] = (), file: bool = False
 ) -> Iterator[Path]:
@@ -154,21 +146,24 @@ def staged(
     inputs = list(inputs)
     check_output(out, force, inputs)
     place = _real(out)
-    with _naming(out), contextlib.ExitStack() as stack:
-        work = _workspace_for(place, stack)
-        if file and place.is_dir() and any(place.iterdir()):
-            raise InputError(f"{out}: is a folder, where a file is to be written; name one in it")
-        yield work / "new"
-        with CHANGING:
-            check_output(out, force)
-            _put_in_place(work / "new", place, work / OLD, [*inputs, *files_read()])
+    try:
+        with contextlib.ExitStack() as stack:
+            work = _workspace_for(place, stack)
+            if file and place.is_dir() and any(place.iterdir()):
+                raise InputError(f"{out}: is a folder, where a file is to go; name one in it")
+            yield (new := work / "new")
+            with CHANGING:
+                check_output(out, force)
+                if new.exists():
+                    _put_in_place(new, place, work / OLD, [*inputs, *files_read()])
+    except OSError as error:
+        raise InputError(f"{out}: not written ({error.strerror or error})") from error
 
 
 def check_writable(out: Path, force: bool, inputs: Iterable[Path]) -> None:
     """For a job that stages its output only at its end: refuse now what would be refused then."""
-    check_output(out, force, inputs)
-    with _naming(out), contextlib.ExitStack() as stack:
-        _workspace_for(_real(out), stack)
+    with staged(out, force, inputs):
+        pass
 
 
 def one_word(names: Iterable[str]) -> dict[str, str]:
@@ -178,27 +173,15 @@ def one_word(names: Iterable[str]) -> dict[str, str]:
     return {k: x if uses[x] == 1 else re.sub(r"\s", "%20", k) for k, x in joined.items()}
 
 
-def file_names(
-    names: Iterable[str], reserved: Iterable[str] = (), plain: bool = False
-) -> dict[str, str]:
+def file_names(names: Iterable[str], reserved: Iterable[str] = ()) -> dict[str, str]:
     """A distinct file name for each name, which stays inside its folder on any file system.
 
-    Names that are safe already are kept. The others are cleaned, cut, and end in a short hash; but
-    if `plain`, only where the cleaned name is taken or is too long for a file system.
+    A name that is taken or too long once it is cleaned is cut, and ends in a short hash.
     """
     cleaned = {name: re.sub(r'[\x00-\x1f/\\:*?"<>|]|^[. ]|[. ]$', "_", name) for name in names}
-    uses = Counter(name.casefold() for name in [*cleaned, *reserved])
-    taken = Counter(name.casefold() for name in [*cleaned.values(), *reserved])
-
-    def safe(name: str, clean: str) -> str:
-        if clean and clean[:60] == name and uses[name.casefold()] == 1:
-            return name
-        if (
-            plain
-            and 0 < len(clean.encode(errors="replace")) <= 240
-            and taken[clean.casefold()] == 1
-        ):
-            return clean
-        return f"{clean[:60]}-{hashlib.sha256(name.encode(errors='replace')).hexdigest()[:8]}"
-
-    return {name: safe(name, clean) for name, clean in cleaned.items()}
+    uses = Counter(name.casefold() for name in [*cleaned.values(), *reserved])
+    for name, clean in cleaned.items():
+        if uses[clean.casefold()] > 1 or not 0 < len(clean.encode(errors="replace")) <= 240:
+            digest = hashlib.sha256(name.encode(errors="replace")).hexdigest()
+            cleaned[name] = f"{clean[:60]}-{digest[:8]}"
+    return cleaned

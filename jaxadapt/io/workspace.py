@@ -5,13 +5,13 @@ the run dies, so the next run knows those of a run that was killed, and removes 
 """
 
 import contextlib
-import functools
 import glob
 import shutil
 import tempfile
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
+from subprocess import Popen
 
 from filelock import FileLock, Timeout
 
@@ -20,51 +20,37 @@ from ..errors import ProcessLost, notify
 CHANGING = threading.RLock()  # held while output is put in place, which no signal may cut short
 OLD = "old"  # in a workspace: what has been moved aside for the new output
 _LOCK = "lock"
-_unfinished: set[Path] = set()
-_endings: list[Callable[[], object]] = []
+_unfinished: list[Path | Popen] = []
 
 
 def abandon() -> None:
     """Stop all helpers and remove all unfinished output, for good. The process must then end."""
     CHANGING.acquire()
-    for ending in _endings:
+    for work in _unfinished:
         with contextlib.suppress(OSError):
-            ending()
+            if isinstance(work, Path):
+                # Other threads go on writing to the old name, so they cannot refill the folder.
+                shutil.rmtree(work.rename(f"{work}-ended"), ignore_errors=True)
+            else:
+                work.kill()
 
 
 def was_abandoned() -> bool:
     """Whether another process has removed unfinished output that this one shares."""
     with CHANGING:
-        return not all(work.exists() for work in _unfinished)
+        return any(isinstance(work, Path) and not work.exists() for work in _unfinished)
 
 
 @contextlib.contextmanager
-def on_abandon(ending: Callable[[], object]) -> Iterator[None]:
+def unfinished(work: Path | Popen) -> Iterator[None]:
+    """While the block runs, `abandon` removes this folder, or kills this process."""
     with CHANGING:
-        _endings.append(ending)
+        _unfinished.append(work)
     try:
         yield
     finally:
         with CHANGING:
-            _endings.remove(ending)
-
-
-def _remove_in_use(work: Path) -> None:
-    """Other threads go on writing to the old name, so they cannot refill the folder."""
-    shutil.rmtree(work.rename(work.with_name(f"{work.name}-ended")), ignore_errors=True)
-
-
-@contextlib.contextmanager
-def unfinished(work: Path) -> Iterator[None]:
-    """While the block runs, `abandon` removes this folder."""
-    with on_abandon(functools.partial(_remove_in_use, work)):
-        with CHANGING:
-            _unfinished.add(work)
-        try:
-            yield
-        finally:
-            with CHANGING:
-                _unfinished.discard(work)
+            _unfinished.remove(work)
 
 
 def sweep(folder: Path, prefix: str) -> None:
@@ -72,11 +58,7 @@ def sweep(folder: Path, prefix: str) -> None:
     for work in folder.glob(f"{glob.escape(prefix)}*"):
         if work.is_dir() and not work.is_symlink():
             with contextlib.suppress(OSError, NotImplementedError), FileLock(work / _LOCK, 0):
-                if (
-                    (work / OLD).is_dir()
-                    and (work / "new").exists()
-                    and any((work / OLD).iterdir())
-                ):
+                if (work / "new").exists() and any(work.glob(f"{OLD}/*")):
                     notify(f"{work / OLD}: holds files that a killed run had moved out of its way")
                 else:
                     shutil.rmtree(work)

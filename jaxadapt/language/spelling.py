@@ -1,8 +1,9 @@
 """Finding a lexicon's words in text whose spaces and punctuation do not mark them off."""
 
+import itertools
 import re
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 Find = Callable[[str], str | None]
 
@@ -35,10 +36,10 @@ def _may_part(before: str, after: str) -> bool:
     return unicodedata.category(after)[0] != "M" and bool(UNSPACED.search(before + after))
 
 
-def segmented(text: str, find: Find) -> Iterator[str]:
+def segmented(text: str, find: Find) -> list[str]:
     """Split text into the fewest words that leave the fewest characters over.
 
-    Each run of characters that are left over is yielded too, as it is written.
+    Each run of characters that are left over is a part too, as it is written.
     """
     edges = [True, *map(_may_part, text, text[1:]), True]
     # From each place on: the characters left over, the words, and where the first word ends.
@@ -49,11 +50,10 @@ def segmented(text: str, find: Find) -> Iterator[str]:
         known = [(best[x][0], best[x][1] + 1, x) for x in stops if find(text[start:x])]
         unknown = best[start + 1][0] + 1, best[start + 1][1], start
         best[start] = min([*known, unknown], key=lambda option: option[:2])
-    start = reached = 0
+    cuts = {0, len(text)}
+    start = 0
     while start < len(text):
-        stop = best[start][2]
-        if stop > start:
-            yield from filter(None, (text[reached:start], text[start:stop]))
-            reached = stop
+        if (stop := best[start][2]) > start:
+            cuts |= {start, stop}
         start = max(stop, start + 1)
-    yield from filter(None, [text[reached:]])
+    return [text[a:b] for a, b in itertools.pairwise(sorted(cuts))]

@@ -1,7 +1,7 @@
 """Keeping traced functions on disk, so that a command starts without tracing them again.
 
 JAX's own cache spares the compiler, but only after a function has been traced and lowered. An entry
-here is data: a checksum, the outline of the function's result as JSON, and `jax.export`'s bytes.
+here is data: the outline of the function's result as JSON, and `jax.export`'s bytes.
 """
 
 import contextlib
@@ -22,7 +22,7 @@ import jax
 from .._device import budget_gigabytes, is_wide
 from .._jit import Jitted, compiler_options
 from ..errors import notify
-from ..io.cache import code_digest
+from ..io.cache import code_digest, read_entry, write_entry
 
 VARIABLE = "JAXADAPT_TRACES"  # the folder; without it nothing is kept
 _WAIT = "compiling for this model and these sizes; this wait is one-off, as the result is kept"
@@ -53,19 +53,6 @@ def _hollow(outline: Any) -> Any:
     tree = object.__new__(kind)
     vars(tree).update(zip((field.name for field in dataclasses.fields(kind)), fields, strict=True))
     return tree
-
-
-def _entry(path: Path, trace: Callable[[], bytes]) -> bytes:
-    """What `path` holds. It is written first if it is missing or damaged."""
-    with contextlib.suppress(OSError):
-        data = path.read_bytes()
-        if hashlib.sha256(data[32:]).digest() == data[:32]:
-            return data[32:]
-    data = trace()
-    with contextlib.suppress(OSError):  # a folder that cannot be written only costs time
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(hashlib.sha256(data).digest() + data)
-    return data
 
 
 def _program(entry: bytes, scans: bool) -> Callable[..., Any]:
@@ -106,12 +93,15 @@ class _Store:
         def flat(*arrays: Any) -> Any:
             return function.traced(**jax.tree.unflatten(tree, arrays), **static)
 
-        def trace() -> bytes:
+        def trace(path: Path) -> bytes:
             if function.scans:
                 notify(_WAIT)
             exported = jax.export.export(jax.jit(lambda *x: jax.tree.leaves(flat(*x))))(*arrays)
             outline = json.dumps(_outline(jax.eval_shape(flat, *arrays)))
-            return outline.encode() + b"\n" + exported.serialize()
+            entry = outline.encode() + b"\n" + exported.serialize()
+            with contextlib.suppress(OSError):  # a folder that cannot be written only costs time
+                write_entry(path, entry)
+            return entry
 
         names = function.__module__, function.__qualname__
         key = *names, is_wide(), budget_gigabytes(), tree, *static.items(), *map(jax.typeof, arrays)
@@ -120,7 +110,7 @@ class _Store:
             path = self.folder / hashlib.sha256(repr(setting).encode()).hexdigest()[:40]
             with _LOCK:
                 if key not in self.programs:
-                    self.programs[key] = _program(_entry(path, trace), function.scans)
+                    self.programs[key] = _program(read_entry(path) or trace(path), function.scans)
         return self.programs[key](*arrays)
 
 

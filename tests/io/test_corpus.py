@@ -137,12 +137,12 @@ def test_the_other_layouts(heard):
     assert len({u.speaker for u in turns}) == 2 and all(
         u.text and u.recording == "talk" for u in turns
     )
-    assert [*file_names(heard("same-names"), plain=True).values()] == [
+    assert [*file_names(heard("same-names")).values()] == [
         "ann_1",
         "bob_1",
         "bob_my_take_2",
     ]
-    assert all(k == v for k, v in file_names(heard("long-names"), plain=True).items())
+    assert all(k == v for k, v in file_names(heard("long-names")).items())
     assert [bool(u.text) for u, _ in heard("doubled-suffix").values()] == [True, True]
     first, *others = (audio for _, audio in heard("pipes").values())
     assert len(others) == 2 and all(np.array_equal(first, x) for x in others)

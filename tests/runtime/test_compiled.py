@@ -53,7 +53,7 @@ def test_a_later_run_traces_only_what_is_new_or_damaged(run, tmp_path, monkeypat
 def test_an_entry_is_json_and_what_jax_exports(run, tmp_path):
     run(X, ja.WarpRule(1), 2)
     (path,) = tmp_path.iterdir()
-    outline, _, program = path.read_bytes()[32:].partition(b"\n")
+    outline, _, program = path.read_bytes()[:-32].partition(b"\n")
     assert "Lattice" in json.loads(outline)
     assert jax.export.deserialize(bytearray(program)).in_avals[-1].shape == X.shape
 

@@ -2,6 +2,7 @@
 
 import difflib
 import re
+from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from ...errors import InputError, notify
 from ..audio import SUFFIXES
 from ..corpus import composed
 from ..tables import MARKS, SPEAKERS, TEXTS, cells, column_name, is_total, pass_over, whole_rows
-from ..text import Line, read_lines
+from ..text import Line, parsing, read_lines
 
 _NAMES = "id", "file", "file_name", "filename", "path", "audio", "audio_file"
 _FESTIVAL = re.compile(r'\(\s*(\S+)\s+"(.*)"\s*\)')
@@ -52,12 +53,13 @@ def _split(line: str, mark: str) -> list[str]:
 def _layout(lines: Sequence[Line], known: Callable[[str], bool]) -> tuple[str, int] | None:
     """The separator, and the column that names the most recordings."""
     sample = [*lines[: _SAMPLE // 2], *lines[_SAMPLE // 2 :: 1 + len(lines) // _SAMPLE]]
-    votes: dict[tuple[str, int], int] = {}
-    for mark in MARKS + " ":
-        for row in (_split(line, mark) for _, line in sample):
-            for column, cell in enumerate(row[: 1 if mark == " " else None]):
-                if len(row) > 1 and known(cell):
-                    votes[mark, column] = votes.get((mark, column), 0) + 1
+    votes = Counter(
+        (mark, column)
+        for mark in MARKS + " "
+        for row in (_split(line, mark) for _, line in sample)
+        for column, cell in enumerate(row[: 1 if mark == " " else None])
+        if row[1:] and known(cell)
+    )
     return max(votes, key=votes.__getitem__, default=None)
 
 
@@ -174,8 +176,6 @@ def read_table(path: Path, known: Callable[[str], bool], headed: bool = False) -
     columns = (top >= 0 and _named(rows[top])) or _unnamed(sample, key, mark, path)
     found = []
     for i in body:
-        try:
+        with parsing(f"{path}, line {lines[i][0]}"):
             found.append(_row(rows[i], key, columns, mark))
-        except ValueError as error:
-            raise InputError(f"{path}, line {lines[i][0]}: {error}") from None
     return found

@@ -38,18 +38,14 @@ class Transitions(NamedTuple):
     log_probabilities: Float[np.ndarray, " ids"]
 
 
-def _target(stream: Stream) -> int:
-    """Read a transition. Its probability is only the one that training started from."""
-    target = stream.integer()
-    stream.real()
-    return target
-
-
 def _binary_hmms(stream: Stream) -> dict[int, list[State]]:
     def state() -> State:
-        pdf_class = stream.integer(-1, MOST_STATES)
-        count = stream.integer(0, MOST_STATES)
-        return State(pdf_class, [_target(stream) for _ in range(count)])
+        found = State(stream.integer(-1, MOST_STATES), [])
+        for _ in range(stream.integer(0, MOST_STATES)):
+            found.targets.append(stream.integer())
+            size = stream.array("u1", 1).item()
+            stream.array("u1", size)  # the probability that training started from
+        return found
 
     symbols = stream.integers().tolist()
     entries = stream.integers().tolist()
@@ -78,7 +74,8 @@ def _text_hmms(stream: Stream) -> dict[int, list[State]]:
                 if token == "<PdfClass>":
                     pdf_class = stream.integer(0, MOST_STATES)
                 else:
-                    targets.append(_target(stream))
+                    targets.append(stream.integer())
+                    stream.token()  # the probability that training started from
             states.append(State(pdf_class, targets))
     return hmms
 

@@ -1,5 +1,6 @@
 """Kaldi's tokens, numbers and arrays, in binary or as text."""
 
+import contextlib
 import mmap
 import re
 import struct
@@ -41,26 +42,17 @@ class Stream(Cursor):
         for token in tokens:
             self.token(token)
 
-    def _number(self, kind: type, formats: dict[bytes, str]) -> float:
-        """Read a number. In binary, a byte gives its size first."""
-        try:
-            if not self.binary:
-                return kind(self.token())
-            form = formats[self.data[self.offset : self.offset + 1]]
-            (value,) = struct.unpack_from(form, self.data, self.offset + 1)
-        except (KeyError, ValueError, struct.error):
-            raise self.damaged("a number") from None
-        self.offset += 1 + struct.calcsize(form)
-        return value
-
     def integer(self, least: int = 0, most: int = 2**31 - 1) -> int:
-        value = int(self._number(int, {b"\4": "<i", b"\xfc": "<I"}))
-        if not least <= value <= most:
-            raise self.damaged(f"a number from {least} to {most}, not {value},")
-        return value
-
-    def real(self) -> float:
-        return self._number(float, {b"\4": "<f", b"\x08": "<d"})
+        """In binary, a byte gives its size first, which is negative if it has no sign."""
+        with contextlib.suppress(ValueError, struct.error):
+            if self.binary:
+                size, value = struct.unpack_from("<bi", self.data, self.offset)
+                self.offset += 5
+            else:
+                size, value = 4, int(self.token())
+            if abs(size) == 4 and least <= value <= most:
+                return value
+        raise self.damaged(f"a number from {least} to {most}")
 
     def _text(self, dtype: type) -> np.ndarray:
         """Read rows of numbers in brackets."""

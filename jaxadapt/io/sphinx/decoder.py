@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...errors import InputError, import_extra
-from ..workspace import on_abandon
+from ..workspace import unfinished
 
 
 class Spotted(NamedTuple):
@@ -32,7 +32,7 @@ def recognize(folder: Path, recordings: Sequence[bytes]) -> list[list[Spotted]]:
     pipe = subprocess.PIPE
     with (
         subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=pipe) as run,
-        on_abandon(run.kill),
+        unfinished(run),
     ):
         try:
             words, errors = run.communicate(data)

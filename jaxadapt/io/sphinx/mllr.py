@@ -18,22 +18,18 @@ def read_mllr_matrix(path: str | Path) -> Transform:
     fields = read_text(Path(path)).split()
     with parsing(path, "not an mllr_matrix file, or cut short"):
         numbers = np.array(fields, np.float32)
-        classes = int(numbers[0])
-        streams = int(numbers[1])
+        if numbers[0] != 1:
+            raise InputError(
+                f"{path}: has {fields[0]} classes, and does not say which Gaussian is in which"
+            )
         rest = numbers[2:]
         parts = []
-        while classes == 1 and len(rest):
-            width = int(rest[0])
-            if width < 1:
-                raise ValueError(f"a stream of width {width}")
+        while len(rest):
+            width = max(int(rest[0]), 1)
             rows, rest = np.split(rest[1:], [width * (width + 2)])
             parts.append(rows.reshape(width + 2, width))
-    if classes != 1:
-        raise InputError(
-            f"{path}: has {classes} classes, and does not say which Gaussian is in which"
-        )
-    if not parts or len(parts) != streams or not np.isfinite(numbers).all():
-        raise InputError(f"{path}: should hold {streams} streams of finite numbers")
+        if not (0 < len(parts) == numbers[1] and np.isfinite(numbers).all()):
+            raise ValueError(f"expected {fields[1]} streams of finite numbers")
     offset, scale = (jnp.concatenate([part[row] for part in parts]) for row in (-2, -1))
     return Transform(block_diag(*(part[:-2] for part in parts))[None], offset[None], scale[None])
 

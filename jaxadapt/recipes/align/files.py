@@ -91,7 +91,7 @@ def write_subtitles(
     by_id = {u.id: text for u, text in timed.items()}
     for u in sorted(utterances, key=lambda u: (u.start, u.id)):
         texts[u.recording or u.id][u] = by_id.get(u.id, TimedText())
-    for name, file in file_names(seconds, plain=True).items():
+    for name, file in file_names(seconds).items():
         cues = cues_of(texts[name], find, seconds[name])
         for kind in formats:
             (folder / f"{file}.{kind}").write_text("".join(WRITERS[kind](cues)), "utf-8")
@@ -106,7 +106,7 @@ def write_timings(
     """`seconds` has the length of each recording."""
     recordings = _by_recording(timed)
     folder.mkdir()
-    for name, file in file_names(recordings, plain=True).items():
+    for name, file in file_names(recordings).items():
         write_textgrid(_tiers(recordings[name]), seconds[name], folder / f"{file}.TextGrid")
     for tier, last in ("word", ["written"]), ("phone", []):
         lines = []
