@@ -1,5 +1,6 @@
 """Language models in ARPA format."""
 
+import itertools
 import math
 import re
 from pathlib import Path
@@ -38,7 +39,8 @@ def read_arpa(path: str | Path) -> Bigram:
     backoffs: dict[str, float] = {}
     followers: dict[str, dict[str, float]] = {}
     order = highest = 0
-    for number, line in split_lines(decode(data, path)):
+    lines = split_lines(decode(data, path))
+    for number, line in itertools.dropwhile(lambda x: x[1] != "\\data\\", lines):  # past any prose
         if line == "\\end\\" and unigrams:
             if highest > 2:
                 notify(f"{path}: this model of order {highest} is used at order 2")
@@ -62,4 +64,4 @@ def read_arpa(path: str | Path) -> Bigram:
                 ) from None
         else:
             highest = order
-    raise InputError(f"{path}: cut short, or not an ARPA language model with unigrams and \\end\\")
+    raise InputError(f"{path}: cut short, or not an ARPA language model from \\data\\ to \\end\\")

@@ -2,13 +2,14 @@
 
 import contextlib
 import json
+import re
 from collections.abc import Container, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
 from ..errors import InputError
 from ..features.frontend import Frontend
-from .text import decode, parsing
+from .text import decode, parsing, split_lines
 
 T = TypeVar("T", bool, int, float, str)
 _SWITCHES = dict.fromkeys(["t", "true", "y", "yes", "1", ""], True)
@@ -55,6 +56,17 @@ class Settings:
         for name in self.values:
             if name not in self.read and name not in harmless:
                 raise InputError(f"{self.path}: the option {name} is not implemented")
+
+
+def parse_pairs(text: str, path: Path, pattern: str, form: str) -> dict[str, str]:
+    """The names and values that a `pattern` finds. Besides them there may only be comments."""
+    pairs = []
+    for number, line in split_lines(text):
+        line = line.partition("#")[0].strip()
+        if re.sub(pattern, "", line).strip():
+            raise InputError(f"{path}, line {number}: expected {form}")
+        pairs += re.findall(pattern, line)
+    return dict(pairs)
 
 
 def parse_mapping(data: bytes, path: Path) -> dict[str, Any]:

@@ -216,6 +216,6 @@ def test_the_files(tone_model, tmp_path, capsys):
 
 
 def test_a_hash_is_the_last_resort():
-    names = file_names(["a/1", "b/1", "b_1", "x" * 72, "y" * 300, "C", "c"], plain=True)
+    names = file_names(["a/1", "b/1", "b_1", "x" * 72, "y" * 300, "C", "c"])
     assert [names[name] for name in ("a/1", "b_1", "x" * 72)] == ["a_1", "b_1", "x" * 72]
     assert len({name.casefold() for name in names.values()}) == 7 and len(names["y" * 300]) == 69

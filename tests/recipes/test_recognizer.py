@@ -84,7 +84,7 @@ def test_references_in_phones_are_not_taken_for_words(tone_model, tmp_path):
 
 
 def test_arpa_forms(tmp_path):
-    text = "prose, \\data\\ too\n\\data\\\nngram 1=3\nngram 2=1\nngram 3=1\n"
+    text = "prose, \\data\\ too\n\\1-grams:\np_1 wd_1\n\\data\\\nngram 1=3\nngram 2=1\nngram 3=1\n"
     text += "\\1-grams:\n-1 <UNK>\n-1 a -0.5\n-2 </S>\n"
     text += "\\2-grams:\n-0.25 a a -1\n\\3-grams:\n-1 a a a\n\\end\\"
     (tmp_path / "lm.gz").write_bytes(gzip.compress(text.encode()))
@@ -94,7 +94,7 @@ def test_arpa_forms(tmp_path):
     assert np.divide(found, math.log(10)) == pytest.approx([-0.25, -2.5, -1])
     for broken, message in (
         (text[:-6], "cut short"),
-        (text.replace("-2 <", "x <"), "line 9"),
+        (text.replace("-2 <", "x <"), "line 11"),
         ("a", "not an ARPA"),
     ):
         (tmp_path / "lm").write_text(broken)

@@ -7,8 +7,8 @@ from pathlib import Path
 from ...errors import InputError
 from ...features.frontend import Frontend
 from ..bundle import Bundle
-from ..settings import Settings, parse_mapping, plain_frontend
-from ..text import parsing, split_lines
+from ..settings import Settings, parse_mapping, parse_pairs, plain_frontend
+from ..text import parsing
 
 _TICKS = 1e7  # in a second
 _ONLY = {
@@ -51,13 +51,8 @@ _JULIUS: dict[str, object] = {
 
 
 def parse_config(text: str, path: Path) -> dict[str, object]:
-    values: dict[str, object] = {}
-    for number, line in split_lines(text):
-        if line := line.partition("#")[0].strip():
-            if not (found := re.fullmatch(r"(?:\w+\s*:\s*)?(\w+)\s*=\s*(\S.*)", line)):
-                raise InputError(f"{path}, line {number}: expected NAME = value")
-            values[found[1].upper()] = found[2].strip("\"'")
-    return values
+    pairs = parse_pairs(text, path, r"^(?:\w+\s*:\s*)?(\w+)\s*=\s*(\S.*)", "NAME = value")
+    return {name.upper(): value.strip("\"'") for name, value in pairs.items()}
 
 
 def _with_jconf(config: dict[str, object], text: str, path: Path) -> dict[str, object]:

@@ -52,7 +52,7 @@ def rewritten(found: Definitions, mixtures: Mixtures) -> dict[str, str]:
 
     def text(old: str) -> str:
         changes = sorted((x.item.span("text"), new[x]) for x in new if x.item.string is old)
-        parts = []
+        parts: list[str] = []
         reached = 0
         for (start, stop), values in changes:
             parts += old[reached:start], " ".join(f"{x:.6e}" for x in values.tolist())

@@ -1,6 +1,5 @@
 """The front end, from Kaldi's option files or MFA's metadata."""
 
-import re
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +9,8 @@ from ...errors import InputError
 from ...features.dynamics import neighbouring
 from ...features.frontend import Frontend
 from ..bundle import Bundle
-from ..settings import Settings, plain_frontend
-from ..text import parsing, split_lines
+from ..settings import Settings, parse_pairs, plain_frontend
+from ..text import parsing
 from .stream import Stream
 
 CONF = "conf/mfcc.conf"
@@ -34,13 +33,10 @@ _MFA_NAMES = {
 
 
 def _options(bundle: Bundle, name: str) -> Settings:
-    values = {}
-    for number, line in split_lines(bundle.text(name) if name in bundle.files else ""):
-        for field in line.partition("#")[0].split():
-            if not (option := re.fullmatch(r"--([\w-]+)(?:=(.*))?", field)):
-                raise InputError(f"{bundle.path / name}, line {number}: expected --option=value")
-            values[option[1].replace("_", "-")] = option[2] or ""
-    return Settings(values, bundle.path / name)
+    path = bundle.path / name
+    text = bundle.text(name) if name in bundle.files else ""
+    pairs = parse_pairs(text, path, r"--([\w-]+)(?:=(\S*))?", "--option=value")
+    return Settings({name.replace("_", "-"): value for name, value in pairs.items()}, path)
 
 
 def _mfcc(given: Settings) -> dict[str, Any]:

@@ -48,13 +48,12 @@ def _matrices(
     states = model.hmms[symbol][:-1]
     matrices = np.zeros((len(pdfs), length, length + 1), np.float32)
     for i, state in enumerate(states):
-        distinct, which = np.unique(pdfs[:, i], return_inverse=True)
-        firsts = np.array([model.firsts[symbol, i, pdf] for pdf in distinct.tolist()])
+        firsts = np.array([model.firsts[symbol, i, pdf] for pdf in pdfs[:, i].tolist()])
         rows = np.exp(model.log_probabilities[firsts[:, None] + np.arange(len(state.targets))])
         targets = np.where(np.equal(state.targets, len(states)), length, state.targets)
         onward = rows[:, targets != i].sum(1, keepdims=True).clip(1e-10)
-        rows = np.where(targets == i, rows, (onward * (rows / onward) ** CHOICE).clip(1e-30))
-        matrices[:, i, targets] = rows[which]
+        scaled = (onward * (rows / onward) ** CHOICE).clip(1e-30)
+        matrices[:, i, targets] = np.where(targets == i, rows, scaled)
     return matrices
 
 

@@ -59,17 +59,11 @@ class Tree:
         """For one phone: the classes of its neighbours, and their pdfs, or -1 if there is none."""
         own = self.reach[:, 1, symbol]
         reach = self.reach[own]
-        one_left, lefts = _classes(reach[:, 0])
-        one_right, rights = _classes(reach[:, 2])
+        # Neighbours that reach the same leaves are one class.
+        leaves = np.packbits(reach, 0)
+        _, one_left, lefts = np.unique(leaves[:, 0], True, True, axis=1)
+        _, one_right, rights = np.unique(leaves[:, 2], True, True, axis=1)
         pdfs = np.full((len(one_left), len(one_right), len(pdf_classes)), -1)
         for (left, _, right, states), pdf in zip(reach, self.pdfs[own], strict=True):
             pdfs[np.ix_(left[one_left], right[one_right], states[pdf_classes])] = pdf
-        return lefts, rights, pdfs
-
-
-def _classes(
-    reach: Bool[np.ndarray, "leaves symbols"],
-) -> tuple[Int[np.ndarray, " classes"], Classes]:
-    """Neighbours that reach the same leaves are one class. Return one of each, and the classes."""
-    keys = np.ascontiguousarray(np.packbits(reach, 0).T)
-    return np.unique(keys.view(f"V{keys.shape[1]}").ravel(), True, True)[1:]
+        return lefts.ravel(), rights.ravel(), pdfs

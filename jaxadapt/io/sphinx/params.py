@@ -12,7 +12,7 @@ from ...errors import InputError, notify
 from ...features.dynamics import layout_streams, splicing
 from ...features.frontend import Frontend
 from ...features.mfcc import mel_filters
-from ..settings import Settings, parse_mapping
+from ..settings import Settings, parse_mapping, parse_pairs
 from ..text import decode, parsing
 
 BEST_GAUSSIANS = 4  # that PocketSphinx sums; with fewer in a tied codebook, it crashes
@@ -58,10 +58,9 @@ def _options(data: bytes, path: Path) -> Settings:
     if text.lstrip().startswith("{"):
         values = parse_mapping(data, path)
         return Settings({f"-{name.lstrip('-')}": x for name, x in values.items()}, path)
-    fields = re.sub(r"#[^\r\n]*", "", text).split()
-    if not fields or len(fields) % 2 or not all(name.startswith("-") for name in fields[::2]):
-        raise InputError(f"{path}: expected pairs of '-option value'")
-    return Settings(dict(zip(fields[::2], fields[1::2], strict=True)), path)
+    if not (pairs := parse_pairs(text, path, r"(-\S+)\s+(\S+)", "'-option value'")):
+        raise InputError(f"{path}: is empty")
+    return Settings(pairs, path)
 
 
 def _subvectors(spec: str, width: int) -> list[list[int]]:
