@@ -205,6 +205,7 @@ def test_labels_give_speakers(names, read, tmp_path):
     "text",
     [
         "JOHN: one",
+        "*Ann:\tat 10:30 (softly)",
         "Chapter One: Rain\nNote: wet",
         "he said: go\nwe said: no",
         "She spoke to\nAnn: go\nand later to\nAnn: stay",

@@ -27,7 +27,7 @@ _NOTICE = re.compile(
     r"|Transcription ended after [\d:]+)$",
     re.MULTILINE,
 )
-_CHAT = re.compile(r"\s*(@(UTF8|Begin)\b|@(Font|Languages|Participants|PID):|\*\w+:\t)")
+_CHAT = re.compile(r"\s*(@(UTF8|Begin)\b|@(Font|Languages|Participants|PID):|\*[A-Z\d]{3}:\t)")
 # It opens with its source's name, and may have times below each annotation.
 _ELAN_TRADITIONAL = (
     r"\A\s*file:.*\.eaf *$"
