@@ -107,7 +107,9 @@ def test_round_trip_and_version_2(kind, tmp_path):
         assert_same(ja.load(folder), newer_things()[kind])
 
 
-@pytest.mark.parametrize(("make", "version"), [(newest_model, VERSION_3), (stored_model, VERSION_4)])
+@pytest.mark.parametrize(
+    ("make", "version"), [(newest_model, VERSION_3), (stored_model, VERSION_4)]
+)
 def test_round_trip_and_later_versions(make, version, tmp_path):
     ja.save(make(), tmp_path / "x")
     for folder in tmp_path / "x", version / "model":
