@@ -179,8 +179,10 @@ def file_names(names: Iterable[str], reserved: Iterable[str] = ()) -> dict[str, 
     A name that is taken or too long once it is cleaned is cut, and ends in a short hash.
     """
     cleaned = {name: re.sub(r'[\x00-\x1f/\\:*?"<>|]|^[. ]|[. ]$', "_", name) for name in names}
-    uses = Counter(name.casefold() for name in [*cleaned.values(), *reserved])
+    given = Counter(name.casefold() for name in [*cleaned, *reserved])
+    taken = Counter(name.casefold() for name in [*cleaned.values(), *reserved])
     for name, clean in cleaned.items():
+        uses = given if clean == name else taken  # a name that needs no cleaning goes first
         if uses[clean.casefold()] > 1 or not 0 < len(clean.encode(errors="replace")) <= 240:
             digest = hashlib.sha256(name.encode(errors="replace")).hexdigest()
             cleaned[name] = f"{clean[:60]}-{digest[:8]}"
