@@ -1,11 +1,15 @@
 """A toolkit's named settings, of which each is either used, harmless or refused."""
 
+import contextlib
+import json
+import re
 from collections.abc import Container, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
 from ..errors import InputError
-from .text import decode, parsing
+from ..features.frontend import Frontend
+from .text import decode, parsing, split_lines
 
 T = TypeVar("T", bool, int, float, str)
 _SWITCHES = dict.fromkeys(["t", "true", "y", "yes", "1", ""], True)
@@ -26,19 +30,15 @@ class Settings:
         """The value, in the type of `default`."""
         self.read.add(name)
         value = self.values.get(name, default)
-        try:
-            if isinstance(value, list | dict):
-                raise ValueError
+        with contextlib.suppress(ValueError, KeyError):
             if isinstance(default, bool):
                 return _SWITCHES[str(value).lower()]
             if isinstance(default, str):
                 return str(value)
             number = float(str(value))
-            if not abs(number) < 1e9 or type(default)(number) != number:
-                raise ValueError
-            return type(default)(number)
-        except (ValueError, KeyError):
-            raise self._refusal(name) from None
+            if abs(number) < 1e9 and type(default)(number) == number:
+                return type(default)(number)
+        raise self._refusal(name)
 
     def choice(self, name: str, default: str, meanings: Mapping[str, str]) -> str:
         """What the value means, which must be one of the `meanings`."""
@@ -58,12 +58,35 @@ class Settings:
                 raise InputError(f"{self.path}: the option {name} is not implemented")
 
 
-def parse_yaml(data: bytes, path: Path) -> dict[str, Any]:
-    """Every value stays text, so that a phone called `no` or `1` does too. Tags make no objects."""
+def parse_pairs(text: str, path: Path, pattern: str, form: str) -> dict[str, str]:
+    """The names and values that a `pattern` finds. Besides them there may only be comments."""
+    pairs = []
+    for number, line in split_lines(text):
+        line = line.partition("#")[0].strip()
+        if re.sub(pattern, "", line).strip():
+            raise InputError(f"{path}, line {number}: expected {form}")
+        pairs += re.findall(pattern, line)
+    return dict(pairs)
+
+
+def parse_mapping(data: bytes, path: Path) -> dict[str, Any]:
+    """JSON or YAML. YAML's values stay text, so that a phone called `no` or `1` does too."""
     import yaml
 
-    with parsing(path, "not YAML, or cut short", yaml.YAMLError):
-        found = yaml.load(decode(data, path), yaml.BaseLoader)
-    if not isinstance(found, dict):
-        raise InputError(f"{path}: expected names and their values")
-    return found
+    text = decode(data, path)
+    with parsing(path, "not names and their values in JSON or YAML, or cut short", yaml.YAMLError):
+        is_json = text.lstrip().startswith("{")
+        return {**(json.loads(text) if is_json else yaml.load(text, yaml.BaseLoader))}
+
+
+def plain_frontend(rate: int, window: int, **fields: Any) -> Frontend:
+    """A front end without Sphinx's refinements, whose window has so many samples."""
+    return Frontend(
+        sample_rate=rate,
+        window_seconds=window / rate,
+        fft_size=1 << (window - 1).bit_length(),
+        round_filters=False,
+        unit_area=False,
+        remove_noise=False,
+        **fields,
+    )

@@ -137,12 +137,12 @@ def test_the_other_layouts(heard):
     assert len({u.speaker for u in turns}) == 2 and all(
         u.text and u.recording == "talk" for u in turns
     )
-    assert [*file_names(heard("same-names"), plain=True).values()] == [
+    assert [*file_names(heard("same-names")).values()] == [
         "ann_1",
         "bob_1",
         "bob_my_take_2",
     ]
-    assert all(k == v for k, v in file_names(heard("long-names"), plain=True).items())
+    assert all(k == v for k, v in file_names(heard("long-names")).items())
     assert [bool(u.text) for u, _ in heard("doubled-suffix").values()] == [True, True]
     first, *others = (audio for _, audio in heard("pipes").values())
     assert len(others) == 2 and all(np.array_equal(first, x) for x in others)
@@ -210,6 +210,21 @@ def test_nemo_manifests(tmp_path):
             ("bob/1", "bob", "a", 0, 1),
             ("bob/1", "7", "b", 1, 3),
         ]
+
+
+def test_null_in_a_manifest_is_the_same_as_nothing(tmp_path):
+    nulls = dict.fromkeys(["speaker", "speaker_id", "offset", "text"])
+    rows = [
+        nulls | {"audio_filepath": "ann/1.wav", "duration": 2.5},
+        nulls | {"audio_filepath": "bob/1.wav"},
+        nulls | {"audio_filepath": "bob/2.wav", "speaker_id": 0},
+    ]
+    write(tmp_path, {"train.json": "\n".join(map(json.dumps, rows))})
+    assert [(u.id, u.speaker, u.text, u.end) for u in ja.read_corpus(tmp_path)] == [
+        ("ann/1", "ann", None, None),
+        ("bob/1", "bob", None, None),
+        ("bob/2", "0", None, None),
+    ]
 
 
 def test_tables_and_lists_that_only_resemble_a_layout(tmp_path):

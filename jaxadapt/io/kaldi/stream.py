@@ -1,5 +1,6 @@
 """Kaldi's tokens, numbers and arrays, in binary or as text."""
 
+import contextlib
 import mmap
 import re
 import struct
@@ -10,6 +11,7 @@ from jaxtyping import Float, Int
 
 from ...errors import InputError
 from ..cursor import Cursor
+from ..text import parsing
 
 BINARY = b"\0B"
 _TOKEN = re.compile(rb"\s*(\S{1,64})(?:\s|\Z)")
@@ -36,38 +38,30 @@ class Stream(Cursor):
         self.offset = found.end()
         return token
 
-    def _number(self, kind: type, formats: dict[bytes, str]) -> float:
-        """Read a number. In binary, a byte gives its size first."""
-        try:
-            if not self.binary:
-                return kind(self.token())
-            form = formats[self.data[self.offset : self.offset + 1]]
-            (value,) = struct.unpack_from(form, self.data, self.offset + 1)
-        except (KeyError, ValueError, struct.error):
-            raise self.damaged("a number") from None
-        self.offset += 1 + struct.calcsize(form)
-        return value
+    def skip(self, *tokens: str) -> None:
+        for token in tokens:
+            self.token(token)
 
     def integer(self, least: int = 0, most: int = 2**31 - 1) -> int:
-        value = int(self._number(int, {b"\4": "<i", b"\xfc": "<I"}))
-        if not least <= value <= most:
-            raise self.damaged(f"a number from {least} to {most}, not {value},")
-        return value
-
-    def real(self) -> float:
-        return self._number(float, {b"\4": "<f", b"\x08": "<d"})
+        """In binary, a byte gives its size first, which is negative if it has no sign."""
+        with contextlib.suppress(ValueError, struct.error):
+            if self.binary:
+                size, value = struct.unpack_from("<bi", self.data, self.offset)
+                self.offset += 5
+            else:
+                size, value = 4, int(self.token())
+            if abs(size) == 4 and least <= value <= most:
+                return value
+        raise self.damaged(f"a number from {least} to {most}")
 
     def _text(self, dtype: type) -> np.ndarray:
         """Read rows of numbers in brackets."""
-        try:
-            if not (found := _ARRAY.match(self.data, self.offset)):
-                raise ValueError
-            rows = [line.split() for line in found[1].splitlines() if line.strip()]
-            matrix: np.ndarray = np.array(rows, dtype) if rows else np.zeros((0, 0), dtype)
-        except (ValueError, OverflowError):
-            raise self.damaged("rows of numbers in [ ]") from None
-        self.offset = found.end()
-        return matrix
+        if not (found := _ARRAY.match(self.data, self.offset)):
+            raise self.damaged("numbers in [ ]")
+        rows = [line.split() for line in found[1].splitlines() if line.strip()]
+        with parsing(self.path, f"damaged after byte {self.offset}"):
+            self.offset = found.end()
+            return np.array(rows, dtype) if rows else np.zeros((0, 0), dtype)
 
     def integers(self) -> Int[np.ndarray, " count"]:
         return self.array("i4", self.integer()) if self.binary else self._text(int).ravel()
@@ -103,15 +97,19 @@ class Stream(Cursor):
             raise self.error(f"damaged: {len(rest)} bytes follow its end")
 
 
-def format_value(value: str | int | np.ndarray, binary: bool) -> bytes:
-    """The bytes of a token, an integer, or a vector or matrix of floats."""
-    if isinstance(value, np.ndarray) and binary:
-        head = ("FV", "FM")[value.ndim - 1], *value.shape
-        return b"".join(format_value(x, True) for x in head) + value.astype("<f4").tobytes()
-    if isinstance(value, np.ndarray):
-        rows = (" ".join(f"{x:.9g}" for x in row) for row in np.atleast_2d(value).tolist())
-        opening = " [ " if value.ndim == 1 else " [\n "
-        return (opening + "\n ".join(rows) + " ]\n").encode()
-    if binary and isinstance(value, int):
-        return struct.pack("<bi", 4, value)
-    return f"{value} ".encode()
+def formatted(*values: bytes | str | int | np.ndarray, binary: bool = True) -> bytes:
+    """Tokens, integers, and vectors or matrices of floats, one after another. Bytes stay so."""
+
+    def one(value: bytes | str | int | np.ndarray) -> bytes:
+        if isinstance(value, np.ndarray) and binary:
+            kind = "FV" if value.ndim == 1 else "FM"
+            return formatted(kind, *value.shape, value.astype("<f4").tobytes())
+        if isinstance(value, np.ndarray):
+            rows = (" ".join(f"{x:.9g}" for x in row) for row in np.atleast_2d(value).tolist())
+            opening = " [ " if value.ndim == 1 else " [\n "
+            return (opening + "\n ".join(rows) + " ]\n").encode()
+        if isinstance(value, int) and binary:
+            return struct.pack("<bi", 4, value)
+        return value if isinstance(value, bytes) else f"{value} ".encode()
+
+    return b"".join(map(one, values))
