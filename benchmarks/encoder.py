@@ -40,7 +40,9 @@ def ocean_corpus(part: str, layer: int | None) -> list[ja.Utterance]:
     return [dataclasses.replace(u, path=_KEPT / f"{layer}/{part}/{u.id}.npy") for u in corpus]
 
 
-def trained(name: str, corpus: Sequence[ja.Utterance], layer: int | None, **options: Any) -> ja.Model:
+def trained(
+    name: str, corpus: Sequence[ja.Utterance], layer: int | None, **options: Any
+) -> ja.Model:
     folder = _KEPT / f"{name}-{layer or 'mfcc'}"
     if not folder.exists():
         _KEPT.mkdir(exist_ok=True)
@@ -124,7 +126,9 @@ def an4() -> None:
     for (train, test), frame_rate in (stored, 100), (audio, None):
         model = ja.train_model(train, lexicon=etc / "an4.dic", frame_rate=frame_rate).model
         found.append(ja.decode_corpus(model, test, lm=etc / "an4.lm").errors)
-        print(f"AN4 from {'stored MFCCs' if frame_rate else 'audio'}: {rate(found[-1])}", flush=True)
+        print(
+            f"AN4 from {'stored MFCCs' if frame_rate else 'audio'}: {rate(found[-1])}", flush=True
+        )
     print(f"  the difference is {paired(*found)}")
 
 

@@ -14,7 +14,7 @@ from jaxtyping import Float
 import jaxadapt as ja
 
 ENCODER = "facebook/wav2vec2-base-960h"
-LAYER = 9  # chosen by `python -m benchmarks.encoder tuning`
+LAYER = 10  # chosen by `python -m benchmarks.encoder tuning`
 FRAME_RATE = 50
 
 
@@ -26,7 +26,7 @@ def _pretrained() -> tuple[transformers.FeatureExtractionMixin, transformers.Pre
 
 @torch.inference_mode()
 def layers(u: ja.Utterance) -> Float[np.ndarray, "layers frames dim"]:
-    """The encoder's hidden states. Half precision loses nothing that matters, and halves the files."""
+    """The encoder's hidden states. Half precision is enough, and halves the files."""
     prepare, encoder = _pretrained()
     samples = ja.read_audio(u.path, start=u.start, end=u.end, channel=u.channel)
     inputs = prepare(samples, sampling_rate=16000, return_tensors="pt")

@@ -174,7 +174,7 @@ class Grammar:
                 f"{source}: has {len(words)} words, and the recogniser takes {MAX_WORDS} at most; "
                 f"give {wanted} in ARPA format with --lm, or a smaller --lexicon"
             )
-        weights = _weights(bigram, phones, language_weight, insertion_penalty)
+        weights = _weights(model, bigram, phones, language_weight, insertion_penalty)
         spoken = _pronunciations(model, lexicon, words, source)
         return cls(model, Language(bigram, spoken, *weights))
 
@@ -188,14 +188,14 @@ class Grammar:
 
 
 def _weights(
-    bigram: Bigram, phones: bool, weight: float | None, penalty: float | None
+    model: Model, bigram: Bigram, phones: bool, weight: float | None, penalty: float | None
 ) -> tuple[float, float]:
     """The language weight and the insertion penalty.
 
     A weight alone charges less for a word the more predictable the language is, and then slow
     speech breaks into short words. So the default penalty evens out the average cost.
     """
-    usual, cost = (6.0, 20.0) if phones else (18.0, 80.0)
+    usual, cost = (model.score_scale * x for x in ((6, 20) if phones else (18, 80)))
     weight = usual if weight is None else weight
     if not (0 <= weight < math.inf and math.isfinite(penalty or 0)):
         raise InputError(f"language weight {weight} or insertion penalty {penalty} is out of range")

@@ -31,6 +31,7 @@ from .language.transcript import require_known, transcript_network
 
 _STAND_INS = 5  # with more, a graph would need another layer of junctions
 _ALLOWANCE = 0.09  # see `FreeLoop`; with it, as few right transcripts fail as under `en-us`
+_DIVERGENCE = 20.0  # between two phones, in nats: the usual median in a model of cepstra
 _IDENTIFYING = (
     *("analysis", "alpha", "sample_rate", "frame_rate", "window_seconds", "pre_emphasis"),
     *("filters", "lowest_hz", "highest_hz", "remove_noise", "cosine_transform", "lifter"),
@@ -204,13 +205,34 @@ class Model:
         entries = self.lexicon.entries.items()
         return Lexicon({word: ways for word, ways in entries if names.issuperset(ways[0])})
 
-    @functools.cached_property
-    def stand_ins(self) -> list[int]:
-        """A few phones that between them come nearest to all, for words that are unknown."""
+    def _phone_costs(self) -> tuple[list[int], Float[np.ndarray, "spoken spoken"]]:
+        """The phones of speech, and the cross-entropies of their middle states."""
         topology = self.topology
         spoken = [p for p in range(len(topology.phones)) if p not in topology.fillers]
         states = topology.states[spoken, topology.spoken_arcs.any(1).sum() // 2]
-        costs = cross_entropies(jax.device_get(self.mixtures), states)
+        return spoken, cross_entropies(jax.device_get(self.mixtures), states)
+
+    @functools.cached_property
+    def score_scale(self) -> float:
+        """How much further apart its phones' scores lie than those of a model of cepstra do."""
+        spoken, costs = self._phone_costs()
+        if self.frontend.takes_audio or len(spoken) < 2:
+            return 1.0
+        divergences = (costs - costs.diagonal()[:, None]) / 2
+        return float(np.median(divergences[~np.eye(len(spoken), dtype=bool)])) / _DIVERGENCE
+
+    @property
+    def frame_worth(self) -> float:
+        """What a frame counts for in adaptation, if a frame of cepstra counts for 1.
+
+        An encoder's frames say much the same as their neighbours, which is why they score sharply.
+        """
+        return 1 / (self.frontend.repeats * max(self.score_scale, 1) ** 2)
+
+    @functools.cached_property
+    def stand_ins(self) -> list[int]:
+        """A few phones that between them come nearest to all, for words that are unknown."""
+        spoken, costs = self._phone_costs()
         chosen: list[int] = []
         while len(chosen) < min(_STAND_INS, len(spoken)):
             least = costs[:, chosen].min(1, keepdims=True, initial=np.inf)

@@ -109,8 +109,8 @@ def auto_tree(model: Model) -> ClassTree:
 
 
 @jitted()
-def _cubed(coverage: Float[ArrayLike, ""], like: Array) -> Float[Array, ""]:
-    return jnp.maximum(jnp.asarray(coverage, like.dtype) ** 3, 1e-6)
+def _weight(coverage: Float[ArrayLike, ""], worth: float, like: Array) -> Float[Array, ""]:
+    return jnp.maximum(jnp.asarray(worth * coverage**3, like.dtype), 1e-6)
 
 
 def frame_weight(model: Model, speaker: Speaker) -> Float[Array, ""]:
@@ -119,7 +119,7 @@ def frame_weight(model: Model, speaker: Speaker) -> Float[Array, ""]:
     Adapting to a few phones favours the words that have them, which no likelihood shows.
     """
     coverage = model.coverage(*(part.speech for part in speaker.parts))
-    return _cubed(coverage, speaker.mixtures.means)
+    return _weight(coverage, model.frame_worth, speaker.mixtures.means)
 
 
 def sized_mllr(

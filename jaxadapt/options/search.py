@@ -17,6 +17,7 @@ class SearchOptions:
             18, or 6 for phones.
         insertion_penalty: What each word costs besides, in natural log units. By default it brings
             the average cost of a word to 80, or of a phone to 20, whatever the language model.
+            For a model of stored features, both defaults follow the scale of its scores.
     """
 
     lm: Path | None = None

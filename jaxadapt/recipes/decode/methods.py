@@ -22,13 +22,16 @@ from .stream import Stream
 Words = list[list[str]]  # of each utterance
 Pass = Callable[[Sequence[Recording]], Words]
 
-# Hypotheses need stronger priors than transcripts do, and one of their frames counts for half.
-_FMLLR = FMLLR(passes=3, steps=4)
-_METHODS: dict[str, Method] = {
-    "mllr": MLLR(prior=PRIOR_FRAMES, steps=4),
-    "fmllr": _FMLLR,
-    "auto": chain(_FMLLR, AutoMLLR(trust=0.5)),
-}
+
+def _method(name: str, worth: float) -> Method | None:
+    """Hypotheses need stronger priors than transcripts do, and one of their frames counts half."""
+    fmllr = FMLLR(prior=PRIOR_FRAMES / worth, passes=3, steps=4)
+    methods = {
+        "mllr": MLLR(prior=PRIOR_FRAMES / worth, steps=4),
+        "fmllr": fmllr,
+        "auto": chain(fmllr, AutoMLLR(trust=worth / 2)),
+    }
+    return methods.get(name)
 
 
 def _warped(
@@ -79,7 +82,7 @@ def make_pass(recognizer: Recognizer, options: DecodeOptions, own: Method | None
     """The way that `options.adapt` names; or else the caller's `own` method."""
     model = recognizer.model
     way = None if own else options.adapt
-    method = own or _METHODS.get(options.adapt)
+    method = own or _method(options.adapt, model.frame_worth)
     bank = Bank(model, options.bank, **pick(options, SelectionOptions)) if options.bank else None
     shared = dataclasses.replace(model, normalized=None) if bank else model
 
