@@ -26,7 +26,7 @@ from .transcripts import Transcribed
 K = TypeVar("K")
 T = TypeVar("T")
 Row = list[Batch]  # one for each speaker of a group, all of one shape
-Adapt = Callable[[Sequence[Sequence[Batch]]], list[Adapted]]  # from each speaker's batches
+Adapt = Callable[..., list[Adapted]]  # from each speaker's batches, and further arguments
 
 _SPEAKERS = 32  # that are read before any is worked on
 _BRIEF = 16384  # frames; a speaker who has more fills an accelerator alone
@@ -82,13 +82,13 @@ def with_best_paths(mixtures: Sequence[Mixtures], row: Row) -> Row:
     return [batch._replace(alignment=x) for batch, x in zip(row, found, strict=True)]
 
 
-def for_groups(adapt: Callable[[Sequence[Batch]], Adapted]) -> Adapt:
-    """A function of one speaker's batches, for all of a group. It holds its compilations."""
-    mapped = together(lambda speech, alignment: adapt([Batch(speech, alignment)]))
+def for_groups(adapt: Callable[..., Adapted]) -> Adapt:
+    """`map` for a function of one speaker's batches, over a group. It holds its compilations."""
+    mapped = together(lambda speech, alignment, *rest: adapt([Batch(speech, alignment)], *rest))
 
-    def run(speakers: Sequence[Sequence[Batch]]) -> list[Adapted]:
+    def run(speakers: Sequence[Sequence[Batch]], *rest: Sequence) -> list[Adapted]:
         if len(speakers) < 2:
-            return list(map(adapt, speakers))
-        return mapped([x.speech for (x,) in speakers], [x.alignment for (x,) in speakers])
+            return list(map(adapt, speakers, *rest))
+        return mapped([x.speech for (x,) in speakers], [x.alignment for (x,) in speakers], *rest)
 
     return run

@@ -177,14 +177,15 @@ def _may_gain(model: Model, aligned: Sequence[Batch]) -> bool:
 
 
 def _adapted(
-    model: Model, rows: Sequence[Row], noisy: Sequence[bool], adapt: Callable[[bool], Adapt]
+    model: Model, rows: Sequence[Row], fitted: Sequence[Adapted], adapt: Callable[[bool], Adapt]
 ) -> dict[int, Adapted]:
     """By their places in the group, the results for the speakers who stand to gain."""
     poor = {i: own for i, own in enumerate(zip(*rows, strict=True)) if _may_gain(model, own)}
     results: dict[int, Adapted] = {}
-    for in_noise in set(noisy):
-        places = [i for i in poor if noisy[i] == in_noise]
-        results.update(zip(places, adapt(in_noise)([poor[i] for i in places]), strict=True))
+    for noisy in False, True:
+        starts = {i: fitted[i].mixtures for i in poor if bool(fitted[i].compensated) == noisy}
+        found = adapt(noisy)([poor[i] for i in starts], starts.values())
+        results.update(zip(starts, found, strict=True))
     return {i: result for i, result in results.items() if result.speaker.frames >= _FEWEST}
 
 
@@ -193,7 +194,8 @@ def time_group(
 ) -> tuple[dict[Utterance, TimedText], Skipped]:
     """The timings, and the utterances in doubt. It may adapt on the first of the speech.
 
-    `adapt` gives the method for speakers in noise, or for the others.
+    `adapt` gives the method for speakers in noise, or for the others. It takes their batches, and
+    the mixtures that were fitted to their noise.
     """
     first = list[Row]()
     frames = 0
@@ -214,7 +216,7 @@ def time_group(
         move = results[place].feature_transform if place in results else None
         return batch.changed(features=move(batch.speech.features)) if move else batch
 
-    if results := _adapted(model, first, noisy, adapt) if adapt else {}:
+    if results := _adapted(model, first, fitted, adapt) if adapt else {}:
         mixtures = [results[i].mixtures if i in results else x for i, x in enumerate(mixtures)]
         rows = (list(itertools.starmap(anew, enumerate(row))) for row in rows)
     found = list(parallel_map(lambda row: _timed(model, mixtures, noisy, row), rows, 1))

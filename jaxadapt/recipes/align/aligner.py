@@ -24,10 +24,13 @@ from ...corpus.transcripts import Transcribed, nothing_usable, with_networks
 from ...corpus.unknown import report_unknown
 from ...errors import InputError, Reason, Skip, Skipped, notify
 from ...features.frontend import Frontend
+from ...hmm.mixtures import Mixtures
 from ...io.audio import convert
 from ...io.corpus import Utterance, by_speaker
 from ...language.segments import TimedText, joined, only
-from ...methods import FMLLR, VTS, AutoMLLR, Method, Screen, chain
+from ...methods import FMLLR, AutoMLLR, Method, Screen, chain
+from ...methods.base import Adapted
+from ...methods.batch import Batch
 from ...runtime.budget import small_batches
 from ...runtime.progress import Progress, silent
 from ...runtime.threads import parallel_map
@@ -85,9 +88,14 @@ class Aligner:
             # Transforms alone, which cannot learn a wrong word as MAP would. fMLLR would go back
             # to a model that knows nothing of the noise.
             usual = FMLLR() if loaded.normalized and not noisy else AutoMLLR(passes=2)
-            screen = chain(VTS(), Screen()) if noisy else Screen()
-            method = chain(screen, usual if isinstance(adapt, str) else adapt)
-            return for_groups(lambda batches: method(loaded, as_speaker(loaded.mixtures, batches)))
+            method = chain(Screen(), usual if isinstance(adapt, str) else adapt)
+
+            def adapt_one(batches: Sequence[Batch], mixtures: Mixtures) -> Adapted:
+                speaker = as_speaker(mixtures, batches)
+                # In noise, the first alignment had a garbage model, which these mixtures lack.
+                return method(loaded, speaker.aligned(mixtures) if noisy else speaker)
+
+            return for_groups(adapt_one)
 
         self._adapt = None if adapt == "none" else adapt_group
 
