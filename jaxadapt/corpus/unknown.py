@@ -37,11 +37,11 @@ def find_unknown(model: Model, utterances: Iterable[Utterance]) -> Unknown:
     topology = model.topology
     recordings = (list(own) for _, own in itertools.groupby(utterances, lambda u: u.path))
     return joined_unknown(
-        (word, [utterance.id])
+        (word, [u.id])
         for own in recordings
         if not is_mostly_text(model, own)
-        for utterance in own
-        for word in unknown_words(read_text(utterance.text or "", lexicon), lexicon, topology)
+        for u in own
+        for word in unknown_words(read_text(u.text or "", lexicon, u.id), lexicon, topology)
     )
 
 

@@ -13,7 +13,7 @@ from . import english
 from .labels import LABEL, is_name
 from .languages import number_words
 from .spelling import is_punctuation, trimmed
-from .written import LINE_HYPHEN, WrittenToken, written_tokens
+from .written import LINE_HYPHEN, PINNED, WrittenToken, written_tokens
 
 if TYPE_CHECKING:
     from .lexicon import Lexicon
@@ -36,7 +36,7 @@ _MARKUP = (
     r"|(?:>|&gt;){2,}|(?<!-)-+>|<rt>[^<]*|#\d\d:\d\d:\d\d-\d#"  # arrows, ruby, and f4's times
     r"|[\u00b2\u00b3\u00b9\u2070\u2074-\u2079]+|(?<=[.,;])\^\d*"  # raised numbers
 )
-_ASIDE = r"(?<!\S)(?:\([^()]{1,40}\)|\*[^*\s][^*]{0,40}\*)"
+_ASIDE = r"(?<!\S)(?:\((?:(?!=/)[^()]){1,40}\)|\*[^*\s](?:(?!=/)[^*]){0,40}\*)"
 _LABEL = rf"(?:^[ \t-]*|(?<=[.?!\]\"\u201d>-] )|(?<=>))(?:{LABEL})|(?<!\S)[A-Z]+_?\d+:(?!\d)"
 # The start of a line, unless the line is a page's number inside a broken word.
 _LINE = r"^(?!(?:(?<=[a-z]-\n)|(?<=[a-z]-\n\n))[ -]*\d+[ -]*\n\s*[^\W\d_])"
@@ -58,7 +58,7 @@ _NUMBER = rf"(?:{_VERSE}|(?<=[a-z]{{2}})\d{{1,3}}[.,;]?)(?!\S| \d)"
 _SPECIAL = re.compile(
     r"(?<![a-zA-Z](?=[a-zA-Z ]))(?:"  # nothing starts within a word, and this is quick to see
     rf"(?P<markup>{_MARKUP})|(?P<label>(?:{_LABEL})(?=\s*\S))|(?P<mark>{_BRACKETED})"
-    rf"|(?P<page>{_PAGE})|(?P<aside>{_ASIDE})|(?P<number>{_NUMBER}))",
+    rf"|(?P<page>{_PAGE})|(?P<pinned>{PINNED.pattern})|(?P<aside>{_ASIDE})|(?P<number>{_NUMBER}))",
     re.MULTILINE,
 )
 _MARK = re.compile(_BRACKETED)
@@ -90,7 +90,7 @@ class Kind(enum.Enum):
 class Word(NamedTuple):
     text: str  # a known word in the lexicon's spelling, and any other as written
     kind: Kind = Kind.KNOWN
-    derived: Sequence[Pronunciation] = ()  # of a known word that the lexicon does not list
+    derived: Sequence[Pronunciation] = ()  # if they are pinned, or the lexicon has only its stem
     written: WrittenToken = WrittenToken()  # that it came from
 
 
@@ -315,6 +315,10 @@ class _Text:
             if text.lower() not in PAUSES and (found or not _SILENT.fullmatch(text)):
                 token = _one(Word(found)) if found else _mark(text)
                 yield _from(self.between(*match.span())[0], token)
+        elif kind == "pinned":
+            word = trimmed(match["word"], self.lexicon.find) or match["word"]
+            pinned = Word(word, derived=[tuple(match["phones"].split())])
+            yield _from(self.between(*match.span())[0], _one(pinned))
         elif kind != "markup":
             likely = kind != "page" and not (kind == "label" and is_name(text))
             yield _or_nothing(list(self.plain(*match.span())), likely)

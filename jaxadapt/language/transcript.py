@@ -10,7 +10,7 @@ from .network import Network
 from .tokens import Kind, Token, Word
 from .topology import Topology
 from .words import WordArc, word_network
-from .written import WrittenToken
+from .written import PINNED, WrittenToken
 
 MISSING = "not in the lexicon: "
 
@@ -26,6 +26,11 @@ def pronounce(word: Word, lexicon: Lexicon, topology: Topology) -> list[tuple[in
     try:
         return _source(word, lexicon).phones(word.text, topology)
     except InputError as error:
+        if word.derived and PINNED.search(word.written.text):
+            raise InputError(
+                f"{word.written.utterance or 'the text'}: in {word.written.text}, {error}. "
+                f"Put spaces between the phones, which may be: {' '.join(topology.phones)}"
+            ) from error
         if not word.derived:
             notify(f"{error}; it is taken for an unknown word")
         return []

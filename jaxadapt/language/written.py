@@ -11,10 +11,18 @@ LINE_HYPHEN = re.compile(
     r"(?<=[^\W\d_])[-\u00ac\u00ad\u2010\u2011][ \t\r]*\n\s*"
     r"(?:(?<=\n)[ -]*\d+[ -]*\n\s*)?(?=[^\W\d_])"
 )
+# A word with the phones that it has in this one place: `read=/R EH D/`.
+PINNED = re.compile(
+    r"(?<![^\s\"\u201c\u201e\u00ab\u00bf\u00a1\u2013\u2014(*>,])"
+    r"(?P<word>[^\s\"\u201c\u201e\u00ab\u00bf\u00a1\u2013\u2014(*>,=/?\[{<]+)"
+    r"=/\s*(?P<phones>[^/\s][^/]{0,200})/(?![^\W_])"
+)
 _MONEY = r"[$\u00a3\u20ac] ?\d[\d.,]*(?: (?i:thousand|[mbt]r?illion)\b)?"
 _SHORT_MARK = r"\[[^\[\]]{1,30}\]"
 _FRENCH_SPACE = r"\u00ab\s|(?<=\w)[^\S\n](?=[.?!:;\u00bb]+(?!\S))"
-_TOKEN = re.compile(rf"(?:\w+|{LINE_HYPHEN.pattern}|{_MONEY}|{_SHORT_MARK}|{_FRENCH_SPACE}|\S)+")
+_TOKEN = re.compile(
+    rf"(?:{PINNED.pattern}|\w+|{LINE_HYPHEN.pattern}|{_MONEY}|{_SHORT_MARK}|{_FRENCH_SPACE}|\S)+"
+)
 _UNSPACED_PUNCTUATION = "\u3001\u3002\u300c\u300d\uff01\uff0c\uff1a\uff1f.,!?"
 
 
@@ -44,6 +52,7 @@ def written_tokens(text: str, find: Find, utterance: str) -> Iterator[WrittenTok
 
     for match in _TOKEN.finditer(text):
         offset = match.start()
-        for part in segmented(match[0], find_bare) if UNSPACED.search(match[0]) else [match[0]]:
+        is_unspaced = UNSPACED.search(match[0]) and not match["word"]
+        for part in segmented(match[0], find_bare) if is_unspaced else [match[0]]:
             yield WrittenToken(part, offset, utterance)
             offset += len(part)
