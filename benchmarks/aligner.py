@@ -25,6 +25,8 @@ _RELEASES = {f"{x}cl": (x,) for x in "bgpk"} | {"dcl": ("d", "jh"), "tcl": ("t",
 _ALIKE = "ah ax ax-h, ih ix, uw ux, er axr, hh hv, n nx en, l el, m em, ng eng, aa ao, t dx"
 _MERGED = {x: own[0] for own in map(str.split, _ALIKE.split(",")) for x in own}
 
+Span = tuple[str, float, float]
+
 
 def readers() -> dict[str, list[ja.Utterance]]:
     """Each reader's twenty utterances, in the order of their one recording."""
@@ -37,32 +39,41 @@ def whole(own: list[ja.Utterance], texts: list[str]) -> ja.Utterance:
     return ja.Utterance(own[0].speaker, own[0].speaker, own[0].path, " ".join(texts))
 
 
-def _spans(path: Path) -> dict[str, list[tuple[str, float, float]]]:
-    """A CTM file's labels, as a dictionary would give them: a closure is part of its stop."""
-    spans, held = collections.defaultdict(list), ""
-    for line in path.read_text().lower().splitlines():
-        name, _, start, length, label = line.split()
-        own, label, end = spans[name], label.rstrip("012"), float(start) + float(length)
+def as_dictionary(tier: list[ja.Interval]) -> list[Span]:
+    """The labels as a dictionary would give them: a closure is part of its stop."""
+    spans, held = [], ""
+    for start, end, given in tier:
+        label = given.lower().rstrip("012")
         if label in _RELEASES.get(held, ()):
-            own[-1] = label, own[-1][1], end
+            spans[-1] = label, spans[-1][1], end
         elif label not in ("h#", "pau", "epi", "q"):
-            own.append(
-                (label[0] if label in _RELEASES else _MERGED.get(label, label), float(start), end)
+            spans.append(
+                (label[0] if label in _RELEASES else _MERGED.get(label, label), start, end)
             )
         held = label
     return spans
 
 
+def read_spans(path: Path) -> dict[str, list[Span]]:
+    tiers = collections.defaultdict(list)
+    for name, _, start, length, label in map(str.split, path.read_text().lower().splitlines()):
+        tiers[name].append(ja.Interval(float(start), round(float(start) + float(length), 6), label))
+    return {name: as_dictionary(tier) for name, tier in tiers.items()}
+
+
+def gaps(theirs: list[Span], ours: list[Span], edges: slice) -> list[np.ndarray]:
+    """In seconds, for the labels that both have."""
+    pairs = np.array(kaldialign.align(*([x[0] for x in side] for side in (theirs, ours)), "-"))
+    places = (pairs != "-").cumsum(0) - 1
+    same = places[pairs[:, 0] == pairs[:, 1]]
+    return [np.subtract(theirs[a][edges], ours[b][edges]) for a, b in same]
+
+
 def _distance(labels: Path, found: Path, edges: slice) -> float:
-    """The mean in milliseconds, over the labels that both have."""
-    ours, gaps = _spans(found), []
-    for name, theirs in _spans(labels).items():
-        sides = theirs, ours[name]
-        pairs = np.array(kaldialign.align(*([x[0] for x in side] for side in sides), "-"))
-        places = (pairs != "-").cumsum(0) - 1
-        for a, b in places[pairs[:, 0] == pairs[:, 1]]:
-            gaps.append(np.subtract(theirs[a][edges], ours[name][b][edges]))
-    return 1000 * np.abs(gaps).mean()
+    """The mean in milliseconds."""
+    ours = read_spans(found)
+    each = (gaps(theirs, ours.get(name, []), edges) for name, theirs in read_spans(labels).items())
+    return 1000 * np.abs([x for own in each for x in own]).mean()
 
 
 def timit_errors(out: Path) -> str:

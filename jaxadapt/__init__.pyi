@@ -163,6 +163,8 @@ from .recipes.train.job import Trained as Trained
 from .recipes.train.job import train_model as train_model
 from .recipes.warp.job import Warped as Warped
 from .recipes.warp.job import warp_corpus as warp_corpus
+from .segment.shifts import Shifts as Shifts
+from .segment.shifts import learn_shifts as learn_shifts
 
 __version__: str
 from .options.adapt import BatchMllrOptions as BatchMllrOptions

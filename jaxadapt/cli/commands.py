@@ -173,6 +173,7 @@ def align(
     format: Annotated[
         tuple[Literal["srt", "vtt", "json"], ...], Parameter(consume_multiple=True)
     ] = (),
+    corrected: Path | None = None,
     force: bool = False,
 ) -> None:
     """Time the words and phones of transcribed speech.
@@ -185,6 +186,9 @@ def align(
         add_words: Pronunciations on top of the lexicon in use.
         adapt: auto adapts to each speaker and aligns again.
         format: Also write each recording's own text as subtitles of these kinds.
+        corrected: A folder of TextGrids that you have corrected, which may be OUT. Those
+            recordings keep your times, and the others are shifted likewise. Or the folder shifts
+            of an earlier OUT.
         force: Write to OUT though it exists. Other files in it stay.
     """
     from ..recipes.align.job import align_corpus
@@ -198,6 +202,7 @@ def align(
             add_words=add_words,
             adapt=adapt,
             formats=format,
+            corrected=corrected,
             force=force,
             progress=progress,
         )

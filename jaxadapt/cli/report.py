@@ -76,6 +76,14 @@ def adapted(reports: Mapping[str, "SpeakerReport"], out: Path) -> None:
 
 def aligned(result: "Aligned", out: Path) -> None:
     terminal.say(f"The timings of {counted(len(result.utterances), 'utterance')} are in {out}.")
+    if shifts := result.shifts:
+        verdict = "are shifted" if shifts.weights else "stay as they were, for want of a clear gain"
+        terminal.prose(
+            f"\nYour corrections are kept in {counted(len(result.corrected), 'recording')}. By "
+            f"cross-validation on {shifts.boundaries} corrected boundaries, the mean error is "
+            f"{1000 * shifts.before:.1f} ms before shifts and {1000 * shifts.after:.1f} ms after. "
+            f"The other recordings {verdict}."
+        )
     if result.checks:
         terminal.prose(
             f"\n{out / 'check.csv'} has {counted(len(result.checks), 'place')} to check. The worst:"

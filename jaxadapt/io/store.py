@@ -26,6 +26,7 @@ from ..hmm.statistics import Statistics
 from ..language.lexicon import Lexicon
 from ..language.topology import ContextTree, Topology
 from ..model import Model
+from ..segment.shifts import Shifts
 from .output import staged
 from .stale import ARRAYS, HEADER
 from .text import parsing, read_bytes, read_text
@@ -118,6 +119,7 @@ KINDS = {
     "feature transform": _pytree(FeatureTransform),
     "eigenvoices": _pytree(Eigenvoices),
     "priors": _pytree(Priors),
+    "shifts": _pytree(Shifts),
     "kalman state": _pytree(KalmanState),
     "stream state": _pytree(StreamState, posterior=KalmanState, watch=Watch),
 }

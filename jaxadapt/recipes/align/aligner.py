@@ -1,7 +1,7 @@
 """A model that is loaded once, and times any number of recordings."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Literal
 
@@ -99,40 +99,30 @@ class Aligner:
 
         self._adapt = None if adapt == "none" else adapt_group
 
-    def _speakers(
-        self, speakers: Sequence[Sequence[Utterance]], read: Reader, step: Callable[[], None]
-    ) -> tuple[dict[Utterance, TimedText], Skipped]:
-        """The timings of some speakers' pieces, and why some have none or are in doubt."""
-        model = self.model
-        skipped = Skipped()
-        timed: dict[Utterance, TimedText] = {}
-
-        def speech(pieces: Sequence[Utterance]) -> Iterator[Transcribed]:
-            recordings = read(pieces, model.frontend, skipped)
-            return with_networks(model, with_features(model.frontend, recordings), skipped)
-
-        for group in grouped(dict(enumerate(map(speech, speakers))), model.topology):
-            found, doubts = time_group(model, group, self._adapt)
-            timed |= {u: x for u, x in found.items() if _is_timed(doubts.get(u.id))}
-            skipped |= doubts
-            for _ in group.keys:
-                step()
-        return timed, skipped
-
     def timings(
         self, utterances: Sequence[Utterance], read: Reader, progress: Progress = silent
-    ) -> tuple[dict[Utterance, TimedText], Skipped, Skipped]:
-        """By utterance or turn; what was not timed; and what was, but is in doubt."""
-        cuts = cut(self.model, utterances, skipped := Skipped(), read)
+    ) -> tuple[dict[str, TimedText], Skipped, Skipped]:
+        """By the id of an utterance or turn; what was not timed; and what was, but is in doubt."""
+        model = self.model
+        cuts = cut(model, utterances, skipped := Skipped(), read)
         speakers = [pieces_of(cuts[u] for u in own) for own in by_speaker(cuts).values()]
-        step = functools.partial(progress, "Aligning", len(speakers))
-        done = parallel_map(lambda some: self._speakers(some, read, step), turns(speakers))
         found = dict[Utterance, TimedText]()
-        reasons = Skipped()
+        reasons = Skipped()  # why a piece has no timings, or is in doubt
+
+        def speech(pieces: Sequence[Utterance]) -> Iterator[Transcribed]:
+            recordings = read(pieces, model.frontend, reasons)
+            return with_networks(model, with_features(model.frontend, recordings), reasons)
+
+        def align(some: Sequence[Sequence[Utterance]]) -> None:
+            for group in grouped(dict(enumerate(map(speech, some))), model.topology):
+                texts, doubts = time_group(model, group, self._adapt)
+                found.update((u, x) for u, x in texts.items() if _is_timed(doubts.get(u.id)))
+                reasons.update(doubts)
+                for _ in group.keys:
+                    progress("Aligning", len(speakers))
+
+        list(parallel_map(align, turns(speakers)))
         timed = dict[Utterance, Cut]()
-        for texts, doubts in done:
-            found |= texts
-            reasons |= doubts
         for u, result in cuts.items():
             lost = [x for x in result.pieces if x not in found]
             if lost and lost == result.pieces:
@@ -141,8 +131,8 @@ class Aligner:
                 skipped |= {x.id: reasons[x.id] for x in lost}
                 timed[u] = result.without(lost)
         notify_losses(timed, "the places to check say where", _MUCH)
-        doubted = {u.id: reasons[u.id] for u in found if u.id in reasons}
-        return {u: _joined(u, result, found) for u, result in timed.items()}, skipped, doubted
+        doubted = dict(sorted((u.id, reasons[u.id]) for u in found if u.id in reasons))
+        return {u.id: _joined(u, x, found) for u, x in timed.items()}, skipped, doubted
 
     def __call__(
         self,

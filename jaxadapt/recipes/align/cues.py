@@ -3,7 +3,7 @@
 import collections
 import itertools
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ...io.subtitles import Cue, Shown, plain_text
 from ...language.labels import TITLE
 from ...language.segments import TimedText
 from ...language.spelling import Find
-from ...language.written import written_tokens
+from ...language.written import PINNED, WrittenToken, written_tokens
 
 _WIDTH = 42  # characters in a line
 _PAUSE = 0.6  # seconds, after which plain text starts a new cue
@@ -20,20 +20,16 @@ _SENTENCE = re.compile(rf"(?!\W*(?:{TITLE})$|\d\d?\.$).*[.?!\u3002\uff01\uff1f]\
 _FOUND = 0.001  # the least score of a token that was found
 
 
-def _tokens(u: Utterance, timed: TimedText, find: Find) -> Iterator[Shown]:
-    """An utterance's tokens. Those that were not found have NaN for their times."""
-    said = collections.defaultdict(list)
-    for token, (start, end, _), sure in zip(
-        timed.written, timed.words, timed.word_confidence, strict=True
-    ):
-        said[token].append((start, end, max(sure, _FOUND)))
+def _tokens(u: Utterance, said: Mapping[WrittenToken, list], find: Find) -> Iterator[Shown]:
+    """An utterance's tokens. Those that were not `said` have NaN for their times."""
     text = u.text or ""
     # A cue keeps its lines, and plain text only its paragraphs.
     line_break = r"\s*\n\s*" if u.is_cue else r"^\s*\n\s*\n\s*"
     reached = 0
     for token in written_tokens(text, find, u.id):
         spaced = text[reached : token.stop] if reached else f"\n{token.text}"
-        shown = "\n".join(re.sub(r"\s+", " ", x) for x in re.split(line_break, spaced))
+        lines = re.split(line_break, PINNED.sub(r"\g<word>", spaced))
+        shown = "\n".join(re.sub(r"\s+", " ", x) for x in lines)
         word = shown.lstrip()
         starts, ends, scores = zip(*said[token] or [(np.nan, np.nan, 0.0)], strict=True)
         yield Shown(shown.removesuffix(word), word, starts[0], ends[-1], min(scores), u.speaker)
@@ -86,9 +82,12 @@ def _tight(cue: Cue) -> Cue:
     return [x._replace(start=a, end=b) for x, (a, b) in zip(cue, spans, strict=True)]
 
 
-def cues_of(texts: Mapping[Utterance, TimedText], find: Find, end: float) -> list[Cue]:
-    """`texts` are a recording's, in order. Given cues stay whole, and plain text is broken up."""
-    parts = {u: list(_tokens(u, timed, find)) for u, timed in texts.items()}
+def cues_of(utterances: Iterable[Utterance], timed: TimedText, find: Find, end: float) -> list[Cue]:
+    """From a recording's utterances in order. Given cues stay whole; plain text is broken up."""
+    said = collections.defaultdict(list)
+    for token, word, sure in zip(timed.written, timed.words, timed.word_confidence, strict=True):
+        said[token].append((word.start, word.end, max(sure, _FOUND)))
+    parts = {u: list(_tokens(u, said, find)) for u in utterances}
     spans = _spans(parts, end)
     cues = list[Cue]()
     # The speakers of one given cue are utterances with the same times.

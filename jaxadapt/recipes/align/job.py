@@ -2,24 +2,29 @@
 
 import contextlib
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
 
 from ...corpus.cutting import turns_of
-from ...corpus.extraction import read_utterances, recording_seconds
+from ...corpus.extraction import read_utterances
 from ...corpus.inputs import CorpusLike, LexiconLike, ModelLike, as_corpus, describe, input_paths
 from ...corpus.transcripts import nothing_usable
 from ...corpus.unknown import report_unknown
 from ...errors import InputError, Skipped
 from ...io.output import staged
+from ...io.stale import HEADER
+from ...io.store import load, write_native
 from ...io.subtitles import WRITERS
 from ...io.text import guarding_input
 from ...language.segments import Timed, TimedText, joined
 from ...methods import Method
 from ...runtime.progress import Progress, silent
+from ...segment.shifts import Shifts
 from .aligner import Aligner
-from .files import Check, places_to_check, write_subtitles, write_timings
+from .corrections import keep_corrections, read_corrected, shift_others
+from .files import Check, by_recording, places_to_check, write_timings
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,13 +38,17 @@ class Aligned:
         doubted: Those that were timed although their words do not seem to match the speech.
         details: By id, the same with confidences, and with what the text or the speech lacks.
         checks: The rows of `check.csv`: the places to listen to, the worst first.
+        corrected: The names of the recordings that kept the user's corrections.
+        shifts: What was learned from those or was given, and moved the others; or None.
     """
 
     utterances: dict[str, Timed]
     skipped: Skipped
-    doubted: Skipped = dataclasses.field(default_factory=dict)
-    details: dict[str, TimedText] = dataclasses.field(default_factory=dict)
-    checks: list[Check] = dataclasses.field(default_factory=list)
+    doubted: Skipped
+    details: dict[str, TimedText]
+    checks: list[Check]
+    corrected: list[str]
+    shifts: Shifts | None
 
 
 @guarding_input()
@@ -52,6 +61,7 @@ def align_corpus(
     add_words: LexiconLike = None,
     adapt: Literal["none", "auto"] | Method = "auto",
     formats: Sequence[Literal["srt", "vtt", "json"]] = (),
+    corrected: str | Path | Shifts | None = None,
     force: bool = False,
     progress: Progress = silent,
 ) -> Aligned:
@@ -66,6 +76,9 @@ def align_corpus(
         adapt: With `auto`, a speaker who fits the model poorly is adapted to and aligned again.
             A method takes the place of the transforms that `auto` estimates.
         formats: The kinds of subtitles that `out` gets too, with each recording's own text.
+        corrected: A folder with corrected TextGrids of some of the recordings, which may be `out`.
+            Those keep their corrections, and the others are shifted likewise. Or the `Shifts` of
+            an earlier run, or the folder that they were saved to.
         force: Write to `out` though it exists. Other files in it stay.
         progress: Called with a task's name and total after each of its steps.
 
@@ -77,6 +90,11 @@ def align_corpus(
     """
     if formats and not (out and WRITERS.keys() >= set(formats)):
         raise InputError(f"formats needs out, and a list of {', '.join(WRITERS)}; got {formats}")
+    if isinstance(corrected, str | Path):
+        if Path(corrected, HEADER).exists():
+            corrected = load(corrected, Shifts)
+        else:  # to refuse a bad file now. They are read again, since the user may go on correcting.
+            read_corrected(Path(corrected))
     utterances = as_corpus(data)
     if formats:  # The tokens of `cut_recordings` have their places in another text.
         utterances = [dataclasses.replace(u, text=u.text and str(u.text)) for u in utterances]
@@ -86,19 +104,22 @@ def align_corpus(
         found, skipped, doubted = aligner.timings(utterances, read_utterances, progress)
         if not found:
             raise nothing_usable(describe(data), skipped)
-        by_id = {u.id: text for u, text in found.items()}
-        parts = {u.id: [u] if u.id in by_id else turns_of(u) for u in utterances}
+        parts = {u.id: [u] if u.id in found else turns_of(u) for u in utterances}
+        recordings = by_recording(itertools.chain(*parts.values()), found, aligner.model.frontend)
+        if isinstance(corrected, str | Path):
+            corrected = keep_corrections(recordings, Path(corrected))
+        if corrected:
+            found = shift_others(recordings, corrected)
         every = (x for u in utterances for x in (u, *turns_of(u)))
-        checks = places_to_check(found, {u: skipped[u.id].reason for u in every if u.id in skipped})
+        reasons = {u: skipped[u.id].reason for u in every if u.id in skipped}
+        checks = places_to_check(recordings, reasons)
         if folder:
-            last = {u.recording or u.id: u for u in sorted(found, key=lambda u: u.start)}
-            seconds = {k: recording_seconds(u, aligner.model.frontend) for k, u in last.items()}
-            write_timings(found, seconds, checks, folder)
-        if folder and formats:
-            turns = (turn for own in parts.values() for turn in own)
-            write_subtitles(turns, found, seconds, aligner.model.lexicon.find, formats, folder)
+            write_timings(recordings, checks, aligner.model.lexicon.find, formats, folder)
+            if corrected:
+                write_native(corrected, folder / "shifts")
         report_unknown(aligner.model, utterances, Path(out) if out else None, folder)
-    texts = {name: [by_id[x.id] for x in own if x.id in by_id] for name, own in parts.items()}
+    texts = {name: [found[x.id] for x in own if x.id in found] for name, own in parts.items()}
     details = {name: joined(each) for name, each in texts.items() if each}
     timed = {name: Timed(text.words, text.phones) for name, text in details.items()}
-    return Aligned(timed, skipped, doubted, details, checks)
+    kept = [x.name for x in recordings.values() if x.corrected]
+    return Aligned(timed, skipped, doubted, details, checks, kept, corrected)
