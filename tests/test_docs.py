@@ -49,7 +49,10 @@ def fits_better(mixtures, model):
 # What each page's code must have achieved, from the names that it leaves.
 OUTCOMES = {
     "adapting.md": lambda x: x.report.after > x.report.before and Path("adapted/me/means").exists(),
-    "aligning.md": lambda x: [word.label for word in x.timed.words] == x.text.split(),
+    "aligning.md": lambda x: (
+        [word.label for word in x.timed.words] == x.text.split()
+        and x.moved.words[1].start > x.timed.words[1].start
+    ),
     "architecture.md": lambda x: (
         all(r.applied == "Shift" and r.after > r.before for r in x.reports.values())
         and x.result.speaker.aligned(x.result.mixtures).log_likelihood

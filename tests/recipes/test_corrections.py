@@ -139,7 +139,8 @@ def test_several_speakers_and_their_cues(tone_model, tmp_path, monkeypatch):
     Path("data").mkdir()
     soundfile.write("data/talk.v2.wav", np.concatenate(parts), 16000)
     cues = zip(["ann", "bob", "ann"], edges, edges[1:], strict=False)
-    Path("data/talk.v2.tsv").write_text("".join(f"{x}\t{x}\t{a}\t{b}\t{text}\n" for x, a, b in cues))
+    table = "".join(f"{who}\t{who}\t{start}\t{end}\t{text}\n" for who, start, end in cues)
+    Path("data/talk.v2.tsv").write_text(table)
     first = ja.align_corpus(tone_model, "data", "out").details
     correct("out/talk.v2.TextGrid", "fixed/talk_v2.TextGrid")  # the name that Praat offers
     result = ja.align_corpus(tone_model, "data", corrected="fixed").details
