@@ -35,7 +35,7 @@ def _boundaries(phones: Sequence[Interval], end: float = np.inf) -> Iterator[tup
 def _shift(weights: Mapping[str, float], sides: Sides) -> float:
     after, before = sides.values()
     total = sum(weights.get(name, 0) for name in sides)
-    return min(max(total, -_ROOM * before), _ROOM * after)
+    return max(min(total, _ROOM * after), -_ROOM * before)
 
 
 @dataclasses.dataclass(frozen=True)
