@@ -66,7 +66,7 @@ def test_corrections_are_kept_in_every_format_and_the_rest_follow(first, tone_mo
         return [(*entries[0][:2], "\u0259"), entries[1], *split, *entries[3:-1]]
 
     saved = correct("out/s1_1.TextGrid", "fixed/s1/1.TextGrid", edit)
-    correct("out/s2_1.TextGrid", "fixed/monday/s2_1.textgrid", form="long_textgrid", coding="utf-8")
+    correct("out/s2_1.TextGrid", "fixed/monday/S2_1.textgrid", form="long_textgrid", coding="utf-8")
     shutil.copy("out/s1_2.TextGrid", "fixed")  # as it was written, so no correction
     shutil.copy("out/s1_2.TextGrid", "fixed/s3_1.TextGrid")
     with pytest.warns(ja.Notice, match="s3_1.TextGrid: matches no recording"):

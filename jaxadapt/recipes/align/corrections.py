@@ -3,7 +3,6 @@
 import difflib
 import filecmp
 import re
-from collections.abc import Mapping
 from pathlib import Path
 
 from ...errors import InputError, notify
@@ -14,6 +13,11 @@ from ...language.segments import Interval, TimedText, joined, only
 from ...language.written import WrittenToken
 from ...segment.shifts import Shifts, learn_shifts
 from .files import CHECKSUMS, Recordings, Tiers, checksum
+
+
+def _folded(stem: str) -> str:
+    """One form for the names that some file systems take for one file."""
+    return composed(stem).casefold()
 
 
 def _read_tiers(path: Path) -> Tiers:
@@ -39,7 +43,7 @@ def read_corrected(folder: Path) -> dict[Path, Tiers]:
 
 
 def _kept(
-    parts: Mapping[str, TimedText], words: list[Interval], phones: list[Interval]
+    parts: dict[str, TimedText], words: list[Interval], phones: list[Interval]
 ) -> dict[str, TimedText]:
     """One speaker's utterances with the given tiers. A word that was added has no written token."""
     found = joined(parts.values())
@@ -59,11 +63,12 @@ def _kept(
 def keep_corrections(recordings: Recordings, folder: Path) -> Shifts:
     """Put the folder's corrections in place of the recordings' times, and learn from them."""
     # When Praat saves a file, it offers a name with underscores for spaces and dots.
-    named = {composed(re.sub("[ .]", "_", stem)): x for stem, x in recordings.items()} | recordings
+    named = {_folded(re.sub("[ .]", "_", stem)): x for stem, x in recordings.items()}
+    named |= {_folded(stem): x for stem, x in recordings.items()}
     pairs = []
     for path, tiers in read_corrected(folder).items():
         parts = path.with_suffix("").parts
-        stems = (composed("_".join(parts[first:])) for first in range(len(parts)))
+        stems = (_folded("_".join(parts[first:])) for first in range(len(parts)))
         recording = next(filter(None, map(named.get, stems)), None)
         if not recording:
             notify(f"{path}: matches no recording that was aligned, and is not used")
