@@ -197,9 +197,10 @@ def corpus_features(
         in_order = sorted(utterances, key=lambda utterance: utterance.speaker)
         statics = corpus_features(_statics(frontend), in_order, skipped, cache, alphas)
         yield from _speaker_cmvn(frontend, statics)
-    elif cache is None or not frontend.takes_audio:  # Stored features are their own cache.
+    elif cache is None:
         yield from extract(utterances)
     else:
+        frontend.require_audio("--cache")
         store = FeatureCache(Path(cache), frontend, alphas)
         for group in bundles(utterances, lambda _: 1, _LOOKED_UP):
             found = {utterance: store.get(utterance) for utterance in group}

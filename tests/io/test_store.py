@@ -107,13 +107,20 @@ def test_round_trip_and_version_2(kind, tmp_path):
         assert_same(ja.load(folder), newer_things()[kind])
 
 
-@pytest.mark.parametrize(
-    ("make", "version"), [(newest_model, VERSION_3), (stored_model, VERSION_4)]
-)
-def test_round_trip_and_later_versions(make, version, tmp_path):
-    ja.save(make(), tmp_path / "x")
-    for folder in tmp_path / "x", version / "model":
-        assert_same(ja.load(folder), make())
+LATER = {
+    VERSION_3 / "model": newest_model,
+    VERSION_4 / "model": stored_model,
+    VERSION_4 / "shifts": lambda: ja.Shifts(
+        {"start of A": 0.25, "end of a pause": -0.5}, 7, 0.5, 0.25
+    ),
+}
+
+
+@pytest.mark.parametrize("sample", LATER, ids=lambda path: f"{path.parent.name}-{path.name}")
+def test_round_trip_and_later_versions(sample, tmp_path):
+    ja.save(LATER[sample](), tmp_path / "x")
+    for folder in tmp_path / "x", sample:
+        assert_same(ja.load(folder), LATER[sample]())
 
 
 @pytest.mark.parametrize(("bank", "factor"), [(VERSION_1, 1), (VERSION_3, 2)])

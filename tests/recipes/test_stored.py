@@ -225,6 +225,7 @@ def test_what_needs_audio_is_refused_by_name(model, tmp_path):
         "VTS": [lambda: ja.adapter(model, methods.VTS())(speaker)],
         "--noise": [lambda: ja.build_bank(model, corpus, out, noise=np.ones(9), snr=(5.0,))],
         "--subtract": [lambda: ja.build_bank(model, corpus, out, subtract=True)],
+        "--cache": [lambda: ja.adapt_model(model, corpus, out, cache=tmp_path / "cache")],
         "keep_audio": [lambda: ja.batch_speakers(model, corpus, keep_audio=True)],
         "export to Sphinx": [lambda: ja.export_sphinx(model, out)],
         "export to MFA": [lambda: ja.export_mfa(model, tmp_path / "out.zip")],
