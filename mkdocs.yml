@@ -18,6 +18,8 @@ nav:
   - methods.md
   - scale.md
   - results.md
+  - papers.md
+  - speed.md
   - reference.md
   - architecture.md
 

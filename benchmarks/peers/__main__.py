@@ -88,7 +88,7 @@ def main(words: list[str]) -> bool:
         for name in filter(wanted, growth.MEASURES):
             show(f"- {pool.submit(growth.MEASURES[name]).result()}")
     if not words:
-        page = DOCS / "results.md"
+        page = DOCS / "speed.md"
         before, _, after = page.read_text().split(mark := "<!-- benchmarks.peers -->\n")
         page.write_text(mark.join([before, "\n".join(["", *lines, "", ""]), after]))
         plot(results)
