@@ -20,8 +20,11 @@ from .adapt.kalman import kalman_step as kalman_step
 from .adapt.map import map_estimate as map_estimate
 from .adapt.map import ml_estimate as ml_estimate
 from .adapt.mllr import mllr as mllr
+from .adapt.priors import Eigenvoices as Eigenvoices
 from .adapt.priors import Priors as Priors
 from .adapt.priors import chain_estimate as chain_estimate
+from .adapt.priors import eigenvoice_estimate as eigenvoice_estimate
+from .adapt.priors import train_eigenvoices as train_eigenvoices
 from .adapt.priors import tune_priors as tune_priors
 from .adapt.structure import structure_ladder as structure_ladder
 from .adapt.structure import structure_mask as structure_mask
@@ -30,9 +33,6 @@ from .adapt.transform import apply_transform as apply_transform
 from .adapt.tree import ClassTree as ClassTree
 from .adapt.tree import class_tree as class_tree
 from .adapt.vfs import vfs_estimate as vfs_estimate
-from .adapt.voices import Eigenvoices as Eigenvoices
-from .adapt.voices import eigenvoice_estimate as eigenvoice_estimate
-from .adapt.voices import train_eigenvoices as train_eigenvoices
 from .adapt.warp import WarpEstimate as WarpEstimate
 from .adapt.warp import search_warp as search_warp
 from .adapt.warp import tune_warp as tune_warp

@@ -14,6 +14,8 @@ T = TypeVar("T")
 
 # Accelerators round products to fewer bits by default, and ours cancel large terms.
 einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
+# Indices are 32 bits wide even if float64 is allowed, since strict promotion would not mix the two.
+arange = functools.partial(jnp.arange, dtype=jnp.int32)
 UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 

@@ -11,9 +11,9 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import ArrayLike, Bool
 
-Verdict = Bool[Array, ""] | None  # None if it is known to hold
+Verdict = Bool[ArrayLike, ""]  # True itself, if it is known to hold
 Rule = Callable[[str, Any, Mapping[str, Any]], Verdict]  # of a name, its value, and all arguments
 
 
@@ -51,13 +51,7 @@ def require(holds: Callable[[Any], Any], value: Any, message: Callable[[Any], st
     fine = holds(value)
     if not fine.all():
         raise ValueError(message(value[~fine][0] if fine.shape == value.shape else value))
-    return None
-
-
-def both(first: Verdict, second: Verdict) -> Verdict:
-    if first is None or second is None:
-        return second if first is None else first
-    return first & second
+    return True
 
 
 def amount(name: str, value: Any, _: object) -> Verdict:
@@ -89,7 +83,7 @@ def whole(name: str, value: Any, _: object) -> Verdict:
     """One whole number, such as a length."""
     check_shape(name, value)
     if not jnp.issubdtype(jnp.result_type(value), jnp.floating):
-        return None
+        return True
     return require(lambda x: x // 1 == x, value, lambda x: f"{name} is {x}, not a whole number")
 
 

@@ -1,5 +1,6 @@
 """How the core is compiled: `jax.jit`, with checks of its arguments' values."""
 
+import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
 from ._arrays import shardable
-from ._checks import Rule
+from ._checks import Rule, is_traced
 
 T = TypeVar("T")
 
@@ -21,9 +22,7 @@ _probe = jax.jit(lambda: True)
 
 def is_eager(*trees: Any) -> bool:
     """Whether nothing is being traced, so that the values of `trees` and of results are known."""
-    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees)):
-        return False
-    return not isinstance(_probe(), jax.core.Tracer)
+    return not (is_traced(trees) or is_traced(_probe()))
 
 
 def _has_values(tree: Any) -> bool:
@@ -63,72 +62,54 @@ def _opaque(argument: Any) -> Any:
     return jax.tree.map(lambda x: hide(x) if jnp.size(x) > _FOLDED else x, argument)
 
 
+@dataclasses.dataclass(eq=False)
 class Jitted:
     """What `jitted` returns. It is no closure, since `jax.vmap` would copy a closure's `lower`."""
 
-    __slots__ = (
-        "__dict__",
-        "__weakref__",
-        "_alone",
-        "_rules",
-        "_staged",
-        "scans",
-        "static",
-        "traced",
-    )
+    function: Callable
+    static: Sequence[str]
+    rules: Mapping[str, Rule]
+    scans: bool
+    staged: bool
 
-    def __init__(
-        self,
-        function: Callable,
-        static: Sequence[str],
-        rules: Mapping[str, Rule],
-        scans: bool,
-        staged: bool,
-    ) -> None:
+    def __post_init__(self) -> None:
+        function = self.function
+
         @functools.wraps(function)
         def hidden(*arguments: Any, **named: Any) -> Any:
             return function(*map(_opaque, arguments), **{k: _opaque(x) for k, x in named.items()})
 
-        self.traced = jax.jit(shardable(hidden), static_argnames=static)
-        self.static = static
-        self.scans = scans
-        self._rules = rules
-        self._staged = staged
-        self._alone = None if scans else self.traced
-        functools.update_wrapper(self, function)
+        self.traced = jax.jit(shardable(hidden), static_argnames=self.static)
         self.__signature__ = inspect.signature(function)
+        functools.update_wrapper(self, function, updated=())
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
         given = self.__signature__.bind(*arguments, **named).arguments
-        rules = ((name, rule) for name, rule in self._rules.items() if given.get(name) is not None)
-        unknown = [x for name, rule in rules if (x := rule(name, given[name], given)) is not None]
-        if self._staged and _has_values(given):
-            result = self.__wrapped__(**given)
+        fine: Any = True
+        for name, rule in self.rules.items():
+            if given.get(name) is not None:
+                fine &= rule(name, given[name], given)
+        if self.staged and _has_values(given):
+            result = self.function(**given)
         elif is_eager(given):
             result = self.launch(given)
         else:
             result = self.traced(**given)
-        if not unknown:
-            return result
-        fine = functools.reduce(jnp.logical_and, unknown)
-        return jax.tree.map(functools.partial(_spoiled, fine), result)
+        return result if fine is True else jax.tree.map(functools.partial(_spoiled, fine), result)
+
+    @functools.cached_property
+    def _alone(self) -> Callable:
+        options = compiler_options(scans=True)
+        return jax.jit(self.traced, static_argnames=self.static, compiler_options=options)
 
     def launch(self, given: dict[str, Any]) -> Any:
         """Run it as a program of its own. Only such a program can have compiler options."""
-        if not self._alone:
-            options = compiler_options(scans=True)
-            self._alone = jax.jit(
-                self.traced, static_argnames=self.static, compiler_options=options
-            )
-        return self._alone(**given)
+        return (self._alone if self.scans else self.traced)(**given)
 
     def __getattr__(self, name: str) -> Any:
         if name not in ("lower", "trace", "eval_shape", "clear_cache"):
             raise AttributeError(name)
         return getattr(self.traced, name)
-
-    def __repr__(self) -> str:
-        return f"<jitted {self.__name__}>"
 
     def __reduce__(self) -> str:
         return self.__name__

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array, Int
 
-from ._arrays import varying
+from ._arrays import arange, varying
 from ._device import is_wide
 from ._jit import is_eager
 
@@ -69,7 +69,7 @@ def scan_first(
         number, x = numbered
         return jax.lax.cond(number < count, *branches, carry, x)
 
-    numbers = jnp.arange(len(jax.tree.leaves(xs)[0]), dtype=count.dtype)
+    numbers = arange(len(jax.tree.leaves(xs)[0]))
     return jax.lax.scan(maybe, carry, (numbers, xs), reverse=reverse)
 
 
@@ -82,7 +82,7 @@ def fold_first(
     """
     runs = -(-most // run)
     size = math.isqrt(runs - 1) + 1
-    numbers = jnp.arange(-(-runs // size) * size * run, dtype=count.dtype).reshape(-1, size, run)
+    numbers = arange(-(-runs // size) * size * run).reshape(-1, size, run)
 
     def one_run(carry: T, numbers: Array) -> tuple[T, None]:
         one = jax.checkpoint(lambda *given: (visit(*given), None), prevent_cse=False)

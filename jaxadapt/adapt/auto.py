@@ -6,7 +6,7 @@ the classes, and may change nothing at all.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,18 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import divide, einsum, like
+from .._arrays import arange, divide, einsum, like
 from .._checks import amount, check_shape, positive
 from .._jit import jitted, row
 from .._loops import map_in_blocks
 from ..hmm.mixtures import Mixtures, check_mixtures, replace
 from ..hmm.statistics import Statistics, expected_log_likelihood, gaussian_term, is_varied, scatter
-from .evidence import move_means
+from .evidence import auto_mllr
 from .map import map_estimate
+from .transform import apply_transform
 from .tree import ClassTree
 from .weights import CODEBOOK_TAU, STATE_TAU, weight_estimate
-
-T = TypeVar("T")
 
 # The candidates, in frames.
 PRIORS = np.array([np.inf, 256, 64, 16, 8, 4, 2, 1])
@@ -63,15 +62,14 @@ def _class_variances(
 
 
 def _own_variances(mixtures: Mixtures, statistics: Statistics, prior: Array) -> Mixtures:
-    adapted = map_estimate(mixtures, statistics, jnp.inf, variance_tau=prior)
-    return replace(mixtures, variances=adapted.variances)
+    return map_estimate(mixtures, statistics, jnp.inf, variance_tau=prior)
 
 
 def _own_means(mixtures: Mixtures, statistics: Statistics, prior: Array) -> Mixtures:
     return replace(mixtures, means=map_estimate(mixtures, statistics, prior).means)
 
 
-def held_out_sums(folds: T) -> T:
+def held_out_sums(folds: Statistics) -> Statistics:
     """Return for each fold the sum of the other folds, and last the sum of all."""
     return jax.tree.map(
         lambda x: einsum("ab,b...->a...", 1 - jnp.eye(len(x) + 1, len(x), dtype=x.dtype), x), folds
@@ -97,10 +95,15 @@ def fold_model(mixtures: Mixtures, folds: Statistics, fitted: Fitted, fold: Arra
 
 @jitted()
 def held_out_means(
-    mixtures: Mixtures, folds: Statistics, tree: ClassTree, trust: Float[Array, ""] | float = 1.0
+    mixtures: Mixtures, folds: Statistics, tree: ClassTree, trust: Float[Array, ""]
 ) -> tuple[Float[Array, "folds+1 codebooks components dim"], Float[Array, "folds+1 classes 3"]]:
-    """Run `move_means` on each of the `held_out_sums`."""
-    return map_in_blocks(lambda sums: move_means(mixtures, sums, tree, trust), held_out_sums(folds))
+    """The means that `auto_mllr` makes of each of the `held_out_sums`, and its priors."""
+
+    def moved(sums: Statistics) -> tuple[Array, Array]:
+        transform, priors = auto_mllr(mixtures, sums, tree, trust)
+        return apply_transform(mixtures, transform).means, priors
+
+    return map_in_blocks(moved, held_out_sums(folds))
 
 
 @jitted()
@@ -109,15 +112,15 @@ def cross_validated_steps(
     means: Float[Array, "folds+1 codebooks components dim"],
     folds: Statistics,
     tree: ClassTree,
-    mean_prior: Float[Array, ""] | float | None = None,
-    trust: Float[Array, ""] | float = 1.0,
+    mean_prior: Float[Array, ""] | None,
+    trust: Float[Array, ""],
 ) -> Fitted:
     """Pick the priors of the `STEPS`, from the moved `means` of each of `held_out_sums`.
 
     `mean_prior` takes the place of the first choice. Every prior is divided by `trust`.
     """
     sums = held_out_sums(folds)
-    numbers = jnp.arange(len(means), dtype=jnp.int32)
+    numbers = arange(len(means))
     varied = is_varied(mixtures, row(sums, -1))
     candidates = jnp.asarray(PRIORS, means.dtype)
     # A step must win by more than rounding.
@@ -175,7 +178,7 @@ def auto_estimate(
     trust, tau = jax.tree.map(lambda x: like(mixtures.means, x)[0], (trust, tau))
     means, transform_priors = held_out_means(mixtures, folds, tree, trust)
     fitted = cross_validated_steps(mixtures, means, folds, tree, tau, trust)
-    numbers = jnp.arange(len(means), dtype=jnp.int32)
+    numbers = arange(len(means))
     models = jax.lax.map(functools.partial(fold_model, mixtures, folds, fitted), numbers)
     held_out = jax.tree.map(lambda x: x[:-1], models)
     after = jax.vmap(expected_log_likelihood)(held_out, folds)

@@ -14,7 +14,7 @@ from ..hmm.mixtures import Mixtures
 from ..hmm.statistics import Statistics, check_statistics, is_varied
 from .regression import prior_grams, regressions
 from .structure import FALLBACKS, structure_mask
-from .transform import Transform, apply_transform, from_changes
+from .transform import Transform, from_changes
 from .tree import ClassTree
 
 # The candidates, in frames, beside infinity.
@@ -104,12 +104,3 @@ def auto_mllr(
     parts = zip(mixtures.parts, mixtures.streams, strict=True)
     transform = from_changes([leaves[:, part, : width + 1] for part, width in parts], tree)
     return transform, chosen / trust
-
-
-@jitted()
-def move_means(
-    mixtures: Mixtures, statistics: Statistics, tree: ClassTree, trust: Float[ArrayLike, ""]
-) -> tuple[Float[Array, "codebooks components dim"], Float[Array, "classes 3"]]:
-    """Return the means that `auto_mllr` gives, and its priors."""
-    transform, priors = auto_mllr(mixtures, statistics, tree, trust)
-    return apply_transform(mixtures, transform).means, priors

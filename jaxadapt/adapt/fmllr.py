@@ -10,15 +10,14 @@ from .._checks import amount, amounts, check_shape, whole
 from .._jit import jitted
 from .._solve import log_determinant, masked_solve
 from ..hmm.alignment import Alignment
-from ..hmm.blocks import Blocks, Terms
+from ..hmm.blocks import Blocks
 from ..hmm.expectation import Weights, fold_aligned, without_garbage
 from ..hmm.mixtures import (
     Mixtures,
     Natural,
+    Terms,
     check_mixtures,
-    natural,
     own_states,
-    powers,
     robust_variances,
     split_terms,
 )
@@ -46,11 +45,6 @@ class FeatureStatistics(Additive):
     frames: Float[Array, ""]
 
 
-@jitted()
-def _affine(matrix: Array, offset: Array, features: Array) -> Float[Array, "frames dim"]:
-    return einsum("ij,tj->ti", matrix, features) + offset[None]
-
-
 class FeatureTransform(eqx.Module):
     """`x -> matrix @ x + offset`. Call it on features.
 
@@ -70,10 +64,11 @@ class FeatureTransform(eqx.Module):
     rung: Int[Array, ""] | None = None
     gain: Float[Array, ""] | None = None
 
+    @jax.jit
     def __call__(self, features: Float[ArrayLike, "frames dim"]) -> Float[Array, "frames dim"]:
         check_shape("the transform's matrix", self.matrix, "dim", "columns")
         check_shape("features", features, "frames", self.matrix.shape[1])
-        return _affine(self.matrix, self.offset, features)
+        return einsum("ij,tj->ti", self.matrix, features) + self.offset[None]
 
     @classmethod
     def linear(cls, matrix: Float[ArrayLike, "dim columns"]) -> "FeatureTransform":
@@ -87,19 +82,17 @@ class FeatureTransform(eqx.Module):
 
 
 def _from_gradients(
-    mixtures: Mixtures,
-    features: Float[Array, "frames dim"],
-    gradients: Float[Array, "streams terms frames"],
-    frames: Float[Array, ""],
+    mixtures: Mixtures, features: Float[Array, "*frames dim"], gradients: Terms, shares: Array
 ) -> FeatureStatistics:
     """Read the statistics off the gradients of the posterior-weighted scores.
 
     A frame's gradient in `x` is the sum of `gamma mu / s2`, and in `x^2` that of `-gamma / 2 s2`.
     """
-    linear, square = split_terms(mixtures, jnp.moveaxis(gradients, -1, 0))
+    arrays = features, *split_terms(mixtures, gradients)
+    features, linear, square = (x.reshape(-1, mixtures.dim) for x in arrays)
     extended = jnp.pad(features, [(0, 0), (1, 0)], constant_values=1)
     gram = einsum("ti,tjk->ijk", -2 * square, extended[:, :, None] * extended[:, None])
-    return FeatureStatistics(gram, einsum("ti,tj->ij", linear, extended), frames)
+    return FeatureStatistics(gram, einsum("ti,tj->ij", linear, extended), shares.sum())
 
 
 @jitted(states=own_states, length=whole)
@@ -111,11 +104,9 @@ def accumulate_features(
     length: Int[ArrayLike, ""] | None = None,
 ) -> FeatureStatistics:
     """Accumulate one utterance's statistics for `fmllr`. The arguments are `accumulate`'s."""
-    total = weighted_score(mixtures, features, occupancy, states, length)
+    _, (_, gradients) = weighted_score(mixtures, features, occupancy, states, length)
     features = zero_padding(features, length)
-    occupancy = zero_padding(occupancy, length)
-    gradients = jax.grad(total, 1)(natural(mixtures), powers(mixtures, features))
-    return _from_gradients(mixtures, features, gradients, occupancy.sum())
+    return _from_gradients(mixtures, features, gradients, zero_padding(occupancy, length))
 
 
 @jitted(scans=True, speech=fits_mixtures)
@@ -127,16 +118,14 @@ def accumulate_speech_features(
     def visit(
         sums: FeatureStatistics, blocks: Blocks, model: Natural, terms: Terms, shares: Array
     ) -> FeatureStatistics:
-        gradients = blocks.gradients(model, terms, shares)[1]
-        terms, gradients = (x.reshape(len(x), -1, x.shape[-1]) for x in (terms, gradients))
-        features = split_terms(mixtures, terms.swapaxes(0, 1))[0]
-        return sums + _from_gradients(mixtures, features, gradients.mT, shares.sum())
+        _, gradients = blocks.gradients(model, terms, shares)
+        features, _ = split_terms(mixtures, terms)
+        return sums + _from_gradients(mixtures, features, gradients, shares)
 
     dim = mixtures.dim
-    dtype = jnp.result_type(alignment.occupancy, speech.features, mixtures.means)
-    shapes = (dim, dim + 1, dim + 1), (dim, dim + 1), ()
-    zeros = FeatureStatistics(*(jnp.zeros(shape, dtype) for shape in shapes))
-    return fold_aligned(visit, zeros, mixtures, speech, without_garbage(speech, alignment), weights)
+    shapes = FeatureStatistics(*map(jnp.empty, [(dim, dim + 1, dim + 1), (dim, dim + 1), ()]))
+    alignment = without_garbage(speech, alignment)
+    return fold_aligned(visit, shapes, mixtures, speech, alignment, weights)
 
 
 def _objective(statistics: FeatureStatistics, rows: Float[Array, "dim dim+1"]) -> Float[Array, ""]:

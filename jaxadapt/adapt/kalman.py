@@ -130,23 +130,21 @@ def kalman_step(
     dynamics = jax.tree.map(lambda x: jnp.where(has_frames, x, 0), dynamics)
     current = kalman_mixtures(mixtures, state)
     u0 = like(state.means, u0)[0].clip(_LEAST_PRIOR)
-    predicted = (current if dynamics is None else apply_transform(current, dynamics)).means
-    residuals = statistics.first - mixtures.per_dimension(statistics.occupancy) * predicted
-    full = state.covariances.ndim == 4
+    means = (current if dynamics is None else apply_transform(current, dynamics)).means
+    residuals = statistics.first - mixtures.per_dimension(statistics.occupancy) * means
+    covariances = state.covariances
     by_stream = dynamics.classes if dynamics else None
-    shifts = []
-    covariances = []
     for stream, (part, width) in enumerate(zip(mixtures.parts, mixtures.streams, strict=True)):
         classes = None if by_stream is None else by_stream[..., stream]
-        q = state.covariances[:, :, part, :width] if full else state.covariances[:, :, part]
+        own = jnp.s_[:, :, part, :width][: covariances.ndim]
+        q = state.covariances[own]
         counts = statistics.occupancy[..., stream]
         arrays = q, residuals[..., part], mixtures.variances[..., part], counts, classes
-        gaussians = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), arrays)
+        gaussians = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), arrays)
         size = round_up(_BLOCK_ENTRIES // q[0, 0].size, 1)
         matrices = None if dynamics is None else dynamics.matrix[:, part, part]
         shift, after = map_in_blocks(functools.partial(_update, matrices, u0), gaussians, size)
-        shifts.append(shift.reshape(*counts.shape, width))
-        padding = [(0, 0)] * 3 + [(0, max(mixtures.streams) - width)]
-        covariances.append(jnp.pad(after.reshape(q.shape), padding[: q.ndim]))
-    new = KalmanState(predicted + jnp.concatenate(shifts, 2), jnp.concatenate(covariances, 2))
+        means = means.at[..., part].add(shift.reshape(q.shape[:3]))
+        covariances = covariances.at[own].set(after.reshape(q.shape))
+    new = KalmanState(means, covariances)
     return jax.tree.map(functools.partial(jnp.where, has_frames), new, state)

@@ -1,4 +1,8 @@
-"""Learning how to adapt: priors that are tuned by gradient, through the solves that use them."""
+"""Learning from other speakers how to adapt.
+
+Eigenvoices (Kuhn, Junqua, Nguyen and Niedzielski, 2000) are a low-rank prior over the means. The
+weights of the priors are tuned by gradient, through the solves that use them.
+"""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -8,21 +12,33 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import like, varying
-from .._checks import check_shape
+from .._arrays import divide, einsum, like, varying
+from .._checks import amount, amounts, check_shape
 from .._jit import jitted
-from ..hmm.mixtures import Mixtures
-from ..hmm.statistics import Statistics, expected_log_likelihood
+from .._solve import masked_solve
+from ..hmm.mixtures import Mixtures, check_mixtures, replace, robust_variances
+from ..hmm.statistics import Statistics, check_statistics, expected_log_likelihood
 from .map import map_estimate
 from .mllr import mllr
 from .transform import apply_transform
 from .tree import ClassTree
-from .voices import PRIOR, Eigenvoices, eigenvoice_estimate
 
 if TYPE_CHECKING:  # it is slow to import, and the commands do without
     from optax import GradientTransformation
 
 T = TypeVar("T")
+
+PRIOR = 10.0  # of the eigenvoices
+
+
+class Eigenvoices(eqx.Module):
+    """The main ways in which speakers' means differ.
+
+    Attributes:
+        directions: Each is one standard deviation of the speakers long. The largest comes first.
+    """
+
+    directions: Float[Array, "rank codebooks components dim"]
 
 
 class Priors(eqx.Module):
@@ -39,6 +55,46 @@ class Priors(eqx.Module):
     means: Float[ArrayLike, ""] = 10.0
 
 
+SPEAKER_PRIORS = Priors(transform=200.0)  # they adapt the speakers whose spread is studied
+
+
+@jitted(prior=amounts)
+def eigenvoice_estimate(
+    mixtures: Mixtures,
+    statistics: Statistics,
+    voices: Eigenvoices,
+    prior: Float[ArrayLike, "*rank"] = PRIOR,
+) -> tuple[Mixtures, Float[Array, " rank"]]:
+    """Move the means to a new speaker's most probable place among the eigenvoices V:
+
+        mu' = mu + V y
+        (prior + sum_k n_k V_k^T S_k^-1 V_k) y = sum_k V_k^T S_k^-1 (f_k - n_k mu_k)
+
+    Args:
+        mixtures: The model to adapt.
+        statistics: The speaker's statistics.
+        voices: The eigenvoices, from `train_eigenvoices`.
+        prior: The precision of y, or of each of its entries. It would be 1 if frames were
+            independent. 0 is the paper's maximum likelihood, and infinity changes nothing.
+
+    Returns:
+        The new mixtures, and the place y.
+    """
+    check_statistics(mixtures, statistics)
+    directions = voices.directions
+    check_shape("voices.directions", directions, "rank", *mixtures.means.shape)
+    count = mixtures.per_dimension(statistics.occupancy)
+    variances = robust_variances(mixtures)
+    prior = jnp.broadcast_to(like(directions, prior)[0], len(directions))
+    free = jnp.isfinite(prior)
+    gram = einsum("rckd,sckd->rs", directions * (count / variances)[None], directions)
+    target = einsum(
+        "rckd,ckd->r", directions, (statistics.first - count * mixtures.means) / variances
+    )
+    place = masked_solve(gram + jnp.diag(jnp.where(free, prior, 1)), target, free)
+    return replace(mixtures, means=mixtures.means + einsum("r,r...->...", place, directions)), place
+
+
 @jitted()
 def chain_estimate(
     mixtures: Mixtures,
@@ -52,6 +108,44 @@ def chain_estimate(
         mixtures, _ = eigenvoice_estimate(mixtures, statistics, voices, priors.voices)
     transform = mllr(mixtures, statistics, tree=tree, prior=priors.transform)
     return map_estimate(apply_transform(mixtures, transform), statistics, priors.means)
+
+
+@jitted("rank")
+def principal_voices(
+    mixtures: Mixtures,
+    means: Float[Array, "speakers codebooks components dim"],
+    occupancy: Float[Array, "codebooks components streams"],
+    rank: int,
+) -> Eigenvoices:
+    """Run PCA on speakers' means. Each dimension counts by its `occupancy` over its variance."""
+    offsets = means - means.mean(0, keepdims=True)
+    count = len(means)
+    metric = divide(mixtures.per_dimension(occupancy), occupancy.sum()) / robust_variances(mixtures)
+    gram = einsum("sckd,rckd->sr", offsets * metric[None], offsets)
+    mixes = jnp.linalg.eigh(gram).eigenvectors[:, ::-1][:, : min(rank, count - 1)]
+    # An eigenvector's sign is left to rounding.
+    mixes *= jnp.sign(jnp.take_along_axis(mixes, jnp.abs(mixes).argmax(0)[None], 0))
+    return Eigenvoices(einsum("sr,s...->r...", mixes, offsets) / max(count - 1, 1) ** 0.5)
+
+
+@jitted("rank", rank=amount)
+def train_eigenvoices(
+    mixtures: Mixtures, statistics: Statistics, rank: int = 30, tree: ClassTree | None = None
+) -> Eigenvoices:
+    """The principal components of many speakers' adapted means.
+
+    Args:
+        mixtures: A model of them all, such as `map_estimate` makes of their summed statistics.
+        statistics: The speakers' statistics, stacked.
+        rank: The most directions. There are fewer than there are speakers.
+        tree: Regression classes, for the MLLR that fills in what a speaker never said.
+    """
+    check_mixtures(mixtures)
+    check_shape("statistics.first", statistics.first, "speakers", *mixtures.means.shape)
+    means = jax.lax.map(
+        lambda own: chain_estimate(mixtures, own, SPEAKER_PRIORS, tree=tree).means, statistics
+    )
+    return principal_voices(mixtures, means, statistics.occupancy.sum(0), rank)
 
 
 def tune_priors(

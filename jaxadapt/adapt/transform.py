@@ -61,7 +61,7 @@ def own_classes(name: str, transform: Transform, given: Mapping[str, Any]) -> Ve
     for field in "offset", "scale":
         check_shape(f"{name}.{field}", getattr(transform, field), len(transform.matrix), dim)
     if transform.classes is None:
-        return None
+        return True
     gaussians = *mixtures.means.shape[:2], len(mixtures.streams)
     check_shape(f"{name}.classes", transform.classes, *gaussians)
     return indices(f"{name}.classes", transform.classes, len(transform.matrix), "matrices")

@@ -82,10 +82,9 @@ class _Attempt(NamedTuple):
 
     number: Int[Array, ""]
     lattice: Lattice
-    scores: ScoreTable
     found: LatticeResult
     totals: Float[Array, "utterances 2"]  # the log-likelihood and the ceiling
-    searches: Int[Array, " utterances"]
+    widened: Int[Array, " utterances"]
     pending: Bool[Array, " utterances"]
     unfinished: Bool[Array, ""]  # whether any is pending; under `vmap`, for any speaker
 
@@ -106,39 +105,32 @@ def _first_lattice(passes: Passes) -> Lattice:
 def _blank_attempt(passes: Passes, lattice: Lattice) -> _Attempt:
     lengths = passes.speech.lengths
     totals = jnp.zeros((len(lengths), 2), passes.speech.features.dtype)
-    start = lattice, *passes.blank_results(lattice), totals, 0 * lengths, lengths > 0
+    start = lattice, passes.blank_result(lattice), totals, 0 * lengths, lengths > 0
     return _Attempt(jnp.int32(0), *varying(start, passes.speech), jnp.bool(True))
 
 
 @jitted(scans=True)
 def _loosen_and_score(
-    passes: Passes,
-    number: Array,
-    lattice: Lattice,
-    scores: ScoreTable,
-    doubted: Array,
-    chosen: Array,
+    passes: Passes, number: Array, lattice: Lattice, doubted: Array, chosen: Array
 ) -> tuple[Lattice, ScoreTable]:
     """The lattice of attempt `number`, which is looser than the last, and its scores."""
     owners = tile_places(passes.speech)[0]
-    searched_anew = number % ATTEMPTS == 0
+    turn = number % ATTEMPTS  # on one search's lattice
     around = 2 * LOOSENED_TILES + 1
     loose = jax.lax.reduce_window(doubted, False, jax.lax.bitwise_or, [around], [1], "SAME")
-    loose = ((loose | (number % ATTEMPTS > 1)) & chosen[owners] & ~searched_anew)[:, None, None]
+    loose = ((loose | (turn > 1)) & chosen[owners] & (turn > 0))[:, None, None]
     lattice = lattice._replace(margins=lattice.margins + LOOSENING * loose.astype(jnp.int16))
-    scores = scores._replace(known=scores.known & ~searched_anew)
-    return lattice, passes.score_lattice(lattice, chosen, scores)
+    return lattice, passes.score_lattice(lattice, chosen)
 
 
 @jitted(scans=True)
-def _run_recursion(passes: Passes, old: _Attempt) -> tuple:
-    """Run the recursion. Returns the next attempt's number, and its fields from `found` on."""
-    number, lattice, scores, found, totals, searches, chosen, _ = old
+def _run_recursion(passes: Passes, old: _Attempt, scores: ScoreTable) -> _Attempt:
+    number, lattice, found, totals, widened, chosen, _ = old
     new, found = passes.on_lattice(lattice, chosen, scores, found)
     totals = jnp.where(chosen[:, None], new, totals)
-    searches = searches + chosen.astype(jnp.int32)
+    widened = jnp.where(chosen, number, widened)
     pending = jnp.zeros_like(chosen).at[tile_places(passes.speech)[0]].max(found.doubted)
-    return number + 1, found, totals, searches, pending, batch_max(pending.any())
+    return _Attempt(number + 1, lattice, found, totals, widened, pending, batch_max(pending.any()))
 
 
 def _with_retries(passes: Passes, lattice: Lattice | None, fallback: bool) -> _Attempt:
@@ -151,11 +143,9 @@ def _with_retries(passes: Passes, lattice: Lattice | None, fallback: bool) -> _A
             again = functools.partial(exact_search, searches, old.pending, old.lattice)
             lattice = _staged.cond(old.number == ATTEMPTS, again, lambda: old.lattice)
         lattice, scores = _loosen_and_score(
-            searches, old.number, lattice, old.scores, old.found.doubted, old.pending
+            searches, old.number, lattice, old.found.doubted, old.pending
         )
-        old = old._replace(lattice=lattice, scores=scores)
-        number, *rest = _run_recursion(_for_any_model(passes), old)
-        return _Attempt(number, lattice, scores, *rest)
+        return _run_recursion(_for_any_model(passes), old._replace(lattice=lattice), scores)
 
     start = _blank_attempt(_for_any_model(passes), lattice or _first_lattice(searches))
     return _staged.while_loop(
@@ -167,18 +157,15 @@ def _on_lattice(given: tuple[Passes, Lattice]) -> tuple[Float[Array, "utterances
     """The last attempt's results for every utterance, as plain JAX."""
     passes, lattice = given
     every = passes.speech.lengths > 0
-    scores, found = passes.blank_results(lattice)
-    scores = passes.score_lattice(lattice, every, scores)
-    totals, found = passes.on_lattice(lattice, every, scores, found)
+    scores = passes.score_lattice(lattice, every)
+    totals, found = passes.on_lattice(lattice, every, scores, passes.blank_result(lattice))
     return totals, found.aligned
 
 
 @jitted()
-def _by_utterance(totals: Array, searches: Array, doubtful: Array | None, paths: tuple) -> tuple:
-    """An `Alignment`'s fields that are not by tile. With no pruning, nothing is doubted."""
-    if doubtful is None:
-        searches, doubtful = 0 * searches, searches < 0
-    return (*totals.T, (searches - 1).clip(0)), jax.tree.map(jnp.ravel, paths), doubtful
+def _unpacked(totals: Float[Array, "utterances 2"], paths: tuple) -> tuple:
+    """An `Alignment`'s scores, and its fields that have a value for each frame."""
+    return tuple(totals.T), jax.tree.map(jnp.ravel, paths)
 
 
 def _passes(
@@ -285,8 +272,8 @@ def align_speech(
     wide = pruning.parallel or (passes.parallel and fits_wide(passes.speech))
     if wide or exact or speech.shared:
         totals, tiles = on_whole_graphs(passes, wide)
-        searches = speech.lengths
-        doubtful = None
+        widened = jnp.zeros_like(speech.lengths)
+        doubtful = widened > 0
     else:
         # A loop of unknown length has no gradient, so it only finds the lattice and the values.
         search = functools.partial(_with_retries, fallback=pruning.fallback)
@@ -295,8 +282,8 @@ def align_speech(
         values = end.totals, end.found.aligned
         totals, tiles = precomputed(values, (passes, end.lattice), function=_on_lattice)
         lattice = end.lattice._replace(margins=end.found.margins)
-        searches = end.searches
+        widened = end.widened
         doubtful = end.pending
-    scores, paths, doubtful = _by_utterance(totals, searches, doubtful, tiles[3:])
-    fields: list[Any] = [*scores, *tiles[:3], lattice, *paths, doubtful, passes.parallel]
+    scores, paths = _unpacked(totals, tiles[3:])
+    fields: list[Any] = [*scores, widened, *tiles[:3], lattice, *paths, doubtful, passes.parallel]
     return Alignment(*fields)

@@ -16,25 +16,28 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import divide, einsum, log, reciprocal, varying
+from .._arrays import arange, divide, einsum, log, reciprocal, varying
 from .._jit import jitted
 from .._loops import fold_first
 from .constants import BLOCK_FRAMES, BLOCKS_PER_BRANCH, PAIR_STATES, WIDE_CHUNKS
+from .given import looked_up
 from .mixtures import (
     SMALLEST_WEIGHT,
+    GivenScores,
     Mixtures,
     Natural,
+    Terms,
     by_stream,
     natural,
     powers,
     score_own_codebooks,
     score_states,
     split_terms,
+    state_count,
 )
 from .recursion import IMPOSSIBLE
 
 T = TypeVar("T")
-Terms = Float[Array, "streams blocks pairs frames terms"]
 Shares = Float[Array, "blocks pairs members frames"]
 
 
@@ -81,7 +84,7 @@ class WholeRows(Blocks):
 
     def scores(self, model: Natural, terms: Terms) -> Shares:
         def one(states: Array, terms: Array) -> Array:
-            return score_states(model, self.codebooks, states, terms.mT, parallel=True)
+            return score_states(model, self.codebooks, states, terms, parallel=True)
 
         return jax.vmap(one, (0, 1))(self.states[0], terms[:, 0])[None]
 
@@ -103,10 +106,8 @@ def fold_rows(
     mixtures: Mixtures, states: Int[Array, "rows listed"], visit: Callable[[T, Blocks], T], carry: T
 ) -> T:
     """Fold `visit` over all the listed states, in a few large steps."""
-    numbers = jnp.arange(len(states), dtype=jnp.int32).reshape(
-        math.gcd(len(states), WIDE_CHUNKS), 1, -1
-    )
-    slots = jnp.arange(states.shape[1], dtype=jnp.int32)[None, None]
+    numbers = arange(len(states)).reshape(math.gcd(len(states), WIDE_CHUNKS), 1, -1)
+    slots = arange(states.shape[1])[None, None]
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def step(carry: T, rows: Array) -> tuple[T, None]:
@@ -135,21 +136,21 @@ def fold_blocks(
 
     # One array of integers sorts far faster than keys with values.
     kinds = jnp.where(wanted, kinds, books).astype(jnp.int32)
-    order = jnp.sort(kinds * listed + jnp.arange(listed, dtype=jnp.int32)[None], stable=False)
+    order = jnp.sort(kinds * listed + arange(listed)[None], stable=False)
     counts = jnp.zeros((books, rows), jnp.int32)
     counts = counts.at[kinds, jnp.arange(rows)[:, None]].add(1, mode="drop")
     pairs = -(-counts // members)
-    pairs = pairs.at[:, -1].add(-pairs.sum(1, dtype=pairs.dtype) % size).ravel()
-    ends = pairs.cumsum(dtype=pairs.dtype)
-    firsts = counts.cumsum(0, dtype=counts.dtype) - counts
+    pairs = pairs.at[:, -1].add(-pairs.sum(1, jnp.int32) % size).ravel()
+    ends = pairs.cumsum(0, jnp.int32)
+    firsts = counts.cumsum(0, jnp.int32) - counts
     most = -(-rows * min(listed, listed // members + books) // size) + books
 
     def step(carry: T, number: Array) -> T:
-        pair = number * size + jnp.arange(size, dtype=number.dtype)[None]
+        pair = number * size + arange(size)[None]
         cell = jnp.searchsorted(ends, pair, "right").clip(max=len(ends) - 1)
         book, row = divmod(cell, rows)
         ranks = members * (pair - ends[cell] + pairs[cell])
-        ranks = ranks[..., None] + jnp.arange(members, dtype=ranks.dtype)[None, None]
+        ranks = ranks[..., None] + arange(members)[None, None]
         slots = order[row[..., None], firsts[book, row, None] + ranks] % listed
         chosen = states[row[..., None], slots]
         slots = jnp.where(ranks < counts[book, row, None], slots, listed)
@@ -157,14 +158,6 @@ def fold_blocks(
         return visit(carry, blocks)
 
     return fold_first(-(-ends[-1] // size), most, step, carry, min(BLOCKS_PER_BRANCH, rows))
-
-
-def row_terms(
-    mixtures: Mixtures, features: Float[Array, "rows frames dim"]
-) -> Float[Array, "streams rows frames terms"]:
-    """`powers`, laid out so that a block's rows are gathered ready for its product."""
-    x = jnp.moveaxis(by_stream(mixtures, features), 2, 0)
-    return jnp.concatenate([jnp.ones_like(x[..., :1]), x, x**2], -1)
 
 
 def _shared_codebook(model: Natural, terms: Terms) -> tuple[Array, Array, Array, Array]:
@@ -188,70 +181,75 @@ def _shared_codebook(model: Natural, terms: Terms) -> tuple[Array, Array, Array,
 def _score_blocks(model: Natural, terms: Terms) -> Shares:
     """`model` is from `Blocks.parameters`."""
     if model.coefficients.shape[2] > 1:
-        return jax.vmap(jax.vmap(score_own_codebooks, (0, 1)), (0, 1))(model, terms.mT)
+        return jax.vmap(jax.vmap(score_own_codebooks, (0, 1)), (0, 1))(model, terms)
     _, _, mixed, best = _shared_codebook(model, terms)
     return jnp.sum(log(mixed) + best, 0)
 
 
-def score_wanted(
-    mixtures: Mixtures,
-    model: Natural,
-    features: Float[Array, "rows frames dim"],
-    states: Int[Array, "rows listed"],
-    wanted: Bool[Array, "rows listed"],
-    table: Float[Array, "rows listed frames"],
-    parallel: bool,
-) -> Float[Array, "rows listed frames"]:
-    """`table`, with the scores of the wanted states put in. `model` is `natural(mixtures)`."""
-    if parallel:
+class StateScores:
+    """Scores the wanted states. The scores of the others are `IMPOSSIBLE`.
 
-        def score(row: tuple[Array, Array]) -> Float[Array, "listed frames"]:
-            listed, frames = row
-            return score_states(model, mixtures.codebooks, listed, powers(mixtures, frames), True)
+    It converts the model, so make it outside any loop. With `parallel` it takes whole rows.
+    """
 
-        return jnp.where(wanted[..., None], map_in_chunks(score, (states, features)), table)
-    terms = row_terms(mixtures, features)
+    def __init__(self, mixtures: Any, parallel: bool) -> None:
+        self.mixtures = mixtures
+        self.model: Any = None if isinstance(mixtures, GivenScores) else natural(mixtures)
+        self.parallel = parallel
 
-    def visit(table: Array, blocks: Blocks) -> Array:
-        scores = blocks.scores(model, terms[:, blocks.rows])
-        cells = blocks.rows[..., None], blocks.slots
-        return table.at[cells].set(scores, mode="drop", unique_indices=True)
+    def of_rows(
+        self,
+        features: Float[Array, "rows frames dim"],
+        states: Int[Array, "rows listed"],
+        wanted: Bool[Array, "rows listed"],
+    ) -> Float[Array, "rows listed frames"]:
+        mixtures = self.mixtures
+        if not self.model:
+            return looked_up(features, states, wanted)
+        if self.parallel:
 
-    return fold_blocks(mixtures, states, wanted, features.shape[1], visit, table)
+            def score(row: tuple[Array, Array]) -> Float[Array, "listed frames"]:
+                listed, frames = row
+                terms = powers(mixtures, frames)
+                return score_states(self.model, mixtures.codebooks, listed, terms, True)
 
+            table = map_in_chunks(score, (states, features))
+            return jnp.where(wanted[..., None], table, IMPOSSIBLE)
+        terms = powers(mixtures, features)
+        frames = features.shape[1]
 
-def score_row(
-    mixtures: Mixtures,
-    model: Natural,
-    features: Float[Array, "frames dim"],
-    states: Int[Array, " listed"],
-    wanted: Bool[Array, " listed"],
-    parallel: bool,
-) -> Float[Array, "listed frames"]:
-    """`score_wanted` for one row. The other states' scores are `IMPOSSIBLE`."""
-    table = jnp.full((len(states), len(features)), IMPOSSIBLE, features.dtype)
-    one_row = features[None], states[None], wanted[None], table[None]
-    return score_wanted(mixtures, model, *one_row, parallel)[0]
+        def visit(table: Array, blocks: Blocks) -> Array:
+            scores = blocks.scores(self.model, terms[:, blocks.rows])
+            cells = blocks.rows[..., None], blocks.slots
+            return table.at[cells].set(scores, mode="drop", unique_indices=True)
 
+        table = jnp.full((*states.shape, frames), IMPOSSIBLE, features.dtype)
+        return fold_blocks(mixtures, states, wanted, frames, visit, table)
 
-def score_phones(
-    mixtures: Mixtures,
-    model: Natural,
-    features: Float[Array, "frames dim"],
-    emissions: Int[Array, "phones run"],
-    parallel: bool,
-) -> tuple[Float[Array, "phones run frames"], Float[Array, "phones frames"]]:
-    """The scores of some phones' states; and for a coarse search, each phone's best score."""
-    count = len(mixtures.codebooks)
-    if emissions.size > count:  # then score each of the model's states once
-        wanted = jnp.zeros(count, bool).at[emissions].set(True)
-        table = score_row(mixtures, model, features, jnp.arange(count), wanted, parallel)
-        by_place = [table[states] for states in emissions.T]
-    else:
+    def of_row(
+        self,
+        features: Float[Array, "frames dim"],
+        states: Int[Array, " listed"],
+        wanted: Bool[Array, " listed"],
+    ) -> tuple[Float[Array, "rows frames"], Int[Array, " listed"] | None]:
+        """A table of scores, and each state's row in it, or None if they are in order."""
+        count = state_count(self.mixtures)
+        rows = None
+        if len(states) > count:  # then score each of the model's states once
+            rows = states
+            states = arange(count)
+            wanted = jnp.zeros(count, bool).at[rows].max(wanted)
+        return self.of_rows(features[None], states[None], wanted[None])[0], rows
+
+    def of_phones(
+        self, features: Float[Array, "frames dim"], emissions: Int[Array, "phones run"]
+    ) -> tuple[Float[Array, "phones run frames"], Float[Array, "phones frames"]]:
+        """The scores of some phones' states; and for a coarse search, each phone's best score."""
         states = emissions.T.ravel()
-        table = score_row(mixtures, model, features, states, states >= 0, parallel)
-        by_place = jnp.split(table, emissions.shape[1])
-    return jnp.stack(by_place, 1), functools.reduce(jnp.maximum, by_place)
+        table, rows = self.of_row(features, states, states >= 0)
+        run = emissions.shape[1]
+        by_place = jnp.split(table, run) if rows is None else [table[x] for x in emissions.T]
+        return jnp.stack(by_place, 1), functools.reduce(jnp.maximum, by_place)
 
 
 @jitted(scans=True)
@@ -267,10 +265,10 @@ def coarse_model(mixtures: Mixtures, states: Array) -> Float[Array, "states term
         return table.at[blocks.slots].set(mixed, mode="drop", unique_indices=True)
 
     table = jnp.zeros((count, *moments.coefficients.shape[1::2]), jnp.result_type(*moments))
-    every = jnp.arange(count, dtype=jnp.int32)[None]
+    every = arange(count)[None]
     wanted = jnp.zeros(count, bool).at[states].set(True)[None]
     table = fold_blocks(mixtures, every, wanted, BLOCK_FRAMES, visit, table)
-    mean, square = split_terms(mixtures, divide(table, table[..., :1]))
+    mean, square = split_terms(mixtures, divide(table, table[..., :1]).swapaxes(0, 1))
     # Rounding may leave nothing of a narrow state's variance.
     variance = jnp.maximum(square - mean**2, 1e-5 * square + 1e-10)
     single = Mixtures(mean[:, None], variance[:, None], jnp.ones_like(mean[:, :1]))

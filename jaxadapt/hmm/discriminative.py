@@ -4,10 +4,11 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._checks import Verdict, both, positive, require, warp_factor
+from .._checks import Verdict, positive, require, warp_factor
 from .._jit import jitted
 from .alignment import align_speech
 from .given import Scorer, accepts_functions
@@ -22,16 +23,16 @@ def _has_all_states(name: str, graph: Graph, given: Mapping[str, Any]) -> Verdic
     in_range = own_graph(name, graph, given)
     speech = given["speech"]
     count = state_count(given["mixtures"])
-    lacking = states_used(speech, count) & ~states_used(speech.with_graph(graph), count)
-    bounded = require(
+    with jax.ensure_compile_time_eval():  # so that it raises under `jit` too, if it can
+        lacking = jnp.sum(states_used(speech, count) > states_used(speech.with_graph(graph), count))
+    return in_range & require(
         lambda x: x == 0,
-        lacking.sum(),
+        lacking,
         lambda x: (
             f"{name} lacks {x} of the states that the transcripts use, so the objective has no "
             "bound; use Grammar.from_transcripts"
         ),
     )
-    return both(in_range, bounded)
 
 
 @accepts_functions

@@ -13,12 +13,12 @@ from .._checks import warp_factor
 from .._jit import jitted
 from .._loops import precomputed
 from .alignment import Alignment, align_speech
-from .blocks import Blocks, Terms, fold_blocks, fold_rows, row_terms
+from .blocks import Blocks, fold_blocks, fold_rows
 from .constants import NEGLIGIBLE, ROW, TILE
 from .lattice import Lattice, Pruning
-from .mixtures import Mixtures, Natural, natural
+from .mixtures import Mixtures, Natural, Terms, natural, powers
 from .recursion import with_axes_of
-from .speech import Speech, at_warp, fits_mixtures, in_rows, places
+from .speech import Speech, at_warp, by_utterance, fits_mixtures, in_rows, places
 from .statistics import Statistics, from_gradient
 
 T = TypeVar("T")
@@ -88,7 +88,7 @@ def _row_frames(alignment: Alignment) -> int:
 
 def fold_aligned(
     visit: Callable[[T, Blocks, Natural, Terms, Array], T],
-    carry: T,
+    shapes: T,
     mixtures: Mixtures,
     speech: Speech,
     alignment: Alignment,
@@ -97,12 +97,15 @@ def fold_aligned(
     """Fold `visit` over the few states that have any posterior in each row of frames.
 
     `visit` takes the carry, some blocks, the model, and the blocks' terms and weighted posteriors.
+    The carry starts as zeros in the shapes of the arrays of `shapes`.
     """
     frames = _row_frames(alignment)
     parts = TILE // frames
 
     def fold(given: tuple) -> T:
-        carry, mixtures, speech, alignment, counts, counted = given
+        mixtures, speech, alignment, counts, counted = given
+        dtype = jnp.result_type(alignment.occupancy, speech.features, mixtures.means)
+        zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, dtype), shapes)
         tiles, listed = alignment.states.shape
         model = natural(mixtures)
         occupancy = alignment.occupancy.reshape(tiles, listed, parts, -1)
@@ -111,7 +114,7 @@ def fold_aligned(
             for x in (counts, counted)
         )
         features = jnp.where(counted.reshape(tiles * parts, -1, 1), in_rows(speech, frames), 0)
-        terms = row_terms(mixtures, features)
+        terms = powers(mixtures, features)
 
         def step(carry: T, blocks: Blocks) -> T:
             tile, row = divmod(blocks.rows[..., None], parts)
@@ -121,12 +124,12 @@ def fold_aligned(
 
         states = speech.graph.emissions[alignment.states].repeat(parts, 0)
         if alignment.parallel:
-            return fold_rows(mixtures, states, step, carry)
+            return fold_rows(mixtures, states, step, zeros)
         wanted = jnp.any(counted & ~(jnp.abs(occupancy) < NEGLIGIBLE), 3).mT.reshape(-1, listed)
-        return fold_blocks(mixtures, states, wanted, features.shape[1], step, carry)
+        return fold_blocks(mixtures, states, wanted, features.shape[1], step, zeros)
 
     counts = frame_weights(speech, alignment, weights)
-    given = carry, mixtures, speech, alignment, counts
+    given = mixtures, speech, alignment, counts
     real = frame_weights(speech, alignment, None) != 0
     if weights is None or alignment.parallel:
         return fold((*given, real))
@@ -159,9 +162,8 @@ def accumulate_speech(
     ) -> Natural:
         return blocks.add(sums, blocks.gradients(model, terms, shares)[0])
 
-    dtype = jnp.result_type(alignment.occupancy, speech.features, mixtures.means)
-    zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, dtype), natural(mixtures))
-    sums = fold_aligned(visit, zeros, mixtures, speech, without_garbage(speech, alignment), weights)
+    alignment = without_garbage(speech, alignment)
+    sums = fold_aligned(visit, natural(mixtures), mixtures, speech, alignment, weights)
     return from_gradient(mixtures, sums)
 
 
@@ -186,11 +188,8 @@ def aligned_scores(
     def visit(sums: Array, blocks: Blocks, model: Natural, terms: Terms, shares: Array) -> Array:
         return sums.at[blocks.rows].add(jnp.sum(shares * blocks.scores(model, terms), (2, 3)))
 
-    dtype = jnp.result_type(alignment.occupancy, speech.features, mixtures.means)
-    owners = places(speech)[0][:: _row_frames(alignment)]
-    zeros = jnp.zeros(len(owners), dtype)
-    by_row = fold_aligned(visit, zeros, mixtures, speech, alignment, weights)
-    return jax.ops.segment_sum(by_row, owners, len(speech.lengths))
+    rows = jnp.empty(len(speech.features) // _row_frames(alignment))
+    return by_utterance(speech, fold_aligned(visit, rows, mixtures, speech, alignment, weights))
 
 
 def _statistics(given: tuple[Mixtures, Speech, Alignment]) -> Statistics:

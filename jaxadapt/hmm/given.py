@@ -17,14 +17,14 @@ from .._arrays import divide
 from .constants import COARSE_CONTRAST
 from .mixtures import GivenScores, Mixtures
 from .recursion import IMPOSSIBLE
-from .speech import Speech, at_warp, check_speech, in_rows, real_frames
+from .speech import Speech, at_warp, check_speech, clean_features, in_rows, real_frames
 
 T = TypeVar("T")
 Scorer = Mixtures | Callable[[Float[Array, "frames dim"]], Float[Array, "frames states"]]
 
 
 def _scores(function: Callable, speech: Speech) -> Float[Array, "frames *warps states"]:
-    features = in_rows(speech).reshape(speech.features.shape)
+    features = clean_features(speech)
     scores = (jax.vmap(function, 1, 1) if features.ndim == 3 else function)(features)
     if jnp.shape(scores)[:-1] != features.shape[:-1]:
         raise ValueError(

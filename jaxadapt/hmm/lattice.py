@@ -114,15 +114,16 @@ def tightened(
     return jnp.where(margins >= LIKELY, margins, later)
 
 
-def doubts(
+def is_doubtful(
     margins: Int[Array, "parts listed"],
     edges: Bool[Array, " listed"],
     posteriors: Float[Array, "parts listed"],
     lacking: Bool[Array, " states"],
-) -> tuple[Bool[Array, "parts listed"], Bool[Array, " listed"]]:
-    """Which of a tile's phones are used though they only just got in, and which lack arcs."""
+) -> Bool[Array, ""]:
+    """Whether a tile uses a phone that only just got in, or has a likely one that lacks arcs."""
     marginal = ((margins < MARGINAL) | edges[None]) & (posteriors > SUSPICIOUS)
-    return marginal, lacking.reshape(len(edges), -1).any(1) & (margins.max(0) >= 2 * MARGINAL)
+    cut_off = lacking.reshape(len(edges), -1).any(1) & (margins.max(0) >= 2 * MARGINAL)
+    return marginal.any() | cut_off.any()
 
 
 def with_crowded_tiles(lattice: Lattice, speech: Speech) -> Lattice:

@@ -9,18 +9,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._arrays import divide, like
+from .._arrays import arange, divide, like
 from .._batched import Batched
 from .._jit import jitted
 from .._loops import scan_first
 from .alignment import Alignment
-from .blocks import score_phones, score_wanted
+from .blocks import StateScores
 from .constants import MISFIT_CHUNKS, MISFIT_TILES, TILE
 from .expectation import frame_weights, without_garbage
 from .graph import Graph
-from .mixtures import Mixtures, natural
+from .mixtures import Mixtures
 from .search import forward_backward
-from .speech import Speech, fits_mixtures, in_rows, tile_places
+from .speech import Speech, by_utterance, fits_mixtures, in_rows, tile_places
 from .subgraph import merge_runs
 from .sweep import frame_steps, middle_frames
 
@@ -96,7 +96,7 @@ def _compare(
     middles, sizes = middle_frames(_STEPS)
     graph = merge_runs(loop.graph, len(scores) // phones)
     sizes = sizes.astype(scores.dtype)[None]
-    graph = dataclasses.replace(graph, emissions=jnp.arange(phones, dtype=jnp.int32))
+    graph = dataclasses.replace(graph, emissions=arange(phones))
     free = forward_backward(graph, (best * sizes).T, length).occupancy.T
     by_phone = posteriors.reshape(phones, -1, TILE).sum(1)
     posteriors = posteriors[:, middles]
@@ -120,9 +120,8 @@ def misfit(mixtures: Mixtures, speech: Speech, alignment: Alignment, loop: FreeL
     `doubt_transcripts` makes a verdict of it.
     """
     weights = frame_weights(speech, alignment, None)
-    model = natural(mixtures)
+    scoring = StateScores(mixtures, alignment.parallel)
     count = len(loop.graph.emissions)
-    parallel = alignment.parallel
     middles = middle_frames(_STEPS)[0]
     states = speech.graph.emissions[alignment.states]
     features = in_rows(speech)[:, middles]
@@ -131,7 +130,7 @@ def misfit(mixtures: Mixtures, speech: Speech, alignment: Alignment, loop: FreeL
 
     def compare(_: None, tiles: Int[Array, " tiles"]) -> tuple[None, tuple[Array, ...]]:
         frames = features[tiles].reshape(-1, mixtures.dim)
-        tables = score_phones(mixtures, model, frames, loop.emissions, parallel)
+        tables = scoring.of_phones(frames, loop.emissions)
         scores, best = (x.reshape(-1, len(tiles), len(middles)) for x in tables)
         by_place = jax.vmap(functools.partial(jax.ops.segment_sum, num_segments=count))
         posteriors = by_place(lexical[tiles] * weights[tiles, None], loop.places[states[tiles]])
@@ -140,7 +139,7 @@ def misfit(mixtures: Mixtures, speech: Speech, alignment: Alignment, loop: FreeL
 
     used = weights.any(1)
     order = jnp.argsort(~used)
-    if parallel:
+    if alignment.parallel:
         chunks = math.gcd(len(order), MISFIT_CHUNKS)
         _, found = jax.lax.scan(compare, None, order.reshape(chunks, -1))
     else:
@@ -151,21 +150,15 @@ def misfit(mixtures: Mixtures, speech: Speech, alignment: Alignment, loop: FreeL
 
     occupancy = alignment.occupancy[..., middles] * real[:, None]
     wanted = (occupancy > 1e-4).any(2)
-    aligned = jnp.zeros_like(occupancy)
-    aligned = score_wanted(mixtures, model, features, states, wanted, aligned, parallel)
-    each = (occupancy * (free_score[:, None] - aligned)).sum(1, where=wanted[..., None])
-    each = each[:, _STEPS] * weights
+    behind = free_score[:, None] - scoring.of_rows(features, states, wanted)
+    each = (occupancy * behind).sum(1, where=wanted[..., None])[:, _STEPS] * weights
 
     path = jnp.where(weights > 0, path, -1).ravel()
     run = count // len(loop.spoken)
     begins = (path >= 0) & (path != jnp.roll(path, 1))
     counts = jnp.stack([begins & (path != jnp.roll(path, -min(run, _RUSHED))), begins], 1)
-    counts = counts.reshape(-1, TILE, 2).sum(1, dtype=sums.dtype)
-    owners = tile_places(speech)[0]
-    utterances = len(speech.lengths)
-    gap, contrast, said, heard, short, total = jax.ops.segment_sum(
-        jnp.concatenate([sums, counts], 1), owners, utterances
-    ).T
-    gaps = (each * divide(said, contrast)[owners, None]).ravel()
+    gap, contrast, said, heard = by_utterance(speech, sums).T
+    short, total = by_utterance(speech, counts.astype(sums.dtype)).T
+    gaps = (each * divide(said, contrast)[tile_places(speech)[0], None]).ravel()
     shortfall = divide(gap - like(gap, loop.allowance)[0] * contrast, contrast)
     return Misfit(shortfall, divide(short, total), said, heard, gaps)

@@ -19,6 +19,8 @@ from .graph import Graph
 # A mixture is summed relative to its codebook's best Gaussian, whose weight must not vanish.
 SMALLEST_WEIGHT = 1e-30
 
+Terms = Float[Array, "streams *frames terms"]  # what `powers` gives
+
 
 class Mixtures(Batched):
     """The output densities of a model's states.
@@ -153,11 +155,11 @@ def by_stream(
 
 
 def split_terms(
-    mixtures: Mixtures, values: Float[Array, "first streams *rest terms"]
-) -> list[Float[Array, "first *rest dim"]]:
+    mixtures: Mixtures, values: Float[Array, "streams *rest terms"]
+) -> list[Float[Array, "*rest dim"]]:
     """From values for `[1, x, x^2]`, take those for `x` and for `x^2`, in the features' order."""
     return [
-        jnp.concatenate([half[:, i, ..., :n] for i, n in enumerate(mixtures.streams)], -1)
+        jnp.concatenate([half[i, ..., :n] for i, n in enumerate(mixtures.streams)], -1)
         for half in jnp.split(values[..., 1:], 2, -1)
     ]
 
@@ -179,30 +181,28 @@ def natural(mixtures: Mixtures) -> Natural:
     return Natural(coefficients.swapaxes(1, 2), mixtures.weights)
 
 
-def powers(
-    mixtures: Mixtures, features: Float[Array, "frames dim"]
-) -> Float[Array, "streams terms frames"]:
-    """`[1, x, x^2]`, with frames last so that sums over components run on whole vectors."""
-    x = jnp.moveaxis(by_stream(mixtures, features), 0, -1)
-    return jnp.concatenate([jnp.ones_like(x[:, :1]), x, x**2], 1)
+def powers(mixtures: Mixtures, features: Float[Array, "*frames dim"]) -> Terms:
+    """`[1, x, x^2]` for each stream."""
+    x = jnp.moveaxis(by_stream(mixtures, features), -2, 0)
+    return jnp.concatenate([jnp.ones_like(x[..., :1]), x, x**2], -1)
 
 
 def _densities(
-    coefficients: Float[Array, "streams *codebooks components terms"],
-    terms: Float[Array, "streams terms frames"],
-) -> tuple[Float[Array, "streams *codebooks components frames"], Array]:
-    """Each density divided by its codebook's best, and the log of that best."""
-    log_densities = einsum("s...e,set->s...t", coefficients, terms)
+    model: Natural, terms: Terms
+) -> tuple[Float[Array, "streams codebooks components frames"], Array]:
+    """Each density divided by its codebook's best, and the log of that best.
+
+    Frames go last, so that sums over components run on whole vectors.
+    """
+    log_densities = einsum("scke,ste->sckt", model.coefficients.swapaxes(0, 1), terms)
     best = jax.lax.stop_gradient(log_densities.max(-2, keepdims=True))
     return jnp.exp(log_densities - best), best
 
 
-def score_own_codebooks(
-    block: Natural, terms: Float[Array, "streams terms frames"]
-) -> Float[Array, "states frames"]:
+def score_own_codebooks(block: Natural, terms: Terms) -> Float[Array, "states frames"]:
     """The scores of states that have a codebook each."""
     weights = block.weights.swapaxes(0, 1) + SMALLEST_WEIGHT
-    shares, best = _densities(block.coefficients.swapaxes(0, 1), terms)
+    shares, best = _densities(block, terms)
     return jnp.sum(log(einsum("smk,smkt->smt", weights, shares)) + best[:, :, 0], 0)
 
 
@@ -210,7 +210,7 @@ def score_states(
     model: Natural,
     codebooks: Int[Array, " states"],
     states: Int[Array, " chosen"],
-    terms: Float[Array, "streams terms frames"],
+    terms: Terms,
     parallel: bool = False,
 ) -> Float[Array, "chosen frames"]:
     """The scores of some states. With `parallel` they are mixed at once, not a few at a time."""
@@ -221,13 +221,13 @@ def score_states(
 
     # More states than codebooks: evaluate each codebook once, and share it.
     if parallel:
-        each = einsum("scke,set->sckt", model.coefficients.swapaxes(0, 1), terms)
+        each = einsum("scke,ste->sckt", model.coefficients.swapaxes(0, 1), terms)
         best = jax.lax.stop_gradient(each.max(2, keepdims=True))[:, codebooks]
         # This is one kernel. A product with a matrix would write out each state's densities.
         shares = jnp.exp(each[:, codebooks] - best)
         mixed = jnp.sum((weights.swapaxes(0, 1) + SMALLEST_WEIGHT)[..., None] * shares, 2)
         return jnp.sum(log(mixed) + best[:, :, 0], 0)
-    shares, best = _densities(model.coefficients.swapaxes(0, 1), terms)
+    shares, best = _densities(model, terms)
 
     @jax.checkpoint
     def mix(state: tuple[Array, Array]) -> Float[Array, " frames"]:

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import divide, einsum
+from .._arrays import arange, divide, einsum
 from .._jit import jitted
-from .blocks import score_row, score_wanted
+from .blocks import StateScores
 from .constants import (
     COARSE_SCALE,
     EXACT_HISTORY_BYTES,
@@ -31,7 +31,7 @@ from .lattice import (
     Lattice,
     Pruning,
     by_part,
-    doubts,
+    is_doubtful,
     no_lattice,
     phones_that_fit,
     pick,
@@ -39,9 +39,9 @@ from .lattice import (
     tightened,
     with_crowded_tiles,
 )
-from .mixtures import GivenScores, Mixtures, natural, state_count
+from .mixtures import GivenScores, Mixtures, state_count
 from .recursion import IMPOSSIBLE
-from .speech import Speech, in_rows, places, real_frames, tile_places
+from .speech import Speech, busy_tiles, in_rows, real_frames
 from .subgraph import farthest, merge_runs
 from .sweep import Sweep, Tile, frame_steps, steps_per_tile
 from .wide import search_wide
@@ -59,11 +59,9 @@ class AlignedTiles(NamedTuple):
 
 
 class ScoreTable(NamedTuple):
-    """The scores of a lattice's states, as far as they have been computed."""
+    """The scores of a lattice's states."""
 
     table: Float[Array, "tiles parts listed frames*warps"]
-    known: Bool[Array, "tiles parts listed"]
-    wanted: Bool[Array, "tiles parts listed"]  # by this attempt
     rows: Int[Array, "tiles listed"]  # each state's row in the table
 
 
@@ -121,21 +119,11 @@ class Passes(eqx.Module):
     def _unpruned(self, width: int, best: bool) -> Sweep:
         """A search with the real scores of all the states in a window of `width`."""
         speech = self.speech
-        mixtures = self.mixtures
-        count = state_count(mixtures)
-        model: Any = natural(mixtures) if isinstance(mixtures, Mixtures) else None
+        scores = StateScores(self.mixtures, self.parallel)
 
         def score(features: Array, listed: Array) -> tuple[Array, Array | None]:
-            states = speech.graph.emissions[listed]
-            rows = None
-            wanted = listed < len(speech.graph.loops)
-            if width > count:  # then score each of the model's states once
-                rows = states
-                states = jnp.arange(count, dtype=rows.dtype)
-                wanted = jnp.zeros(count, bool).at[rows].max(wanted)
-            if isinstance(mixtures, GivenScores):
-                return self._adjusted(looked_up(features, states, wanted)), rows
-            table = score_row(mixtures, model, features, states, wanted, self.parallel)
+            real = listed < len(speech.graph.loops)
+            table, rows = scores.of_row(features, speech.graph.emissions[listed], real)
             return self._adjusted(table), rows
 
         limit = HISTORY_BYTES if speech.shared else EXACT_HISTORY_BYTES
@@ -164,6 +152,7 @@ class Passes(eqx.Module):
         return AlignedTiles(states[best], kept, loops)
 
     def _blank_tiles(self, width: int) -> AlignedTiles:
+        """What tiles with no frames hold."""
         features = self.speech.features
         states = jnp.zeros(width, jnp.int32)
         if self.best:
@@ -174,79 +163,59 @@ class Passes(eqx.Module):
             one = jax.tree.map(jnp.zeros_like, one)
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (len(features) // TILE, *x.shape)), one)
 
-    def blank_results(self, lattice: Lattice) -> tuple[ScoreTable, LatticeResult]:
-        features = self.speech.features
+    def blank_result(self, lattice: Lattice) -> LatticeResult:
         tiles, phones = lattice.phones.shape
-        shape = tiles, PARTS, phones * self.speech.phone_states
-        frames = TILE // PARTS * features[0, ..., 0].size
-        none = jnp.zeros(shape, bool)
-        rows = jnp.zeros(shape[::2], jnp.int32)
-        scores = ScoreTable(jnp.zeros((*shape, frames), features.dtype), none, none, rows)
-        found = LatticeResult(self._blank_tiles(shape[2]), jnp.zeros(tiles, bool), lattice.margins)
-        return scores, found
+        aligned = self._blank_tiles(phones * self.speech.phone_states)
+        return LatticeResult(aligned, jnp.zeros(tiles, bool), lattice.margins)
 
     def _listed_states(self, lattice: Lattice) -> Int[Array, "tiles listed"]:
         run = self.speech.phone_states
         count = len(self.speech.graph.loops)
-        slots = jnp.arange(lattice.phones.shape[1] * run, dtype=jnp.int32)
-        states = lattice.phones.repeat(run, 1) * run + slots[None] % run
+        states = jax.lax.collapse(run * lattice.phones[..., None] + arange(run)[None, None], 1)
         return jnp.where(states < 0, count, states.clip(max=count))
 
-    def _chosen_tiles(self, chosen: Array) -> Bool[Array, " tiles"]:
-        return (chosen[places(self.speech)[0]] & real_frames(self.speech))[::TILE]
-
-    def score_lattice(self, lattice: Lattice, chosen: Array, scores: ScoreTable) -> ScoreTable:
-        """Add to `scores` those that it lacks for the chosen utterances."""
+    def score_lattice(self, lattice: Lattice, chosen: Array) -> ScoreTable:
+        """Score the chosen utterances' phones that have a margin."""
         speech = self.speech
         states = self._listed_states(lattice)
-        listed = scores.known.shape[2]
-        slots = jnp.arange(listed, dtype=jnp.int32)
-        real = states < len(speech.graph.loops)
-        wanted = (lattice.margins >= 0).repeat(speech.phone_states, 2)
-        wanted &= (self._chosen_tiles(chosen)[:, None] & real)[:, None]
+        listed = states.shape[1]
+        real = busy_tiles(speech, chosen)[:, None] & (states < len(speech.graph.loops))
+        wanted = (lattice.margins >= 0).repeat(speech.phone_states, 2) & real[:, None]
 
         # States that emit alike share the row of the first of them.
         emissions = speech.graph.emissions[states]
         blank = jnp.full(state_count(self.mixtures), listed, jnp.int32)
-        rows = jax.vmap(lambda states: blank.at[states].min(slots)[states])(emissions)
+        rows = jax.vmap(lambda states: blank.at[states].min(arange(listed))[states])(emissions)
         wanted = jax.vmap(lambda x, rows: jnp.zeros_like(x).at[:, rows].max(x))(wanted, rows)
-        given = in_rows(speech, TILE // PARTS), emissions.repeat(PARTS, 0)
-        new, table = (jax.lax.collapse(x, 0, 2) for x in (wanted & ~scores.known, scores.table))
-        if isinstance(self.mixtures, GivenScores):
-            table = jnp.where(new[..., None], looked_up(*given, new), table)
-        else:
-            model = natural(self.mixtures)
-            table = score_wanted(self.mixtures, model, *given, new, table, self.parallel)
-        return ScoreTable(table.reshape(scores.table.shape), scores.known | wanted, wanted, rows)
+        table = StateScores(self.mixtures, self.parallel).of_rows(
+            in_rows(speech, TILE // PARTS), emissions.repeat(PARTS, 0), wanted.reshape(-1, listed)
+        )
+        return ScoreTable(table.reshape(*wanted.shape, -1), rows)
 
     def on_lattice(
         self, lattice: Lattice, chosen: Array, scores: ScoreTable, old: LatticeResult
     ) -> tuple[Float[Array, "utterances 2"], LatticeResult]:
         """Run the recursion on the chosen utterances' lattice. This needs no mixtures."""
         run = self.speech.phone_states
-        listed = scores.known.shape[2]
+        listed = scores.rows.shape[1]
 
-        def score(given: tuple[Array, Array, Array], _: Array) -> tuple[Array, None]:
-            table, wanted, rows = given
-            table = jnp.where(wanted[..., None], table, IMPOSSIBLE)
-            return self._adjusted(table.swapaxes(0, 1)[rows].reshape(listed, -1)), None
+        def score(own: ScoreTable, _: Array) -> tuple[Array, None]:
+            return self._adjusted(own.table.swapaxes(0, 1)[own.rows].reshape(listed, -1)), None
 
         def collect(tile: Tile) -> LatticeResult:
             margins = lattice.margins[tile.number]
-            edges = lattice.edges[tile.number]
             warps = self.speech.features[0, ..., 0].size
             posteriors = tile.posteriors
             if posteriors is None:
                 posteriors = jax.nn.one_hot(tile.cells, listed * warps)
             posteriors = by_part(jax.lax.stop_gradient(posteriors), run * warps)
-            marginal, lacking = doubts(margins, edges, posteriors, tile.lacking)
+            doubted = is_doubtful(margins, lattice.edges[tile.number], posteriors, tile.lacking)
             later = margins if self.best else tightened(margins, posteriors)
-            return LatticeResult(self._aligned_tile(tile), marginal.any() | lacking.any(), later)
+            return LatticeResult(self._aligned_tile(tile), doubted, later)
 
-        inputs = scores.table, scores.wanted, scores.rows
-        sweep = self._sweep(self._listed_states(lattice), score, inputs, best=self.best)
+        sweep = self._sweep(self._listed_states(lattice), score, scores, best=self.best)
         totals, found = sweep(chosen, collect, old)
-        lost = self._chosen_tiles(chosen) & (totals[tile_places(self.speech)[0], 0] == -jnp.inf)
+        lost = busy_tiles(self.speech, chosen & (totals[:, 0] == -jnp.inf))
         return totals, found._replace(doubted=found.doubted | lost)
 
 

@@ -81,7 +81,7 @@ def _forward_pass(
 ) -> tuple[Float[Array, ""], tuple[Any, ...]]:
     """The utterance's score, and the arguments for `backward` or `backtrace`."""
     times = jnp.arange(len(scores))
-    length = jnp.minimum(len(scores), len(scores) if length is None else length)
+    length = jnp.clip(len(scores), max=length)
     alpha = jnp.zeros((len(graph.loops), *scores.shape[2:]), jnp.result_type(scores, graph.loops))
     alpha, shift, history = advance(graph, alpha, scores, times, length, best, rule)
     total, last = finish(graph.final, alpha, shift, length, best)

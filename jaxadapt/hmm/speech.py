@@ -12,13 +12,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._batched import Batched
-from .._checks import Verdict, both, check_shape, is_traced, require, warp_factor
+from .._checks import Verdict, check_shape, require, warp_factor
 from .._jit import jitted
 from ..features.extract import extract_packed
 from ..features.frontend import Frontend
 from .constants import TILE
 from .graph import Graph
 from .mixtures import own_graph
+from .recursion import with_axes_of
 
 
 class Audio(eqx.Module):
@@ -145,7 +146,7 @@ def fits_mixtures(name: str, speech: Speech, given: Mapping[str, Any]) -> Verdic
     if callable(given["mixtures"]):
         raise TypeError("mixtures must be Mixtures here; align_speech and mmi also take a function")
     laid_out = check_speech(speech, given["mixtures"].dim)
-    return both(laid_out, own_graph(f"{name}.graph", speech.graph, given))
+    return laid_out & own_graph(f"{name}.graph", speech.graph, given)
 
 
 def places(speech: Speech) -> tuple[Int[Array, " frames"], Int[Array, " frames"]]:
@@ -167,34 +168,39 @@ def real_frames(speech: Speech) -> Bool[Array, " frames"]:
     return position < speech.lengths[owners]
 
 
-def states_used(speech: Speech, count: int) -> Any:
-    """Which of a model's `count` states occur in the graphs of the utterances that have frames.
+def busy_tiles(speech: Speech, chosen: Bool[Array, " utterances"]) -> Bool[Array, " tiles"]:
+    """Which tiles have frames of the chosen utterances."""
+    owners, position = tile_places(speech)
+    return chosen[owners] & (position < speech.lengths[owners])
 
-    The result is concrete, even under `jit`, unless the graph or the lengths are traced.
-    """
+
+def by_utterance(speech: Speech, values: Array) -> Array:
+    """Sum values that have a row for each frame, for each tile, or for each part of a tile."""
+    owners = places(speech)[0][:: len(speech.features) // len(values)]
+    return jax.ops.segment_sum(values, owners, len(speech.lengths))
+
+
+def states_used(speech: Speech, count: int) -> Bool[Array, " count"]:
+    """Which of a model's `count` states occur in the graphs of the utterances that have frames."""
     check_speech(speech)
-    arrays = speech.graph.emissions, speech.spans, speech.lengths
-    if is_traced(arrays):
-        return _traced_states_used(*arrays, count)
-    emissions, spans, lengths = map(np.asarray, arrays)
-    used = np.zeros(count, bool)
-    for first, stop in spans[lengths > 0]:
-        used[emissions[first:stop]] = True
-    return used
+    return _states_used(speech.graph.emissions, speech.spans, speech.lengths, count)
 
 
 @jitted("count")
-def _traced_states_used(emissions: Array, spans: Array, lengths: Array, count: int) -> Array:
+def _states_used(emissions: Array, spans: Array, lengths: Array, count: int) -> Array:
     present = (lengths > 0).astype(jnp.int32)
     edges = jnp.zeros(len(emissions) + 1, jnp.int32).at[spans.T].add(jnp.stack([present, -present]))
     return jnp.zeros(count, bool).at[emissions].max(edges.cumsum()[:-1] > 0)
 
 
-def in_rows(speech: Speech, frames: int = TILE) -> Float[Array, "rows frames*warps dim"]:
+def clean_features(speech: Speech) -> Float[Array, "frames *warps dim"]:
     """The features, with 0 in padding: a NaN that was masked any later would reach gradients."""
-    features = speech.features.reshape(len(speech.features), -1)
-    features = jnp.where(real_frames(speech)[:, None], features, 0)
-    return features.reshape(len(features) // frames, -1, speech.features.shape[-1])
+    return jnp.where(with_axes_of(real_frames(speech), speech.features), speech.features, 0)
+
+
+def in_rows(speech: Speech, frames: int = TILE) -> Float[Array, "rows frames*warps dim"]:
+    features = clean_features(speech)
+    return features.reshape(len(features) // frames, -1, features.shape[-1])
 
 
 @jitted(speech=whole_speech, alpha=warp_factor)

@@ -1,6 +1,5 @@
 """Sufficient statistics: all that a model-space method needs to know of the speech."""
 
-from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -15,6 +14,7 @@ from .mixtures import (
     SMALLEST_WEIGHT,
     Mixtures,
     Natural,
+    Terms,
     check_mixtures,
     natural,
     own_states,
@@ -114,7 +114,7 @@ def from_gradient(mixtures: Mixtures, gradient: Natural) -> Statistics:
     A log density is linear in its natural parameters, with `[1, x, x^2]` as coefficients. So the
     gradient in them is the posterior-weighted sum of `[1, x, x^2]`, which is the statistics.
     """
-    first, second = split_terms(mixtures, gradient.coefficients)
+    first, second = split_terms(mixtures, gradient.coefficients.swapaxes(0, 1))
     by_state = (mixtures.weights + SMALLEST_WEIGHT) * gradient.weights
     return Statistics(gradient.coefficients[..., 0].mT, first, second, by_state)
 
@@ -125,13 +125,18 @@ def weighted_score(
     occupancy: Float[Array, "frames chosen"],
     states: Int[Array, " chosen"] | None,
     length: Int[ArrayLike, ""] | None,
-) -> Callable[[Natural, Array], Float[Array, ""]]:
-    """The posterior-weighted sum of the scores, as a function of `natural` and `powers`."""
+) -> tuple[Float[Array, ""], tuple[Natural, Terms]]:
+    """The posterior-weighted sum of the scores, and its gradients in `natural` and in `powers`."""
     states = jnp.arange(len(mixtures.codebooks)) if states is None else states
     check_shape("features", features, "frames", mixtures.dim)
     check_shape("occupancy", occupancy, len(features), len(states))
     weights = zero_padding(occupancy, length).T
-    return lambda model, x: jnp.sum(weights * score_states(model, mixtures.codebooks, states, x))
+
+    def total(model: Natural, terms: Terms) -> Float[Array, ""]:
+        return jnp.sum(weights * score_states(model, mixtures.codebooks, states, terms))
+
+    terms = powers(mixtures, zero_padding(features, length))
+    return jax.value_and_grad(total, (0, 1))(natural(mixtures), terms)
 
 
 @jitted(states=own_states, length=whole)
@@ -150,9 +155,8 @@ def accumulate(
         statistics = accumulate(mixtures, features, posteriors.occupancy, graph.emissions)
         ```
     """
-    total = weighted_score(mixtures, features, occupancy, states, length)
-    terms = powers(mixtures, zero_padding(features, length))
-    return from_gradient(mixtures, jax.grad(total)(natural(mixtures), terms))
+    _, (gradient, _) = weighted_score(mixtures, features, occupancy, states, length)
+    return from_gradient(mixtures, gradient)
 
 
 @jitted()

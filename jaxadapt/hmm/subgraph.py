@@ -5,10 +5,9 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .._arrays import take
+from .._arrays import arange, take
 from .constants import STATES_PER_JUNCTION
 from .graph import Arcs, Graph, first_nodes
 
@@ -62,7 +61,7 @@ def subgraph(
         lost = real & (table.sources >= firsts[1]) & (~found | lacking[places])
         lacking = jnp.concatenate([lacking, lost.any(0)])
         # Were unused slots all to name one source, the backward pass would queue up to add 0 to it.
-        unused = jnp.arange(places.size, dtype=places.dtype).reshape(places.shape) % len(states)
+        unused = arange(places.size).reshape(places.shape) % len(states)
         sources = jnp.where(real & found, places, unused)
         layers.append(Arcs(sources, jnp.where(found, table.weights, -jnp.inf)))
 
@@ -80,7 +79,7 @@ def without_junctions(graph: Graph, width: int) -> Graph:
 
     No state may have more than `width` ways in.
     """
-    states = jnp.arange(len(graph.loops), dtype=jnp.int32)
+    states = arange(len(graph.loops))
     weights = jnp.full((width, len(states)), -jnp.inf, graph.loops.dtype).at[0].set(0)
     ways = Arcs(jnp.tile(states, (width, 1)), weights)  # from the states into each node so far
 
@@ -99,24 +98,15 @@ def without_junctions(graph: Graph, width: int) -> Graph:
 
 
 def copies(graph: Graph, count: int) -> Graph:
-    """`count` copies of a graph, side by side."""
-    firsts = np.array(first_nodes(graph), np.int32)
-    layers = np.repeat(np.arange(len(firsts) - 1), np.diff(firsts))
-    nodes = np.arange(firsts[-1], dtype=np.int32)
-    in_first_copy = jnp.asarray(nodes + (count - 1) * firsts[layers])
-    strides = jnp.asarray(np.diff(firsts)[layers])
+    """`count` copies of a graph, interleaved: node `n` of copy `c` is number `count * n + c`."""
+    graph = jax.tree.map(lambda x: x.repeat(count, -1), graph)
 
-    def repeated(arcs: Arcs) -> Arcs:
-        shifts = strides[arcs.sources][:, None] * np.arange(count, dtype=np.int32)[None, :, None]
-        sources = in_first_copy[arcs.sources][:, None] + shifts
-        return Arcs(jax.lax.collapse(sources, 1), jnp.tile(arcs.weights, (1, count)))
+    def renumbered(arcs: Arcs) -> Arcs:
+        copy = arange(arcs.sources.shape[1])[None] % count
+        return Arcs(count * arcs.sources + copy, arcs.weights)
 
-    def is_arcs(x: object) -> bool:
-        return isinstance(x, Arcs)
-
-    return jax.tree.map(
-        lambda x: repeated(x) if is_arcs(x) else jnp.tile(x, count), graph, is_leaf=is_arcs
-    )
+    junctions = tuple(map(renumbered, graph.junctions))
+    return dataclasses.replace(graph, arcs=renumbered(graph.arcs), junctions=junctions)
 
 
 def farthest(graph: Graph) -> Int[Array, " states"]:
@@ -125,7 +115,7 @@ def farthest(graph: Graph) -> Int[Array, " states"]:
     firsts = first_nodes(graph)
     last = jnp.zeros(firsts[-1], jnp.int32)
     for i in 0, *range(len(layers) - 1, 0, -1):
-        targets = last[firsts[i] : firsts[i + 1]] if i else jnp.arange(firsts[1], dtype=last.dtype)
+        targets = last[firsts[i] : firsts[i + 1]] if i else arange(firsts[1])
         reached = jnp.where(layers[i].weights > -jnp.inf, targets[None], 0)
         last = last.at[layers[i].sources].max(reached)
     return last[: firsts[1]]

@@ -12,10 +12,10 @@ from .._batched import Batched
 from .._checks import positive
 from .._device import is_wide
 from .._jit import jitted
-from .blocks import score_phones
+from .blocks import StateScores
 from .constants import TILE
 from .graph import Graph, scaled
-from .mixtures import Mixtures, natural
+from .mixtures import Mixtures
 from .speech import Speech, check_speech, in_rows, real_frames, tile_places, whole_speech
 from .sweep import Sweep, Tile, frame_steps, middle_frames
 from .wide import fits_wide, search_wide
@@ -71,8 +71,7 @@ def survey(
     (scale,) = like(features, scale)
     graph = sketch.graph
     speech = dataclasses.replace(speech.with_graph(scaled(graph, scale)), features=features)
-    model = natural(mixtures)
-    parallel = is_wide()
+    scores = StateScores(mixtures, is_wide())
     run = len(graph.loops) // len(sketch.phones)
     phones, words = sketch.sizes
     step = frame_steps(run)
@@ -82,7 +81,7 @@ def survey(
     def score(given: tuple[Array, Array], _: Array) -> tuple[Array, None]:
         """A step's middle frame stands for it, and a phone has the score of its best state."""
         frames, present = given
-        _, table = score_phones(mixtures, model, frames, graph.emissions.reshape(-1, run), parallel)
+        _, table = scores.of_phones(frames, graph.emissions.reshape(-1, run))
         return table * jnp.where(present, scale * sizes.astype(table.dtype), 0)[None], None
 
     def collect(tile: Tile) -> Survey:
@@ -93,12 +92,12 @@ def survey(
     start = (jnp.zeros((len(real), *x), scale.dtype) for x in ((words,), (TILE, phones)))
     inputs = in_rows(speech)[:, middles], real[:, middles]
     sweep = Sweep(speech, len(sketch.phones), score, inputs, run=run)
-    if parallel and fits_wide(speech):
+    if scores.parallel and fits_wide(speech):
         _, found = search_wide(sweep, collect, Survey(*start))
     else:
         _, found = sweep(speech.lengths > 0, collect, Survey(*start))
-    by_utterance = jnp.zeros((len(speech.lengths), words), scale.dtype)
+    likeliest = jnp.zeros((len(speech.lengths), words), scale.dtype)
     return Survey(
-        by_utterance.at[tile_places(speech)[0]].max(found.words),
+        likeliest.at[tile_places(speech)[0]].max(found.words),
         jnp.where(real[..., None], found.phones, 0).reshape(-1, phones),
     )

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._arrays import arange
 from .._loops import scan_first
 from .constants import HISTORY_BYTES, STEP_FRAMES, TILE, WINDOW_BEAM, WINDOW_BEHIND, WINDOW_EDGE
 from .graph import Graph, WarpRule
@@ -21,7 +22,7 @@ from .recursion import (
     finite_or_zero,
     with_axes_of,
 )
-from .speech import Speech, tile_places
+from .speech import Speech, busy_tiles, tile_places
 from .subgraph import locate, merge_runs, subgraph
 
 T = TypeVar("T")
@@ -74,16 +75,6 @@ class _Extent(NamedTuple):
     span: Int[Array, "*tiles 2"]  # the utterance's states
 
 
-def _busy_tiles(
-    speech: Speech, chosen: Bool[Array, " utterances"]
-) -> tuple[Int[Array, " tiles"], Int[Array, ""]]:
-    """The chosen utterances' tiles in order, padded with a number past the last; and the count."""
-    owners, position = tile_places(speech)
-    busy = chosen[owners] & (position < speech.lengths[owners])
-    order = jnp.sort(jnp.where(busy, jnp.arange(len(busy), dtype=jnp.int32), len(busy)))
-    return order, busy.sum(dtype=jnp.int32)
-
-
 def _window(
     alpha: Float[Array, "listed *warps"], old: Array, span: Array, first: Array, padding: int
 ) -> Int[Array, " listed"]:
@@ -95,7 +86,7 @@ def _window(
     last = (alpha > -WINDOW_BEAM * width).argmax() - WINDOW_EDGE - 1
     moved = old[0] + jnp.clip(last, best - most, best - least).clip(0).astype(old.dtype)
     start = jnp.where(first, span[0], jnp.minimum(moved, span[1] - width).clip(span[0]))
-    states = start + jnp.arange(width, dtype=old.dtype)
+    states = start + arange(width)
     return jnp.where(states < span[1], states, padding)
 
 
@@ -197,13 +188,16 @@ class Sweep:
         """
         speech = self.speech
         graph = self.graph
-        order, busy = _busy_tiles(speech, chosen)
+        wanted = busy_tiles(speech, chosen)
+        busy = wanted.sum(dtype=jnp.int32)
+        # The wanted tiles come first. The others get a number past the last, and write nothing.
+        order = jnp.sort(jnp.where(wanted, arange(len(wanted)), len(wanted)))
         lists = None if isinstance(self.states, int) else self.states
         inputs, lists, extents = jax.tree.map(
             lambda x: x[order], (self.inputs, lists, self._extents())
         )
         blank = jnp.zeros((self.width, *speech.features.shape[1:-1]), speech.features.dtype)
-        every = jnp.arange(self.width, dtype=jnp.int32)
+        every = arange(self.width)
         size = order.size * steps_per_tile(self.run) * blank.size * (2 if self.best else 5)
         keep = size <= self.history_bytes
 

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._arrays import varying
+from .._arrays import arange, varying
 from .._device import budget_gigabytes
 from .blocks import map_in_chunks
 from .constants import NEARBY_PHONES, TILE, WIDE_TABLES, WIDE_UNROLL
@@ -28,7 +28,7 @@ from .recursion import (
     finite_or_zero,
     with_axes_of,
 )
-from .speech import Speech, tile_places
+from .speech import Speech, by_utterance, tile_places
 from .subgraph import copies, without_junctions
 from .sweep import Sweep, Tile, lengths_in_steps
 
@@ -55,11 +55,11 @@ class _Layout(NamedTuple):
     """Where the utterances lie in the one graph that is searched."""
 
     graph: Graph
-    firsts: Int[Array, " utterances"]  # each utterance's first state
-    windows: Int[Array, "utterances width"]  # its states, padded with the graph's number of them
+    windows: Int[Array, "utterances width"]  # their states, padded with the graph's number of them
     owners: Int[Array, " states"]  # each state's utterance; past the last for one that has none
+    columns: Int[Array, " states"]  # its place in that utterance's window
 
-    def by_utterance(self, values: Float[Array, "states *rest"], fill: float) -> Array:
+    def in_windows(self, values: Float[Array, "states *rest"], fill: float) -> Array:
         """Gather the values of each utterance's states into a row."""
         return values.at[self.windows].get(mode="fill", fill_value=fill)
 
@@ -67,29 +67,23 @@ class _Layout(NamedTuple):
         """Give each state the value of its utterance."""
         return values.at[self.owners].get(mode="fill", fill_value=0)
 
-    @property
-    def columns(self) -> Int[Array, " states"]:
-        """Each state's place in its utterance's window."""
-        return jnp.arange(len(self.owners), dtype=self.firsts.dtype) - self.by_state(self.firsts)
 
-
-def _layout(sweep: Sweep, width: int) -> _Layout:
+def _layout(sweep: Sweep) -> _Layout:
     speech = sweep.speech
     graph = sweep.graph
-    firsts, stops = jnp.asarray(speech.spans).T // sweep.run
+    count = len(speech.lengths)
+    numbers = arange(count)[:, None]
+    places = arange(sweep.width)[None]
     if speech.shared:
-        graph = copies(graph, len(firsts))
-        firsts = width * jnp.arange(len(firsts), dtype=firsts.dtype)
-        stops = firsts + width
-    elif speech.most_arcs:
-        graph = without_junctions(graph, speech.most_arcs)
-    count = len(graph.loops)
-    windows = firsts[:, None] + jnp.arange(width, dtype=firsts.dtype)[None]
-    windows = jnp.where(windows < stops[:, None], windows, count)
-    numbers = jnp.arange(len(firsts), dtype=firsts.dtype)
-    owners = jnp.full(count, len(firsts), firsts.dtype)
-    owners = owners.at[windows].set(numbers[:, None], mode="drop")
-    return _Layout(dataclasses.replace(graph, emissions=None), firsts, windows, owners)
+        graph = copies(graph, count)
+        windows = count * places + numbers
+    else:
+        graph = without_junctions(graph, speech.most_arcs) if speech.most_arcs else graph
+        firsts, stops = jnp.asarray(speech.spans).T[..., None] // sweep.run
+        windows = jnp.where(firsts + places < stops, firsts + places, len(graph.loops))
+    unused = jnp.full(len(graph.loops), count, jnp.int32).at[windows]
+    owners, columns = (unused.set(x, mode="drop") for x in (numbers, places))
+    return _Layout(dataclasses.replace(graph, emissions=None), windows, owners, columns)
 
 
 def _scores(
@@ -123,14 +117,14 @@ def _forward(
         alpha, _, history = advance(
             layout.graph, alpha, *given, limits, sweep.best, sweep.rule, False, WIDE_UNROLL
         )
-        windows = layout.by_utterance(jax.lax.stop_gradient(alpha), IMPOSSIBLE)
+        windows = layout.in_windows(jax.lax.stop_gradient(alpha), IMPOSSIBLE)
         tops = finite_or_zero(windows.reshape(len(lengths), -1).max(1))
         return alpha - with_axes_of(layout.by_state(tops), alpha), (tops, history)
 
     start = varying(jnp.zeros_like(scores[0, 0]), (layout, scores))
     alpha, (tops, history) = jax.lax.scan(turn, start, (scores, times))
-    final = layout.by_utterance(jnp.asarray(layout.graph.final), -jnp.inf)
-    last = layout.by_utterance(alpha, IMPOSSIBLE)
+    final = layout.in_windows(jnp.asarray(layout.graph.final), -jnp.inf)
+    last = layout.in_windows(alpha, IMPOSSIBLE)
     totals, endings = jax.vmap(finish, (0, 0, 0, 0, None))(
         final, last, tops.sum(0), lengths, sweep.best
     )
@@ -171,15 +165,17 @@ def _best_paths(
     history = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), history)
     warps = math.prod(sweep.speech.features.shape[1:-1])
 
-    def walk(ending: Array, first: Array, length: Array) -> tuple[Array, Array]:
-        cell = jnp.where(ending < 0, -1, first * warps + ending)
+    def renumbered(cells: Array, states: Array) -> Array:
+        return jnp.where(cells < 0, -1, states[cells // warps] * warps + cells % warps)
+
+    def walk(ending: Array, window: Array, length: Array) -> tuple[Array, Array]:
+        cell = renumbered(ending, window)
         _, cells, entered = backtrace(
             layout.graph, cell, history, times.ravel(), length, sweep.rule, WIDE_UNROLL
         )
-        cells = jnp.where(cells < 0, -1, cells - first * warps)
-        return cells.reshape(times.shape), entered.reshape(times.shape)
+        return renumbered(cells, layout.columns).reshape(times.shape), entered.reshape(times.shape)
 
-    return jax.vmap(walk)(endings, layout.firsts, lengths)
+    return jax.vmap(walk)(endings, layout.windows, lengths)
 
 
 def _best_nearby(
@@ -192,7 +188,7 @@ def _best_nearby(
     cells = found.cells
     if cells is None:
         cells = jax.lax.argmax(jax.lax.collapse(found.posteriors, 2), 2, jnp.int32)
-    phones = jnp.arange(table.shape[1], dtype=cells.dtype) // speech.phone_states
+    phones = arange(table.shape[1]) // speech.phone_states
     away = phones[None, :, None] - phones[cells // table.shape[3]][:, None]
     nearby = abs(away[..., None]) <= NEARBY_PHONES
     return finite_or_zero(table.max((1, 3), where=nearby, initial=IMPOSSIBLE))
@@ -203,14 +199,13 @@ def search_wide(
 ) -> tuple[Float[Array, "utterances 2"], T]:
     """What calling `sweep` on all the utterances gives. Its window must hold each whole graph."""
     speech = sweep.speech
-    width = sweep.width
-    layout = _layout(sweep, width)
+    layout = _layout(sweep)
     lengths = lengths_in_steps(speech.lengths, sweep.run)
     owners, position = tile_places(speech)
     turn = position // TILE
     busy = position < speech.lengths[owners]
     windows = layout.windows[owners]
-    states = jnp.broadcast_to(layout.windows[0], windows.shape) if speech.shared else windows
+    states = windows // len(lengths) if speech.shared else windows
 
     table, tops = _scores(sweep, states)
     turns = _turns(speech)
@@ -236,7 +231,7 @@ def search_wide(
 
     def summed(values: Float[Array, "tiles steps"]) -> Float[Array, " utterances"]:
         real = busy[:, None] & (times[turn] < lengths[owners, None])
-        return jax.ops.segment_sum(values.sum(1, where=real), owners, len(lengths))
+        return by_utterance(speech, values.sum(1, where=real))
 
     totals += summed(tops)
     ceilings = summed(tops + _best_nearby(speech, table, found))

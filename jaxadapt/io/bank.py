@@ -16,7 +16,7 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from .._checks import check_shape
-from ..adapt.voices import Eigenvoices
+from ..adapt.priors import Eigenvoices
 from ..errors import InputError, notify
 from ..hmm.mixtures import Mixtures
 from ..hmm.statistics import Statistics

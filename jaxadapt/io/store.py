@@ -15,9 +15,8 @@ import safetensors.numpy
 from ..adapt.change import StreamState, Watch
 from ..adapt.fmllr import FeatureStatistics, FeatureTransform
 from ..adapt.kalman import KalmanState
-from ..adapt.priors import Priors
+from ..adapt.priors import Eigenvoices, Priors
 from ..adapt.transform import Transform
-from ..adapt.voices import Eigenvoices
 from ..errors import InputError
 from ..features.frontend import Frontend
 from ..features.noise import Subtraction

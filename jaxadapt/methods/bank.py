@@ -18,8 +18,7 @@ from .. import _staged
 from .._jit import jitted
 from ..adapt.bank import smoothed_estimate, speaker_scores, speaker_weights
 from ..adapt.map import map_estimate
-from ..adapt.priors import Priors, chain_estimate
-from ..adapt.voices import Eigenvoices
+from ..adapt.priors import Eigenvoices, Priors, chain_estimate
 from ..adapt.weights import weight_estimate
 from ..features.frontend import Frontend
 from ..hmm.graph import Graph

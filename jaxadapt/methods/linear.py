@@ -9,15 +9,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import _staged
-from .._jit import jitted
-from ..adapt.evidence import move_means
+from ..adapt.evidence import auto_mllr
 from ..adapt.fmllr import FeatureTransform, fmllr_toward, model_frame
 from ..adapt.mllr import mllr
 from ..adapt.structure import LADDERS, structure_ladder
 from ..adapt.transform import Transform, apply_transform
 from ..adapt.tree import ClassTree
 from ..errors import notify
-from ..hmm.mixtures import Mixtures, replace
+from ..hmm.mixtures import Mixtures
 from ..hmm.statistics import Statistics
 from ..model import Model
 from ..options.adapt import BatchMllrOptions, MllrOptions, PassOptions
@@ -108,24 +107,20 @@ def auto_tree(model: Model) -> ClassTree:
     return model.class_tree(16, branches=4)
 
 
-@jitted()
-def _weight(coverage: Float[ArrayLike, ""], worth: float, like: Array) -> Float[Array, ""]:
-    return jnp.maximum(jnp.asarray(worth * coverage**3, like.dtype), 1e-6)
-
-
 def frame_weight(model: Model, speaker: Speaker) -> Float[Array, ""]:
     """What a frame counts for: little, until most phones have been said.
 
     Adapting to a few phones favours the words that have them, which no likelihood shows.
     """
     coverage = model.coverage(*(part.speech for part in speaker.parts))
-    return _weight(coverage, model.frame_worth, speaker.mixtures.means)
+    return jnp.maximum(model.frame_worth * coverage**3, 1e-6).astype(speaker.mixtures.means.dtype)
 
 
 def sized_mllr(
     model: Model, mixtures: Mixtures, statistics: Statistics, trust: ArrayLike
 ) -> Mixtures:
-    return replace(mixtures, means=move_means(mixtures, statistics, auto_tree(model), trust)[0])
+    transform, _ = auto_mllr(mixtures, statistics, auto_tree(model), trust)
+    return apply_transform(mixtures, transform)
 
 
 class AutoMLLR(Method, PassOptions):

@@ -5,8 +5,8 @@ from jaxtyping import Array, Bool, Float
 
 from .._device import is_wide
 from .._jit import jitted
-from ..hmm.blocks import score_phones
-from ..hmm.mixtures import Mixtures, natural
+from ..hmm.blocks import StateScores
+from ..hmm.mixtures import Mixtures
 from ..model import Model
 
 STEP = 3  # frames, of which the middle one is scored
@@ -21,7 +21,7 @@ Fits = Float[np.ndarray, "steps phones+1"]  # the last column is for a pause of 
 
 @jitted(scans=True)
 def _phone_scores(mixtures: Mixtures, frames: Array, emissions: Array) -> Array:
-    return score_phones(mixtures, natural(mixtures), frames, emissions, is_wide())[1].T
+    return StateScores(mixtures, is_wide()).of_phones(frames, emissions)[1].T
 
 
 def _moving_mean(

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...adapt.voices import principal_voices, speaker_means
+from ...adapt.priors import SPEAKER_PRIORS, chain_estimate, principal_voices
 from ...io.bank import sum_speakers, write_voices
 from ...methods.bank import pooled_model
 from ...methods.linear import auto_tree
@@ -24,7 +24,8 @@ def store_voices(start: Model, root: Path, speakers: int) -> None:
 
     def means(number: int) -> np.ndarray:
         statistics = sum_speakers(root, np.arange(speakers) == number, pooled, normalized=True)
-        return np.asarray(speaker_means(pooled, statistics, auto_tree(start)))
+        adapted = chain_estimate(pooled, statistics, SPEAKER_PRIORS, tree=auto_tree(start))
+        return np.asarray(adapted.means)
 
     count = min(speakers, _MOST_SPEAKERS, max(_MOST_NUMBERS // pooled.means.size, FEWEST_SPEAKERS))
     numbers = map(round, np.linspace(0, speakers - 1, count))
