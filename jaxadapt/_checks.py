@@ -11,9 +11,9 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Bool
+from jaxtyping import Array, Bool
 
-Verdict = Bool[ArrayLike, ""]  # True itself, if it is known to hold
+Verdict = Bool[Array, ""] | bool  # True itself, if it is known to hold
 Rule = Callable[[str, Any, Mapping[str, Any]], Verdict]  # of a name, its value, and all arguments
 
 

@@ -29,9 +29,9 @@ def screened(
     speaker = as_speaker(model.mixtures, kept(batches(speech, model.topology)))
     if not speaker.parts:
         return speaker
-    fitted = noise_step(model)(model, speaker).mixtures
-    aligned = on_all_cores(lambda batch: batch.aligned(fitted, best=best), speaker.parts)
-    speaker = as_speaker(fitted, kept(aligned))
+    fitted = noise_step(model)(model, speaker)
+    aligned = on_all_cores(lambda x: x.aligned(fitted.mixtures, best=best), fitted.speaker.parts)
+    speaker = as_speaker(fitted.mixtures, kept(aligned))
     result = Screen()(model, speaker)
     skipped |= doubts(
         zip((x.utterances for x in speaker.parts), result.evidence or (), strict=True)

@@ -59,8 +59,7 @@ class Additive(Batched):
         check_shape("the weight of statistics", weight)
         return jax.tree.map(lambda x: x * jnp.asarray(weight).astype(jnp.result_type(x)), self)
 
-    def __rmul__(self, weight: Float[ArrayLike, ""]) -> Self:
-        return self * weight
+    __rmul__ = __mul__
 
     def __truediv__(self, divisor: Float[ArrayLike, ""]) -> Self:
         return self * jnp.reciprocal(jnp.asarray(divisor, float))
@@ -123,8 +122,8 @@ def weighted_score(
     mixtures: Mixtures,
     features: Float[Array, "frames dim"],
     occupancy: Float[Array, "frames chosen"],
-    states: Int[Array, " chosen"] | None,
-    length: Int[ArrayLike, ""] | None,
+    states: Int[Array, " chosen"] | None = None,
+    length: Int[ArrayLike, ""] | None = None,
 ) -> tuple[Float[Array, ""], tuple[Natural, Terms]]:
     """The posterior-weighted sum of the scores, and its gradients in `natural` and in `powers`."""
     states = jnp.arange(len(mixtures.codebooks)) if states is None else states

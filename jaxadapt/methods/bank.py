@@ -29,7 +29,6 @@ from ..model import Model
 from ..options.bank import SelectionOptions
 from .base import Adapted, Method
 from .batch import Batch
-from .folds import deal_folds
 from .linear import frame_weight, sized_mllr
 from .speaker import Speaker
 from .vtln import search_model_warp
@@ -58,7 +57,7 @@ def normalized_statistics(model: Model, speaker: Speaker) -> Statistics:
 
     The posteriors are from after MLLR, so that a Gaussian gets the same sound from every speaker.
     """
-    warp = search_model_warp(model.frontend, speaker, deal_folds(speaker))
+    warp = search_model_warp(model.frontend, speaker)
     seen = warp.speaker.statistics(warp.mixtures)
     trust = frame_weight(model, speaker)
     adapted = warp.speaker.aligned(sized_mllr(model, warp.mixtures, seen, trust))
@@ -129,29 +128,32 @@ class FromBank(Method, SelectionOptions):
         plain = _with_frontend(speaker, model.frontend, voice_frontend(self.start.frontend))
         return _scores(self.gmms, [part.speech for part in plain.parts])
 
-    def _nearest(self, model: Model, speaker: Speaker) -> tuple[Mixtures, Array]:
+    def from_nearest(self, scores: Float[Array, " speakers"]) -> tuple[Mixtures, Array]:
+        """The model of the speakers with the best `scores`, and each one's weight."""
         temperature = 1.0 if self.temperature is None else self.temperature
         smoothing = 10.0 if self.smoothing is None else self.smoothing
-        weights = speaker_weights(self.scores(model, speaker), self.select or 40, temperature)
+        weights = speaker_weights(scores, self.select or 40, temperature)
         return smoothed_estimate(self.start.mixtures, self.total(weights), smoothing), weights
 
-    def _placed(self, speaker: Speaker, pooled: Mixtures, voices: Eigenvoices) -> Mixtures:
+    def from_voices(self, speaker: Speaker) -> tuple[Mixtures, Array]:
+        """As `from_nearest`, by the eigenvoices. The speech has the features of `start`."""
+        pooled, voices = self.voices  # type: ignore[misc]
         search = functools.partial(_in_loop, self.start.free_loop.graph)
         speaker = dataclasses.replace(speaker, search=search).aligned(pooled)
-        warp = search_model_warp(self.start.frontend, speaker, deal_folds(speaker))
-        statistics = speaker.aligned(warp.mixtures).statistics()
-        return chain_estimate(warp.mixtures, statistics, _PRIORS, voices)
+        warped = search_model_warp(self.start.frontend, speaker).mixtures
+        mixtures = chain_estimate(warped, speaker.aligned(warped).statistics(), _PRIORS, voices)
+        return mixtures, jnp.ones(len(self.gmms.means), self.gmms.means.dtype)
 
     def __call__(self, model: Model, speaker: Speaker) -> Adapted:
         speaker = speaker.only(part.speech.lengths >= FEWEST_FRAMES for part in speaker.parts)
         matched = _with_frontend(speaker, model.frontend, self.start.frontend)
-        ones = jnp.ones(len(self.gmms.means), self.gmms.means.dtype)
-
-        def chosen() -> tuple[Mixtures, Array]:
-            if self.voices:
-                return self._placed(matched, *self.voices), ones
-            return self._nearest(model, speaker)
-
-        unchanged = self.start.mixtures, 0 * ones
-        mixtures, weights = _staged.cond(speaker.frames > 0, chosen, lambda: unchanged)
+        mixtures, weights = _staged.cond(
+            speaker.frames > 0,
+            lambda: (
+                self.from_voices(matched)
+                if self.voices
+                else self.from_nearest(self.scores(model, speaker))
+            ),
+            lambda: (self.start.mixtures, jnp.zeros(len(self.gmms.means), self.gmms.means.dtype)),
+        )
         return Adapted(mixtures, matched.unaligned(mixtures), bank_weights=weights)

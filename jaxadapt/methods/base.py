@@ -92,27 +92,25 @@ class Chain(Method):
     takes_alignment = False
 
     def __call__(self, model: Model, speaker: Speaker) -> Adapted:
-        result = Adapted(speaker.mixtures, speaker)
-        current = all(part.alignment for part in speaker.parts)
+        result = last = Adapted(speaker.mixtures, speaker)
         for step in self.steps:
-            speaker = result.speaker
-            if not current:
-                speaker = _prepared(speaker, result.mixtures, step.takes_alignment)
-            later = step(model, speaker)
-            current = all(part.alignment for part in later.speaker.parts)
-            current &= later.mixtures is later.speaker.mixtures and not later.feature_transform
-            result = _merged(result, later)
+            last = step(model, _prepared(last, step.takes_alignment))
+            result = _merged(result, last)
         return result
 
 
-def _prepared(speaker: Speaker, mixtures: Mixtures, align: bool) -> Speaker:
+def _prepared(last: Adapted, align: bool) -> Speaker:
+    """The speech for the next step, under the model that the last one made."""
+    speaker = last.speaker
+    was_aligned = all(part.alignment for part in speaker.parts)
+    if was_aligned and last.mixtures is speaker.mixtures and not last.feature_transform:
+        return speaker
     if not align:
-        return speaker.unaligned(mixtures)
-    if all(part.alignment for part in speaker.parts):
-        return speaker.aligned(mixtures)
+        return speaker.unaligned(last.mixtures)
+    speaker = speaker.aligned(last.mixtures)
     # One utterance with no path would make the whole speaker's likelihood infinite.
-    speaker = speaker.aligned(mixtures)
-    return speaker.only(jnp.isfinite(part.alignment.log_likelihoods) for part in speaker.parts)
+    found = (jnp.isfinite(part.alignment.log_likelihoods) for part in speaker.parts)
+    return speaker if was_aligned else speaker.only(found)
 
 
 def _merged(earlier: Adapted, later: Adapted) -> Adapted:

@@ -27,14 +27,13 @@ def best_paths(speech: Speech, alignment: Alignment) -> list[BestPath]:
     if alignment.path is None:
         raise ValueError("the alignment has posteriors, not paths: pass best=True")
     check_shape("alignment.path", alignment.path, len(speech.features))
-    path, entered, warps = jax.device_get((alignment.path, alignment.entered, alignment.warps))
-    rows = jax.device_get((alignment.log_likelihoods, speech.starts, speech.lengths, speech.spans))
-    paths = []
-    for total, start, length, (first, _) in zip(*rows, strict=True):
-        span = slice(start, start + length)
-        states: Any = np.where(path[span] < 0, -1, path[span] - first)
-        paths.append(BestPath(total, states, entered[span], None if warps is None else warps[span]))
-    return paths
+    totals, spans = jax.device_get((alignment.log_likelihoods, speech.spans))
+    split = Batch(speech).split
+    states = (
+        (x - first).clip(-1) for x, (first, _) in zip(split(alignment.path), spans, strict=True)
+    )
+    warps = [] if alignment.warps is None else [split(alignment.warps)]
+    return list(map(BestPath, totals, states, split(alignment.entered), *warps))
 
 
 def end_to_end(
@@ -62,6 +61,7 @@ class Batch(NamedTuple):
         utterances: In the order of `speech.lengths`, which is padded with zeros after them. A
             batch that was made of a bare `Speech` has none.
         networks: Their transcripts, as networks of phones.
+        levels: Those of their noise, once `methods.VTS` has measured them.
     """
 
     speech: Speech
@@ -69,6 +69,7 @@ class Batch(NamedTuple):
     weights: Float[ArrayLike, " frames"] | None = None
     utterances: Sequence[Any] = ()
     networks: Sequence[Any] = ()
+    levels: Any = None
 
     @property
     def log_likelihoods(self) -> Float[np.ndarray, " utterances"]:

@@ -1,8 +1,8 @@
 """The noise in some speech: its level, and fitting a model to it. Neither needs a transcript."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -13,9 +13,9 @@ from .._jit import jitted
 from ..adapt.vts import Environment, compensate, improve_environment
 from ..features.envelope import Envelope
 from ..features.noise import quiet_spectrum
-from ..hmm.mixtures import Mixtures, merged_gaussians, score
-from ..hmm.speech import Speech, in_rows, places, real_frames
-from ..hmm.statistics import Statistics, accumulate
+from ..hmm.mixtures import Mixtures, merged_gaussians
+from ..hmm.speech import Speech, by_utterance, clean_features, places, real_frames
+from ..hmm.statistics import Additive, Statistics, from_gradient, weighted_score
 from ..model import Model
 from .base import Adapted, Method, chain
 from .speaker import Speaker, added
@@ -28,7 +28,7 @@ _PAUSES = 0.25  # the weight of silence and noise in the GMM
 _STEPS = 10
 
 
-class Levels(NamedTuple):
+class Levels(Additive):
     """Sums over the frames of each utterance."""
 
     frames: Float[Array, "*utterances bands"]
@@ -44,28 +44,24 @@ class Levels(NamedTuple):
         return jnp.where(frames > 0, (decibels - offset) / slope, jnp.inf)
 
 
+@jitted()
 def noise_levels(speech: Speech, envelope: Envelope) -> Levels:
     """The noise is taken from each utterance's quietest frames."""
     owners, position = places(speech)
     lengths = speech.lengths[owners]
-    features = in_rows(speech).reshape(speech.features.shape)
+    features = clean_features(speech)
     power = jnp.exp(einsum("td,db->tb", features, *like(features, envelope.to_bands)))
     noise = quiet_spectrum(power, position, lengths)
-    counted = (noise > 0) & (real_frames(speech) & (lengths >= _SHORTEST))[:, None]
+    counted = (noise > 0) & ((position < lengths) & (lengths >= _SHORTEST))[:, None]
     noise = jnp.where(counted, noise, 1)
     terms = counted.astype(noise.dtype), jnp.log(noise), jnp.where(counted, power / noise, 0)
-    return Levels(*(jax.ops.segment_sum(x, owners, len(speech.lengths)) for x in terms))
+    return Levels(*(by_utterance(speech, x) for x in terms))
 
 
 @jitted()
-def _total_levels(speech: Speech, envelope: Envelope) -> Float[Array, "3 bands"]:
-    return jnp.stack(noise_levels(speech, envelope)).sum(1)
-
-
-@jitted()
-def _verdict(levels: Float[Array, "3 bands"], envelope: Envelope) -> tuple[Array, Array]:
+def _verdict(levels: Levels, envelope: Envelope) -> tuple[Array, Array]:
     """The signal-to-noise ratio, and whether there is both noise and speech."""
-    snr = Levels(*levels).snr(envelope)
+    snr = levels.snr(envelope)
     return snr, (snr > NO_SIGNAL) & (snr < _NOISY)
 
 
@@ -82,9 +78,10 @@ def _start(
 
 @jitted()
 def _e_step(gmm: Mixtures, speech: Speech) -> tuple[Statistics, Float[Array, ""]]:
-    features = in_rows(speech).reshape(speech.features.shape)
+    features = clean_features(speech)
     real = real_frames(speech)[:, None].astype(features.dtype)
-    return accumulate(gmm, features, real), jnp.sum(real * score(gmm, features))
+    log_likelihood, (gradient, _) = weighted_score(gmm, features, real)
+    return from_gradient(gmm, gradient), log_likelihood
 
 
 def _fitted(model: Model, speaker: Speaker, levels: Levels) -> tuple[Mixtures, Array]:
@@ -99,15 +96,13 @@ def _fitted(model: Model, speaker: Speaker, levels: Levels) -> tuple[Mixtures, A
         each = speaker.map(lambda part: _e_step(heard, part.speech), speaker.parts)
         return [added(column) for column in zip(*each, strict=True)]
 
-    def step(_: ArrayLike, last: tuple) -> tuple[Environment, Array, Environment]:
-        """Returns an environment, its log-likelihood, and the next one to try."""
-        environment = last[2]
-        statistics, log_likelihood = e_step(compensate(gmm, envelope, environment))
-        better = improve_environment(gmm, envelope, environment, statistics)
-        return environment, log_likelihood, better
+    def step(_: ArrayLike, environment: Environment) -> Environment:
+        statistics, _ = e_step(compensate(gmm, envelope, environment))
+        return improve_environment(gmm, envelope, environment, statistics)
 
+    environment = _staged.fori_loop(0, _STEPS, step, start)
     _, before = e_step(gmm)
-    environment, after, _ = _staged.fori_loop(0, _STEPS + 1, step, (start, before, start))
+    _, after = e_step(compensate(gmm, envelope, environment))
     return compensate(speaker.mixtures, envelope, environment), after > before
 
 
@@ -122,12 +117,14 @@ class VTS(Method):
     def __call__(self, model: Model, speaker: Speaker) -> Adapted:
         model.frontend.require_audio("VTS, which fits noise,")
         envelope = model.envelope
-        levels = added(_total_levels(part.speech, envelope) for part in speaker.parts)
+        parts = [x._replace(levels=noise_levels(x.speech, envelope)) for x in speaker.parts]
+        speaker = dataclasses.replace(speaker, parts=parts)
+        levels = added(part.levels.sum() for part in parts)
         snr, noisy = _verdict(levels, envelope)
         unchanged: Any = speaker.mixtures, np.False_
 
         def fit() -> tuple[Mixtures, Array]:
-            fitted = _fitted(model, speaker, Levels(*levels))
+            fitted = _fitted(model, speaker, levels)
             return _staged.cond(fitted[1], lambda: fitted, lambda: unchanged)
 
         mixtures, compensated = _staged.cond(noisy, fit, lambda: unchanged)

@@ -11,19 +11,19 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .. import _staged
+from .._arrays import arange
 from .._jit import jitted
 from ..hmm.alignment import align_speech
 from ..hmm.graph import Arcs, Graph
 from ..hmm.mixtures import Mixtures
-from ..hmm.speech import Speech, places
+from ..hmm.speech import Speech, by_utterance, places
 from ..hmm.survey import Sketch, survey
 from ..model import Model
 from .auto import held_out_models
 from .base import Adapted, Method
 from .batch import Batch
-from .folds import FOLDS, fold_speech
 from .screening import Reference
-from .speaker import Speaker, force_align
+from .speaker import FOLDS, Speaker, force_align
 
 
 class Hypothesis(NamedTuple):
@@ -82,15 +82,15 @@ def _along(speech: Speech, found: Hypothesis, silence: Int[Array, " states"]) ->
     An utterance in which no speech was recognised gets a length of 0.
     """
     frames = len(found.entered)
-    owners, position = places(speech)
-    index = jnp.arange(frames, dtype=jnp.int32)
+    _, position = places(speech)
+    index = arange(frames)
     numbers = jnp.where(found.entered, jnp.cumsum(found.entered, dtype=jnp.int32) - 1, frames)
     emissions, loops, first = (
         jnp.zeros_like(x).at[numbers].set(x, mode="drop")
         for x in (found.emissions, found.loops, position == 0)
     )
     counts, spoken = (
-        jax.ops.segment_sum(x.astype(jnp.int32), owners, len(speech.lengths))
+        by_utterance(speech, x.astype(jnp.int32))
         for x in (found.entered, found.entered & ~jnp.isin(found.emissions, silence))
     )
     stops = counts.cumsum(dtype=jnp.int32)
@@ -145,10 +145,13 @@ class Hypotheses(Method):
     def __call__(self, model: Model, speaker: Speaker) -> Adapted:
         heard = _transcribed(model, speaker, self.recognize(speaker, speaker.mixtures))
         if self.twice:
-            models, folds = held_out_models(model, heard)
-            again = _staged.map(
-                lambda fold: self.recognize(fold_speech(speaker, folds, fold), models(fold)), FOLDS
-            )
+            models = held_out_models(model, heard)
+            folds = list(heard.folds)
+
+            def held_out(fold: Array) -> list[Hypothesis]:
+                return self.recognize(speaker.only(x == fold for x in folds), models(fold))
+
+            again = _staged.map(held_out, FOLDS)
             speech = (part.speech for part in speaker.parts)
             heard = _transcribed(model, speaker, list(map(_own_fold, speech, folds, again)))
         return Adapted(heard.mixtures, heard, before=heard.log_likelihood)

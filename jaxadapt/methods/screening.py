@@ -11,18 +11,19 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .. import _staged
+from .._arrays import divide, einsum
 from .._jit import is_eager, jitted
 from .._loops import one_by_one
 from ..features.envelope import Envelope
 from ..hmm.alignment import Alignment
 from ..hmm.misfit import FreeLoop, Misfit, misfit
 from ..hmm.mixtures import Mixtures
-from ..hmm.speech import TILE, Speech, places
+from ..hmm.speech import Speech, by_utterance
+from ..hmm.survey import Sketch, survey
 from ..model import Model
 from .base import Adapted, Evidence, Method
 from .batch import Batch
-from .noise import noise_levels
-from .rivals import exchange_gains
+from .noise import Levels, noise_levels
 from .speaker import Speaker
 
 # An utterance's doubt is its shortfall, more for its rushed phones, less an allowance for brevity.
@@ -35,30 +36,38 @@ LOWEST_LIMIT = 0.51
 _HIGHEST_LIMIT = 0.57
 _SUSPECT, _STRICT = 0.48, 0.3  # if even those pass the first, the limit is the second
 _HEARD = 0.6  # the share of a transcript's speech below which the loop has found none worth naming
-_NEAR, _STAYING = 0.065, 0.4  # see `_to_test`
+_NEAR, _STAYING = 0.065, 0.4  # see `_untested`
 _WORD = 100  # frames of speech; shorter utterances are tested together too
 _POOLED = 0.66  # the limit on the mean doubt of many such utterances, with no allowance
 _SPREAD = 0.35  # what the limit is higher by for one of them
 _RIVALLED = 0.55  # the doubt from which they are tried with each other's transcripts
-_EXCHANGED = 0.02  # the limit on `exchange_gains`
+_EXCHANGED = 0.02  # the limit on `_exchange_gains`
+_EXCHANGE_SCALE = 0.05  # small enough that a poor transcript's posterior does not underflow
 _WORDS_ONLY = 512  # frames; a batch of `batch_speakers` that has longer ones skips that under `jit`
 
 
 @jitted("dim")
-def _to_test(speech: Speech, found: Alignment, silence: Array, dim: int) -> Int[Array, " lengths"]:
-    """The lengths of those that need the loop of phones, which costs half as much as an alignment.
+def _untested(
+    speech: Speech, found: Alignment, silence: Array, dim: int
+) -> tuple[Evidence, Int[Array, " utterances"]]:
+    """What the alignment alone shows, and the lengths of those that need the loop of phones.
 
-    The others' scores are near the best of the states that were scored, for each dimension and
-    frame of speech, and their paths do not race through the states.
+    That costs half as much as an alignment. The others' scores are near the best of the states that
+    were scored, for each dimension and frame of speech, and their paths do not race through them.
     """
+    lengths = speech.lengths
+    scores = found.log_likelihoods
     spoken = ~jnp.isin(speech.graph.emissions[found.states], silence)
     frames, stays = (
-        jax.ops.segment_sum(x.sum(1, where=spoken), places(speech)[0][::TILE], len(speech.lengths))
-        for x in (found.occupancy.sum(2), found.loops)
+        by_utterance(speech, x.sum(1, where=spoken)) for x in (found.occupancy.sum(2), found.loops)
     )
-    gap = (found.ceilings - found.log_likelihoods) / dim
+    gap = (found.ceilings - scores) / dim
     plainly_right = (gap < _NEAR * frames) & (stays > _STAYING * frames) & (frames > _WORD)
-    return jnp.where(plainly_right | (found.log_likelihoods == -jnp.inf), 0, speech.lengths)
+    lost = scores == -jnp.inf
+    doubt = jnp.where(lost, -scores, jnp.where(lengths > 0, _USUAL, -jnp.inf))
+    unknown = jnp.full_like(doubt, jnp.nan), jnp.full_like(doubt, jnp.inf)
+    start = Evidence(doubt, lengths < 0, found.doubtful, *unknown)  # type: ignore[arg-type]
+    return start, jnp.where(plainly_right | lost, 0, lengths)
 
 
 @jitted()
@@ -68,14 +77,9 @@ def raw_doubt(fit: Misfit) -> tuple[Float[Array, " utterances"], Float[Array, " 
 
 
 @jitted()
-def _untested(lengths: Array, scores: Array, pruned: Array) -> Evidence:
-    doubt = jnp.where(scores == -jnp.inf, -scores, jnp.where(lengths > 0, _USUAL, -jnp.inf))
-    unknown = jnp.full_like(doubt, jnp.nan), jnp.full_like(doubt, jnp.inf)
-    return Evidence(doubt, lengths < 0, pruned, *unknown)
-
-
-@jitted()
-def _tested(start: Evidence, speech: Speech, fit: Misfit, envelope: Envelope) -> Evidence:
+def _tested(
+    start: Evidence, speech: Speech, fit: Misfit, levels: Levels, envelope: Envelope
+) -> Evidence:
     """The speech has frames only for the utterances that are tested."""
     tested = speech.lengths > 0
     doubt, frames = raw_doubt(fit)
@@ -84,8 +88,40 @@ def _tested(start: Evidence, speech: Speech, fit: Misfit, envelope: Envelope) ->
         doubt=jnp.where(tested, doubt - brevity * (0.4 + brevity), start.doubt),
         silent=tested & (fit.heard < _HEARD * fit.said),
         brief=jnp.where(tested & (frames < _WORD), doubt, jnp.nan),
-        snr=noise_levels(speech, envelope).snr(envelope).astype(doubt.dtype),
+        snr=levels.snr(envelope).astype(doubt.dtype),
     )
+
+
+@jitted(scans=True)
+def _exchange_gains(
+    mixtures: Mixtures,
+    speech: Speech,
+    chosen: Bool[Array, " utterances"],
+    frames: Float[Array, " utterances"],
+) -> Float[Array, " utterances"]:
+    """For each of the `chosen`, the most that it and others would gain by exchanging transcripts.
+
+    One word says little beside a phone loop. But if two utterances fit each other's transcripts
+    better than their own, then at least one of the two is wrong, however poor the model is.
+
+    The others are all those that have one transcript. The gain is in log-likelihood, for each
+    dimension and each of an utterance's `frames` of speech.
+    """
+    count = len(speech.lengths)
+    states = jnp.arange(len(speech.graph.loops))[None]
+    owned = (speech.spans[:, :1] <= states) & (states < speech.spans[:, 1:])
+    owners = jnp.where(owned.any(0), owned.argmax(0), count)[:: speech.phone_states]
+    sketch = Sketch(speech.graph, 0 * owners, owners, (1, count))
+    own = dataclasses.replace(speech, lengths=jnp.where(chosen, speech.lengths, 0))
+    scores = jnp.log(survey(mixtures, own, sketch, _EXCHANGE_SCALE).words + 1e-30) / _EXCHANGE_SCALE
+    gains = (scores - scores.diagonal()[:, None]) / (mixtures.dim * frames[:, None])
+
+    keys = jnp.sum(owned * speech.graph.emissions[None] ** 2, 1)  # equal for equal transcripts
+    same = keys[:, None] == keys[None]
+    members = (same & chosen[None]).astype(gains.dtype)
+    returned = divide(einsum("jk,ki->ij", members, gains), members.sum(1)[None])
+    rivals = chosen[:, None] & chosen[None] & ~same
+    return jnp.max(gains + returned, 1, where=rivals, initial=-jnp.inf)
 
 
 def _with_rivals(mixtures: Mixtures, speech: Speech, fit: Misfit, found: Evidence) -> Evidence:
@@ -96,7 +132,7 @@ def _with_rivals(mixtures: Mixtures, speech: Speech, fit: Misfit, found: Evidenc
     chosen = ~xp.isnan(brief)
 
     def compare() -> Evidence:
-        wrong = exchange_gains(mixtures, speech, chosen, raw_doubt(fit)[1]) > _EXCHANGED
+        wrong = _exchange_gains(mixtures, speech, chosen, raw_doubt(fit)[1]) > _EXCHANGED
         return found._replace(doubt=xp.where(wrong, xp.maximum(brief, _POOLED), found.doubt))
 
     return _staged.cond((chosen.sum() > 1) & (brief > _RIVALLED).any(), compare, lambda: found)
@@ -114,31 +150,30 @@ class Reference(NamedTuple):
         return cls(model.free_loop, model.topology.states[model.topology.silence], model.envelope)
 
 
-def _evidence(
-    reference: Reference, mixtures: Mixtures, speech: Speech, found: Alignment, fit: Misfit | None
-) -> Evidence:
-    start = _untested(speech.lengths, found.log_likelihoods, found.doubtful)
-    rest = dataclasses.replace(
-        speech, lengths=_to_test(speech, found, reference.silence, mixtures.dim)
-    )
-
-    def test() -> Evidence:
-        own = fit or misfit(mixtures, rest, found, reference.loop)
-        return _with_rivals(mixtures, rest, own, _tested(start, rest, own, reference.envelope))
-
-    return _staged.cond(rest.lengths.any(), test, lambda: start)
-
-
 def evidence(
     reference: Reference,
     mixtures: Mixtures,
     speech: Speech,
     found: Alignment,
     fit: Misfit | None = None,
+    levels: Levels | None = None,
 ) -> Evidence:
-    """`found` is by the mixtures, and `fit` is its `misfit` if that is at hand."""
-    given = jax.lax.stop_gradient((reference, mixtures, speech, found, fit))
-    return _evidence(*given) if found.parallel else one_by_one(_evidence, *given)
+    """`found` is by the mixtures. Its `misfit` and the `noise_levels` may be at hand already."""
+
+    def one_speaker(given: tuple) -> Evidence:
+        (loop, silence, envelope), mixtures, speech, found, fit, levels = given
+        start, lengths = _untested(speech, found, silence, mixtures.dim)
+        rest = dataclasses.replace(speech, lengths=lengths)
+
+        def test() -> Evidence:
+            own = fit or misfit(mixtures, rest, found, loop)
+            tested = _tested(start, rest, own, levels or noise_levels(rest, envelope), envelope)
+            return _with_rivals(mixtures, rest, own, tested)
+
+        return _staged.cond(lengths.any(), test, lambda: start)
+
+    given = jax.lax.stop_gradient((reference, mixtures, speech, found, fit, levels))
+    return one_speaker(given) if found.parallel else one_by_one(one_speaker, given)
 
 
 def doubted(
@@ -166,7 +201,9 @@ class Screen(Method):
         reference = Reference.of(model)
 
         def test(part: Batch) -> Evidence:
-            return evidence(reference, speaker.mixtures, part.speech, part.alignment)
+            return evidence(
+                reference, speaker.mixtures, part.speech, part.alignment, None, part.levels
+            )
 
         found = list(speaker.map(test, speaker.parts))
         verdicts = doubted(found)

@@ -1,8 +1,8 @@
 """One speaker's speech, and the passes that a method makes over it."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,7 +18,9 @@ from ..hmm.mixtures import Mixtures
 from ..hmm.statistics import Statistics, no_statistics
 from .batch import Batch
 
-T = TypeVar("T")
+FOLDS = np.arange(4, dtype=np.int32)  # for cross-validation
+# Without these, prompts that repeat in a cycle could put all of one prompt in one fold.
+_SHUFFLES = np.random.default_rng(0).permuted(np.tile(FOLDS, (256, 1)), axis=1).ravel()
 
 # It aligns a speaker's parts anew under some mixtures, and weighs their frames if it is asked to.
 Search = Callable[["Speaker", Mixtures, bool], list[Batch]]
@@ -37,13 +39,9 @@ def force_align(speaker: "Speaker", mixtures: Mixtures, weigh: bool) -> list[Bat
 
 
 @jitted()
-def _counts(lengths: Array) -> tuple[Array, Array]:
-    return (lengths > 0).sum(), lengths.sum()
-
-
-@jitted()
-def _total_score(lengths: Array, log_likelihoods: Array) -> Array:
-    return log_likelihoods.sum(where=lengths > 0)
+def _deal(lengths: Array, dealt: Int[ArrayLike, ""]) -> tuple[Array, Array]:
+    counts = dealt + jnp.cumsum(lengths > 0, dtype=jnp.int32)
+    return jnp.asarray(_SHUFFLES)[(counts - 1) % len(_SHUFFLES)], counts[-1]
 
 
 class Speaker(eqx.Module):
@@ -75,11 +73,9 @@ class Speaker(eqx.Module):
         parts = [part._replace(alignment=None) for part in self.parts]  # type: ignore[arg-type]
         return dataclasses.replace(self, mixtures=mixtures, parts=parts)
 
-    def _sum(self, function: Callable[..., T], mixtures: Mixtures) -> Any:
-        def one(part: Batch) -> T:
-            return function(mixtures, part.speech, part.alignment, part.weights)
-
-        return sum(self.map(one, self.parts))
+    def _sum(self, function: Callable, mixtures: Mixtures) -> Any:
+        each = self.map(lambda x: function(mixtures, x.speech, x.alignment, x.weights), self.parts)
+        return sum(each)
 
     def statistics(self, mixtures: Mixtures | None = None) -> Statistics:
         """With the alignment held fixed; by default under the mixtures that made it."""
@@ -103,18 +99,29 @@ class Speaker(eqx.Module):
     @property
     def utterances(self) -> Int[Array, ""]:
         """How many have frames."""
-        return added(_counts(part.speech.lengths)[0] for part in self.parts)
+        return added(jnp.count_nonzero(part.speech.lengths) for part in self.parts)
 
     @property
     def frames(self) -> Int[Array, ""]:
-        return added(_counts(part.speech.lengths)[1] for part in self.parts)
+        return added(jnp.sum(part.speech.lengths) for part in self.parts)
 
     @property
     def log_likelihood(self) -> Float[Array, ""]:
         """That of the last alignment."""
         return added(
-            _total_score(x.speech.lengths, x.alignment.log_likelihoods) for x in self.parts
+            jnp.sum(x.alignment.log_likelihoods, where=x.speech.lengths > 0) for x in self.parts
         )
+
+    @property
+    def folds(self) -> Iterator[Int[Array, " utterances"]]:
+        """Each part's. Every four utterances go to four folds, however they were batched."""
+        dealt: ArrayLike = np.int32(0)
+        for part in self.parts:
+            folds, dealt = _deal(part.speech.lengths, dealt)
+            yield folds
+
+    def fold(self, number: Int[ArrayLike, ""]) -> "Speaker":
+        return self.only(folds == number for folds in self.folds)
 
     def only(self, chosen: Iterable[Bool[ArrayLike, " utterances"]]) -> "Speaker":
         """With the lengths of each part's other utterances set to 0."""

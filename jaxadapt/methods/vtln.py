@@ -14,8 +14,7 @@ from ..features.frontend import Frontend
 from ..hmm.mixtures import Mixtures
 from ..model import Model
 from .base import Adapted, Method
-from .folds import Folds, deal_folds, fold_sums
-from .speaker import Speaker
+from .speaker import FOLDS, Speaker, added
 
 _FINE = 0.015 * np.arange(-2, 3)
 
@@ -34,19 +33,25 @@ def _around(centre: ArrayLike, steps: Array, usual: Array) -> Array:
 
 
 @jitted()
+def _by_fold(scores: Array, folds: Array) -> Float[Array, " folds"]:
+    return jax.ops.segment_sum(scores, folds, len(FOLDS))
+
+
+@jitted()
 def _best(alphas: Array, curves: Float[Array, "warps folds"]) -> tuple[Array, Array]:
     others = curves.sum(1, keepdims=True) - curves
     held_out = jnp.take_along_axis(curves, others.argmax(0)[None], 0)[0]
     return best_warp(alphas, curves.sum(1)).alpha, jnp.sum(held_out - curves[-1])
 
 
-def search_model_warp(frontend: Frontend, speaker: Speaker, folds: Folds) -> Warp:
+def search_model_warp(frontend: Frontend, speaker: Speaker) -> Warp:
     """A coarse grid on half of the frames, a new alignment, and a fine grid on all of them."""
     start = speaker.mixtures
-    dtype = speaker.mixtures.means.dtype
+    dtype = start.means.dtype
     usual = np.asarray(frontend.alpha, dtype)
     if not frontend.takes_audio:
         return Warp(start, speaker, jnp.asarray(usual), jnp.zeros((), dtype))
+    folds = list(speaker.folds)
 
     def warped(alpha: Array) -> Mixtures:
         return _staged.cond(
@@ -55,7 +60,7 @@ def search_model_warp(frontend: Frontend, speaker: Speaker, folds: Folds) -> War
 
     def search(speaker: Speaker, alphas: ArrayLike, every: int) -> tuple[Array, Array]:
         curves = _staged.map(
-            lambda alpha: fold_sums(speaker.scores(warped(alpha), every), folds), alphas
+            lambda alpha: added(map(_by_fold, speaker.scores(warped(alpha), every), folds)), alphas
         )
         return _best(alphas, jax.lax.stop_gradient(curves))
 
@@ -70,5 +75,5 @@ class VTLN(Method):
 
     def __call__(self, model: Model, speaker: Speaker) -> Adapted:
         model.frontend.require_audio("a warp")
-        warp = search_model_warp(model.frontend, speaker, deal_folds(speaker))
+        warp = search_model_warp(model.frontend, speaker)
         return Adapted(warp.mixtures, warp.speaker, warp.alpha)

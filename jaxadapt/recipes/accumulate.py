@@ -54,8 +54,8 @@ def baum_welch(mixtures: Mixtures, speech: Iterable[Batch], skipped: Skipped) ->
         rows = batch.utterances, batch.log_likelihoods.tolist(), batch.speech.lengths.tolist()
         for utterance, score, length in zip(*rows, strict=False):
             if np.isfinite(score):
-                total = total + score
-                frames = frames + length
+                total += score
+                frames += length
             else:
                 skipped[utterance.id] = NO_PATH
         statistics += sums

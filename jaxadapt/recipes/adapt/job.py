@@ -6,7 +6,6 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from jax.sharding import Mesh
 
 from ...corpus.groups import for_groups, grouped, turns
@@ -50,11 +49,12 @@ from .writing import Writer
 def _left_out(batches: Sequence[Batch], result: Adapted) -> Skipped:
     """The utterances that the method did not use, and why."""
     utterances = [batch.utterances for batch in batches]
-    lengths = (np.asarray(part.speech.lengths) for part in result.speaker.parts)
-    pairs = (
-        pair for row in zip(utterances, lengths, strict=True) for pair in zip(*row, strict=False)
-    )
-    unused = {utterance.id: NO_SPEECH for utterance, length in pairs if not length}
+    unused = {
+        utterance.id: NO_SPEECH
+        for own, part in zip(utterances, result.speaker.parts, strict=True)
+        for utterance, length in zip(own, part.speech.lengths.tolist(), strict=False)
+        if not length
+    }
     return unused | doubts(zip(utterances, result.evidence or (), strict=False))
 
 

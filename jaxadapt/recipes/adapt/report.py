@@ -5,7 +5,7 @@ import json
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -57,11 +57,19 @@ class SpeakerReport:
     snr: float | None = None
 
 
+class _Step(NamedTuple):
+    """What one step of a method did."""
+
+    words: str
+    choice: dict[str, Any] | None = None
+    idle: bool = False  # it changed nothing, and has no choice to show
+
+
 def _finite(names: Sequence[str], values: Any) -> dict[str, float]:
     return {name: x for name, x in zip(names, values.tolist(), strict=True) if math.isfinite(x)}
 
 
-def _auto(result: Adapted, usual: float) -> tuple[str, dict[str, Any]]:
+def _auto(result: Adapted, usual: float) -> _Step:
     transforms, steps, gain = map(np.asarray, jax.tree.leaves(result.choice))
     rows = (_finite(FALLBACKS, row) for row in transforms)
     classes = {str(i): row for i, row in enumerate(rows) if row}
@@ -78,14 +86,12 @@ def _auto(result: Adapted, usual: float) -> tuple[str, dict[str, Any]]:
     parts += [f"MLLR ({', '.join(counts)})"] if counts else []
     parts += [f"MAP ({', '.join(dict.fromkeys(x.split()[0] for x in priors))})"] if priors else []
     words = ", ".join(parts) or "none (nothing is worth changing)"
-    return "none (no gain on held-out speech)" if gain < 0 else words, choice
+    return _Step("none (no gain on held-out speech)" if gain < 0 else words, choice)
 
 
 def _mllr(transform: Any, options: MllrOptions) -> str:
     names = LADDERS[options.structure]
     rungs = np.asarray(transform.rung).max(1)
-    if transform.gain == 0:
-        return "no MLLR (too little speech)"
     if options.classes == 1:
         return f"{names[rungs[0]]} MLLR"
     counts = [f"{n} {name}" for i, name in enumerate(names) if (n := np.sum(rungs == i))]
@@ -107,18 +113,19 @@ def _log_likelihood(result: Adapted) -> float:
     return float(speaker.log_likelihood) + float(np.sum(np.subtract(new, old)))
 
 
-def _applied(model: Model, step: Method, result: Adapted) -> tuple[str, dict[str, Any] | None]:
-    """What one step did, in words; and what it chose."""
+def _applied(model: Model, step: Method, result: Adapted) -> _Step:
     match step:
         case Auto():
             return _auto(result, model.frontend.alpha)
         case VTLN():
-            return f"warp {result.alpha:z.2f}", {"alpha": float(result.alpha)}  # type: ignore[arg-type]
+            return _Step(f"warp {result.alpha:z.2f}", {"alpha": float(result.alpha)})  # type: ignore[arg-type]
+        case MLLR() if result.transform.gain == 0:  # type: ignore[union-attr]
+            return _Step("no MLLR (too little speech)", idle=True)
         case MLLR():
-            return _mllr(result.transform, step), None
+            return _Step(_mllr(result.transform, step))
         case Unchanged():
-            return "none", None
-    return type(step).__name__, None
+            return _Step("none", idle=True)
+    return _Step(type(step).__name__)
 
 
 def outcome(model: Model, method: Chain, result: Adapted | None) -> dict[str, Any]:
@@ -130,15 +137,15 @@ def outcome(model: Model, method: Chain, result: Adapted | None) -> dict[str, An
     # The result has only the last warp and the last transform, so other steps are only named.
     kinds = [VTLN if isinstance(step, Auto) else type(step) for step in method.steps]
     steps = [
-        (type(step).__name__, None) if kinds[i] in kinds[i + 1 :] else _applied(model, step, result)
+        _Step(type(step).__name__) if kinds[i] in kinds[i + 1 :] else _applied(model, step, result)
         for i, step in enumerate(method.steps)
     ]
     if result.compensated:
-        steps = [("noise (VTS)", None), *(x for x in steps if x[1] or not x[0].startswith("no"))]
+        steps = [_Step("noise (VTS)"), *(x for x in steps if not x.idle)]
     fields["used"] = int(result.speaker.utterances)
     fields["seconds"] = round(frames * model.frontend.period, 6)
-    fields["applied"] = ", ".join(words for words, _ in steps)
-    fields["choice"] = next((choice for _, choice in steps if choice), None)
+    fields["applied"] = ", ".join(x.words for x in steps)
+    fields["choice"] = next((x.choice for x in steps if x.choice), None)
     if result.before is not None:
         declined = result.choice and result.choice.gain < 0 and len(method.steps) == 1
         unchanged = declined or eqx.tree_equal(result.mixtures, model.mixtures)

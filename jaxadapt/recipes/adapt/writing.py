@@ -51,7 +51,8 @@ class Writer:
         chosen = None
         if self.bank:
             recordings = read_utterances(utterances, model.frontend, {})
-            if audio := [samples for _, samples in recordings if self.bank.hears(samples)]:
+            audio = [samples for _, samples in recordings]
+            if any(map(self.bank.hears, audio)):
                 model, chosen = self.bank(audio)
         write_like_source(model, folder)
         return chosen
@@ -66,7 +67,8 @@ class Writer:
         fields["snr"] = round(snr, 1) if math.isfinite(snr) else None
         if result:
             self._adapted(utterances[0].speaker, self.root / name, result)
-            chosen = self.bank and self.bank.chosen(result.bank_weights)  # type: ignore[arg-type]
+            weights: Any = result.bank_weights
+            chosen = self.bank and self.bank.chosen(weights, weights)
         elif (self.out / name).is_dir():
             return fields | {"applied": _KEPT}
         else:

@@ -5,7 +5,7 @@ import contextlib
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -63,7 +63,6 @@ from ...options.bank import BankOptions
 from ...options.checks import build
 from ...runtime.cluster import Cluster
 from ...runtime.progress import Progress, silent, tracked
-from ...runtime.threads import bundles
 from ..accumulate import Accumulated, baum_welch, shared_pass
 from ..recognize.recognizer import features_of
 from .selection import Bank
@@ -71,10 +70,8 @@ from .voices import FEWEST_SPEAKERS, store_voices
 
 _GMM_SIZE = 64
 _GMM_FRAMES = 16384
-_GMMS_AT_ONCE = 4
 _MATCHING_PASSES = 3
 _MATCHING_PRIOR = 5.0  # frames; what the corpus never says keeps its old parameters
-_train_gmms = jax.jit(jax.vmap(lambda x, length: train_gmm(x, _GMM_SIZE, length, iterations=3)))
 
 Corrupt = Callable[[Iterable[Recording]], Iterable[Recording]]
 
@@ -139,15 +136,9 @@ def _matched(
     return model.with_mixtures(mixtures)
 
 
-def _gmms(voices: list[Features]) -> Mixtures:
-    lengths = np.zeros(_GMMS_AT_ONCE, np.int32)
-    lengths[: len(voices)] = list(map(len, voices))
-    padded = np.zeros(
-        (_GMMS_AT_ONCE, round_up(int(lengths.max()), 4096), voices[0].shape[1]), np.float32
-    )
-    for row, frames in zip(padded, voices, strict=False):
-        row[: len(frames)] = frames
-    return jax.tree.map(lambda x: np.asarray(x)[: len(voices)], _train_gmms(padded, lengths))
+def _gmm(frames: Features) -> Mixtures:
+    padded = np.pad(frames, [(0, round_up(len(frames), 4096) - len(frames)), (0, 0)])
+    return jax.device_get(train_gmm(padded, _GMM_SIZE, len(frames), iterations=3))
 
 
 def _store_speakers(
@@ -157,61 +148,44 @@ def _store_speakers(
     heard: Callable[[str], Sequence[Transcribed]],
     numbers: Iterable[tuple[int, str]],
     root: Path,
-) -> tuple[dict[str, float], Mixtures | None]:
+) -> tuple[dict[str, float], Mixtures]:
     """Write statistics under `numbers`. Returns every process's seconds and GMMs, by name."""
 
-    def gather(pair: tuple[int, str]) -> tuple[str, int, Features] | None:
+    def store(pair: tuple[int, str]) -> tuple[str, float, Mixtures] | None:
         number, name = pair
         speaker = screened(start, heard(name), source.skipped)
         if not speaker.frames:
             return None
         write_speaker(speaker.statistics(), normalized_statistics(start, speaker), root, number)
-        return name, int(speaker.frames), source.voice(start, speaker)
+        seconds = round(int(speaker.frames) * start.frontend.period, 6)
+        return name, seconds, _gmm(source.voice(start, speaker))
 
-    def voices() -> Iterator[Features]:
-        for name, frames, voice in filter(None, cluster.map(gather, numbers, 1)):
-            seconds[name] = round(frames * start.frontend.period, 6)
-            yield voice
-
-    seconds: dict[str, float] = {}
-    gmms = list(cluster.map(_gmms, bundles(voices(), lambda _: 1, _GMMS_AT_ONCE), 1))
-    names = [name for share in cluster.gather(list(seconds)) for name in share]
-    if not names:
-        return {}, None
+    stored = list(filter(None, cluster.map(store, numbers, 1)))
+    seconds = {name: x for name, x, _ in stored}
+    order = np.argsort(list(itertools.chain(*cluster.gather(list(seconds)))))
     # A process with no speakers still has to send rows of the right shape.
-    gmms = gmms or [_no_gmms(feature_dim(voice_frontend(start.frontend)))]
-    order = sorted(range(len(names)), key=names.__getitem__)
-    stacked = jax.tree.map(lambda *x: cluster.concatenate(np.concatenate(x))[order], *gmms)
-    return cluster.merge(seconds), stacked
+    silence = np.zeros((0, feature_dim(voice_frontend(start.frontend))), np.float32)
+    own = [gmm for *_, gmm in stored] or [_gmm(silence)]
+    gmms = jax.tree.map(lambda *x: cluster.concatenate(np.stack(x)[: len(stored)])[order], *own)
+    return cluster.merge(seconds), gmms
 
 
-def _no_gmms(dim: int) -> Mixtures:
-    shapes = jax.eval_shape(_train_gmms, np.zeros((1, 1, dim), np.float32), np.ones(1, np.int32))
-    return jax.tree.map(lambda x: np.zeros((0, *x.shape[1:]), x.dtype), shapes)
-
-
-def _to_add_to(cluster: Cluster, model: Model, root: Path) -> Bank:
+def _to_add_to(
+    model: Model, root: Path, speakers: Iterable[str], noise: str | None, options: BankOptions
+) -> Bank:
+    """Open a bank, and check that the speakers are new and that it was made in the same way."""
     with guarding_input():  # a guard of its own, since what is read here is to be replaced
         bank = Bank(model, root)
-    if cluster.leads:
-        remove_strays(root, len(bank.index.speakers))
-    cluster.wait()
-    return bank
-
-
-def _check_addition(
-    bank: Bank, speakers: Iterable[str], noise: str | None, options: BankOptions
-) -> None:
-    if known := sorted(set(speakers) & set(bank.index.speakers)):
-        raise InputError(f"{bank.path}: already has the speakers {' '.join(known)}")
+    index = bank.index
+    if known := sorted(set(speakers) & set(index.speakers)):
+        raise InputError(f"{root}: already has the speakers {' '.join(known)}")
     subtracts = bank.start.frontend.subtraction is not None
-    if (noise, options.snr) != (bank.index.noise, bank.index.snr) or options.subtract > subtracts:
-        ratios = " ".join(map(str, bank.index.snr))
-        flags = (
-            f"--noise (fingerprint {bank.index.noise}) --snr {ratios}" if ratios else "no --noise"
-        )
+    if (noise, options.snr) != (index.noise, index.snr) or options.subtract > subtracts:
+        ratios = " ".join(map(str, index.snr))
+        flags = f"--noise (fingerprint {index.noise}) --snr {ratios}" if ratios else "no --noise"
         flags += " and --subtract" if subtracts else " and no --subtract"
-        raise InputError(f"{bank.path}: was made with {flags}; give the same to add to it")
+        raise InputError(f"{root}: was made with {flags}; give the same to add to it")
+    return bank
 
 
 @guarding_input()
@@ -278,11 +252,13 @@ def build_bank(
         old = None
         matched = noise is not None or settings.subtract
         if settings.add:
-            bank = _to_add_to(cluster, start, root)
-            _check_addition(bank, speakers, sound, settings)
+            bank = _to_add_to(start, root, speakers, sound, settings)
             old = bank.index
             start = bank.start
-            matched = bank.index.matched
+            matched = old.matched
+            if cluster.leads:
+                remove_strays(root, len(old.speakers))
+            cluster.wait()
         if settings.subtract and start.frontend.subtraction is None:
             frontend = dataclasses.replace(start.frontend, subtraction=Subtraction())
             start = dataclasses.replace(start, frontend=frontend)
@@ -303,7 +279,7 @@ def build_bank(
         banking = tracked(numbers, progress, "Banking", len(numbers))
         seconds, gmms = _store_speakers(cluster, start, source, heard, banking, root)
         result = Banked(seconds, merge_skipped(cluster, source.skipped))
-        if gmms is None:
+        if not seconds:
             raise nothing_usable(describe(data), result.skipped)
         if cluster.leads:
             places = (i for i, name in enumerate(speakers, len(known)) if name in seconds)

@@ -101,13 +101,16 @@ class Bank:
         read = functools.partial(sum_speakers, self.path, mixtures=self.start.mixtures)
         if is_eager(weights):
             return read(np.asarray(weights))
-        every = jax.tree.map(lambda *x: np.stack(x), *map(read, np.eye(len(weights))))
-        return jax.tree.map(lambda x: einsum("s,s...->...", weights, x), every)
+        every = map(read, np.eye(len(weights)))
+        return jax.tree.map(lambda *x: einsum("s,s...->...", weights, np.stack(x)), *every)
 
-    def chosen(self, weights: Float[ArrayLike, " speakers"]) -> dict[str, float]:
-        """By name, those of `Adapted.bank_weights` that are not 0."""
-        pairs = zip(self.index.speakers, np.asarray(weights).tolist(), strict=True)
-        return {name: weight for name, weight in sorted(pairs, key=lambda x: -x[1]) if weight}
+    def chosen(
+        self, weights: Float[ArrayLike, " speakers"], scores: Float[ArrayLike, " speakers"]
+    ) -> dict[str, float]:
+        """By name, the weights that are not 0, with the best of the `scores` first."""
+        own = np.asarray(weights).tolist()
+        order = np.argsort(-np.asarray(scores), kind="stable")
+        return {self.index.speakers[i]: own[i] for i in order if own[i]}
 
     def _speaker(self, chunk: Sequence[Audio]) -> Speaker:
         frontend = self.start.frontend
@@ -128,11 +131,12 @@ class Bank:
         speaker = self._speaker(chunk)
         if not speaker.parts:
             raise InputError(NO_SPEECH)
-        result = self.method(self.start, speaker)
-        weights = np.asarray(result.bank_weights).tolist()
-        order = np.argsort(-np.asarray(self.method.scores(self.start, speaker)), kind="stable")
-        chosen = {self.index.speakers[i]: weights[i] for i in order if weights[i]}
-        return Selected(self.start.adapted(result.mixtures), chosen)
+        method = self.method
+        scores = method.scores(self.start, speaker)
+        mixtures, weights = (
+            method.from_voices(speaker) if self.voices else method.from_nearest(scores)
+        )
+        return Selected(self.start.adapted(mixtures), self.chosen(weights, scores))
 
 
 def mllr_on_noisy_speakers(
