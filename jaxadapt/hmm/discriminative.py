@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -23,11 +22,10 @@ def _has_all_states(name: str, graph: Graph, given: Mapping[str, Any]) -> Verdic
     in_range = own_graph(name, graph, given)
     speech = given["speech"]
     count = state_count(given["mixtures"])
-    with jax.ensure_compile_time_eval():  # so that it raises under `jit` too, if it can
-        lacking = jnp.sum(states_used(speech, count) > states_used(speech.with_graph(graph), count))
+    lacking = states_used(speech, count) & ~states_used(speech.with_graph(graph), count)
     return in_range & require(
         lambda x: x == 0,
-        lacking,
+        lacking.sum(),
         lambda x: (
             f"{name} lacks {x} of the states that the transcripts use, so the objective has no "
             "bound; use Grammar.from_transcripts"

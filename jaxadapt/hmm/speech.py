@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._batched import Batched
-from .._checks import Verdict, check_shape, require, warp_factor
+from .._checks import Verdict, check_shape, is_traced, require, warp_factor
 from .._jit import jitted
 from ..features.extract import extract_packed
 from ..features.frontend import Frontend
@@ -180,14 +180,24 @@ def by_utterance(speech: Speech, values: Array) -> Array:
     return jax.ops.segment_sum(values, owners, len(speech.lengths))
 
 
-def states_used(speech: Speech, count: int) -> Bool[Array, " count"]:
-    """Which of a model's `count` states occur in the graphs of the utterances that have frames."""
+def states_used(speech: Speech, count: int) -> Any:
+    """Which of a model's `count` states occur in the graphs of the utterances that have frames.
+
+    The result is concrete, even under `jit`, unless the graph or the lengths are traced.
+    """
     check_speech(speech)
-    return _states_used(speech.graph.emissions, speech.spans, speech.lengths, count)
+    arrays = speech.graph.emissions, speech.spans, speech.lengths
+    if is_traced(arrays):
+        return _traced_states_used(*arrays, count)
+    emissions, spans, lengths = map(np.asarray, arrays)
+    used = np.zeros(count, bool)
+    for first, stop in spans[lengths > 0]:
+        used[emissions[first:stop]] = True
+    return used
 
 
 @jitted("count")
-def _states_used(emissions: Array, spans: Array, lengths: Array, count: int) -> Array:
+def _traced_states_used(emissions: Array, spans: Array, lengths: Array, count: int) -> Array:
     present = (lengths > 0).astype(jnp.int32)
     edges = jnp.zeros(len(emissions) + 1, jnp.int32).at[spans.T].add(jnp.stack([present, -present]))
     return jnp.zeros(count, bool).at[emissions].max(edges.cumsum()[:-1] > 0)
