@@ -61,6 +61,17 @@ def test_noise_is_fitted_and_wrong_transcripts_are_still_caught(tone_model, tmp_
     assert report.used == 5 and np.array_equal(written.means, tone_model.mixtures.means)
 
 
+def test_in_noise_the_report_leaves_out_only_the_steps_that_did_nothing(tone_model, tmp_path):
+    class nothing_new(methods.Method):
+        def __call__(self, model, speaker):
+            return ja.Adapted(speaker.mixtures, speaker)
+
+    write(data := tmp_path / "data", HISS)
+    method = methods.chain(methods.Unchanged(), methods.MLLR(min_frames=1e6), nothing_new())
+    (report,) = ja.adapt_model(tone_model, data, tmp_path / "out", method=method).values()
+    assert report.applied == "noise (VTS), nothing_new"
+
+
 @pytest.mark.parametrize(("hiss", "lead"), [(HISS, 0), (0, 2)])
 def test_words_keep_their_times_in_noise_and_after_it(hiss, lead, tone_model, tmp_path):
     starts = write(tmp_path, hiss, lead)
