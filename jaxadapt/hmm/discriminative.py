@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._checks import Verdict, both, positive, require, warp_factor
+from .._checks import Verdict, positive, require, warp_factor
 from .._jit import jitted
 from .alignment import align_speech
 from .given import Scorer, accepts_functions
@@ -23,7 +23,7 @@ def _has_all_states(name: str, graph: Graph, given: Mapping[str, Any]) -> Verdic
     speech = given["speech"]
     count = state_count(given["mixtures"])
     lacking = states_used(speech, count) & ~states_used(speech.with_graph(graph), count)
-    bounded = require(
+    return in_range & require(
         lambda x: x == 0,
         lacking.sum(),
         lambda x: (
@@ -31,7 +31,6 @@ def _has_all_states(name: str, graph: Graph, given: Mapping[str, Any]) -> Verdic
             "bound; use Grammar.from_transcripts"
         ),
     )
-    return both(in_range, bounded)
 
 
 @accepts_functions
