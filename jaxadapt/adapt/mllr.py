@@ -41,6 +41,11 @@ def _refine(
     return inherited + jax.vmap(jax.vmap(masked_solve))(level.gram + prior_gram, target, free)
 
 
+def _gain(fit: _Fit, leaf: Regression) -> Float[Array, ""]:
+    from_scale = leaf.error * (1 - 1 / fit.scale) - leaf.frames[:, None] * jnp.log(fit.scale)
+    return jnp.sum(leaf.gain(fit.change) / fit.scale + from_scale / 2)
+
+
 @jitted("per_class", "variances", min_frames=amounts, prior=amount)
 def mllr(
     mixtures: Mixtures,
@@ -112,18 +117,10 @@ def mllr(
             fit = _Fit(change, scale, rung)
         leaves.append(levels[-1])
         fits.append(fit)
-    return _assemble(fits, leaves, tree)
-
-
-def _assemble(fits: list[_Fit], leaves: list[Regression], tree: ClassTree | None) -> Transform:
-    def gain(fit: _Fit, leaf: Regression) -> Float[Array, ""]:
-        from_scale = leaf.error * (1 - 1 / fit.scale) - leaf.frames[:, None] * jnp.log(fit.scale)
-        return jnp.sum(leaf.gain(fit.change) / fit.scale + from_scale / 2)
-
     return dataclasses.replace(
         from_changes([fit.change for fit in fits], tree),
         scale=jnp.concatenate([fit.scale for fit in fits], 1),
         frames=jnp.stack([leaf.frames for leaf in leaves], 1),
         rung=jnp.stack([fit.rung for fit in fits], 1),
-        gain=jnp.stack(list(map(gain, fits, leaves))).sum(),
+        gain=jnp.stack(list(map(_gain, fits, leaves))).sum(),
     )

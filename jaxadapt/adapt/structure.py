@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Float, Int
 from .._checks import check_shape
 
 Structure = Literal["bias", "diagonal", "banded", "block", "full"]
-Ladder = Literal["bias", "diagonal", "banded", "block", "full", "ladder", "banded-ladder"]
+Ladder = Literal[Structure, "ladder", "banded-ladder"]
 FALLBACKS: tuple[Structure, ...] = "bias", "diagonal", "full"
 LADDERS: dict[str, tuple[Structure, ...]] = {
     "bias": ("bias",),

@@ -19,13 +19,14 @@ class MllrOptions:
 
     Args:
         structure: MLLR's matrix. With too little speech for it, a smaller one is used. A ladder
-            climbs from diagonal through banded and block to full.
+            climbs from diagonal through banded and block to full, in each class.
         band: The neighbours on each side of a banded matrix's diagonal.
         no_offset: Leave out MLLR's offset.
         classes: MLLR's regression classes, a power of two. If several, silence gets one more.
+            By default there is one, and a ladder has 32.
         control: Whether a class's own speech decides its structure, or the speaker's total.
-        min_frames: The frames that any structure needs. By default, its number of parameters, or
-            none with a prior.
+        min_frames: The frames that any structure needs. By default, its number of parameters, and
+            half as many again in a ladder; or none with a prior.
         prior: The weight of the parent class's transform, in frames. By default none, except in
             incremental adaptation.
     """
@@ -33,19 +34,23 @@ class MllrOptions:
     structure: Ladder = static("full")
     band: int = static(1)
     no_offset: bool = static(False)
-    classes: int = static(1)
+    classes: int | None = static(None)
     control: Control = static("class")
     min_frames: float | None = leaf(None)
     prior: float | None = leaf(None)
 
     def __post_init__(self) -> None:
         check(self, classes=1, band=0, min_frames=0, prior=0)
-        if self.classes & (self.classes - 1) or self.classes > 256:
+        if self.class_count.bit_count() > 1 or self.class_count > 256:
             raise InputError("--classes must be a power of two up to 256")
-        if self.classes == 1:
+        if self.class_count == 1:
             refuse(self, ["control"], "has no effect with one class")
         if "banded" not in self.structure:
             refuse(self, ["band"], f"has no effect with --structure {self.structure}")
+
+    @property
+    def class_count(self) -> int:
+        return self.classes or (32 if "ladder" in self.structure else 1)
 
 
 @dataclasses.dataclass(kw_only=True)

@@ -7,6 +7,8 @@ from jax.test_util import check_grads
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxadapt as ja
+from jaxadapt.methods.linear import shaped_mllr
+from jaxadapt.options.adapt import MllrOptions
 
 from .. import reference, synthetic
 from ..small import MODEL, SEEN, X, one_hot
@@ -72,6 +74,21 @@ def test_a_ladder_follows_each_classs_speech_or_the_total():
     assert rungs(5, 10) == [-1, 0] and rungs(30, 100) == [1, 2]
     assert rungs(30, 100, per_class=False) == [-1, -1]  # one full transform serves both
     assert rungs(30, 200, per_class=False) == [2, 2]
+
+
+def test_the_commands_ladder_has_32_classes_and_needs_more_frames_than_parameters(tone_model):
+    mixtures = tone_model.mixtures
+    even = synthetic.statistics_at(mixtures, mixtures.means + 1, 1.0)
+
+    def rung(frames, **options):
+        shape = MllrOptions(classes=1, **options)
+        return shaped_mllr(tone_model, shape, mixtures, even * (frames / even.frames)).rung.item()
+
+    # Diagonal, block and full matrices have 78, 546 and 1,560 parameters.
+    edges = 110, 120, 810, 830, 2330, 2350
+    assert [rung(n, structure="ladder") for n in edges] == [-1, 0, 0, 1, 1, 2]
+    assert rung(1570, structure="full") == rung(110, structure="ladder", min_frames=100.0) == 2
+    assert MllrOptions(structure="ladder").class_count == 32 and MllrOptions().class_count == 1
 
 
 def test_the_prior_weighs_like_frames_that_agree_with_the_parent():

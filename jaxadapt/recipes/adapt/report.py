@@ -92,7 +92,7 @@ def _auto(result: Adapted, usual: float) -> _Step:
 def _mllr(transform: Any, options: MllrOptions) -> str:
     names = LADDERS[options.structure]
     rungs = np.asarray(transform.rung).max(1)
-    if options.classes == 1:
+    if options.class_count == 1:
         return f"{names[rungs[0]]} MLLR"
     counts = [f"{n} {name}" for i, name in enumerate(names) if (n := np.sum(rungs == i))]
     shared = [f"{n} with their parent's"] if (n := np.sum(rungs < 0)) else []
