@@ -1,28 +1,21 @@
-"""The MLLR family: `auto` under PocketSphinx, the paper's experiment, and many solves at once."""
+"""The MLLR family: `auto` under PocketSphinx, and many solves at once."""
 
 import sys
 import tempfile
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from matplotlib.figure import Figure
 
 import jaxadapt as ja
-from jaxadapt.corpus.extraction import corpus_features
-from jaxadapt.io.corpus import by_speaker
 from jaxadapt.io.models import locate_model
 from jaxadapt.recipes.recognize.word_errors import WordErrors
-from jaxadapt.runtime.threads import parallel_map
 
 from . import judge
-from .common import data_folder, machine, peak_gigabytes, race, rate, save_plot
+from .common import data_folder, machine, peak_gigabytes, race, rate
 
 SIZES = 1, 2, 5, 10, 20, 50, 100, 200
-STRUCTURES = "bias", "diagonal", "banded", "block", "full"
-CLASSES = 1, 4, 32
 
 
 def judged(task: str, **options: Any) -> dict[str, WordErrors]:
@@ -49,64 +42,6 @@ def digits() -> None:
     print(f"digits, unadapted: {judged('digits')['all'].rate:.1f}")
     for size in SIZES:
         print(f"digits, auto on {size}: {judged('digits', max_utterances=size)['all'].rate:.1f}")
-
-
-def _systems() -> dict[str, dict[str, dict[str, Any]]]:
-    """By panel and line. A fixed structure is forced, however little speech there is."""
-    plain = {"method": "mllr", "min_frames": 0.0}
-    panels = {
-        f"MLLR, {count} class{'es' * (count > 1)}": {
-            name: plain | {"structure": name, "classes": count} for name in STRUCTURES
-        }
-        for count in CLASSES
-    }
-    ladder = {"method": "mllr", "classes": 32, "control": "total"}
-    others = {name: ladder | {"structure": name} for name in ("ladder", "banded-ladder")}
-    others["banded-ladder, by class"] = others["banded-ladder"] | {"control": "class"}
-    return panels | {
-        "Sized to the data": others | {m: {"method": m} for m in ("auto", "ml", "map", "vfs")}
-    }
-
-
-def paper() -> None:
-    """Error against the amount of speech, on the digits, with our own recogniser."""
-    folder = data_folder() / "digits"
-    model = ja.load_model("en-us", folder / "lexicon.dic")
-    recognizer = ja.Recognizer(model, lm=folder / "digits.arpa")
-    tests, pools = (by_speaker(ja.read_corpus(folder / part)) for part in ("test", "adapt"))
-    features = {
-        name: [x for _, x in corpus_features(model.frontend, own, {})]
-        for name, own in tests.items()
-    }
-    speakers = [
-        {name: [*ja.batch_corpus(model, own[:n], screen=True)] for name, own in pools.items()}
-        for n in SIZES
-    ]
-    said = [words for own in tests.values() for words in judge.references(own)]
-
-    def error(adapter: Callable[..., ja.Adapted], group: dict[str, list[ja.Batch]]) -> float:
-        found = parallel_map(
-            lambda n: recognizer.search(features[n], adapter(group[n]).mixtures).words, tests
-        )
-        return ja.word_errors(said, [words for own in found for words in own]).rate
-
-    start = error(ja.adapter(model, "none"), speakers[0])
-    print(f"unadapted: {start:.1f}")
-    figure = Figure((11, 8), layout="constrained")
-    for axes, (title, lines) in zip(
-        figure.subplots(2, 2, sharey=True).flat, _systems().items(), strict=True
-    ):
-        for label, options in lines.items():
-            adapter = ja.adapter(model, screen=False, **options)
-            rates = [error(adapter, group) for group in speakers]
-            print(f"{title}, {label}:", *(f"{x:.1f}" for x in rates), flush=True)
-            axes.loglog(SIZES, rates, "o-", label=label, markersize=3)
-        axes.axhline(start, color="grey", linestyle=":", label="unadapted")
-        axes.set(title=title, xlabel="digits adapted on", ylabel="word errors, %")
-        axes.set_xticks(SIZES, map(str, SIZES))
-        axes.set_yticks([1, 2, 5, 10, 20, 50, 100], ["1", "2", "5", "10", "20", "50", "100"])
-        axes.legend(fontsize=8)
-    save_plot(figure, "mllr")
 
 
 def speakers() -> None:
@@ -146,6 +81,6 @@ def speakers() -> None:
 
 if __name__ == "__main__":
     print(machine())
-    parts = {part.__name__: part for part in (speakers, digits, ocean, paper)}
+    parts = {part.__name__: part for part in (speakers, digits, ocean)}
     for name in sys.argv[1:] or parts:
         parts[name]()
