@@ -92,7 +92,8 @@ def train(model: ja.Model, speech: Sequence[Transcribed], more_rounds: int = 0) 
 def normalize(state: State, speech: Sequence[Transcribed], **choices: Any) -> Normalized:
     """Pick the warps and train again, in rounds. With no `choices`, only train again."""
     options = dataclasses.replace(OPTIONS, **choices)
-    trainer = Trainer(Cluster(None), speech, options, CANDIDATES)
+    in_order = sorted(speech, key=lambda x: x.utterance.speaker)  # a speaker's must be together
+    trainer = Trainer(Cluster(None), in_order, options, CANDIDATES)
     warps = []
     for _ in range(ROUNDS):
         state = trainer.step(state, Step("triphones", warp=options.warped))
@@ -186,8 +187,8 @@ def plot(constant: Normalized, variable: ja.Model, speech: Sequence[Transcribed]
     axes = figure.subplot_mosaic("ab;cc")
     estimates = {}
     for name in list(constant.warps[-1])[::14]:
-        own = [x for x in speech if x.utterance.speaker == name]
-        scores = CANDIDATES.scores(constant.model, own)
+        own = ((x.utterance, x.features) for x in speech if x.utterance.speaker == name)
+        scores = CANDIDATES.scores(constant.model, with_networks(constant.model, own, {}))
         estimates[f"{name} ({sex(name)})"] = CANDIDATES.best(scores)[0]
     ja.plot_warp_scores(estimates, axes["a"])
     ja.plot_warp_histograms(by_sex(constant.warps[-1]), axes["b"])
