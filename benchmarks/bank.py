@@ -1,5 +1,6 @@
 """A bank from ocean/bank under PocketSphinx, and what a bank costs."""
 
+import functools
 import sys
 import tempfile
 from pathlib import Path
@@ -9,13 +10,26 @@ import numpy as np
 
 import jaxadapt as ja
 
-from .common import data_folder, machine, race, rate, scratch
+from .common import data_folder, machine, paired, race, rate, scratch
 from .mllr import judged
 
 
 def accuracy(model: ja.Model, path: Path) -> None:
-    one = judged("ocean", bank=path, method="none", max_utterances=1)["all"]
-    print(f"one utterance, no transcript: {rate(one)}")
+    """From one utterance with no transcript."""
+    one = functools.partial(judged, "ocean", bank=path, method="none", max_utterances=1)
+    voices = one()["all"]
+    print(f"eigenvoices: {rate(voices)}", flush=True)
+    nearest = {
+        "the nearest speakers": {"nearest": True},
+        "the same at the papers' settings": {"smoothing": 0.0, "temperature": np.inf},
+        "all the speakers alike": {"select": 63, "temperature": np.inf},
+    }
+    for name, options in nearest.items():
+        errors = one(**options)["all"]
+        print(f"{name}: {rate(errors)}; less eigenvoices, {paired(errors, voices)}", flush=True)
+
+
+def then_auto(model: ja.Model, path: Path) -> None:
     print(f"the bank, then auto on all ten: {rate(judged('ocean', bank=path)['all'])}")
 
 
@@ -58,5 +72,6 @@ if __name__ == "__main__":
     model = ja.load_model("en-us", data_folder() / "ocean/lexicon.dic")
     with tempfile.TemporaryDirectory() as root:
         ja.build_bank(model, data_folder() / "ocean/bank", Path(root, "bank"))
-        for name in sys.argv[1:] or ["accuracy", "costs"]:
-            {"accuracy": accuracy, "costs": costs}[name](model, Path(root, "bank"))
+        parts = {x.__name__: x for x in (accuracy, then_auto, costs)}
+        for name in sys.argv[1:] or parts:
+            parts[name](model, Path(root, "bank"))

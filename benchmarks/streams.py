@@ -1,4 +1,4 @@
-"""Unsupervised incremental adaptation of en-us on streams of digits: the paper's experiments."""
+"""Unsupervised incremental adaptation of en-us on streams of digits: short chunks, and changes."""
 
 import dataclasses
 import sys
@@ -16,17 +16,17 @@ from jaxadapt.io.corpus import by_speaker
 from jaxadapt.runtime.threads import parallel_map
 
 from .common import compilations, data_folder, machine, save_plot
+from .papers.kalman import as_in_the_paper
 
 LENGTH, CHUNKS = 256, (1, 2, 4, 8, 16, 32)
 CONDITIONS = "as recorded", "drifting noise", "change of speaker"
-PAPER = {"best_path": True, "prior": 0.0, "min_frames": 0.0, "structure": "full"}
 SYSTEMS: dict[str, dict[str, Any]] = {
     "Kalman, default": {},
-    "Kalman, MLLR as in the paper": PAPER | {"u0": 10.0, "no_restart": True},
-    "Kalman, bias as in the paper": PAPER | {"u0": 10.0, "no_restart": True, "structure": "bias"},
-    "incremental MLLR": PAPER | {"update": "mllr"},
-    "incremental MAP": {"update": "map", "best_path": True},
-    "incremental MLLR + MAP": PAPER | {"update": "mllr+map"},
+    "Kalman, MLLR as in the paper": as_in_the_paper({}),
+    "Kalman, bias as in the paper": as_in_the_paper({"structure": "bias"}),
+    "incremental MLLR": as_in_the_paper({"update": "mllr"}),
+    "incremental MAP": as_in_the_paper({"update": "map"}),
+    "incremental MLLR + MAP": as_in_the_paper({"update": "mllr+map"}),
 }
 Item = tuple[ja.Utterance, np.ndarray]
 
@@ -50,7 +50,7 @@ def make_streams(model: ja.Model, condition: str, span: slice = slice(LENGTH)) -
 def follow(
     stream: ja.Stream, items: Sequence[Item], chunk: int, batch_start: bool = False
 ) -> np.ndarray:
-    """For each utterance: wrong before adapting, wrong after, a restart, and seconds."""
+    """For each utterance: wrong before adapting, wrong after, and seconds."""
     features, rows = [x for _, x in items], []
     state = stream.batch_start(features) if batch_start else stream.init()
     for start in range(0, len(items), chunk):
@@ -58,7 +58,7 @@ def follow(
         heard, state = stream.advance(state, features[start : start + chunk])
         for index, pair in enumerate(zip(heard.before, heard.words, strict=True)):
             wrong = [words != [items[start + index][0].text] for words in pair]
-            rows.append([*wrong, heard.changed and index == 0, time.perf_counter() - began])
+            rows.append([*wrong, time.perf_counter() - began])
     return np.array(rows, float)
 
 
@@ -84,13 +84,13 @@ def trimmed(recognizer: ja.Recognizer) -> ja.Recognizer:
     return ja.Recognizer(small, lm=recognizer.options.lm)
 
 
-def experiment(recognizer: ja.Recognizer, condition: str) -> None:
+def chunks(recognizer: ja.Recognizer) -> None:
+    condition = "as recorded"
     streams = make_streams(recognizer.model, condition)
     figure = Figure((11, 4.5), layout="constrained")
     panels = figure.subplots(1, 2, sharey=True)
     runs = {name: (options, False) for name, options in SYSTEMS.items()}
-    if condition == "as recorded":
-        runs["Kalman, default, from batch MLLR"] = {}, True
+    runs["Kalman, default, from batch MLLR"] = {}, True
     for name, (options, batch_start) in runs.items():
         stream = ja.Stream(trimmed(recognizer) if options else recognizer, **options)
         results = [measure(stream, streams, chunk, batch_start) for chunk in CHUNKS]
@@ -100,11 +100,6 @@ def experiment(recognizer: ja.Recognizer, condition: str) -> None:
             axes.plot(CHUNKS, y, "o-", label=name, markersize=3)
             for axes, y in zip(panels, table.T, strict=True)
         ]
-        if not options and not batch_start:
-            print(
-                "  restarts in chunks of 1:",
-                [np.flatnonzero(x).tolist() for x in results[0][..., 2]],
-            )
         if name.startswith("incremental"):
             plain, batch = rates(measure(stream, streams, LENGTH))
             label = name.replace("incremental", "batch")
@@ -122,14 +117,28 @@ def experiment(recognizer: ja.Recognizer, condition: str) -> None:
         axes.set_xticks(CHUNKS, map(str, CHUNKS))
         axes.set_yticks(ticks := [5, 7, 10, 15, 20, 30, 50, 100], map(str, ticks))
     figure.legend(*panels[1].get_legend_handles_labels(), loc="outside right", fontsize=8)
-    save_plot(figure, "stream-" + condition.split()[-1])
+    save_plot(figure, "stream-recorded")
+
+
+def baselines(recognizer: ja.Recognizer) -> None:
+    stream = ja.Stream(trimmed(recognizer), **SYSTEMS["incremental MLLR + MAP"])
+    for condition in CONDITIONS:
+        plain, batch = rates(measure(stream, make_streams(recognizer.model, condition), LENGTH))
+        print(f"{condition}: unadapted {plain:.1f}, batch MLLR + MAP {batch:.1f}", flush=True)
+
+
+def defaults(recognizer: ja.Recognizer) -> None:
+    stream = ja.Stream(recognizer)
+    for condition in CONDITIONS:
+        _, after = rates(measure(stream, make_streams(recognizer.model, condition), 1))
+        print(f"{condition}: Kalman in chunks of 1, {after:.1f}", flush=True)
 
 
 def steadiness(recognizer: ja.Recognizer) -> None:
     stream, (first, *others) = ja.Stream(recognizer), make_streams(recognizer.model, "as recorded")
     follow(stream, others[0][:32], 1)
     with compilations() as compiled:
-        early, late = 1000 * np.median(follow(stream, first, 1)[:, 3].reshape(2, -1), 1)
+        early, late = 1000 * np.median(follow(stream, first, 1)[:, 2].reshape(2, -1), 1)
     print(f"per chunk: {early:.0f} ms in the first half, {late:.0f} ms in the second")
     print(f"compilations along the stream: {len(compiled)}")
 
@@ -182,8 +191,6 @@ def digit_recognizer() -> ja.Recognizer:
 if __name__ == "__main__":
     print(machine())
     recognizer = digit_recognizer()
-    for name in sys.argv[1:] or ["steadiness", "orders", "changes", *CONDITIONS]:
-        if name in CONDITIONS:
-            experiment(recognizer, name)
-        else:
-            {"steadiness": steadiness, "orders": orders, "changes": changes}[name](recognizer)
+    parts = {x.__name__: x for x in (baselines, defaults, chunks, orders, changes, steadiness)}
+    for name in sys.argv[1:] or parts:
+        parts[name](recognizer)

@@ -166,13 +166,33 @@ def test_a_noisy_bank_recognises_noisy_speech(root, model, tmp_path, capsys):
     )
     assert all(x.used == 4 and x.after > x.before for x in heard.values())
 
-    selected = ja.Bank(model, root / "bank", select=2)([ja.read_audio(speech[0].path)])
-    older = ja.mllr_on_noisy_speakers(selected, root / "data", noise, -3.0)
-    before, after = (
-        ja.accumulate_corpus(model.with_mixtures(m), speech[:4])
-        for m in (selected.model.mixtures, older)
-    )
-    assert after.log_likelihood > before.log_likelihood
+
+def test_the_older_method_has_classes_that_fit_new_noisy_speech_better_than_one(
+    root, model, tmp_path
+):
+    noise = ja.read_audio(root / "noise.wav")
+    noisy = ja.read_corpus(shutil.copytree(root / "data", tmp_path / "data"))
+    for u in noisy:
+        soundfile.write(
+            u.path, ja.mix_noise(ja.read_audio(u.path), noise, 10.0, jax.random.key(1)), 16000
+        )
+    selected = ja.Selected(model, dict.fromkeys("bd", 1.0))
+    classes = ja.mllr_on_noisy_speakers(selected, root / "data", noise, 10.0)
+    seen = ja.accumulate_corpus(model, [u for u in noisy if u.speaker in "bd"]).statistics
+    one = ja.apply_transform(model.mixtures, ja.mllr(model.mixtures, seen))
+
+    def from_affine(mixtures):
+        old, new = (np.reshape(x.means, (-1, 39)) for x in (model.mixtures, mixtures))
+        xi = np.column_stack([np.ones(len(old)), old])
+        return np.abs(xi @ np.linalg.lstsq(xi, new)[0] - new).max()
+
+    assert from_affine(one) < 1e-3 and from_affine(classes) > 0.1
+    unseen = [u for u in noisy if u.speaker == "c"]
+    scores = [
+        ja.accumulate_corpus(model.with_mixtures(x), unseen).log_likelihood
+        for x in (model.mixtures, one, classes)
+    ]
+    assert scores[0] < scores[1] < scores[2]
 
 
 def test_a_version_1_bank_opens():

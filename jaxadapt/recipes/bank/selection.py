@@ -145,6 +145,7 @@ def mllr_on_noisy_speakers(
     """The older method: after a clean bank's choice, MLLR on the chosen speakers' speech in noise.
 
     `data` is the corpus that the bank was made from. Unlike a noisy bank, this needs its audio.
+    MLLR has 32 regression classes and one for silence, where the paper has about 37, and no prior.
     """
     model = selected.model
     frontend = model.frontend
@@ -156,4 +157,5 @@ def mllr_on_noisy_speakers(
     found = baum_welch(model.mixtures, batches(speech, model.topology), skipped)
     if not found.frames:
         raise nothing_usable(describe(data), skipped)
-    return apply_transform(model.mixtures, mllr(model.mixtures, found.statistics))
+    transform = mllr(model.mixtures, found.statistics, tree=model.class_tree(32))
+    return apply_transform(model.mixtures, transform)
