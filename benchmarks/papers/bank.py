@@ -1,7 +1,8 @@
 """The two NAIST papers' experiments on AN4 in room noise: the bank, and spectral subtraction.
 
-python -m benchmarks.papers.bank FOLDER [table] [others] [causes]
+python -m benchmarks.papers.bank FOLDER [none] [recording] [pauses] [others] [causes]
 
+The first three are the tables: with no subtraction, and with two sources of the noise's spectrum.
 Models, statistics and scores are kept in FOLDER, so a second run only prints them.
 """
 
@@ -68,7 +69,7 @@ def stacked(each: Sequence[Any]) -> Any:
 
 
 class Experiment:
-    """The bank's 74 speakers hear the first half of the noise, and the 10 test speakers the rest."""
+    """The bank's 74 speakers get the noise's first half, and the 10 test speakers the rest."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -83,6 +84,9 @@ class Experiment:
         self.test = by_speaker(ja.read_corpus(an4 / "etc/an4_test.fileids"))
         self.known, self.unknown = np.array_split(ja.read_audio(an4.parent / "noise/room.flac"), 2)
         self.recognizer = ja.Recognizer(self.model, lm=an4 / "etc/an4.lm")
+        self.features = functools.lru_cache(4)(self.features)
+        self.bank = functools.lru_cache(3)(self.bank)
+        self.nearness = functools.cache(self.nearness)
         self.model = self.model.with_mixtures(self.bank(Condition())[0])
 
     def kept(self, name: object, make: Callable[[], Any]) -> Any:
@@ -103,12 +107,11 @@ class Experiment:
 
     def recordings(self, snr: int | None, test: bool) -> list[Recording]:
         utterances = [u for own in (self.test if test else self.train).values() for u in own]
-        read = read_utterances(utterances, 16000, {})
+        read = read_utterances(utterances, self.model.frontend, {})
         clean = [(u, x * np.float32(LEVEL / np.sqrt(np.mean(x**2)))) for u, x in read]
         noise = self.unknown if test else self.known
         return clean if snr is None else list(with_noise(clean, noise, [snr]))
 
-    @functools.lru_cache(4)
     def features(self, condition: Condition, test: bool = True) -> dict[str, list[Features]]:
         found: dict[str, list[Features]] = {}
         recordings = self.recordings(condition.snr, test)
@@ -126,11 +129,10 @@ class Experiment:
 
     @staticmethod
     def one_pass(speakers: list[Speaker], mixtures: ja.Mixtures) -> ja.Statistics:
-        """Each speaker's statistics. They keep their alignments, for the next pass to start from."""
+        """Each speaker's statistics. They keep their alignments, for the next pass."""
         speakers[:] = parallel_map(lambda x: x.aligned(mixtures), speakers)
         return stacked(list(parallel_map(Speaker.statistics, speakers)))
 
-    @functools.lru_cache(3)
     def bank(self, condition: Condition) -> tuple[ja.Mixtures, ja.Statistics]:
         """The matched model, and each speaker's statistics under it."""
 
@@ -160,7 +162,6 @@ class Experiment:
             raise RuntimeError("the bank lacks some of the speakers")
         return index.gmms
 
-    @functools.cache
     def nearness(self, condition: Condition, name: str, utterances: int = 1) -> np.ndarray:
         frames = np.concatenate(self.features(condition)[name][:utterances])
         padded = np.pad(frames, [(0, -len(frames) % 1024), (0, 0)])
@@ -211,21 +212,19 @@ def show(label: str, scores: Sequence[Score], baselines: Sequence[Score]) -> Non
     print(f"{label}: {rates}; {difference}; log-likelihood {gain:+.2f}", flush=True)
 
 
-def table(experiment: Experiment) -> None:
+def table(experiment: Experiment, subtraction: str) -> None:
     print(f"WER at {SNRS} dB; their mean less that of the matched model with the same front end")
     plain = [experiment.matched(Condition(snr)) for snr in SNRS]
-    clean = experiment.model.mixtures
-    show("clean", [experiment.score("clean", Condition(x), lambda _: clean) for x in SNRS], plain)
-    runs = {"none": [*SETTINGS], "recording": ["papers'"], "pauses": ["ours"]}
-    for subtraction, kinds in runs.items():
-        conditions = [Condition(snr, subtraction) for snr in SNRS]
-        matched = list(map(experiment.matched, conditions))
-        print(f"subtraction: {subtraction}")
-        show("  matched, less that with none", matched, plain)
-        for settings in kinds:
-            for count in COUNTS:
-                scores = [experiment.banked(x, settings, count) for x in conditions]
-                show(f"  {settings}, {count} speakers", scores, matched)
+    conditions = [Condition(snr, subtraction) for snr in SNRS]
+    matched = list(map(experiment.matched, conditions))
+    if subtraction == "none":
+        clean = experiment.model.mixtures
+        show("  clean", [experiment.score("clean", x, lambda _: clean) for x in conditions], plain)
+    show(f"  matched with subtraction from {subtraction}, beside none", matched, plain)
+    for settings in {"none": SETTINGS, "recording": ["papers'"], "pauses": ["ours"]}[subtraction]:
+        for count in COUNTS:
+            scores = [experiment.banked(x, settings, count) for x in conditions]
+            show(f"  {settings}, {count} speakers", scores, matched)
 
 
 def others(experiment: Experiment) -> None:
@@ -252,11 +251,14 @@ def others(experiment: Experiment) -> None:
     systems = {
         "mllr_on_noisy_speakers": older,
         "ours, 40 speakers, made at 20 dB": experiment.nearest(Condition(20), "ours", 40, noisy),
+        "build_bank, matched": lambda _: ja.Bank(experiment.model, experiment.built).start.mixtures,
         "build_bank, nearest": from_built(True),
         "build_bank, eigenvoices": from_built(False),
     }
     for label, own in systems.items():
-        show(f"  {label}", [experiment.score(label, noisy, own)], matched)
+        scores = [experiment.score(label, noisy, own)]
+        show(f"  {label}", scores, matched)
+        show("    beside ours with 40 speakers", scores, [experiment.banked(noisy, "ours", 40)])
 
     def then_mllr(start: Own, name: str) -> ja.Mixtures:
         mixtures = start(name)
@@ -327,5 +329,7 @@ def causes(experiment: Experiment) -> None:
 if __name__ == "__main__":
     print(machine())
     experiment = Experiment(Path(sys.argv[1]))
-    for name in sys.argv[2:] or ["table", "others", "causes"]:
-        {"table": table, "others": others, "causes": causes}[name](experiment)
+    parts = {x: functools.partial(table, subtraction=x) for x in ("none", "recording", "pauses")}
+    parts |= {"others": others, "causes": causes}
+    for name in sys.argv[2:] or parts:
+        parts[name](experiment)
