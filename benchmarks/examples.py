@@ -11,7 +11,8 @@ if __name__ == "__main__":
     print(machine())
     ocean = data_folder() / "ocean"
     for script in sorted((DOCS.parent / "examples").glob("*.py")):
-        if script.stem == "voices" or script.stem not in (sys.argv[1:] or [script.stem]):
+        # The encoder's libraries are in no extra, so that example runs only if it is named.
+        if script.stem not in (sys.argv[1:] or {script.stem} - {"voices", "encoder"}):
             continue
         start, command = (
             time.perf_counter(),
