@@ -121,9 +121,9 @@ def test_an_exported_model_scores_as_before(root, tmp_path):
 def test_training_drops_wrong_transcripts_and_pocketsphinx_recognises_with_it(data, tmp_path):
     etc = data / "an4/etc"
     speech = ja.read_corpus(etc / "an4_train.fileids")
-    pairs = zip(speech[2::80], speech[107::80], strict=False)
+    pairs = zip(speech[2::30], speech[107::30], strict=False)
     wrong = {u.id: dataclasses.replace(u, text=v.text) for u, v in pairs if u.text != v.text}
-    trained = ja.train_model([*speech[::4], *wrong.values()], lexicon=etc / "an4.dic")
+    trained = ja.train_model([wrong.get(u.id, u) for u in speech[::2]], lexicon=etc / "an4.dic")
     assert len(trained.skipped.keys() & wrong) >= 0.8 * len(wrong)
     assert len(trained.skipped.keys() - wrong) <= 4
     model = trained.model
