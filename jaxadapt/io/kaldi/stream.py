@@ -57,7 +57,7 @@ class Stream(Cursor):
     def _text(self, dtype: type) -> np.ndarray:
         """Read rows of numbers in brackets."""
         if not (found := _ARRAY.match(self.data, self.offset)):
-            raise self.damaged("numbers in [ ]")
+            raise self.damaged("rows of numbers in [ ]")
         rows = [line.split() for line in found[1].splitlines() if line.strip()]
         with parsing(self.path, f"damaged after byte {self.offset}"):
             self.offset = found.end()
