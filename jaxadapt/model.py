@@ -215,9 +215,9 @@ class Model:
     @functools.cached_property
     def score_scale(self) -> float:
         """How much further apart its phones' scores lie than those of a model of cepstra do."""
-        spoken, costs = self._phone_costs()
-        if self.frontend.takes_audio or len(spoken) < 2:
+        if self.frontend.takes_audio or len(self.topology.phones) - len(self.topology.fillers) < 2:
             return 1.0
+        spoken, costs = self._phone_costs()
         divergences = (costs - costs.diagonal()[:, None]) / 2
         return float(np.median(divergences[~np.eye(len(spoken), dtype=bool)])) / _DIVERGENCE
 
