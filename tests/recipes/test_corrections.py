@@ -131,6 +131,18 @@ def test_correcting_in_out_itself_round_after_round(first, tone_model, capsys):
     assert Path("out/mine/s2_1.TextGrid").read_bytes() == saved["s2_1"]
 
 
+def test_shifted_files_stay_ours_after_a_run_on_some_of_the_recordings(first, tone_model):
+    correct("out/s1_1.TextGrid", "out/s1_1.TextGrid")
+    options = {"corrected": "out", "force": True}
+    ja.align_corpus(tone_model, "data", "out", **options)
+    listed = Path("out/uncorrected.sha256").read_text().splitlines()
+    some = [u for u in ja.read_corpus("data") if u.speaker == "s1"]
+    with pytest.warns(ja.Notice, match="left alone"):
+        ja.align_corpus(tone_model, some, "out", **options)
+    assert sorted(Path("out/uncorrected.sha256").read_text().splitlines()) == sorted(listed)
+    assert ja.align_corpus(tone_model, "data", "out", **options).corrected == ["s1/1"]
+
+
 def test_several_speakers_and_their_cues(tone_model, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rng, text = np.random.default_rng(0), "bad ab dc cad b"

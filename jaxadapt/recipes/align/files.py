@@ -4,6 +4,7 @@ import collections
 import dataclasses
 import hashlib
 import operator
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -126,24 +127,36 @@ def checksum(path: Path) -> str:
     return hashlib.sha256(path.read_bytes()).hexdigest()
 
 
+def write_checksums(recordings: Recordings, folder: Path, out: Path) -> None:
+    """List the uncorrected TextGrids in `folder`, and those that an earlier run leaves in `out`."""
+    earlier = out / CHECKSUMS
+    text = earlier.read_text("utf-8", "replace") if earlier.is_file() else ""
+    digests = {name: digest for digest, name in re.findall(r"(\w{64})  (.+)", text)}
+    for stem, recording in recordings.items():
+        path = folder / f"{stem}.TextGrid"
+        name = printable(path.name)
+        digests.pop(name, None)
+        if not recording.corrected:
+            digests[name] = checksum(path)
+    lines = (f"{digest}  {name}\n" for name, digest in digests.items())
+    (folder / CHECKSUMS).write_text("".join(lines), "utf-8")
+
+
 def write_timings(
     recordings: Recordings, checks: list[Check], find: Find, formats: Sequence[str], folder: Path
 ) -> None:
     folder.mkdir()
-    checksums = []
     for stem, recording in recordings.items():
         path = folder / f"{stem}.TextGrid"
         if recording.corrected:  # with whatever else the user has put in it
             path.write_bytes(read_bytes(recording.corrected))
         else:
             write_textgrid(recording.tiers(), recording.seconds, path)
-            checksums.append(f"{checksum(path)}  {printable(path.name)}\n")
         if formats:
             timed = joined(recording.speakers().values())
             cues = cues_of(recording.utterances, timed, find, recording.seconds)
             for kind in formats:
                 path.with_suffix(f".{kind}").write_text("".join(WRITERS[kind](cues)), "utf-8")
-    (folder / CHECKSUMS).write_text("".join(checksums), "utf-8")
     for tier, entries, last in ("words", _words, ["written"]), ("phones", _phones, []):
         rows = sorted(_rows(recordings, entries), key=operator.itemgetter(0, 3, 4))
         lines = (format_ctm(name, [Interval(a, b, label)]) for name, _, label, a, b, *_ in rows)

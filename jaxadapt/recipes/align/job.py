@@ -24,7 +24,7 @@ from ...runtime.progress import Progress, silent
 from ...segment.shifts import Shifts
 from .aligner import Aligner
 from .corrections import keep_corrections, read_corrected, shift_others
-from .files import Check, by_recording, places_to_check, write_timings
+from .files import Check, by_recording, places_to_check, write_checksums, write_timings
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,8 +113,9 @@ def align_corpus(
         every = (x for u in utterances for x in (u, *turns_of(u)))
         reasons = {u: skipped[u.id].reason for u in every if u.id in skipped}
         checks = places_to_check(recordings, reasons)
-        if folder:
+        if out and folder:
             write_timings(recordings, checks, aligner.model.lexicon.find, formats, folder)
+            write_checksums(recordings, folder, Path(out))
             if corrected:
                 write_native(corrected, folder / "shifts")
         report_unknown(aligner.model, utterances, Path(out) if out else None, folder)
