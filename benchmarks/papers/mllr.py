@@ -17,7 +17,7 @@ from jaxadapt.hmm.mixtures import Natural, natural, powers, score_own_codebooks
 from jaxadapt.hmm.recursion import advance, backtrace, finish
 from jaxadapt.io.corpus import by_speaker
 from jaxadapt.io.lexicon import as_lexicon
-from jaxadapt.methods.linear import shaped_mllr
+from jaxadapt.methods.linear import shaped_mllr, sized_mllr
 from jaxadapt.options.adapt import MllrOptions
 from jaxadapt.options.train import TrainOptions
 from jaxadapt.recipes.recognize.word_errors import WordErrors
@@ -30,14 +30,14 @@ from jaxadapt.training.schedule import Step
 from ..common import data_folder, machine, paired, save_plot
 from .phones import phone_bigram, phones_said, read_speech, timed_phones
 
-# 16 LPC cepstra without c0, the log power, and their deltas.
+# The log power, 16 LPC cepstra, and their deltas. A flat start finds silence by the first column.
 FRONTEND = ja.Frontend(
     analysis="lpcc",
     cepstra=17,
     energy="windowed",
     layout="regression",
     context=(2,),
-    columns=(*range(1, 18), *range(19, 36)),
+    columns=(17, *range(1, 17), 35, *range(19, 35)),
 )
 AMOUNTS = 1, 2, 5, 10  # utterances
 STRUCTURES = "bias", "diagonal", "banded", "block", "full"
@@ -47,6 +47,7 @@ VARIATIONS = [
     *((f"band of {band}", "block x 1") for band in (2, 4, 8)),
     ("block, power apart", "block x 1"),
 ]
+COMPARED = "ladder, by", "banded ladder", "ML,", "MAP", "VFS", "MLLR + MAP", "SMAPLR", "auto_mllr"
 SIDE_BY_SIDE = 16  # models in one search
 TILE = 64  # frames
 MARGIN = 10  # frames
@@ -218,7 +219,7 @@ def shapes(model: ja.Model) -> dict[Key, Estimator]:
         masks[f"{name}, no offset"] = ja.structure_mask(name, blocks, offset=False)
     for band in 2, 4, 8:
         masks[f"band of {band}"] = ja.structure_mask("banded", blocks, band=band)
-    masks["block, power apart"] = ja.structure_mask("block", (16, 1, 16, 1))
+    masks["block, power apart"] = ja.structure_mask("block", (1, 16, 1, 16))
     return {(name, 5): regression(model, x, 1, min_frames=0.0) for name, x in masks.items()}
 
 
@@ -239,7 +240,7 @@ def ladders(model: ja.Model) -> dict[str, Estimator]:
 
 
 def rivals(model: ja.Model) -> dict[str, Estimator]:
-    """The report's baselines, of the means alone as MLLR is; and two that came after it."""
+    """The report's baselines, of the means alone as MLLR is; and three that came after it."""
     mixtures = model.mixtures
     full = as_command(model)
     return {
@@ -250,6 +251,7 @@ def rivals(model: ja.Model) -> dict[str, Estimator]:
         "VFS, 50 neighbours": functools.partial(ja.vfs_estimate, mixtures, nearest=50),
         "MLLR + MAP": lambda sums: ja.map_estimate(full(sums), sums),
         "SMAPLR": as_command(model, classes=32, prior=100.0),
+        "auto_mllr": functools.partial(sized_mllr, model, mixtures, trust=1.0),
     }
 
 
@@ -257,9 +259,19 @@ def thresholds(model: ja.Model) -> dict[str, Estimator]:
     """Ladders whose structures need some multiple of their parameters, in frames."""
     masks = ja.structure_ladder("ladder", model.blocks)
     return {
-        f"ladder, factor {x}": regression(model, masks, 32, min_frames=x * masks.sum((1, 2)))
-        for x in (1.0, 1.5, 2.0, 4.0)
+        f"factor {x}": regression(model, masks, 32, min_frames=x * masks.sum((1, 2)))
+        for x in (0.25, 0.5, 1.0, 1.5, 2.0, 4.0)
     }
+
+
+def tuned_ladder(model: ja.Model, decoder: Decoder, trials: Sequence[Trial]) -> Estimator:
+    """The one with the fewest errors over all the amounts of speech."""
+    candidates = thresholds(model)
+    errors = measure(decoder, trials, at_all_amounts(candidates))
+    print_rates(errors)
+    name = min(candidates, key=lambda name: sum(errors[name, n].rate for n in AMOUNTS))
+    print(f"  the tuned ladder has {name}")
+    return candidates[name]
 
 
 def print_rates(errors: Errors) -> None:
@@ -279,9 +291,12 @@ def best(errors: Errors, amount: int, start: str = "") -> Key:
 def compare(fixed: Errors, varied: Errors, others: Errors) -> None:
     for amount in AMOUNTS:
         ladder = others["ladder", amount]
-        names = "ladder, by", "banded ladder", "ML,", "MAP", "VFS", "MLLR + MAP", "SMAPLR"
-        for key in best(fixed, amount), *(best(others, amount, name) for name in names):
+        size = best(fixed, amount)
+        for key in size, *(best(others, amount, name) for name in COMPARED):
             print(f"  ladder less {key[0]}, on {amount}: {paired(ladder, (fixed | others)[key])}")
+        for name in "tuned ladder", "auto_mllr":
+            difference = paired(others[name, amount], fixed[size])
+            print(f"  {name} less {size[0]}, on {amount}: {difference}")
     for name, plain in VARIATIONS:
         print(f"  {name} less {plain}: {paired(varied[name, 5], varied[plain, 5])}")
 
@@ -291,7 +306,7 @@ def plot(axes: Any, unadapted: float, fixed: Errors, others: Errors) -> None:
     axes.plot([amount for _, amount in fixed], sizes, "_", color="0.6", label="fixed sizes")
     for name in "diagonal x 1", "full x 1":
         axes.plot(AMOUNTS, [fixed[name, n].rate for n in AMOUNTS], "--", label=name)
-    for name in "MAP", "VFS", "SMAPLR":
+    for name in "MAP", "VFS", "auto_mllr", "tuned ladder":
         axes.plot(AMOUNTS, [others[best(others, n, name)].rate for n in AMOUNTS], ".-", label=name)
     axes.plot(AMOUNTS, [others["ladder", n].rate for n in AMOUNTS], "ko-", label="ladder")
     axes.axhline(unadapted, color="grey", linestyle=":", label="unadapted")
@@ -308,9 +323,10 @@ def main() -> None:
         "ocean": trials(model, speakers("ocean/bank")[::4], 2),
         "libri": trials(english, speakers("libri/adapt")[::2], 3),
     }
+    tuned = {}
     for name, own in held_back.items():
         print(f"{name}, training speakers")
-        print_rates(measure(decoder, list(own), at_all_amounts(thresholds(model))))
+        tuned[name] = tuned_ladder(model, decoder, list(own))
 
     tests = {
         "ocean": trials(model, speakers("ocean/adapt", "ocean/test"), 2),
@@ -324,7 +340,7 @@ def main() -> None:
         groups = (
             fixed_sizes(model, own),
             shapes(model),
-            at_all_amounts(ladders(model) | rivals(model)),
+            at_all_amounts(ladders(model) | {"tuned ladder": tuned[name]} | rivals(model)),
         )
         fixed, varied, others = (measure(decoder, own, systems) for systems in groups)
         print_rates(fixed | varied | others)

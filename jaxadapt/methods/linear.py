@@ -12,7 +12,7 @@ from .. import _staged
 from ..adapt.evidence import auto_mllr
 from ..adapt.fmllr import FeatureTransform, fmllr_toward, model_frame
 from ..adapt.mllr import mllr
-from ..adapt.structure import LADDERS, ladder_rungs, structure_ladder
+from ..adapt.structure import LADDERS, structure_ladder
 from ..adapt.transform import Transform, apply_transform
 from ..adapt.tree import ClassTree
 from ..errors import notify
@@ -26,7 +26,6 @@ from .direct import iterate
 from .speaker import Speaker
 
 PRIOR_FRAMES = 100.0  # of a transform that is found while recognising or training
-_FRAMES_PER_PARAMETER = 1.5  # that a ladder needs; chosen by `benchmarks.papers.mllr`
 
 
 def shaped_mllr(
@@ -41,9 +40,6 @@ def shaped_mllr(
     tree = model.class_tree(shape.class_count) if shape.class_count > 1 else None
     is_zero = isinstance(shape.prior, int | float | np.ndarray) and not shape.prior
     options = {"prior": None if is_zero else shape.prior, "min_frames": shape.min_frames} | options
-    if "ladder" in shape.structure and shape.min_frames is None:
-        _, parameters = ladder_rungs(mask, None, options["prior"], mixtures.parts)
-        options["min_frames"] = _FRAMES_PER_PARAMETER * parameters
     return mllr(mixtures, statistics, mask, tree, per_class=shape.control == "class", **options)
 
 

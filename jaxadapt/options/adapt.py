@@ -25,8 +25,8 @@ class MllrOptions:
         classes: MLLR's regression classes, a power of two. If several, silence gets one more.
             By default there is one, and a ladder has 32.
         control: Whether a class's own speech decides its structure, or the speaker's total.
-        min_frames: The frames that any structure needs. By default, its number of parameters, and
-            half as many again in a ladder; or none with a prior.
+        min_frames: The frames that any structure needs. By default, its number of parameters; or
+            none with a prior.
         prior: The weight of the parent class's transform, in frames. By default none, except in
             incremental adaptation.
     """

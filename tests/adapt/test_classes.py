@@ -76,7 +76,7 @@ def test_a_ladder_follows_each_classs_speech_or_the_total():
     assert rungs(30, 200, per_class=False) == [2, 2]
 
 
-def test_the_commands_ladder_has_32_classes_and_needs_more_frames_than_parameters(tone_model):
+def test_the_commands_ladder_has_32_classes_and_needs_a_frame_for_each_parameter(tone_model):
     mixtures = tone_model.mixtures
     even = synthetic.statistics_at(mixtures, mixtures.means + 1, 1.0)
 
@@ -85,7 +85,7 @@ def test_the_commands_ladder_has_32_classes_and_needs_more_frames_than_parameter
         return shaped_mllr(tone_model, shape, mixtures, even * (frames / even.frames)).rung.item()
 
     # Diagonal, block and full matrices have 78, 546 and 1,560 parameters.
-    edges = 110, 120, 810, 830, 2330, 2350
+    edges = 75, 80, 540, 550, 1550, 1570
     assert [rung(n, structure="ladder") for n in edges] == [-1, 0, 0, 1, 1, 2]
     assert rung(1570, structure="full") == rung(110, structure="ladder", min_frames=100.0) == 2
     assert MllrOptions(structure="ladder").class_count == 32 and MllrOptions().class_count == 1
