@@ -49,6 +49,20 @@ def test_clean_speech_leaves_the_model_as_it_is(tone_model, tmp_path):
     assert np.array_equal(result.mixtures.means, tone_model.mixtures.means)
 
 
+def test_a_model_whose_triphones_have_the_noise_does_not_get_it_twice(tone_model, tmp_path):
+    write(tmp_path, HISS)
+    parts = list(ja.batch_corpus(tone_model, tmp_path))
+    clean = tone_model.mixtures
+    assert methods.VTS()(tone_model, ja.Speaker(clean, parts)).compensated
+    matched = ja.adapter(tone_model, "ml")(parts).mixtures
+    # As in a noisy bank, the context-free states come first and have seen no noise.
+    names = "means", "variances", "weights"
+    both = ja.Mixtures(*(np.concatenate([getattr(x, n) for x in (clean, matched)]) for n in names))
+    result = methods.VTS()(tone_model, ja.Speaker(both, parts))
+    assert result.snr < 13 and not result.compensated
+    assert np.array_equal(result.mixtures.means, both.means)
+
+
 def test_noise_is_fitted_and_wrong_transcripts_are_still_caught(tone_model, tmp_path):
     write(data := tmp_path / "data", HISS)
     (data / "me/2.txt").write_text("dc " * 7)
