@@ -1,8 +1,9 @@
 """The two NAIST papers' experiments on AN4 in room noise: the bank, and spectral subtraction.
 
-python -m benchmarks.papers.bank FOLDER [none] [recording] [pauses] [others] [causes]
+python -m benchmarks.papers.bank FOLDER [none] [recording] [pauses] [others] [causes] [tied]
 
 The first three are the tables: with no subtraction, and with two sources of the noise's spectrum.
+The last is the first again, with tied mixtures.
 Models, statistics and scores are kept in FOLDER, so a second run only prints them.
 """
 
@@ -71,11 +72,11 @@ def stacked(each: Sequence[Any]) -> Any:
 class Experiment:
     """The bank's 74 speakers get the noise's first half, and the 10 test speakers the rest."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, model: Path) -> None:
         self.folder = folder
         folder.mkdir(parents=True, exist_ok=True)
         an4 = data_folder() / "an4"
-        given = ja.load_model(an4 / "sphinxtrain_model", an4 / "etc/an4.dic")
+        given = ja.load_model(model, an4 / "etc/an4.dic")
         # Sphinx's own noise suppression would do part of what subtraction is being tested for.
         frontend = dataclasses.replace(given.frontend, remove_noise=False)
         self.model = ja.Model(frontend, given.mixtures, given.topology, given.lexicon)
@@ -248,7 +249,19 @@ def others(experiment: Experiment) -> None:
         bank = ja.Bank(experiment.model, experiment.built, nearest=nearest)
         return lambda name: bank([first_utterances()[name]]).model.mixtures
 
+    def then_vts(start: Own) -> Own:
+        """`adapt` goes on so from any model."""
+
+        def own(name: str) -> ja.Mixtures:
+            speaker = experiment.speaker(experiment.test[name], experiment.features(noisy)[name])
+            return ja.methods.VTS()(experiment.model, speaker.unaligned(start(name))).mixtures
+
+        return own
+
     systems = {
+        "clean, then VTS": then_vts(lambda _: experiment.model.mixtures),
+        "build_bank, nearest, then VTS": then_vts(from_built(True)),
+        "build_bank, eigenvoices, then VTS": then_vts(from_built(False)),
         "mllr_on_noisy_speakers": older,
         "ours, 40 speakers, made at 20 dB": experiment.nearest(Condition(20), "ours", 40, noisy),
         "build_bank, matched": lambda _: ja.Bank(experiment.model, experiment.built).start.mixtures,
@@ -326,10 +339,22 @@ def causes(experiment: Experiment) -> None:
         show("    beside the nearest", scores, nearest)
 
 
+def tied(experiment: Experiment) -> None:
+    """The papers' second kind of model, in which the states of a phone share their Gaussians."""
+    model = experiment.folder / "tied-model"
+    if not model.exists():
+        lexicon = experiment.model.lexicon
+        ja.train_model(
+            experiment.corpus, model, lexicon=lexicon, mixtures="tied", projection="none"
+        )
+    print("With tied mixtures:")
+    table(Experiment(experiment.folder / "tied", model), "none")
+
+
 if __name__ == "__main__":
     print(machine())
-    experiment = Experiment(Path(sys.argv[1]))
+    experiment = Experiment(Path(sys.argv[1]), data_folder() / "an4/sphinxtrain_model")
     parts = {x: functools.partial(table, subtraction=x) for x in ("none", "recording", "pauses")}
-    parts |= {"others": others, "causes": causes}
+    parts |= {"others": others, "causes": causes, "tied": tied}
     for name in sys.argv[2:] or parts:
         parts[name](experiment)

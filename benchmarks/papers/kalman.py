@@ -46,6 +46,8 @@ SYSTEMS = {
     "batch MLLR + MAP": System({"update": "mllr+map"}, ALL),
     "batch MLLR + MAP, batch start": System({"update": "mllr+map"}, ALL, batch_start=True),
     "incremental MLLR": System({"update": "mllr"}),
+    "incremental MLLR, batch start": System({"update": "mllr"}, batch_start=True),
+    "incremental MLLR, chunks of 1": System({"update": "mllr"}, 1),
     "incremental MAP": System({"update": "map"}),
     "incremental MLLR + MAP": System({"update": "mllr+map"}),
     "Kalman, bias": System({"structure": "bias"}),
@@ -54,6 +56,11 @@ SYSTEMS = {
     "Kalman, MLLR, chunks of 1": System({}, 1),
 }
 BASELINES = "batch MLLR + MAP", "incremental MLLR + MAP"
+PAIRS = [
+    ("Kalman, MLLR, batch start", "batch MLLR + MAP, batch start"),
+    ("Kalman, MLLR, batch start", "incremental MLLR, batch start"),
+    ("Kalman, MLLR, chunks of 1", "incremental MLLR, chunks of 1"),
+]
 
 
 def as_in_the_paper(options: dict[str, Any]) -> dict[str, Any]:
@@ -162,11 +169,9 @@ def report(errors: dict[tuple, WordErrors]) -> None:
         own = errors[settings, name]
         others = plain, *(errors[settings, baseline] for baseline in BASELINES)
         print(f"  {settings}, {name}: {own.rate:.1f}", *(paired(own, x) for x in others), sep="; ")
-    start = "Kalman, MLLR, batch start"
-    for settings in "paper's", "ours":
-        for other in "batch MLLR", "batch MLLR + MAP, batch start", "Kalman, MLLR":
-            difference = paired(errors[settings, start], errors[settings, other])
-            print(f"  {settings}, {start} less {other}: {difference}")
+    for settings, (name, other) in itertools.product(["paper's", "ours"], PAIRS):
+        difference = paired(errors[settings, name], errors[settings, other])
+        print(f"  {settings}, {name} less {other}: {difference}")
     for name in "Kalman, MLLR", "Kalman, MLLR, chunks of 1":
         difference = paired(errors["ours", name], errors["paper's", name])
         print(f"  {name}, ours less the paper's: {difference}", flush=True)
