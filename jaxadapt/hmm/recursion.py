@@ -145,7 +145,8 @@ def _through_junctions(graph: Graph, alpha: Float[Array, "states *warps"], best:
     slots = []
     for layer in graph.junctions:
         value, slot = _over_arcs(layer, values, best)
-        values = jnp.concatenate([values, value])
+        # Without the extra axis, XLA fuses the whole step into each layer, which doubles the time.
+        values = jnp.concatenate([values[None], value[None]], 1)[0]
         slots.append(slot)
     return _Nodes(values, tuple(slots))
 
