@@ -20,6 +20,7 @@ nav:
   - results.md
   - papers.md
   - speed.md
+  - corpora.md
   - reference.md
   - architecture.md
 

@@ -31,7 +31,7 @@ def scratch() -> Path:
 
 def data_folder() -> Path:
     if "JAXADAPT_DATA" not in os.environ:
-        sys.exit("Set JAXADAPT_DATA to the folder of corpora; see docs/results.md.")
+        sys.exit("Set JAXADAPT_DATA to the folder of corpora; see docs/corpora.md.")
     return Path(os.environ["JAXADAPT_DATA"]).resolve()
 
 
