@@ -1,7 +1,9 @@
 """`adapt` and `align` in noise, with no flags. The defaults saw only each noise's first half."""
 
+import collections
 import dataclasses
 import functools
+import itertools
 import shutil
 import sys
 import warnings
@@ -117,6 +119,34 @@ def leading_noise(corpus: Sequence[ja.Utterance] = (), model: str | ja.Model = "
             )
 
 
+def twice() -> None:
+    """How often VTS changes a clean model, and two kinds of model that have the noise already."""
+    data = data_folder()
+    an4 = ja.load_model(data / "an4/sphinxtrain_model", data / "an4/etc/an4.dic")
+    english = ja.load_model("en-us", data / "ocean/lexicon.dic")
+    tasks = [
+        (an4, "an4/etc/an4_train.fileids", "an4/etc/an4_test.fileids"),
+        (english, "ocean/bank", "ocean/adapt"),
+    ]
+    changed = collections.defaultdict(list)
+    for (model, train, test), name in itertools.product(tasks, NOISES):
+        few = [u for own in [*by_speaker(ja.read_corpus(data / train)).values()][:9] for u in own]
+        ja.build_bank(model, few, bank := scratch() / "bank", noise=_noise(name), snr=[8])
+        for own in [*by_speaker(ja.read_corpus(data / test)).values()][:5]:
+            own = noisy(own, name, 8)
+            adapted = ja.adapter(model, "mllr+map")(list(ja.batch_corpus(model, own[1:])))
+            starts = {
+                "clean": model.mixtures,
+                "a noisy bank's": ja.Bank(model, bank).start.mixtures,
+                "adapted in this noise": adapted.mixtures,
+            }
+            for (kind, start), heard in itertools.product(starts.items(), (own, own[:1])):
+                speaker = ja.Speaker(start, list(ja.batch_corpus(model, heard)))
+                changed[kind].append(bool(ja.methods.VTS()(model, speaker).compensated))
+    for kind, each in changed.items():
+        print(f"{kind}: changed in {sum(each)} of {len(each)} trials")
+
+
 def _sphinxtrain(model: ja.Model, corpus: Sequence[ja.Utterance]) -> Path:
     """A folder of models, by MLLR and then MAP. `bw` stops at a word that it lacks."""
     known = all_known(model, corpus)
@@ -150,6 +180,7 @@ def recognition(levels: Sequence[float] = (10, 5), noises: Sequence[str] = NOISE
 if __name__ == "__main__":
     print(machine())
     warnings.simplefilter("ignore", ja.Notice)
-    parts = {x.__name__: x for x in (boundaries, transcripts, chapters, leading_noise, recognition)}
+    trials = boundaries, transcripts, chapters, leading_noise, twice, recognition
+    parts = {x.__name__: x for x in trials}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -168,6 +168,12 @@ class Topology:
     def unit_phones(self) -> Int[np.ndarray, " units"]:
         return np.concatenate([np.arange(len(self.phones)), self.contexts[:, 1]])
 
+    @functools.cached_property
+    def commonest_states(self) -> Int[np.ndarray, "phones length"]:
+        """For each state of each phone, the model's state that the most contexts have there."""
+        by_phone = (self.states[self.unit_phones == phone] for phone in range(len(self.phones)))
+        return np.array([[np.bincount(column).argmax() for column in own.T] for own in by_phone])
+
     def state_phones(self, count: int) -> Int[np.ndarray, " states"]:
         """The phone that each of a model's `count` states belongs to."""
         phones = np.zeros(count, np.int32)

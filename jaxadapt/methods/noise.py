@@ -1,10 +1,8 @@
 """The noise in some speech: its level, and fitting a model to it. Neither needs a transcript."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -15,7 +13,7 @@ from .._jit import jitted
 from ..adapt.vts import Environment, compensate, improve_environment
 from ..features.envelope import Envelope
 from ..features.noise import quiet_spectrum
-from ..hmm.mixtures import Mixtures, merged_gaussians, score
+from ..hmm.mixtures import Mixtures, merged_gaussians
 from ..hmm.speech import Speech, by_utterance, clean_features, places, real_frames
 from ..hmm.statistics import Additive, Statistics, from_gradient, weighted_score
 from ..model import Model
@@ -28,8 +26,7 @@ _SHORTEST = 80  # frames; a word that is trimmed has no pause to measure the noi
 _LOW_BANDS = 0.4  # the share of the bands that holds nearly all the power of speech
 _PAUSES = 0.25  # the weight of silence and noise in the GMM
 _STEPS = 10
-_STRIDE = 16  # one frame in so many is scored by all the states
-_WORTHWHILE = 0.25  # nats a frame; en-us gains 0.5 or more, and a matched model 0.05 at most
+_CLEANER = 4.0  # dB; a model must have so much less noise than the speech to get any added
 
 
 class Levels(Additive):
@@ -81,51 +78,52 @@ def _start(
 
 
 @jitted()
-def _e_step(gmm: Mixtures, speech: Speech) -> Statistics:
+def _e_step(gmm: Mixtures, speech: Speech) -> tuple[Statistics, Float[Array, ""]]:
     features = clean_features(speech)
     real = real_frames(speech)[:, None].astype(features.dtype)
-    _, (gradient, _) = weighted_score(gmm, features, real)
-    return from_gradient(gmm, gradient)
+    log_likelihood, (gradient, _) = weighted_score(gmm, features, real)
+    return from_gradient(gmm, gradient), log_likelihood
 
 
 @jitted()
-def _log_likelihood(mixtures: Mixtures, speech: Speech) -> Float[Array, ""]:
-    """That of a sample of the frames, if any state may have made each."""
-    _, position = places(speech)
-    sampled = real_frames(speech) & (position % _STRIDE == _STRIDE - 1)
-    rows = jnp.argsort(~sampled)[: len(sampled) // _STRIDE]
-    scores = score(mixtures, clean_features(speech)[rows])
-    return jax.nn.logsumexp(scores, 1).sum(where=sampled[rows])
+def _own_snr(gmm: Mixtures, silence: Int[Array, " run"], envelope: Envelope) -> Float[Array, ""]:
+    """That of the speech which the GMM describes. Its quietest silence is the noise."""
+    log_power = einsum("kd,db->kb", gmm.means[0], *like(gmm.means, envelope.to_bands))
+    noise = log_power[silence].min(0)
+    ratio = einsum("k,kb->b", gmm.weights[0, 0], jnp.exp(log_power - noise[None]))
+    return Levels(jnp.ones_like(noise), noise, ratio).snr(envelope)
 
 
-def _fitted(model: Model, speaker: Speaker, levels: Levels) -> tuple[Mixtures, Array]:
-    """The compensated mixtures, and whether they are clearly the likelier."""
+def _fitted(model: Model, speaker: Speaker, levels: Levels, snr: Array) -> tuple[Mixtures, Array]:
+    """The compensated mixtures, and whether they are the better ones."""
     envelope = model.envelope
-    states = model.free_loop.emissions
+    # Adaptation may have moved a model's triphones, and left its context-free states behind.
+    states = model.topology.commonest_states
     spoken = model.free_loop.spoken.repeat(states.shape[1])
     weights = np.where(spoken, (1 - _PAUSES) / spoken.sum(), _PAUSES / (~spoken).sum())
     gmm, start = _start(speaker.mixtures, states.ravel(), weights, levels)
 
-    def summed(function: Callable, heard: Mixtures) -> Any:
-        return added(speaker.map(lambda part: function(heard, part.speech), speaker.parts))
+    def e_step(heard: Mixtures) -> list:
+        each = speaker.map(lambda part: _e_step(heard, part.speech), speaker.parts)
+        return [added(column) for column in zip(*each, strict=True)]
 
     def step(_: ArrayLike, environment: Environment) -> Environment:
-        statistics = summed(_e_step, compensate(gmm, envelope, environment))
+        statistics, _ = e_step(compensate(gmm, envelope, environment))
         return improve_environment(gmm, envelope, environment, statistics)
 
     environment = _staged.fori_loop(0, _STEPS, step, start)
-    compensated = compensate(speaker.mixtures, envelope, environment)
-    # The GMM cannot be the judge. A model whose triphones have learned the noise may still have
-    # clean context-free states, and would get the noise twice.
-    before = summed(_log_likelihood, speaker.mixtures)
-    after = summed(_log_likelihood, compensated)
-    return compensated, after - before > _WORTHWHILE * speaker.frames / _STRIDE
+    _, before = e_step(gmm)
+    _, after = e_step(compensate(gmm, envelope, environment))
+    # The likelihood alone cannot tell: it rises even for a model that has this noise already.
+    silence = np.arange(states.size).reshape(states.shape)[model.topology.silence]
+    cleaner = _own_snr(gmm, silence, envelope) > snr + _CLEANER
+    return compensate(speaker.mixtures, envelope, environment), cleaner & (after > before)
 
 
 class VTS(Method):
     """Fit the model to the speech's noise and channel, by a vector Taylor series.
 
-    The model stays as it is if the signal-to-noise ratio is over 18 dB, or if it has that noise.
+    The model stays as it is if the signal-to-noise ratio is over 18 dB, or if it is about as noisy.
     """
 
     takes_alignment = False
@@ -140,7 +138,7 @@ class VTS(Method):
         unchanged: Any = speaker.mixtures, np.False_
 
         def fit() -> tuple[Mixtures, Array]:
-            fitted = _fitted(model, speaker, levels)
+            fitted = _fitted(model, speaker, levels, snr)
             return _staged.cond(fitted[1], lambda: fitted, lambda: unchanged)
 
         mixtures, compensated = _staged.cond(noisy, fit, lambda: unchanged)

@@ -55,10 +55,15 @@ def test_a_model_whose_triphones_have_the_noise_does_not_get_it_twice(tone_model
     clean = tone_model.mixtures
     assert methods.VTS()(tone_model, ja.Speaker(clean, parts)).compensated
     matched = ja.adapter(tone_model, "ml")(parts).mixtures
-    # As in a noisy bank, the context-free states come first and have seen no noise.
+    # As in a noisy bank, the spoken phones' context-free states have seen no noise.
     names = "means", "variances", "weights"
     both = ja.Mixtures(*(np.concatenate([getattr(x, n) for x in (clean, matched)]) for n in names))
-    result = methods.VTS()(tone_model, ja.Speaker(both, parts))
+    triphones = synthetic.topology(triphones=True)
+    states = tone_model.topology.states[triphones.unit_phones] + len(clean.means)
+    states[:4] -= len(clean.means)
+    topology = dataclasses.replace(triphones, states=states)
+    model = ja.Model(tone_model.frontend, both, topology, tone_model.lexicon)
+    result = methods.VTS()(model, ja.Speaker(both, parts))
     assert result.snr < 13 and not result.compensated
     assert np.array_equal(result.mixtures.means, both.means)
 
