@@ -205,7 +205,7 @@ def fixed_sizes(model: ja.Model, trials: Sequence[Trial]) -> dict[Key, Estimator
         mask = ja.structure_mask(structure, model.blocks)
         frames = np.mean([sum(x.statistics.frames for x in own.adapt[:amount]) for own in trials])
         in_report = classes == 1 and structure in ("diagonal", "full")
-        if in_report or frames / 12 < classes * mask.sum() < 3 * frames:
+        if in_report or frames / 12 < classes * mask.sum() < 12 * frames:
             name = f"{structure} x {classes}"
             systems[name, amount] = regression(model, mask, classes, min_frames=0.0)
     return systems
