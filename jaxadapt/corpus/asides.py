@@ -35,11 +35,27 @@ def with_asides(model: Model, batch: Batch, gaps: Array) -> Iterator[Transcribed
             yield Transcribed(utterance, features, network)
 
 
-def set_aside(timings: Mapping[Utterance, TimedText]) -> Iterator[tuple[Utterance, TimedText]]:
+def _displaces(timed: TimedText, first: TimedText) -> bool:
+    """Whether a word has left its first place for one where it is in doubt.
+
+    The garbage then took that word's own sound, as it does if the accent is strong.
+    """
+    pairs = zip(timed.words, timed.word_confidence, strict=True)
+    doubted = (word for word, sure in pairs if word.label and sure < 0.5)
+    return not all(
+        any(x.label == label and x.start <= (start + end) / 2 <= x.end for x in first.words)
+        for start, end, label in doubted
+    )
+
+
+def set_aside(
+    timings: Mapping[Utterance, TimedText], first: Mapping[Utterance, TimedText]
+) -> Iterator[tuple[Utterance, TimedText]]:
     """The timings in which an aside was found, with that as speech that has no text."""
     for utterance, timed in timings.items():
         asides = [word for word in timed.words if not word.label]
-        if any(end - start > _SHORTEST for start, end, _ in asides):
+        is_long = any(end - start > _SHORTEST for start, end, _ in asides)
+        if is_long and not _displaces(timed, first[utterance]):
             words = only(timed, [word.label for word in timed.words])
             other = sorted(timed.untranscribed + asides)
             yield utterance, dataclasses.replace(words, untranscribed=other)

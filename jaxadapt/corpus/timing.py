@@ -153,7 +153,7 @@ def _timed(
         own = [mixtures[key] for key in keys]
         for again in rows:
             again = _searched(model, own, [noisy[key] for key in keys], again)
-            timed.update(set_aside(_timings(model, own, again)[0]))
+            timed.update(set_aside(_timings(model, own, again)[0], timed))
     for batch, in_noise in zip(row, noisy, strict=True):
         for u, features in zip(batch.utterances, batch.split(batch.speech.features), strict=True):
             timed[u] = with_sounds(model, timed[u], features, u.start, in_noise)

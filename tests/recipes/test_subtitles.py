@@ -7,6 +7,7 @@ import re
 
 import av
 import numpy as np
+import pocketsphinx
 import pytest
 import soundfile
 from numpy.testing import assert_allclose
@@ -71,6 +72,19 @@ def test_an_aside_that_the_text_lacks_moves_no_word(aligner, data):
     moved = [(a + 0.8 * (a > 2.9), b + 0.8 * (a > 2.9), x) for a, b, x in aligner(talk, text).words]
     assert_same(timed.words, [ja.Interval(*x) for x in moved], atol=0.05)
     assert_allclose([x[:2] for x in timed.untranscribed], [(2.9, 3.7)], atol=0.15)
+
+
+def test_words_with_a_strong_accent_are_not_taken_for_an_aside(aligner, data):
+    path = data / "ocean/adapt/audio/096220011.flac"
+    text = "then they were at the same thing again"
+    peer = pocketsphinx.Decoder(lm=None, bestpath=False)
+    peer.set_align_text(text)
+    peer.start_utt()
+    peer.process_raw(soundfile.read(path, dtype="int16")[0].tobytes(), full_utt=True)
+    peer.end_utt()
+    heard = [x for x in peer.seg() if x.word != "<sil>"]
+    words = [ja.Interval(x.start_frame / 100, (x.end_frame + 1) / 100, x.word) for x in heard]
+    assert_same(aligner(path, text).words, words, atol=0.05)
 
 
 def recording(folder, text, seed=0):
