@@ -119,8 +119,14 @@ def leading_noise(corpus: Sequence[ja.Utterance] = (), model: str | ja.Model = "
             )
 
 
+def _fit(mixtures: ja.Mixtures, speech: list[ja.Speech]) -> float:
+    """The log-likelihood a frame of the speech, given its transcripts."""
+    total = sum(ja.e_step(mixtures, part).log_likelihood for part in speech)
+    return float(total / sum(part.lengths.sum() for part in speech))
+
+
 def twice() -> None:
-    """How often VTS changes a clean model, and two kinds of model that have the noise already."""
+    """What VTS does to a clean model, and to two kinds of model that have the noise already."""
     data = data_folder()
     an4 = ja.load_model(data / "an4/sphinxtrain_model", data / "an4/etc/an4.dic")
     english = ja.load_model("en-us", data / "ocean/lexicon.dic")
@@ -128,7 +134,7 @@ def twice() -> None:
         (an4, "an4/etc/an4_train.fileids", "an4/etc/an4_test.fileids"),
         (english, "ocean/bank", "ocean/adapt"),
     ]
-    changed = collections.defaultdict(list)
+    gains = collections.defaultdict(list)
     for (model, train, test), name in itertools.product(tasks, NOISES):
         few = [u for own in [*by_speaker(ja.read_corpus(data / train)).values()][:9] for u in own]
         ja.build_bank(model, few, bank := scratch() / "bank", noise=_noise(name), snr=[8])
@@ -140,11 +146,17 @@ def twice() -> None:
                 "a noisy bank's": ja.Bank(model, bank).start.mixtures,
                 "adapted in this noise": adapted.mixtures,
             }
-            for (kind, start), heard in itertools.product(starts.items(), (own, own[:1])):
-                speaker = ja.Speaker(start, list(ja.batch_corpus(model, heard)))
-                changed[kind].append(bool(ja.methods.VTS()(model, speaker).compensated))
-    for kind, each in changed.items():
-        print(f"{kind}: changed in {sum(each)} of {len(each)} trials")
+            speech = [part.speech for part in ja.batch_corpus(model, own)]
+            amounts = {"all utterances": own, "one utterance": own[:1]}
+            for (kind, start), amount in itertools.product(starts.items(), amounts):
+                speaker = ja.Speaker(start, list(ja.batch_corpus(model, amounts[amount])))
+                fitted = ja.methods.VTS()(model, speaker).mixtures
+                gains[f"{kind}, on {amount}"].append(_fit(fitted, speech) - _fit(start, speech))
+    for kind, each in gains.items():
+        print(
+            f"{kind}: of {len(each)} trials, {np.count_nonzero(each)} changed",
+            f"and {np.less(each, 0).sum()} lost; the worst gained {min(each):.1f} nats a frame",
+        )
 
 
 def _sphinxtrain(model: ja.Model, corpus: Sequence[ja.Utterance]) -> Path:
