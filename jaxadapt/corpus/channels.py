@@ -31,9 +31,8 @@ def _strengths(model: Model, u: Utterance, audio: Channels, rate: int) -> list[f
 
     def strength(samples: np.ndarray) -> float:
         samples = convert(samples, rate, model.frontend.sample_rate)
-        fits = phone_fits(
-            model, model.mixtures, audio_features(model.frontend, [samples])[0], samples
-        )[:SIZE]
+        (features,) = audio_features(model.frontend, [samples])
+        fits = phone_fits(model, [model.mixtures], features, samples)[:SIZE]
         return search(fits, text, 0.4, Ends(True, True, False))[0].strengths.sum()
 
     return [strength(x) if text and x.std() else 0.0 for x in audio.T]

@@ -91,11 +91,12 @@ def _text(words: Iterable[TextWord]) -> Tokenized:
     return Tokenized([token for word in words for token in word.tokens])
 
 
-def _in_noise(model: Model, features: Features) -> Mixtures:
-    """The model's mixtures, fitted to any noise in one block of a recording."""
+def _candidates(model: Model, features: Features) -> list[Mixtures]:
+    """The model's mixtures, and those fitted to any noise, which may fill only part of a block."""
     pause = transcript_network([], model.lexicon, model.topology)
     packed = batches([Transcribed(UNNAMED, features, pause)], model.topology)
-    return noise_step(model)(model, as_speaker(model.mixtures, packed)).mixtures
+    fitted = noise_step(model)(model, as_speaker(model.mixtures, packed))
+    return [model.mixtures, fitted.mixtures] if fitted.compensated else [model.mixtures]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,7 +133,7 @@ class Stretch:
             if not audio:
                 raise InputError(skipped[whole.id])
             ((_, features),) = with_features(frontend, audio)
-            fits = phone_fits(self.model, _in_noise(self.model, features), features, audio[0][1])
+            fits = phone_fits(self.model, _candidates(self.model, features), features, audio[0][1])
             return fits[lead:][: None if last else _BLOCK]
 
         return np.concatenate(list(parallel_map(one, range(0, max(steps - SIDE, 1), _BLOCK))))

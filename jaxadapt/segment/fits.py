@@ -1,5 +1,7 @@
 """How well each phone fits each step of a recording, on a scale that suits any model."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -60,7 +62,7 @@ def _one_side(
 
 def phone_fits(
     model: Model,
-    mixtures: Mixtures,
+    candidates: Sequence[Mixtures],
     features: Float[np.ndarray, "frames dim"],
     samples: Float[np.ndarray, " samples"],
 ) -> Fits:
@@ -68,17 +70,17 @@ def phone_fits(
 
     A poor model or channel lowers all phones alike, so the costs of the lenient search suit any.
     Music or another voice would spoil a mean that is taken around a step, so CMVN is by the sound
-    before it or by that after it, whichever the model finds likelier.
+    before it or by that after it, whichever is likelier. So is the choice among the `candidates`.
     """
     rows = features[STEP // 2 :: STEP]
     width = STEP * model.frontend.hop
     samples = samples if model.frontend.takes_audio else features.sum(1)
     samples = np.pad(samples, (0, 2 * width), "edge")[: len(rows) * width]
     audible = np.ptp(samples.reshape(-1, width), axis=1) > 0
-    fits, score = _one_side(model, mixtures, rows, audible, SIDE)
-    if len(rows) > SIDE:
-        later, rival = _one_side(model, mixtures, rows, audible, 0)
-        fits = np.where(rival > score, later, fits)
+    leads = (SIDE, 0) if len(rows) > SIDE else (SIDE,)
+    sides = [_one_side(model, x, rows, audible, lead) for x in candidates for lead in leads]
+    tables, scores = zip(*sides, strict=True)
+    fits = np.choose(np.argmax(scores, 0), tables)
     # No model was trained on digital silence, so any phone might claim it.
     fits[~audible, :-1] = -_WORST
     fits[~audible, -1] = 0

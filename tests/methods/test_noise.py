@@ -101,6 +101,20 @@ def test_words_keep_their_times_in_noise_and_after_it(hiss, lead, tone_model, tm
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
+@pytest.mark.filterwarnings("ignore::jaxadapt.Notice")
+def test_clean_speech_is_found_in_a_minute_that_is_mostly_babble(data):
+    corpus = {u.id: u for u in ja.read_corpus(data / "libri/test")}
+    said = [corpus[f"19-198-00{number}"] for number in range(14, 19)]
+    audio = [ja.read_audio(u.path, start=u.start, end=u.end) for u in said]
+    audio.insert(1, np.resize(ja.read_audio(data / "noise/babble.flac"), 100 * 16000))
+    timed = ja.Aligner("en-us")(np.concatenate(audio), " ".join(u.text for u in said))
+    resumed = sum(map(len, audio[:2])) / 16000
+    later = [word.label.lower() for word in timed.words if word.start > resumed]
+    assert later == " ".join(u.text for u in said[1:]).lower().split()
+
+
+@pytest.mark.slow
 def test_the_gradient_matches_finite_differences(tmp_path, float64):
     model = synthetic.tone_model(ja.Frontend(layout="1s_c"))
     write(tmp_path, HISS, count=2)
